@@ -1,0 +1,86 @@
+"""Array types, and the few array operations that several layers need."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+# Rows per pass over long arrays: temporaries of this size stay in the processor's cache.
+CHUNK = 1 << 15
+
+
+def sort_with_order(values: Array) -> tuple[Array, Array]:
+    """Return the sorted values and the order that sorts them."""
+    size = len(values)
+    low, high = (values.min(), values.max()) if size >= CHUNK else (0.0, 0.0)
+    if not 1e-200 < high / 2 - low / 2 < 1e300:
+        order = np.argsort(values, kind="stable")
+        return values[order], order
+    # Sorting integers that hold a rounded value above the row number is faster than argsort.
+    index_bits = (size - 1).bit_length()
+    factor = 2.0 ** (62 - index_bits) / (high - low)
+    order = np.empty(size, dtype=np.int64)
+    for start in range(0, size, CHUNK):
+        keys = order[start : start + CHUNK]
+        keys[:] = (values[start : start + CHUNK] - low) * factor
+        keys <<= index_bits
+        keys |= np.arange(start, start + len(keys))
+    order.sort()
+    order &= (1 << index_bits) - 1
+    ordered = values.take(order)
+    swapped = np.flatnonzero(ordered[1:] < ordered[:-1])
+    if len(swapped):
+        # Only values that rounded to the same key can be out of order.
+        reach = 4 / factor + 4 * np.spacing(high - low)
+        if len(swapped) < 1000:
+            lows = np.searchsorted(ordered, ordered[swapped] - reach)
+            highs = np.searchsorted(ordered, ordered[swapped] + reach, side="right")
+        if len(swapped) >= 1000 or (highs - lows).sum() > size:
+            lows, highs = np.array([0]), np.array([size])
+        for start, stop in zip(lows, highs, strict=True):
+            repair = np.argsort(ordered[start:stop], kind="stable")
+            ordered[start:stop] = ordered[start:stop][repair]
+            order[start:stop] = order[start:stop][repair]
+    return ordered, order
+
+
+def run_starts(labels: Array) -> Array:
+    """Return the index at which each run of equal values (or equal rows) begins."""
+    changed = labels[1:] != labels[:-1]
+    if changed.ndim == 2:
+        changed = changed.any(axis=1)
+    return np.concatenate([[0], np.flatnonzero(changed) + 1])
+
+
+def run_lengths(starts: Array, size: int) -> Array:
+    """Return the length of each run, given where the runs begin."""
+    return np.concatenate([starts[1:], [size]]) - starts
+
+
+def evenly_spaced(size: int, most: int) -> Array:
+    """Return at most `most` indices spread evenly over range(size), ends included."""
+    if size <= most:
+        return np.arange(size)
+    return np.linspace(0, size - 1, most).round().astype(np.intp)
+
+
+def weighted_quantile(values: Array, weights: Array, levels: Any) -> Any:
+    """Return quantiles that move continuously with the values and ignore the weights' scale."""
+    order = np.argsort(values, kind="stable")
+    ordered = weights[order]
+    cumulative = np.cumsum(ordered)
+    return np.interp(levels, (cumulative - ordered / 2) / cumulative[-1], values[order])
+
+
+def ramp(value: Array, zero: float, one: float) -> Array:
+    """Return a smooth step that is 0 at `zero` and 1 at `one`."""
+    t = np.minimum(np.maximum((value - zero) / (one - zero), 0.0), 1.0)
+    return t * t * (3 - 2 * t)
+
+
+def softmax(log_weights: Array, axis: int = 0) -> Array:
+    """Normalize log weights; SciPy's version costs several times as much on small arrays."""
+    weights = np.exp(log_weights - log_weights.max(axis=axis, keepdims=True))
+    return weights / weights.sum(axis=axis, keepdims=True)

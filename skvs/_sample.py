@@ -1,0 +1,196 @@
+"""The training data in canonical form: distinct rows of X, sorted, centred and scaled.
+
+Everything downstream sees only this form. That is why row order, units and the scale of the
+weights cannot affect a fit, and why weights equal repeated rows.
+"""
+
+from dataclasses import dataclass
+from fractions import Fraction
+
+import numpy as np
+
+from ._arrays import Array, evenly_spaced, run_lengths, run_starts, sort_with_order
+
+# With fewer distinct observations than this, their counts may share a factor by chance.
+_ENOUGH_FOR_COMMON_FACTOR = 30
+
+
+@dataclass(frozen=True)
+class Repeats:
+    """What ties and weights add to a sample. Weights are in units of one observation."""
+
+    # One entry for each sorted row of the caller.
+    group: Array
+    row_weight: Array
+    row_y: Array
+    # One entry for each distinct row of X.
+    weight: Array
+    scatter: Array
+    variance_mass: Array
+    tuning_mass: Array
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Distinct rows `X` with their mean response `y`, both in standard units."""
+
+    X: Array
+    y: Array
+    x_centre: Array
+    x_scale: Array
+    y_centre: float
+    y_scale: float
+    order: Array
+    n_rows: int
+    repeats: Repeats | None
+
+    @property
+    def n_features(self) -> int:
+        return self.X.shape[1]
+
+    @property
+    def is_curve(self) -> bool:
+        """Whether there is one feature, with enough distinct values to bend a line."""
+        return self.n_features == 1 and len(self.y) > 2
+
+    @property
+    def weight(self) -> Array:
+        """The total weight of each distinct row."""
+        return self.repeats.weight if self.repeats else self._filled(1.0)
+
+    @property
+    def scatter(self) -> Array:
+        """The weighted sum of squares of y about its mean at each distinct row."""
+        return self.repeats.scatter if self.repeats else self._filled(0.0)
+
+    @property
+    def variance_mass(self) -> Array:
+        """Var(weight · y) / σ² for standard errors, which take repeated rows as independent."""
+        return self.repeats.variance_mass if self.repeats else self._filled(1.0)
+
+    @property
+    def tuning_mass(self) -> Array:
+        """Var(weight · y) / σ² for tuning, where exact copies of a row are one observation."""
+        return self.repeats.tuning_mass if self.repeats else self._filled(1.0)
+
+    @property
+    def n_effective(self) -> float:
+        """Kish's effective number of independent observations."""
+        if not self.repeats:
+            return float(len(self.y))
+        return float(self.weight.sum() ** 2 / self.tuning_mass.sum())
+
+    @property
+    def bounds(self) -> tuple[Array, Array]:
+        """The smallest and the largest value of each feature."""
+        if self.n_features == 1:
+            return self.X[0], self.X[-1]
+        return self.X.min(axis=0), self.X.max(axis=0)
+
+    def standardize(self, X: Array) -> Array:
+        """Convert rows from the caller's units."""
+        shifted = X - self.x_centre
+        shifted /= self.x_scale
+        return shifted
+
+    def _filled(self, value: float) -> Array:
+        return np.broadcast_to(value, len(self.y))
+
+
+def build_sample(X: Array, y: Array, weight: Array | None) -> Sample:
+    """Bring validated data into canonical form. The arguments are left as they are."""
+    n_rows = len(y)
+    kept = None
+    if weight is not None:
+        weight = weight / weight.max() if weight.max() > 1e15 else weight
+        # Weights this far below the largest vanish in rounding, and their squares underflow.
+        kept = np.flatnonzero(weight > 1e-100 * weight.max())
+        X, y, weight = X[kept], y[kept], weight[kept]
+    X, order, x_centre, x_scale = _sort_and_scale(X)
+    y = y.take(order)
+    low, high = y.min(), y.max()
+    y_centre = float(np.median(y[evenly_spaced(len(y), 255)]))
+    y_scale = float(high - low) or 1.0
+    y -= y_centre
+    y /= y_scale
+
+    repeats = None
+    new_row = _differs_from_previous(X, x_centre / x_scale)
+    if weight is not None or not new_row.all():
+        starts = np.concatenate([[0], np.flatnonzero(new_row) + 1])
+        repeats = _merge(starts, y, np.ones(len(y)) if weight is None else weight[order])
+        X, y = X[starts], np.add.reduceat(repeats.row_weight * y, starts) / repeats.weight
+    order = order if kept is None else kept[order]
+    return Sample(X, y, x_centre, x_scale, y_centre, y_scale, order, n_rows, repeats)
+
+
+def _sort_and_scale(X: Array) -> tuple[Array, Array, Array, Array]:
+    if X.shape[1] == 1:
+        column, order = sort_with_order(X[:, 0])
+        X = column[:, None]
+        centre, spread = X[len(X) // 2].copy(), X[-1] - X[0]
+    else:
+        order = np.lexsort(X.T[::-1])
+        X = X[order]
+        centre, spread = np.median(X[run_starts(X)], axis=0), np.ptp(X, axis=0)
+    scale = np.where(spread > 0, spread, 1.0)
+    X -= centre
+    X /= scale
+    return X, order, centre, scale
+
+
+def _differs_from_previous(X: Array, origin: Array) -> Array:
+    if X.shape[1] > 1:
+        return (X[1:] != X[:-1]).any(axis=1)
+    # 0.1 + 0.2 and 0.3 are one value: a line through both would be vertical.
+    x, rounding = X[:, 0], 2 * np.finfo(float).eps
+    steps = x[1:] - x[:-1]
+    differs = steps > rounding * (abs(origin[0]) + 1)
+    close = np.flatnonzero(~differs)
+    differs[close] = steps[close] > rounding * np.abs(x[close] + origin[0])
+    return differs
+
+
+def _merge(starts: Array, y: Array, row_weight: Array) -> Repeats:
+    group = np.repeat(np.arange(len(starts)), run_lengths(starts, len(y)))
+    if len(starts) == len(y):
+        atom_group, atom_y, atom_weight = group, y, row_weight
+    else:
+        # An atom is a distinct pair (x, y), with the total weight of its copies.
+        by_y = sort_with_order(y)[1]
+        order = by_y[sort_with_order(group[by_y] * float(len(y)) + np.arange(len(y)))[1]]
+        first = run_starts(np.column_stack([group, y[order]]))
+        atom_group, atom_y = group[first], y[order[first]]
+        atom_weight = np.add.reduceat(row_weight[order], first)
+
+    common = _common_factor(atom_weight)
+    literal = len(atom_y) < _ENOUGH_FOR_COMMON_FACTOR and not np.any(row_weight % 1)
+    unit = 1.0 if literal else common or float(atom_weight.mean())
+    row_weight = row_weight / unit
+    weight = np.add.reduceat(row_weight, starts)
+    mean = np.add.reduceat(row_weight * y, starts) / weight
+    scatter = np.add.reduceat(row_weight * (y - mean[group]) ** 2, starts)
+    squares = np.bincount(atom_group, (atom_weight / unit) ** 2)
+
+    tuning_mass = squares
+    # Where tied x meet a discrete y, equal rows arise by themselves and are no copies.
+    if common and len(atom_y) > 1.2 * len(starts) and len(np.unique(atom_y)) <= len(atom_y) / 2:
+        tuning_mass = weight * (common / unit)
+    variance_mass = weight if common or literal else squares
+    return Repeats(group, row_weight, y, weight, scatter, variance_mass, tuning_mass)
+
+
+def _common_factor(weights: Array) -> float | None:
+    """Return the largest number of which all weights are whole multiples, if there is one."""
+    smallest = weights.min()
+    ratios, divisor = weights / smallest, 1
+    while divisor <= 100_000 and ratios.max() * divisor < 1e9:
+        multiples = ratios * divisor
+        broken = np.flatnonzero(np.abs(multiples - multiples.round()) > 1e-12 * multiples)
+        if not len(broken):
+            return float(smallest / divisor)
+        fraction = Fraction(float(multiples[broken[0]])).limit_denominator(100_000)
+        if fraction.denominator == 1:
+            break
+        divisor *= fraction.denominator
+    return None

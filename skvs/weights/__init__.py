@@ -1,0 +1,31 @@
+"""The kernel-weights module: the fit, its variance and its weights for given h(x) and λ(x).
+
+Every estimator is this one linear smoother. It is internal: its interface may change.
+"""
+
+from .._arrays import Array
+from ..kernels import Kernel
+from ._interface import FLAT, Evaluator, Queries, Smoother
+from ._line import LineSmoother
+from ._panels import evaluate_by_panels
+from ._product import ProductSmoother
+
+__all__ = [
+    "FLAT",
+    "Evaluator",
+    "LineSmoother",
+    "ProductSmoother",
+    "Queries",
+    "Smoother",
+    "evaluate_by_panels",
+    "make_smoother",
+]
+
+
+def make_smoother(
+    X: Array, weight: Array, kernel: Kernel, clip: bool = True, n_jobs: int | None = None
+) -> Smoother:
+    """Return the route that suits these distinct, sorted rows."""
+    if X.shape[1] == 1 and len(X) > 2:
+        return LineSmoother(X[:, 0], weight, kernel, clip)
+    return ProductSmoother(X, weight, kernel, clip, n_jobs)

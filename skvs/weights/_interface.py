@@ -1,0 +1,80 @@
+"""What the two routes have in common."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from .._arrays import Array
+
+# A bandwidth this many times the feature's range counts as infinite.
+FLAT = 1e6
+
+# A local line whose variance would pass this many σ² is faded out.
+_LEVERAGE_LIMIT = 1000.0
+
+# Kernel evaluations beyond which a job is refused: about ten minutes' work.
+_WORK_LIMIT = 1e11
+
+
+@dataclass(frozen=True)
+class Queries:
+    """Points at which to smooth, each with its bandwidths and share of skewed lines.
+
+    The lines are fitted for `at`, which lies in the training range, and evaluated `beyond` it.
+    """
+
+    at: Array
+    bandwidth: Array
+    share: Array
+    beyond: Array
+
+    @classmethod
+    def of(cls, at: Array, bandwidth: Any, share: Any, beyond: Any = 0.0) -> "Queries":
+        """Broadcast the parameters to the points, of shape (n, n_features)."""
+        return cls(
+            at,
+            np.broadcast_to(bandwidth, at.shape),
+            np.broadcast_to(share, len(at)),
+            np.broadcast_to(beyond, at.shape),
+        )
+
+    def __len__(self) -> int:
+        return len(self.at)
+
+    def __getitem__(self, index: Any) -> "Queries":
+        return Queries(self.at[index], self.bandwidth[index], self.share[index], self.beyond[index])
+
+
+Evaluator = Callable[[Queries], Array]
+
+
+class Smoother(Protocol):
+    """The convex combination of local lines on fixed, distinct, weighted rows."""
+
+    def mean(self, y: Array) -> Evaluator:
+        """Return the function that gives Σ wᵢ(x) yᵢ."""
+
+    def variance(self, mass: Array) -> Evaluator:
+        """Return the function that gives Var Σ wᵢ(x) yᵢ, where `mass` is Var(weightᵢ yᵢ)."""
+
+    def weights(self, queries: Queries) -> Array:
+        """Return the matrix of the wᵢ(x)."""
+
+    def leave_out(self, y: Array) -> Callable[[Array, Queries], Array]:
+        """Return the function that predicts the given rows, each without itself."""
+
+
+def fade_by_leverage(leverage: Array, rows: Array) -> Array:
+    """Return how far to trust lines, from 1 + (x − mean)²/variance and the rows in the window."""
+    return np.minimum(1.0, _LEVERAGE_LIMIT * np.maximum(rows, 1.0) / leverage)
+
+
+def refuse_excess(evaluations: float, way_out: str) -> None:
+    """Raise if a job would run for many minutes."""
+    if evaluations > _WORK_LIMIT:
+        raise ValueError(
+            f"This is too large: it needs about {evaluations:.1e} kernel evaluations, and the "
+            f"limit is {_WORK_LIMIT:.0e}. {way_out}"
+        )

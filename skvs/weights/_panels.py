@@ -1,0 +1,70 @@
+"""Evaluates a piecewise smooth function at very many points from its values at a few."""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.polynomial import chebyshev
+
+from .._arrays import CHUNK, Array
+
+_NODES = chebyshev.chebpts2(14)
+_TO_SERIES = np.linalg.inv(chebyshev.chebvander(_NODES, len(_NODES) - 1))
+_TO_POWERS = np.column_stack(
+    [np.pad(chebyshev.cheb2poly(term), (0, len(_NODES)))[: len(_NODES)] for term in np.eye(len(_NODES))]
+)
+_WORTH_A_PANEL = 4 * len(_NODES)
+
+
+def evaluate_by_panels(
+    function: Callable[[Array], Array],
+    x: Array,
+    kinks: Array,
+    scale: Callable[[Array], Array],
+    tolerance: Callable[[Array], Array | float],
+) -> Array:
+    """Return `function` at sorted `x`, by polynomials wherever they prove accurate.
+
+    A panel never spans one of the known `kinks` or more than the local length `scale`. It is
+    halved until its Chebyshev series has died down to `tolerance` (a function of its values), or
+    until it holds so few points that they are evaluated one by one.
+    """
+    result = np.empty(len(x))
+    pending = np.ones(len(x), dtype=bool)
+    cuts = np.unique(np.concatenate([[0, len(x)], np.searchsorted(x, kinks)]))
+    starts, stops = cuts[:-1], cuts[1:]
+    while True:
+        large = stops - starts >= _WORTH_A_PANEL
+        starts, stops = starts[large], stops[large]
+        if not len(starts):
+            break
+        middle, half = (x[starts] + x[stops - 1]) / 2, (x[stops - 1] - x[starts]) / 2
+        tried = np.flatnonzero(2 * half <= scale(middle))
+        done = np.zeros(len(starts), dtype=bool)
+        if len(tried):
+            nodes = middle[tried, None] + half[tried, None] * _NODES
+            values = function(nodes.ravel()).reshape(nodes.shape)
+            series = values @ _TO_SERIES.T
+            limit = np.zeros(len(tried)) + tolerance(values)
+            done[tried] = np.abs(series[:, -3:]).max(axis=1) <= limit
+            for panel, terms, small in zip(tried, series, limit, strict=True):
+                if done[panel]:
+                    rows = slice(starts[panel], stops[panel])
+                    _fill(result[rows], x[rows], middle[panel], half[panel], terms, small)
+                    pending[rows] = False
+        splits = np.clip(np.searchsorted(x, middle, side="right"), starts + 1, stops - 1)[~done]
+        starts, stops = np.append(starts[~done], splits), np.append(splits, stops[~done])
+    if pending.any():
+        result[pending] = function(x[pending])
+    return result
+
+
+def _fill(out: Array, x: Array, middle: float, half: float, series: Array, small: float) -> None:
+    size = 1 + int(np.flatnonzero(np.append(True, np.abs(series[1:]) > small / 4))[-1])
+    powers = _TO_POWERS[:size, :size] @ series[:size]
+    for start in range(0, len(x), CHUNK):
+        t = (x[start : start + CHUNK] - middle) / (half or 1.0)
+        part = out[start : start + CHUNK]
+        part[:] = powers[-1]
+        for coefficient in powers[-2::-1]:
+            part *= t
+            part += coefficient

@@ -1,0 +1,233 @@
+"""The route for several features: a product kernel, summed directly in blocks of queries.
+
+A line is exact least squares unless its window cannot fix a plane. Then its share passes smoothly
+to the central line, and the central line's slopes to those of the global least squares plane.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from joblib import Parallel, delayed
+
+from .._arrays import Array, ramp
+from .._skewing import offset_from_share
+from ..kernels import GaussianKernel, Kernel
+from ._interface import FLAT, Evaluator, Queries, fade_by_leverage, refuse_excess
+from ._product_windows import GaussianWindows, ProductWindows
+
+# Pairs of a query and a row in one block.
+_BLOCK = 1 << 17
+# Entries of the table of products of features: 1.6 GB.
+_TABLE_LIMIT = 2e8
+_WAY_OUT = (
+    "With several features the cost is rows × queries. Fit on a subsample, drop features, or "
+    "predict fewer rows at a time; LocalLinear is the cheapest estimator."
+)
+
+
+@dataclass(frozen=True)
+class _Plane:
+    """One local plane for each query of a block. Row i has the weight Wᵢ Kᵢ (level + tilt · Zᵢ)."""
+
+    kernel: Array
+    level: Array
+    tilt: Array
+    means: Array
+    covariance: Array
+    trust: Array
+
+
+class ProductSmoother:
+    """The smoother on distinct rows `X` of any number of features."""
+
+    def __init__(
+        self, X: Array, weight: Array, kernel: Kernel, clip: bool = True, n_jobs: int | None = None
+    ) -> None:
+        self.X, self.clip, self.n_jobs = X, clip, n_jobs
+        self.weight = weight / weight.mean()
+        self._weight_unit = float(weight.mean())
+        self._kernel, self._shape = kernel, kernel._shape
+        self._low, self._high = X.min(axis=0), X.max(axis=0)
+        self._basis = _independent_directions(X)
+        self._Z = Z = X @ self._basis
+        self.rank = Z.shape[1]
+        self._pairs = np.triu_indices(self.rank)
+        refuse_large_table(len(X), self.rank)
+        self._table = np.empty((len(X), 1 + self.rank + len(self._pairs[0])))
+        self._table[:, 0], self._table[:, 1 : 1 + self.rank] = self.weight, self.weight[:, None] * Z
+        for column, (a, b) in enumerate(zip(*self._pairs, strict=True), start=1 + self.rank):
+            self._table[:, column] = self._table[:, 1 + a] * Z[:, b]
+        self._with_one = np.vstack([np.ones(len(X)), Z.T])
+        root = np.sqrt(self.weight)
+        centred = root[:, None] * (Z - np.average(Z, axis=0, weights=self.weight))
+        self._spread = (centred**2).mean(axis=0)
+        self._slope_weights = np.linalg.pinv(centred) * root
+
+    def mean(self, y: Array) -> Evaluator:
+        return partial(self._map, partial(self._mean, *self._detrend(y)))
+
+    def leave_out(self, y: Array) -> Callable[[Array, Queries], Array]:
+        return lambda rows, queries: self._map(partial(self._mean, *self._detrend(y)), queries, rows)
+
+    def variance(self, mass: Array) -> Evaluator:
+        row_variance = mass / (self.weight * self._weight_unit) ** 2
+        return partial(self._map, lambda queries: np.square(self._weights(queries)) @ row_variance)
+
+    def weights(self, queries: Queries) -> Array:
+        return self._map(self._weights, queries)
+
+    def leave_out_gradient(self, y: Array, rows: Array, bandwidth: Array) -> tuple[Array, Array]:
+        """Return local linear predictions of left-out rows, and their derivatives in log h.
+
+        For the Gaussian kernel. The fading of thin windows is taken as fixed.
+        """
+        slope, residual, columns = self._detrend(y)
+
+        def evaluate(queries: Queries, left_out: Array) -> Array:
+            plane = next(self._planes(queries, left_out))[1]
+            sums = plane.kernel @ columns
+            fitted = plane.level * sums[:, 0] + (plane.tilt * sums[:, 1:]).sum(axis=1)
+            means = sums / (plane.kernel @ self.weight)[:, None]
+            moments = means[:, 1:] - means[:, :1] * plane.means
+            local = plane.trust[:, None] * _solve(plane.covariance, moments)
+            intercept = means[:, 0] - (local * plane.means).sum(axis=1)
+            # d(fit) / d(log Kᵢ) is row i's weight times its residual from the local plane.
+            pull = self._spread_over_rows(plane)
+            pull *= residual - np.column_stack([intercept, local]) @ self._with_one
+            pull *= self.weight
+            at = queries.at
+            squares = pull @ self.X**2 - 2 * at * (pull @ self.X) + at**2 * pull.sum(axis=1)[:, None]
+            return np.column_stack([fitted + at @ self._basis @ slope, squares / bandwidth**2])
+
+        result = self._map(evaluate, Queries.of(self.X[rows], bandwidth, 0.0), rows)
+        return result[:, 0], result[:, 1:]
+
+    def _detrend(self, y: Array) -> tuple[Array, Array, Array]:
+        slope = self._slope_weights @ y
+        residual = y - self._Z @ slope
+        return slope, residual, self._table[:, : 1 + self.rank] * residual[:, None]
+
+    def _map(self, evaluate: Callable[..., Array], queries: Queries, *extras: Array) -> Array:
+        n_lines = 1 + 2 * len(self._active(queries)) * bool(queries.share.any())
+        refuse_excess(float(len(queries)) * len(self.X) * n_lines * (1 + self.rank**2 / 64), _WAY_OUT)
+        step = int(np.clip(_BLOCK // len(self.X), 48 if len(self.X) < 50_000 else 8, 2048))
+        blocks = [slice(start, start + step) for start in range(0, max(len(queries), 1), step)]
+        jobs = ((queries[block], *(extra[block] for extra in extras)) for block in blocks)
+        if len(blocks) == 1:
+            return evaluate(*next(jobs))
+        parallel = Parallel(n_jobs=self.n_jobs, require="sharedmem")
+        return np.concatenate(parallel(delayed(evaluate)(*job) for job in jobs))
+
+    def _mean(
+        self, slope: Array, _: Array, columns: Array, queries: Queries, left_out: Array | None = None
+    ) -> Array:
+        result = (queries.at + queries.beyond) @ self._basis @ slope
+        for portion, plane in self._planes(queries, left_out):
+            sums = plane.kernel @ columns
+            result += portion * (plane.level * sums[:, 0] + (plane.tilt * sums[:, 1:]).sum(axis=1))
+        return result
+
+    def _weights(self, queries: Queries) -> Array:
+        weights = np.zeros((len(queries), len(self.X)))
+        for portion, plane in self._planes(queries):
+            weights += self._spread_over_rows(plane, portion[:, None])
+        weights *= self.weight
+        missed = (queries.at + queries.beyond) @ self._basis - weights @ self._Z
+        weights += missed @ self._slope_weights
+        return weights
+
+    def _spread_over_rows(self, plane: _Plane, portion: Array | float = 1.0) -> Array:
+        weights = (portion * np.column_stack([plane.level, plane.tilt])) @ self._with_one
+        weights *= plane.kernel
+        return weights
+
+    def _active(self, queries: Queries) -> Array:
+        bends = (queries.bandwidth < FLAT).any(axis=0)
+        return np.flatnonzero(bends & (self._high > self._low))
+
+    def _planes(
+        self, queries: Queries, left_out: Array | None = None
+    ) -> Iterator[tuple[Array, _Plane]]:
+        """Yield each plane with its share: the skewed ones, then the central with what is left."""
+        n_features = self.X.shape[1]
+        active = self._active(queries)
+        gaussian = isinstance(self._kernel, GaussianKernel)
+        kernels = GaussianWindows if gaussian else ProductWindows
+        window = kernels(self._kernel, self.X[:, active], queries.at[:, active],
+                         queries.bandwidth[:, active], left_out)
+        remainder = np.ones(len(queries))
+        if queries.share.any():
+            offset = offset_from_share(queries.share, self._shape.sd**2, n_features)
+            for axis, feature in enumerate(active):
+                for sign in (-1, 1):
+                    tangent = queries.at[:, feature] + sign * offset * window.bandwidth[:, axis]
+                    if self.clip:
+                        tangent = np.clip(tangent, self._low[feature], self._high[feature])
+                    plane = self._fit(queries, *window.skewed(axis, tangent), fade_slopes=False)
+                    portion = plane.trust * queries.share / (2 * n_features)
+                    remainder = remainder - portion
+                    yield portion, plane
+        yield remainder, self._fit(queries, *window.central(), fade_slopes=True)
+
+    def _fit(self, queries: Queries, kernel: Array, peak: Array, fade_slopes: bool) -> _Plane:
+        """Fit the planes. `peak` turns Σ W K into a number of rows at the kernel's peak."""
+        sums = kernel @ self._table
+        filled = sums[:, 0] > 0
+        inverse = filled / np.where(filled, sums[:, 0], 1.0)
+        rows = sums[:, 0] * peak
+        sums *= inverse[:, None]
+        means = sums[:, 1 : 1 + self.rank]
+        covariance = np.empty((len(sums), self.rank, self.rank))
+        upper, lower = self._pairs
+        covariance[:, upper, lower] = covariance[:, lower, upper] = sums[:, 1 + self.rank :]
+        diagonal = np.arange(self.rank)
+        # Just above rounding, so that a feature that is constant in the window drops out.
+        covariance[:, diagonal, diagonal] *= 1 + 1e-14
+        covariance[:, diagonal, diagonal] += 1e-30 * self._spread
+        covariance -= means[:, :, None] * means[:, None, :]
+
+        distance = queries.at @ self._basis - means
+        direction = _solve(covariance, distance)
+        trust = fade_by_leverage(1 + np.abs((direction * distance).sum(axis=1)), rows) * filled
+        if queries.beyond.any():
+            # Outside the range a slope is all there is, so an unsupported one is ridged away.
+            width = np.minimum((queries.bandwidth * self._shape.sd) ** 2 @ self._basis**2, self._spread)
+            ridged = covariance.copy()
+            ridged[:, diagonal, diagonal] += 1e-5 * width
+            direction += _solve(ridged, queries.beyond @ self._basis)
+        if fade_slopes:
+            direction *= trust[:, None]
+        elif self._shape.bounded:
+            trust *= ramp(rows, 0.0, 1e-9)
+        tilt = direction * inverse[:, None]
+        level = inverse - (tilt * means).sum(axis=1)
+        return _Plane(kernel, level, tilt, means, covariance, trust)
+
+
+def refuse_large_table(n_rows: int, n_features: int) -> None:
+    """Raise if the products of features for all rows would not fit in memory."""
+    entries = n_rows * (n_features + 1) * (n_features + 2) / 2
+    if entries > _TABLE_LIMIT:
+        raise ValueError(
+            f"This is too large: {n_rows:,} rows of {n_features} features need "
+            f"{8e-9 * entries:.1f} GB, and the limit is {8e-9 * _TABLE_LIMIT:.1f} GB. {_WAY_OUT}"
+        )
+
+
+def _independent_directions(X: Array) -> Array:
+    """Return a basis for the slopes: the features themselves, unless some are redundant."""
+    varying = np.eye(X.shape[1])[:, np.ptp(X, axis=0) > 0]
+    if not varying.size:
+        return varying
+    _, values, directions = np.linalg.svd((X - X.mean(axis=0)) @ varying, full_matrices=False)
+    kept = values > 1e-7 * values[0]
+    return varying if kept.sum() == varying.shape[1] else varying @ directions[kept].T
+
+
+def _solve(matrices: Array, vectors: Array) -> Array:
+    try:
+        return np.linalg.solve(matrices, vectors[:, :, None])[:, :, 0]
+    except np.linalg.LinAlgError:
+        return (np.linalg.pinv(matrices, hermitian=True) @ vectors[:, :, None])[:, :, 0]
