@@ -84,3 +84,18 @@ def softmax(log_weights: Array, axis: int = 0) -> Array:
     """Normalize log weights; SciPy's version costs several times as much on small arrays."""
     weights = np.exp(log_weights - log_weights.max(axis=axis, keepdims=True))
     return weights / weights.sum(axis=axis, keepdims=True)
+
+
+def soft_minimum(grid: Array, losses: Array, sharpness: float) -> Any:
+    """Return the mean of `grid` under weights loss^(−sharpness), along the first axis.
+
+    Unlike the position of the minimum, it moves continuously with the losses.
+    """
+    return grid @ softmax(-sharpness * np.log(np.maximum(losses, 1e-300)))
+
+
+def mesh_over(x: Array, size: int) -> Array:
+    """Return points across sorted `x`, a compromise of equal steps and equal numbers of rows."""
+    rows = evenly_spaced(len(x), 16 * size)
+    position = (rows / (len(x) - 1) + (x[rows] - x[0]) / (x[-1] - x[0])) / 2
+    return np.interp(np.linspace(0, 1, size), position, x[rows])

@@ -4,12 +4,20 @@ Everything downstream sees only this form. That is why row order, units and the 
 weights cannot affect a fit, and why weights equal repeated rows.
 """
 
+import math
 from dataclasses import dataclass
 from fractions import Fraction
 
 import numpy as np
 
-from ._arrays import Array, evenly_spaced, run_lengths, run_starts, sort_with_order
+from ._arrays import (
+    Array,
+    evenly_spaced,
+    run_lengths,
+    run_starts,
+    sort_with_order,
+    weighted_quantile,
+)
 
 # With fewer distinct observations than this, their counts may share a factor by chance.
 _ENOUGH_FOR_COMMON_FACTOR = 30
@@ -74,6 +82,11 @@ class Sample:
         return self.repeats.tuning_mass if self.repeats else self._filled(1.0)
 
     @property
+    def count(self) -> Array:
+        """The effective number of independent observations at each distinct row."""
+        return self.weight**2 / self.tuning_mass if self.repeats else self._filled(1.0)
+
+    @property
     def n_effective(self) -> float:
         """Kish's effective number of independent observations."""
         if not self.repeats:
@@ -81,11 +94,29 @@ class Sample:
         return float(self.weight.sum() ** 2 / self.tuning_mass.sum())
 
     @property
+    def volume(self) -> float:
+        """The product of the features' ranges, by which a density is rescaled."""
+        return math.prod(self.x_scale.tolist())
+
+    @property
     def bounds(self) -> tuple[Array, Array]:
         """The smallest and the largest value of each feature."""
         if self.n_features == 1:
             return self.X[0], self.X[-1]
         return self.X.min(axis=0), self.X.max(axis=0)
+
+    def pure_error(self) -> tuple[Array, Array]:
+        """Return the sum of squares among the ties at each distinct row, and its freedom."""
+        count = self.count
+        return self.scatter / self.weight * count, np.maximum(count - 1, 0.0)
+
+    def quantiles(self, levels: list[float]) -> Array:
+        """Return weighted quantiles, with one row a level and one column a feature."""
+        if self.is_curve and not self.repeats:
+            rank = np.clip(np.array(levels) * len(self.y) - 0.5, 0, len(self.y) - 1)[:, None]
+            below = np.minimum(rank[:, 0].astype(np.intp), len(self.y) - 2)
+            return self.X[below] + (rank - below[:, None]) * (self.X[below + 1] - self.X[below])
+        return np.column_stack([weighted_quantile(x, self.weight, levels) for x in self.X.T])
 
     def standardize(self, X: Array) -> Array:
         """Convert rows from the caller's units."""
@@ -110,7 +141,7 @@ def build_sample(X: Array, y: Array, weight: Array | None) -> Sample:
     y = y.take(order)
     low, high = y.min(), y.max()
     y_centre = float(np.median(y[evenly_spaced(len(y), 255)]))
-    y_scale = float(high - low) or 1.0
+    y_scale = float(_spread(low, high, "y"))
     y -= y_centre
     y /= y_scale
 
@@ -128,15 +159,21 @@ def _sort_and_scale(X: Array) -> tuple[Array, Array, Array, Array]:
     if X.shape[1] == 1:
         column, order = sort_with_order(X[:, 0])
         X = column[:, None]
-        centre, spread = X[len(X) // 2].copy(), X[-1] - X[0]
+        centre, scale = X[len(X) // 2].copy(), _spread(X[0], X[-1], "X")
     else:
         order = np.lexsort(X.T[::-1])
         X = X[order]
-        centre, spread = np.median(X[run_starts(X)], axis=0), np.ptp(X, axis=0)
-    scale = np.where(spread > 0, spread, 1.0)
+        scale = _spread(X.min(axis=0), X.max(axis=0), "X")
+        centre = np.median(X[run_starts(X)], axis=0)
     X -= centre
     X /= scale
     return X, order, centre, scale
+
+
+def _spread(low: Array, high: Array, name: str) -> Array:
+    if np.any(np.abs([low, high]) > 1e300):
+        raise ValueError(f"{name} holds values too large to work with, above 1e300. Rescale it.")
+    return np.where(high > low, high - low, 1.0)
 
 
 def _differs_from_previous(X: Array, origin: Array) -> Array:

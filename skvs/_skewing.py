@@ -15,6 +15,7 @@ from ._arrays import Array
 
 # λ is reported to users and must be finite. V is within 0.01% of its limit here.
 SHARE_MAX = 0.9999
+_SHARES = np.geomspace(0.005, SHARE_MAX, 60)
 
 
 def share_from_weight(skew_weight: Any, n_features: int) -> Any:
@@ -41,6 +42,19 @@ def bias_factor(
     return ((kappa2**2 - kappa4) * (drift + fourth) - skewing * fourth) / 8
 
 
+def minimize_on_grid(function: Callable[[Array], Array], grid: Array) -> float:
+    """Find the best point of a sorted, positive grid, and refine it between its neighbours."""
+    best = int(np.argmin(function(grid)))
+    low, high = grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)]
+    result = optimize.minimize_scalar(
+        lambda value: function(np.array([value * high]))[0],
+        bounds=(min(low / high, 1.0), 1.0),
+        method="bounded",
+        options={"xatol": 1e-9},
+    )
+    return float(result.x * high)
+
+
 class VarianceCurve:
     """V as a function of the share, for one kernel and number of features."""
 
@@ -53,10 +67,10 @@ class VarianceCurve:
         roughness: float,
         n_features: int,
     ) -> None:
-        self._density, self._reach, self._n_features = density, reach, n_features
+        self._density, self._reach, self.n_features = density, reach, n_features
         self._kappa2, self._kappa4, self._roughness = kappa2, kappa4, roughness
         self._unit = roughness**n_features
-        self.share_min = self._minimize(self._relative)
+        self.share_min = minimize_on_grid(self._relative, _SHARES)
         # Dense near the minimum, where the inverse is steep.
         self._rising = self.share_min + (1 - self.share_min) * np.linspace(0, 1, 257) ** 2
         self._values = np.maximum.accumulate(self._relative(self._rising))
@@ -80,28 +94,17 @@ class VarianceCurve:
     @cached_property
     def share_mise(self) -> float:
         """The share of least AMISE where the density is locally flat, whatever the curve."""
-        d = self._n_features
+        d = self.n_features
 
         def log_amise(share: Array) -> Array:
             bias = bias_factor(share, self._kappa2, self._kappa4, 1.0, n_features=d)
             return 8 * np.log(self._relative(share)) + d * np.log(bias**2)
 
-        return self._minimize(log_amise)
-
-    def _minimize(self, function: Callable[[Array], Array]) -> float:
-        grid = np.geomspace(0.005, SHARE_MAX, 60)
-        best = int(np.argmin(function(grid)))
-        result = optimize.minimize_scalar(
-            lambda share: function(np.array([share]))[0],
-            bounds=(grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)]),
-            method="bounded",
-            options={"xatol": 1e-9},
-        )
-        return float(result.x)
+        return minimize_on_grid(log_amise, _SHARES)
 
     def _relative(self, share: Array) -> Array:
         """Return V / V(0), from the equivalent kernel's integrals along one axis."""
-        d = self._n_features
+        d = self.n_features
         offset = offset_from_share(share, self._kappa2, d)[:, None]
         t, weights = self._quadrature(offset)
         pair = sum(

@@ -8,7 +8,9 @@ from skvs.kernels import get_kernel
 def line_weights(X, weight, kernel, bandwidth, tangent, point):
     """Return the weights on y of the plane fitted at `tangent` and evaluated at `point`."""
     root = np.sqrt(weight * kernel((X - tangent) / bandwidth).prod(axis=1))
-    design = np.column_stack([np.ones(len(X)), (X - point) / np.minimum(bandwidth, np.ptp(X, axis=0))])
+    design = np.column_stack(
+        [np.ones(len(X)), (X - point) / np.minimum(bandwidth, np.ptp(X, axis=0))]
+    )
     return np.linalg.pinv(root[:, None] * design)[0] * root
 
 

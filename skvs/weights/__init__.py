@@ -5,7 +5,7 @@ Every estimator is this one linear smoother. It is internal: its interface may c
 
 from .._arrays import Array
 from ..kernels import Kernel
-from ._interface import FLAT, Evaluator, Queries, Smoother
+from ._interface import FLAT, Evaluator, Queries, Smoother, refuse_excess
 from ._line import LineSmoother
 from ._panels import evaluate_by_panels
 from ._product import ProductSmoother
@@ -19,6 +19,7 @@ __all__ = [
     "Smoother",
     "evaluate_by_panels",
     "make_smoother",
+    "refuse_excess",
 ]
 
 

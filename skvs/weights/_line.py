@@ -17,10 +17,10 @@ from ._running_sums import polynomial_sums
 _BLOCK = 1 << 14
 # Windows with fewer rows than this are summed row by row.
 _CROWDED = 64
-# Under a kernel with kinks, variances of larger samples come from cells of 1/32 to 1/64 of
+# Under a kernel with kinks, variances of larger samples come from cells of 1/128 to 1/256 of
 # the window's radius, with three nodes each.
-_EXACT_VARIANCE_ROWS = 2000
-_ROUGH_CELL, _ROUGH_NODES = 1 / 32, 3
+_EXACT_VARIANCE_ROWS = 10_000
+_ROUGH_CELL, _ROUGH_NODES = 1 / 128, 3
 
 
 class LineSmoother:
@@ -102,7 +102,9 @@ class LineSmoother:
             rest = self._fill_from_running_sums(sums, source, windows, self.shape.polynomial)
             windows = windows[rest]
         span = windows.span(self.shape.reach)
-        for block, x, values in self._blocks(source, span, windows.bandwidth, self.shape.smooth_width):
+        for block, x, values in self._blocks(
+            source, span, windows.bandwidth, self.shape.smooth_width
+        ):
             v, kernel = self._kernel(windows[block], x)
             target = rest[block]
             for power in range(3):

@@ -10,7 +10,10 @@ from .._arrays import CHUNK, Array
 _NODES = chebyshev.chebpts2(14)
 _TO_SERIES = np.linalg.inv(chebyshev.chebvander(_NODES, len(_NODES) - 1))
 _TO_POWERS = np.column_stack(
-    [np.pad(chebyshev.cheb2poly(term), (0, len(_NODES)))[: len(_NODES)] for term in np.eye(len(_NODES))]
+    [
+        np.pad(chebyshev.cheb2poly(term), (0, len(_NODES)))[: len(_NODES)]
+        for term in np.eye(len(_NODES))
+    ]
 )
 _WORTH_A_PANEL = 4 * len(_NODES)
 

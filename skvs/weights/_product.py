@@ -69,7 +69,9 @@ class ProductSmoother:
         return partial(self._map, partial(self._mean, *self._detrend(y)))
 
     def leave_out(self, y: Array) -> Callable[[Array, Queries], Array]:
-        return lambda rows, queries: self._map(partial(self._mean, *self._detrend(y)), queries, rows)
+        return lambda rows, queries: self._map(
+            partial(self._mean, *self._detrend(y)), queries, rows
+        )
 
     def variance(self, mass: Array) -> Evaluator:
         row_variance = mass / (self.weight * self._weight_unit) ** 2
@@ -98,7 +100,9 @@ class ProductSmoother:
             pull *= residual - np.column_stack([intercept, local]) @ self._with_one
             pull *= self.weight
             at = queries.at
-            squares = pull @ self.X**2 - 2 * at * (pull @ self.X) + at**2 * pull.sum(axis=1)[:, None]
+            squares = (
+                pull @ self.X**2 - 2 * at * (pull @ self.X) + at**2 * pull.sum(axis=1)[:, None]
+            )
             return np.column_stack([fitted + at @ self._basis @ slope, squares / bandwidth**2])
 
         result = self._map(evaluate, Queries.of(self.X[rows], bandwidth, 0.0), rows)
@@ -111,7 +115,9 @@ class ProductSmoother:
 
     def _map(self, evaluate: Callable[..., Array], queries: Queries, *extras: Array) -> Array:
         n_lines = 1 + 2 * len(self._active(queries)) * bool(queries.share.any())
-        refuse_excess(float(len(queries)) * len(self.X) * n_lines * (1 + self.rank**2 / 64), _WAY_OUT)
+        refuse_excess(
+            float(len(queries)) * len(self.X) * n_lines * (1 + self.rank**2 / 64), _WAY_OUT
+        )
         step = int(np.clip(_BLOCK // len(self.X), 48 if len(self.X) < 50_000 else 8, 2048))
         blocks = [slice(start, start + step) for start in range(0, max(len(queries), 1), step)]
         jobs = ((queries[block], *(extra[block] for extra in extras)) for block in blocks)
@@ -121,7 +127,12 @@ class ProductSmoother:
         return np.concatenate(parallel(delayed(evaluate)(*job) for job in jobs))
 
     def _mean(
-        self, slope: Array, _: Array, columns: Array, queries: Queries, left_out: Array | None = None
+        self,
+        slope: Array,
+        _: Array,
+        columns: Array,
+        queries: Queries,
+        left_out: Array | None = None,
     ) -> Array:
         result = (queries.at + queries.beyond) @ self._basis @ slope
         for portion, plane in self._planes(queries, left_out):
@@ -155,8 +166,13 @@ class ProductSmoother:
         active = self._active(queries)
         gaussian = isinstance(self._kernel, GaussianKernel)
         kernels = GaussianWindows if gaussian else ProductWindows
-        window = kernels(self._kernel, self.X[:, active], queries.at[:, active],
-                         queries.bandwidth[:, active], left_out)
+        window = kernels(
+            self._kernel,
+            self.X[:, active],
+            queries.at[:, active],
+            queries.bandwidth[:, active],
+            left_out,
+        )
         remainder = np.ones(len(queries))
         if queries.share.any():
             offset = offset_from_share(queries.share, self._shape.sd**2, n_features)
@@ -193,7 +209,9 @@ class ProductSmoother:
         trust = fade_by_leverage(1 + np.abs((direction * distance).sum(axis=1)), rows) * filled
         if queries.beyond.any():
             # Outside the range a slope is all there is, so an unsupported one is ridged away.
-            width = np.minimum((queries.bandwidth * self._shape.sd) ** 2 @ self._basis**2, self._spread)
+            width = np.minimum(
+                (queries.bandwidth * self._shape.sd) ** 2 @ self._basis**2, self._spread
+            )
             ridged = covariance.copy()
             ridged[:, diagonal, diagonal] += 1e-5 * width
             direction += _solve(ridged, queries.beyond @ self._basis)

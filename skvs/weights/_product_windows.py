@@ -60,7 +60,9 @@ class ProductWindows:
         rank = min(X.shape[1] + 1, len(X) - 1 - (left_out is not None))
         needed = np.partition(distance, rank, axis=1)[:, rank]
         self.bandwidth = bandwidth * np.maximum(needed / kernel._shape.trusted[0], 1.0)[:, None]
-        self._factors = [self._profile(self._scaled(axis, at[:, axis])) for axis in range(X.shape[1])]
+        self._factors = [
+            self._profile(self._scaled(axis, at[:, axis])) for axis in range(X.shape[1])
+        ]
 
     def central(self) -> tuple[Array, Array]:
         weights = reduce(np.multiply, self._factors, self._base)

@@ -15,9 +15,10 @@ def polynomial_sums(
     """
     sums = np.empty((3, len(centre), len(columns)))
     mass = np.empty(len(centre))
-    # Powers are taken about an origin near the window, so that little cancels.
+    # Powers are taken about an origin near the window, so that little cancels; the higher the
+    # degree, the nearer.
     level = np.floor(np.log2(radius))
-    cell = np.floor(centre / np.exp2(level))
+    cell = np.floor(centre / np.exp2(level - len(polynomial) // 10))
     order = np.lexsort((cell, level))
     for block in np.split(order, run_starts(np.column_stack([level, cell])[order])[1:]):
         sums[:, block], mass[block] = _block_sums(

@@ -1,0 +1,89 @@
+"""Smooth positive functions of one feature from binned data: the noise variance and the density."""
+
+import numpy as np
+
+from .._arrays import Array, evenly_spaced
+from .._field import Field
+from .._sample import Sample
+from ._bayes import PriorFamily, even_out
+from ._bins import Bins
+
+# In standard units, where y spans 1. Below this a residual is rounding.
+NOISE_FLOOR = 1e-24
+_MOST_GROUPS = 48
+_MOST_TRIPLES = 20_000
+
+
+class ProfileSmoother:
+    """Smooths means of `count` Gamma variables at sorted `x`, on a log scale."""
+
+    def __init__(self, x: Array, count: Array) -> None:
+        self._starts = np.arange(0, len(x), -(-len(x) // _MOST_GROUPS))
+        self._count = np.add.reduceat(count, self._starts)
+        self.x = np.add.reduceat(count * x, self._starts) / self._count
+        self._family = None
+        if len(self.x) >= 3:
+            t = even_out(self.x)
+            distance = np.abs(t[:, None] - t)
+            covariances = np.array([_matern(distance / length) for length in (0.15, 0.5, 2.0)])
+            self._family = PriorFamily(self._count, np.ones((len(t), 1)), covariances)
+
+    def fit(self, total: Array, count: Array, shape: float, floor: float = 0.0) -> Field:
+        """Smooth `total / count`, where one observation is Gamma with about this `shape`."""
+        total, count = np.add.reduceat(total, self._starts), np.add.reduceat(count, self._starts)
+        overall = total.sum() / max(count.sum(), 1e-9)
+        floor = max(floor, 1e-10) * overall + NOISE_FLOOR
+        if self._family is None or count.sum() < 4:
+            return Field.constant(overall + floor, 1 / max(shape * count.sum(), 0.25))
+        # Pooling neighbours gives a start that single tiny values cannot drag down.
+        reach = int(np.clip(np.ceil(3 / (shape * count.mean())), 1, (len(total) - 1) // 2))
+        window = np.bartlett(2 * reach + 3)[1:-1]
+        pooled = np.maximum(np.convolve(count, window, "same"), 1e-9)
+        level = np.log(np.convolve(total, window, "same") / pooled + floor)
+        for _ in range(3):
+            # Fisher scoring. The damping keeps one wild value from throwing it.
+            excess = ((total + floor * count) * np.exp(-level) - count) / self._count
+            working = level + np.minimum(excess, 4 + np.log1p(np.maximum(excess - 4, 0.0)))
+            posterior = self._family.fit(working * shape**0.5, certainty=10.0)
+            level = posterior.mean / shape**0.5
+        error = posterior.dispersion * self._family.leverage(posterior) / (shape * self._count)
+        return Field([self.x], [level], [error])
+
+
+def _matern(distance: Array) -> Array:
+    scaled = 3**0.5 * distance
+    return (1 + scaled) * np.exp(-scaled)
+
+
+def density_from_spacings(
+    smoother: ProfileSmoother, width: Array, weight: Array, count: Array
+) -> Field:
+    """Estimate the density from the room that each row takes up, which has no bias at the ends."""
+    room = smoother.fit(width / weight * weight.sum() * count, count, shape=1.0)
+    return Field(room.knots, [-room.values[0]], room.errors)
+
+
+def rough_noise(sample: Sample, bins: Bins) -> tuple[Array, Array, float]:
+    """Return each bin's sum of squares and degrees of freedom, with no fit of the mean.
+
+    They come from tied rows and from the pseudo-residuals of Gasser, Sroka and Jennen-Steinmetz
+    (1986). The last value is the fraction of those that are zero, which marks a discrete y.
+    """
+    x, y = sample.X[:, 0], sample.y
+    middle = 1 + evenly_spaced(len(x) - 2, max(_MOST_TRIPLES, 40 * len(bins)))
+    rows = middle + np.array([[-1], [0], [1]])
+    right = (x[middle] - x[rows[0]]) / (x[rows[2]] - x[rows[0]])
+    contrast = np.array([1 - right, -np.ones(len(middle)), right])
+    count = sample.count[rows]
+    squares = (contrast * y[rows]).sum(axis=0) ** 2 / (contrast**2 / count).sum(axis=0)
+    # Neighbouring triples overlap, so each tells less than one observation.
+    worth = np.full(len(middle), 0.5 if len(middle) == len(x) - 2 else 1.0)
+    total, freedom = np.zeros(len(bins)), np.zeros(len(bins))
+    if sample.repeats:
+        # Ties measure the noise free of the curve, so where they abound they decide.
+        worth /= np.maximum(count.min(axis=0), 1.0) ** 2
+        total, freedom = (np.add.reduceat(part, bins.starts) for part in sample.pure_error())
+    labels = np.searchsorted(bins.starts, middle, side="right") - 1
+    total += np.bincount(labels, worth * squares, len(bins))
+    freedom += np.bincount(labels, worth, len(bins))
+    return total, freedom, float(np.mean(squares <= NOISE_FLOOR))

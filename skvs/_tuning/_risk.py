@@ -1,0 +1,118 @@
+"""The bias and variance that each bandwidth would give along a curve, judged by the pilot."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .._arrays import Array, soft_minimum, weighted_quantile
+from ..kernels import Kernel
+from ..weights import LineSmoother, Queries
+from ._pilot import Pilot
+
+# A stabilized curve may widen its window until the bias is this many standard errors.
+_TOLERATED_BIAS = 0.6
+# It may narrow it until about five distinct rows are left, which stops short of interpolating.
+_FEWEST_SPACINGS = 1.5
+# The part of the data on which the default target must be within reach.
+_CORE = (0.09, 0.91)
+
+
+def pilot_bias(
+    pilot: Pilot, kernel: Kernel, clip: bool, rows: Array, bandwidth: Array, share: Array | float
+) -> Array:
+    """Return the bias's posterior mean and variance, and the fit's variance, at some bins."""
+    bins = pilot.bins
+    smoother = LineSmoother(bins.x, bins.weight, kernel, clip)
+    weights = smoother.weights(Queries.of(bins.x[rows, None], bandwidth[:, None], share))
+    variance = weights**2 @ (pilot.noise(bins.x[:, None]) / bins.count)
+    weights[np.arange(len(rows)), rows] -= 1
+    doubt = np.einsum("ij,ij->i", weights @ pilot.covariance, weights)
+    return np.array([weights @ pilot.mean, np.maximum(doubt, 0.0), variance])
+
+
+@dataclass(frozen=True)
+class RiskTable:
+    """Squared bias and variance, with one row for each log bandwidth and one column for each x."""
+
+    x: Array
+    mass: Array
+    progress: Array
+    levels: Array
+    squared_bias: Array
+    variance: Array
+    # The log bandwidth below which the fit would nearly interpolate.
+    narrowest: Array
+
+    @cached_property
+    def best(self) -> Array:
+        """The log bandwidth of least risk around each x."""
+        risk = self._smooth(self.squared_bias + self.variance, 0.8, self.mass)
+        return self._smooth(soft_minimum(self.levels, risk, 25.0), 0.7, np.ones(len(self.x)))
+
+    @cached_property
+    def limits(self) -> tuple[Array, Array]:
+        """The smallest and the largest log bandwidth that stabilization may use at each x."""
+        ratio = self._smooth(self.squared_bias / self.variance, 0.5, self.mass)
+        excess = np.log(np.maximum.accumulate(ratio) / _TOLERATED_BIAS**2 + 1e-12)
+        return np.minimum(self.narrowest, self.best), np.maximum(self._crossing(-excess), self.best)
+
+    def best_target(self, inside: Array | None) -> tuple[float, Array]:
+        """Return the common variance of least risk, and the log bandwidths that give it.
+
+        Where `inside` is true, no limit on the bandwidth excuses a point from the target.
+        """
+        falling = np.log(np.minimum.accumulate(self.variance))
+        low, high = self.limits
+        cumulative = np.cumsum(self.mass)
+        required = (cumulative >= _CORE[0]) & (cumulative - self.mass <= _CORE[1])
+        if inside is not None:
+            high, required = np.where(inside, self.levels[-1], high), inside
+        typical = weighted_quantile(self._read(falling, self.best), self.mass, 0.5)
+        targets = typical + np.linspace(-2, 3, 41)
+        levels = np.clip(self._crossing(falling - targets[:, None, None]), low, high)
+        risk = np.exp(self._read(np.log(self.squared_bias + self.variance), levels)) @ self.mass
+        target = max(soft_minimum(targets, risk, 50.0), self._read(falling, high)[required].max())
+        return float(np.exp(target)), self._crossing(falling - target)
+
+    def _smooth(self, values: Array, width: float, mass: Array) -> Array:
+        """Average along x, over `width` degrees of freedom of the pilot."""
+        squares = ((self.progress[:, None] - self.progress) / width) ** 2
+        window = np.exp(-0.5 * np.minimum(squares, 400)) * mass[:, None]
+        return values @ (window / window.sum(axis=0))
+
+    def _crossing(self, falling: Array) -> Array:
+        """Return the level at which each column, which never rises, passes zero."""
+        above, below = falling[..., :-1, :], falling[..., 1:, :]
+        passed = np.clip(above / np.maximum(above - below, 1e-12), 0.0, 1.0)
+        return self.levels[0] + np.diff(self.levels) @ passed
+
+    def _read(self, table: Array, levels: Array) -> Array:
+        """Interpolate each column of a table at its own level."""
+        index = np.interp(levels, self.levels, np.arange(len(self.levels)))
+        below = np.minimum(index.astype(np.intp), len(self.levels) - 2)
+        columns = np.arange(len(self.x))
+        low, high = table[below, columns], table[below + 1, columns]
+        return low + (index - below) * (high - low)
+
+
+def tabulate_risk(pilot: Pilot, kernel: Kernel, clip: bool, share: float) -> RiskTable:
+    """Tabulate the risk at a few dozen points, closest where the curve bends most."""
+    bins, progress, sd = pilot.bins, pilot.progress, kernel._shape.sd
+    position = progress + np.linspace(0, progress[-1], len(bins))
+    marks = np.linspace(position[0], position[-1], max(32, int(3 * progress[-1])))
+    rows = np.unique(np.interp(marks, position, np.arange(len(bins))).round().astype(np.intp))
+    x, mass = bins.x[rows], bins.mass_around(bins.x[rows])
+
+    # Levels lie on a fixed lattice, from well below the pilot's own finest resolution.
+    finest = (bins.width / pilot.leverage)[1:-1].min() / 8
+    first = np.clip(np.floor(np.log(finest) / 0.3), -100, -6)
+    levels = np.append(0.3 * np.arange(first, -2), [-0.5, 0.0, 0.7]) - np.log(sd)
+    mean, doubt, variance = pilot_bias(
+        pilot, kernel, clip, np.tile(rows, len(levels)), np.exp(levels).repeat(len(rows)), share
+    ).reshape(3, len(levels), len(rows))
+
+    narrowest = np.log(_FEWEST_SPACINGS * bins.spacing / sd)
+    narrowest = np.convolve(np.pad(narrowest, 3, "edge"), np.ones(7) / 7, "valid")[rows]
+    # Half of the doubt: the pilot's errors and the fit's own are in part the same.
+    return RiskTable(x, mass, progress[rows], levels, mean**2 + doubt / 2, variance, narrowest)

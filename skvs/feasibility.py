@@ -1,0 +1,247 @@
+"""Tells whether the weight λ(x) alone can make the variance constant."""
+
+import warnings
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import OneToOneFeatureMixin, TransformerMixin
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted
+
+from ._arrays import Array
+from ._persistence import PersistentEstimator
+from ._sample import build_sample
+from ._skewing import weight_from_share
+from ._tuning import Problem
+from ._validation import (
+    check_domain,
+    check_features,
+    check_option,
+    check_oracle,
+    check_training_data,
+)
+from .design import Design
+from .kernels import KERNEL_NAMES, Kernel, get_kernel
+
+__all__ = ["FeasibilityChecker", "InfeasibleError"]
+
+_DIAGNOSTICS = ("gamma", "skew_weight", "feasible")
+# log γ̂ from k rows has a variance of about 3/k: 2/k from the noise and 1/k from the density. An
+# extreme is taken to rest on a fifth of the rows at most.
+_LEAST_ERROR_TIMES_ROWS = 15.0
+
+
+class InfeasibleError(ValueError):
+    """The weight λ(x) alone cannot make the variance constant on these data."""
+
+
+class FeasibilityChecker(TransformerMixin, PersistentEstimator):
+    """Check whether max γ / min γ ≤ max V / min V, where γ(x) = σ²(x) / f(x).
+
+    Only then can `VSWeightingCC` hold the variance constant with one bandwidth (Nishida's
+    Proposition 1). As a transformer it passes X on, so it can be a gate in a pipeline.
+
+    Parameters
+    ----------
+    kernel : str or Kernel, default="gaussian"
+        The kernel, which sets max V / min V.
+    domain : (low, high), one such pair a feature, or None, default=None
+        Where the variance must be constant. None is the central 90% of the data, or the oracle's
+        support.
+    output : {"passthrough", "diagnostics"}, default="passthrough"
+        Whether `transform` returns X, or the columns `gamma`, `skew_weight` and `feasible`.
+    on_infeasible : {"ignore", "warn", "raise"}, default="ignore"
+        What `fit` does if the answer is no. "raise" raises `InfeasibleError`.
+    oracle : Design or None, default=None
+        The known noise variance and density, for one feature.
+
+    Attributes
+    ----------
+    feasible_ : bool
+        The verdict.
+    conclusive_ : bool
+        Whether the sample is large enough to trust the verdict.
+    gamma_ratio_ : float
+        max γ / min γ over the domain.
+    gamma_ratio_range_ : (float, float)
+        The ratios within about two standard errors of the estimate.
+    kernel_ratio_ : float
+        max V / min V.
+    zeta_range_ : (float, float) or None
+        The values that ζ = γ(x) V(λ(x)) can keep throughout. None if infeasible.
+    feasible_kernels_ : list of str
+        The named kernels under which the data are feasible, the most tolerant first.
+    domain_ : ndarray of shape (n_features, 2)
+        The domain that was checked.
+    n_features_in_ : int
+        The number of features.
+    feature_names_in_ : ndarray of str
+        Their names, if X had any.
+
+    Examples
+    --------
+    >>> from skvs import FeasibilityChecker
+    >>> from skvs.datasets import choi_hall_design
+    >>> design = choi_hall_design()
+    >>> checker = FeasibilityChecker(oracle=design).fit(*design.sample(100, random_state=0))
+    >>> checker.feasible_, round(checker.gamma_ratio_, 4), round(checker.kernel_ratio_, 4)
+    (True, 1.3598, 1.5238)
+    """
+
+    def __init__(
+        self,
+        kernel: str | Kernel = "gaussian",
+        domain: ArrayLike | None = None,
+        output: str = "passthrough",
+        on_infeasible: str = "ignore",
+        oracle: Design | None = None,
+    ) -> None:
+        self.kernel = kernel
+        self.domain = domain
+        self.output = output
+        self.on_infeasible = on_infeasible
+        self.oracle = oracle
+
+    def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
+        """Estimate γ(x) and reach the verdict.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            The features.
+        y : array-like of shape (n_samples,)
+            The response.
+        sample_weight : array-like of shape (n_samples,), default=None
+            Weights count as repeated rows.
+
+        Returns
+        -------
+        self
+            The fitted checker.
+        """
+        kernel = get_kernel(self.kernel)
+        check_option("output", self.output, ("passthrough", "diagnostics"))
+        check_option("on_infeasible", self.on_infeasible, ("ignore", "warn", "raise"))
+        with self._draft() as draft:
+            features, target, weight = check_training_data(draft, X, y, sample_weight)
+            check_oracle(self.oracle, features)
+            draft._judge(
+                Problem(build_sample(features, target, weight), kernel, design=self.oracle)
+            )
+            if not draft.feasible_ and self.on_infeasible == "raise":
+                raise InfeasibleError(draft.summary())
+            if not draft.feasible_ and self.on_infeasible == "warn":
+                warnings.warn(draft.summary(), UserWarning, stacklevel=2)
+        return self
+
+    def transform(self, X: ArrayLike) -> Any:
+        """Return X, or with ``output="diagnostics"`` what stabilizing asks at each row.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            The rows.
+
+        Returns
+        -------
+        array-like
+            X unchanged; or the columns `gamma`, `skew_weight` (the λ that gives the smallest
+            common ζ, stopped at its limits) and `feasible` (1 if λ reaches that ζ, else 0).
+        """
+        check_is_fitted(self)
+        features = check_features(self, X, reset=False)
+        if self.output == "passthrough":
+            return X if hasattr(X, "columns") or isinstance(X, np.ndarray) else features
+        state = self._fitted
+        curve = get_kernel(self.kernel)._curve(features.shape[1])
+        gamma = state["gamma"]((features - state["x_centre"]) / state["x_scale"])
+        rise = state["level"] / gamma
+        reached = (rise >= 1 - 1e-9) & (rise <= curve.ratio * (1 + 1e-9))
+        skew_weight = weight_from_share(curve.invert(rise), features.shape[1])
+        return np.column_stack([gamma * state["gamma_unit"], skew_weight, reached])
+
+    def get_feature_names_out(self, input_features: ArrayLike | None = None) -> Array:
+        """Return the names of the columns that `transform` returns.
+
+        Parameters
+        ----------
+        input_features : array-like of str or None, default=None
+            Checked against the names seen in `fit`.
+
+        Returns
+        -------
+        ndarray of str
+            The names.
+        """
+        names = OneToOneFeatureMixin.get_feature_names_out(self, input_features)
+        return names if self.output == "passthrough" else np.array(_DIAGNOSTICS, dtype=object)
+
+    def summary(self) -> str:
+        """Return the verdict and what to do about it, in a few lines.
+
+        Returns
+        -------
+        str
+            The text.
+        """
+        check_is_fitted(self)
+        verdict = "feasible" if self.feasible_ else "infeasible"
+        lines = [
+            f"Stabilizing the variance by weighting alone is {verdict}.",
+            f"Noise variance over density varies by a ratio of {self.gamma_ratio_:.2f}; "
+            f"the kernel can level a ratio of {self.kernel_ratio_:.2f}.",
+        ]
+        if not self.conclusive_:
+            low, high = self.gamma_ratio_range_
+            lines.append(
+                "The sample is too small to tell for sure: "
+                f"the true ratio could be anywhere from {low:.2f} to {high:.2f}."
+            )
+        if self.feasible_:
+            lines.append("VSWeightingCC can keep one bandwidth.")
+        else:
+            lines.append(
+                "Use VSBandwidthCC, or VSWeightingCC(on_infeasible='hybrid'), which vary the "
+                "bandwidth; or narrow the domain."
+            )
+            if self.feasible_kernels_:
+                lines.append(f"These kernels would do: {', '.join(self.feasible_kernels_)}.")
+        return "\n".join(lines)
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.required = True
+        return tags
+
+    def _judge(self, problem: Problem) -> None:
+        sample, curve = problem.sample, problem.curve
+        survey = problem.survey(check_domain(self.domain, sample))
+        lowest, highest = float(survey.gamma.min()), float(survey.gamma.max())
+        self.gamma_ratio_, self.kernel_ratio_ = highest / lowest, curve.ratio
+        self.feasible_ = self.gamma_ratio_ <= curve.ratio
+
+        margin = 1.0
+        if problem.oracle is None:
+            extremes = survey.points[[survey.gamma.argmin(), survey.gamma.argmax()]]
+            errors = problem.gamma.error(np.clip(extremes, *survey.domain))
+            errors = np.maximum(errors, _LEAST_ERROR_TIMES_ROWS / sample.n_effective)
+            margin = float(np.exp(2 * np.sqrt(errors.sum())))
+        low, high = max(self.gamma_ratio_ / margin, 1.0), self.gamma_ratio_ * margin
+        self.gamma_ratio_range_ = (low, high)
+        self.conclusive_ = not low <= curve.ratio < high
+
+        unit = sample.y_scale * sample.y_scale * sample.volume
+        zeta_range = (curve.lowest * highest * unit, curve.highest * lowest * unit)
+        self.zeta_range_ = zeta_range if self.feasible_ else None
+        ratios = {name: get_kernel(name)._curve(sample.n_features).ratio for name in KERNEL_NAMES}
+        enough = [name for name in ratios if ratios[name] >= self.gamma_ratio_]
+        self.feasible_kernels_ = sorted(enough, key=lambda name: -ratios[name])
+        self.domain_ = (sample.x_centre + sample.x_scale * survey.domain).T
+        self._fitted = {
+            "gamma": problem.gamma,
+            "gamma_unit": unit,
+            "level": survey.level_range(curve)[0],
+            "x_centre": sample.x_centre,
+            "x_scale": sample.x_scale,
+        }

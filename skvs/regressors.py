@@ -1,0 +1,353 @@
+"""The four regressors. They are one linear smoother, and differ in how they pick h(x) and λ(x)."""
+
+import warnings
+from dataclasses import replace
+
+from numpy.typing import ArrayLike
+
+from ._base import KernelRegressor
+from ._skewing import share_from_weight
+from ._tuning import Problem, Request
+from ._validation import check_domain, check_option, check_skew_weight
+from .design import Design
+from .feasibility import FeasibilityChecker, InfeasibleError
+from .kernels import Kernel
+
+__all__ = ["ConvexCombination", "LocalLinear", "VSBandwidthCC", "VSWeightingCC"]
+
+
+class LocalLinear(KernelRegressor):
+    """Local linear regression: at each x, a line fitted by kernel-weighted least squares.
+
+    Its bias is of order h².
+
+    Parameters
+    ----------
+    bandwidth : {"auto", "cv", "plugin"}, float or array-like, default="auto"
+        h in K((X − x)/h), in the units of X: one number, or one a feature. "auto" is the most
+        accurate rule; it varies h along one feature, and may improve between releases. "cv" is one
+        cross-validated h a feature. "plugin" minimizes the AMISE, for one feature.
+    kernel : str or Kernel, default="gaussian"
+        One of ``skvs.kernels.KERNEL_NAMES``, or a `skvs.kernels.Kernel`.
+    extrapolation : {"linear", "constant", "error"}, default="linear"
+        What happens outside the training range.
+    oracle : Design or None, default=None
+        The known mean, density and noise variance, used in place of estimates. For one feature.
+    n_jobs : int or None, default=None
+        Threads for data with several features. Results do not depend on it.
+
+    Attributes
+    ----------
+    bandwidth_ : ndarray of shape (n_features,)
+        The bandwidth, or its median where it varies. A feature that enters as a straight line has
+        a million times its range.
+    skew_weight_ : float
+        Zero.
+    amise_ : float
+        The asymptotic mean integrated squared error. Only with "plugin".
+    n_features_in_ : int
+        The number of features.
+    feature_names_in_ : ndarray of str
+        Their names, if X had any.
+
+    Examples
+    --------
+    >>> from skvs import LocalLinear
+    >>> model = LocalLinear().fit([[0], [1], [2], [3], [4]], [1, 3, 5, 7, 9])
+    >>> model.predict([[2.5], [10]]).round(6)
+    array([ 6., 21.])
+    """
+
+    def __init__(
+        self,
+        *,
+        bandwidth: str | ArrayLike = "auto",
+        kernel: str | Kernel = "gaussian",
+        extrapolation: str = "linear",
+        oracle: Design | None = None,
+        n_jobs: int | None = None,
+    ) -> None:
+        self.bandwidth = bandwidth
+        self.kernel = kernel
+        self.extrapolation = extrapolation
+        self.oracle = oracle
+        self.n_jobs = n_jobs
+
+    def _request(self, problem: Problem) -> Request:
+        return Request(share=0.0)
+
+
+class ConvexCombination(KernelRegressor):
+    """Choi and Hall's convex combination of three local lines, whose bias is of order h⁴.
+
+    The fit is [λ m̂(x; x − lh) + m̂(x; x) + λ m̂(x; x + lh)] / (1 + 2λ), where m̂(x; c) is the line
+    fitted at c and evaluated at x, and l² = κ₂ (1 + 1/(2λ)). Several features are skewed one at a
+    time. It is the most accurate of the four regressors.
+
+    Parameters
+    ----------
+    bandwidth : {"auto", "cv", "plugin", "local"}, float or array-like, default="auto"
+        As for `LocalLinear`. "local" minimizes the asymptotic MSE at each x, for one feature.
+    skew_weight : {"mise", "variance"} or float, default="mise"
+        λ: that of least error, that of least variance, or a number.
+    kernel : str or Kernel, default="gaussian"
+        One of ``skvs.kernels.KERNEL_NAMES``, or a `skvs.kernels.Kernel`.
+    boundary : {"clip", "none"}, default="clip"
+        Whether the points x ± lh are held inside the training range. "none" is the papers' rule.
+    extrapolation : {"linear", "constant", "error"}, default="linear"
+        What happens outside the training range.
+    oracle : Design or None, default=None
+        The known mean, density and noise variance, used in place of estimates. For one feature.
+    n_jobs : int or None, default=None
+        Threads for data with several features. Results do not depend on it.
+
+    Attributes
+    ----------
+    bandwidth_ : ndarray of shape (n_features,)
+        The bandwidth, or its median where it varies.
+    skew_weight_ : float
+        λ. Not set where it varies: with ``bandwidth="local", skew_weight="mise"``.
+    amise_ : float
+        The asymptotic mean integrated squared error. Only with "plugin" and "local".
+    n_features_in_ : int
+        The number of features.
+    feature_names_in_ : ndarray of str
+        Their names, if X had any.
+
+    Examples
+    --------
+    >>> from skvs import ConvexCombination
+    >>> from skvs.datasets import make_choi_hall
+    >>> X, y = make_choi_hall(1000, random_state=0)
+    >>> model = ConvexCombination().fit(X, y)
+    >>> mean, std = model.predict([[0.25], [0.5]], return_std=True)
+    >>> round(model.skew_weight_, 2), mean.shape
+    (0.15, (2,))
+    """
+
+    _takes_plain_rules = True
+
+    def __init__(
+        self,
+        *,
+        bandwidth: str | ArrayLike = "auto",
+        skew_weight: str | float = "mise",
+        kernel: str | Kernel = "gaussian",
+        boundary: str = "clip",
+        extrapolation: str = "linear",
+        oracle: Design | None = None,
+        n_jobs: int | None = None,
+    ) -> None:
+        self.bandwidth = bandwidth
+        self.skew_weight = skew_weight
+        self.kernel = kernel
+        self.boundary = boundary
+        self.extrapolation = extrapolation
+        self.oracle = oracle
+        self.n_jobs = n_jobs
+
+    def _request(self, problem: Problem) -> Request:
+        return _constant_weight(self.skew_weight, problem)
+
+
+class VSBandwidthCC(KernelRegressor):
+    """The convex combination, with a bandwidth h(x) that makes its variance constant.
+
+    The variance is about γ(x) V(λ) / (n h), with γ = σ²/f, so h(x) roughly follows γ(x).
+
+    Parameters
+    ----------
+    bandwidth : {"auto", "cv", "plugin"}, float or array-like, default="auto"
+        As for `LocalLinear`. A number is the bandwidth at a point of median γ.
+    skew_weight : {"mise", "variance"} or float, default="mise"
+        λ: that of least error, that of least variance, or a number.
+    kernel : str or Kernel, default="gaussian"
+        One of ``skvs.kernels.KERNEL_NAMES``, or a `skvs.kernels.Kernel`.
+    stabilization : {"exact", "asymptotic"}, default="exact"
+        Whether the finite-sample variance is held constant, or its leading term as in Nishida.
+    domain : (low, high), one such pair a feature, or None, default=None
+        Where the variance must be constant, whatever the bias. With None it is constant wherever
+        that neither oversmooths nor interpolates; `local_parameters` tells where. Under
+        "asymptotic", None is the central 90% of the data, or the oracle's support.
+    boundary : {"clip", "none"}, default="clip"
+        Whether the points x ± lh are held inside the training range. "none" is the papers' rule.
+    extrapolation : {"linear", "constant", "error"}, default="linear"
+        What happens outside the training range.
+    oracle : Design or None, default=None
+        The known mean, density and noise variance, used in place of estimates. For one feature.
+    n_jobs : int or None, default=None
+        Threads for data with several features. Results do not depend on it.
+
+    Attributes
+    ----------
+    bandwidth_ : ndarray of shape (n_features,)
+        The bandwidth at a point of median γ.
+    skew_weight_ : float
+        λ.
+    target_variance_ : float
+        The variance of the fit wherever it is stabilized.
+    amise_ : float
+        The asymptotic mean integrated squared error. Only with "plugin".
+    n_features_in_ : int
+        The number of features.
+    feature_names_in_ : ndarray of str
+        Their names, if X had any.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from skvs import VSBandwidthCC
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.random((2000, 1))
+    >>> y = np.sin(6 * X[:, 0]) + (0.2 + X[:, 0]) * rng.normal(size=2000)
+    >>> _, std = VSBandwidthCC().fit(X, y).predict([[0.2], [0.5], [0.8]], return_std=True)
+    >>> bool(std.max() / std.min() < 1.02)
+    True
+    """
+
+    def __init__(
+        self,
+        *,
+        bandwidth: str | ArrayLike = "auto",
+        skew_weight: str | float = "mise",
+        kernel: str | Kernel = "gaussian",
+        stabilization: str = "exact",
+        domain: ArrayLike | None = None,
+        boundary: str = "clip",
+        extrapolation: str = "linear",
+        oracle: Design | None = None,
+        n_jobs: int | None = None,
+    ) -> None:
+        self.bandwidth = bandwidth
+        self.skew_weight = skew_weight
+        self.kernel = kernel
+        self.stabilization = stabilization
+        self.domain = domain
+        self.boundary = boundary
+        self.extrapolation = extrapolation
+        self.oracle = oracle
+        self.n_jobs = n_jobs
+
+    def _request(self, problem: Problem) -> Request:
+        return _stabilizing(self, _constant_weight(self.skew_weight, problem), problem)
+
+
+class VSWeightingCC(KernelRegressor):
+    """The convex combination, with a weight λ(x) that makes its variance constant.
+
+    λ(x) solves γ(x) V(λ(x)) = ζ, with γ = σ²/f. V has a narrow range, so on most data the
+    bandwidth has to help; `FeasibilityChecker` tells when it need not.
+
+    Parameters
+    ----------
+    bandwidth : {"auto", "cv", "plugin"}, float or array-like, default="auto"
+        As for `LocalLinear`. A number is the bandwidth at a point of median γ.
+    objective : {"mise", "variance"}, default="mise"
+        Whether ζ gives the least error, or the least variance at that bandwidth.
+    kernel : str or Kernel, default="gaussian"
+        One of ``skvs.kernels.KERNEL_NAMES``, or a `skvs.kernels.Kernel`.
+    stabilization : {"exact", "asymptotic"}, default="exact"
+        Whether the finite-sample variance is held constant, or its leading term as in Nishida.
+    domain : (low, high), one such pair a feature, or None, default=None
+        Where the variance must be constant, as for `VSBandwidthCC`.
+    on_infeasible : {"hybrid", "clip", "raise"}, default="hybrid"
+        Where λ alone cannot do the job: "hybrid" lets the bandwidth do the rest; "clip" keeps one
+        bandwidth, stops λ at its limits and warns; "raise" raises `InfeasibleError`.
+    boundary : {"clip", "none"}, default="clip"
+        Whether the points x ± lh are held inside the training range. "none" is the papers' rule.
+    extrapolation : {"linear", "constant", "error"}, default="linear"
+        What happens outside the training range.
+    oracle : Design or None, default=None
+        The known mean, density and noise variance, used in place of estimates. For one feature.
+    n_jobs : int or None, default=None
+        Threads for data with several features. Results do not depend on it.
+
+    Attributes
+    ----------
+    bandwidth_ : ndarray of shape (n_features,)
+        The bandwidth wherever λ does the job alone.
+    target_variance_ : float
+        The variance of the fit wherever it is stabilized.
+    zeta_ : float
+        ζ, which is n h times `target_variance_`.
+    feasibility_ : FeasibilityChecker
+        The fitted check of these data.
+    amise_ : float
+        The asymptotic mean integrated squared error. Only with "plugin".
+    n_features_in_ : int
+        The number of features.
+    feature_names_in_ : ndarray of str
+        Their names, if X had any.
+
+    Examples
+    --------
+    >>> from skvs import VSWeightingCC
+    >>> from skvs.datasets import make_choi_hall
+    >>> X, y = make_choi_hall(2000, random_state=0)
+    >>> model = VSWeightingCC().fit(X, y)
+    >>> band = model.predict_interval([[0.3], [0.5], [0.7]], kind="simultaneous")
+    >>> width = band[:, 1] - band[:, 0]
+    >>> bool(width.max() / width.min() < 1.02)
+    True
+    """
+
+    def __init__(
+        self,
+        *,
+        bandwidth: str | ArrayLike = "auto",
+        objective: str = "mise",
+        kernel: str | Kernel = "gaussian",
+        stabilization: str = "exact",
+        domain: ArrayLike | None = None,
+        on_infeasible: str = "hybrid",
+        boundary: str = "clip",
+        extrapolation: str = "linear",
+        oracle: Design | None = None,
+        n_jobs: int | None = None,
+    ) -> None:
+        self.bandwidth = bandwidth
+        self.objective = objective
+        self.kernel = kernel
+        self.stabilization = stabilization
+        self.domain = domain
+        self.on_infeasible = on_infeasible
+        self.boundary = boundary
+        self.extrapolation = extrapolation
+        self.oracle = oracle
+        self.n_jobs = n_jobs
+
+    def _request(self, problem: Problem) -> Request:
+        objective = check_option("objective", self.objective, ("mise", "variance"))
+        action = check_option("on_infeasible", self.on_infeasible, ("hybrid", "clip", "raise"))
+        request = Request(share=None, least_error=objective == "mise", widens=action != "clip")
+        request = _stabilizing(self, request, problem)
+
+        checker = FeasibilityChecker(self.kernel, self.domain, oracle=self.oracle)
+        for name in {"n_features_in_", "feature_names_in_"} & vars(self).keys():
+            setattr(checker, name, getattr(self, name))
+        checker._judge(problem)
+        if not checker.feasible_ and action == "raise":
+            raise InfeasibleError(checker.summary())
+        if not checker.feasible_ and action == "clip":
+            message = "λ stops at its limits, so the variance is not constant everywhere.\n"
+            warnings.warn(message + checker.summary(), UserWarning, stacklevel=4)
+        self.feasibility_ = checker
+        return request
+
+
+def _constant_weight(skew_weight: str | float, problem: Problem) -> Request:
+    check_skew_weight(skew_weight)
+    if skew_weight == "mise":
+        return Request(problem.curve.share_mise, least_error=True)
+    if skew_weight == "variance":
+        return Request(problem.curve.share_min)
+    return Request(float(share_from_weight(float(skew_weight), problem.sample.n_features)))
+
+
+def _stabilizing(
+    estimator: VSBandwidthCC | VSWeightingCC, request: Request, problem: Problem
+) -> Request:
+    rule = check_option("stabilization", estimator.stabilization, ("exact", "asymptotic"))
+    return replace(
+        request, stabilization=rule, domain=check_domain(estimator.domain, problem.sample)
+    )
