@@ -19,7 +19,7 @@ from .weights import Evaluator, LineSmoother, Queries, Smoother, evaluate_by_pan
 
 # Standard errors then differ by under 2.5%.
 _STABILIZED_WITHIN = 0.024
-_MANY_QUERIES = 2000
+_MANY_QUERIES = 500
 
 
 @dataclass(frozen=True)

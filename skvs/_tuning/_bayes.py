@@ -6,11 +6,13 @@ Averaging, in place of picking the best prior, makes every result continuous in 
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 
 from .._arrays import Array, softmax
 
 # Signal-to-noise ratios of a prior's leading component: from nothing, to where rounding begins.
 _AMPLITUDES = np.exp(np.arange(-3.0, 32.0, 0.8))
+_ADAPTATION_COST = 4.0
 
 
 @dataclass(frozen=True)
@@ -84,6 +86,51 @@ class PriorFamily:
     def coefficients(self, posterior: Posterior) -> Array:
         """Return, for each prior, the c for which its share of the fit is covariance @ c."""
         return (self._vectors @ posterior.dual[:, :, None])[:, :, 0] * self.root
+
+
+def spline_basis(t: Array) -> tuple[Array, Array]:
+    """Return columns that integrate a second derivative at the inner `t` twice, and their steps.
+
+    With independent coefficients they give the prior of the cubic smoothing spline.
+    """
+    steps = (t[2:] - t[:-2]) / 2
+    return np.abs(t[:, None] - t[1:-1]) * np.sqrt(steps), steps
+
+
+def local_roughness(
+    family: PriorFamily,
+    posterior: Posterior,
+    basis: Array,
+    values: Array,
+    n_steps: int,
+    width: float,
+) -> Array:
+    """Return how large each coefficient of `basis` seems, relative to the family's first prior.
+
+    This is MacKay's update of a prior variance, pooled over `width` degrees of freedom.
+    """
+    whitened = family.whiten(basis) * np.sqrt(posterior.amplitude[0])
+    gram, projection = whitened.T @ whitened, whitened.T @ (family.root * values)
+    scale = np.ones(len(gram))
+    for step in range(n_steps):
+        system = gram * scale * scale[:, None]
+        # The relative term keeps the system regular when the data are free of noise.
+        np.fill_diagonal(system, 1 + system.diagonal() * (1 + 1e-12))
+        inverse = np.linalg.inv(system)
+        coefficients = inverse @ (scale * projection)
+        freedom = np.clip(1 - inverse.diagonal(), 1e-12, 1.0)
+        if not step:
+            progress = (np.cumsum(freedom) - freedom / 2) / width
+            window = np.exp(-0.5 * np.minimum((progress[:, None] - progress) ** 2, 200))
+        squares = window @ coefficients**2 / posterior.dispersion
+        ratio = (squares + width / 3) / (window @ freedom + width / 3)
+        scale = scale * np.minimum(ratio, 30.0) ** 0.75
+    return scale
+
+
+def adapted_probability(plain: Posterior, adapted: Posterior) -> float:
+    """Return the weight of a prior whose roughness was fitted to the data, and pays for that."""
+    return float(special.expit(adapted.log_evidence - plain.log_evidence - _ADAPTATION_COST))
 
 
 def even_out(x: Array) -> Array:

@@ -7,19 +7,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._arrays import Array, softmax
+from .._arrays import Array
 from .._field import Field
 from .._sample import Sample
-from ._bayes import PriorFamily, even_out
+from ._bayes import PriorFamily, adapted_probability, even_out, local_roughness, spline_basis
 from ._bins import Bins, make_bins
 from ._oracle import Oracle
 from ._profiles import ProfileSmoother, density_from_spacings, rough_noise
 
 _MOST_BINS = 512
-# Correlation lengths of m″, as fractions of the range. Zero gives the cubic smoothing spline.
-_LENGTHS = (0.0, 0.07, 0.3)
-# What a prior whose roughness varies along x pays, in log evidence, for being fitted to the data.
-_ADAPTATION_COST = 4.0
+# Correlation lengths of m″, as fractions of the range, tried beside the spline's zero.
+_LENGTHS = (0.07, 0.3)
 
 
 @dataclass(frozen=True)
@@ -47,7 +45,7 @@ class Pilot:
 def fit_pilot(sample: Sample, oracle: Oracle | None) -> Pilot:
     """Fit the pilot, on finer and finer bins until they can follow the curve."""
     n_distinct = len(sample.y)
-    size = int(min(10 * n_distinct**0.3, 128))
+    size = int(min(8 * n_distinct**0.3, 128))
     while True:
         last = size >= min(n_distinct, _MOST_BINS)
         pilot = _fit_on_bins(sample, make_bins(sample, size), oracle, last)
@@ -88,6 +86,7 @@ def _fit_on_bins(sample: Sample, bins: Bins, oracle: Oracle | None, last: bool) 
             np.maximum(bins.count - leverage, 0.0) + backup,
             shape=0.5,
             floor=floor,
+            sharp=True,
         )
     return Pilot(bins, mean, covariance, leverage, noise, profiles, resolved)
 
@@ -111,51 +110,24 @@ def _is_strained(leverage: Array) -> bool:
 def _posterior(bins: Bins, variance: Array, certainty: float) -> tuple[Array, Array, Array]:
     """Return the curve's posterior mean, covariance and leverage, under priors on m″."""
     t = even_out(bins.x)
-    knots, steps = t[1:-1], (t[2:] - t[:-2]) / 2
-    # Twice integrated, up to a line: the fit that is left to the free columns.
-    integral = np.abs(t[:, None] - knots) * steps
-    squares = (knots[:, None] - knots) ** 2
+    basis, steps = spline_basis(t)
+    squares = (t[1:-1, None] - t[1:-1]) ** 2
+    both_steps = np.sqrt(np.outer(steps, steps))
     correlations = np.array(
-        [
-            np.exp(-squares / (2 * length**2)) if length else np.diag(1 / steps)
-            for length in _LENGTHS
-        ]
+        [np.eye(len(steps))] + [np.exp(-squares / (2 * size**2)) * both_steps for size in _LENGTHS]
     )
     precision = bins.count / variance
     line = np.column_stack([np.ones(len(t)), bins.x - bins.x[len(t) // 2]])
 
-    even = PriorFamily(precision, line, integral @ correlations @ integral.T)
+    even = PriorFamily(precision, line, basis @ correlations @ basis.T)
     first = even.fit(bins.y, certainty)
-    basis = even.whiten(integral / np.sqrt(steps)) * np.sqrt(first.amplitude[0])
-    integral = integral * _local_roughness(
-        basis, even.whiten(bins.y[:, None])[:, 0], first.dispersion
-    )
-    uneven = PriorFamily(precision, line, integral @ correlations[:2] @ integral.T)
+    basis = basis * local_roughness(even, first, basis, bins.y, n_steps=4, width=1.0)
+    uneven = PriorFamily(precision, line, basis @ correlations[:2] @ basis.T)
     second = uneven.fit(bins.y, certainty)
 
-    a, b = softmax(np.array([first.log_evidence, second.log_evidence - _ADAPTATION_COST]))
+    p = adapted_probability(first, second)
     return (
-        a * first.mean + b * second.mean,
-        a * even.covariance(first) + b * uneven.covariance(second),
-        a * even.leverage(first) + b * uneven.leverage(second),
+        (1 - p) * first.mean + p * second.mean,
+        (1 - p) * even.covariance(first) + p * uneven.covariance(second),
+        (1 - p) * even.leverage(first) + p * uneven.leverage(second),
     )
-
-
-def _local_roughness(basis: Array, values: Array, dispersion: float) -> Array:
-    """Return the size of m″ along x, relative to the spline's, by MacKay's update made local."""
-    gram, projection = basis.T @ basis, basis.T @ values
-    identity = np.eye(len(gram))
-    scale = np.ones(len(gram))
-    window = None
-    for _ in range(4):
-        system = gram * np.outer(scale, scale)
-        # The second term keeps the system regular when the data are free of noise.
-        inverse = np.linalg.inv(system + identity * (1 + 1e-13 * system.diagonal()))
-        coefficients = inverse @ (scale * projection)
-        freedom = np.clip(1 - inverse.diagonal(), 1e-12, 1.0)
-        if window is None:
-            progress = np.cumsum(freedom) - freedom / 2
-            window = np.exp(-0.5 * np.minimum(((progress[:, None] - progress) / 1.5) ** 2, 200))
-        ratio = (window @ coefficients**2 / dispersion + 0.5) / (window @ freedom + 0.5)
-        scale = scale * np.minimum(ratio, 100.0) ** 0.75
-    return scale

@@ -2,10 +2,17 @@
 
 import numpy as np
 
-from .._arrays import Array, evenly_spaced
+from .._arrays import Array, evenly_spaced, ramp
 from .._field import Field
 from .._sample import Sample
-from ._bayes import PriorFamily, even_out
+from ._bayes import (
+    Posterior,
+    PriorFamily,
+    adapted_probability,
+    even_out,
+    local_roughness,
+    spline_basis,
+)
 from ._bins import Bins
 
 # In standard units, where y spans 1. Below this a residual is rounding.
@@ -18,18 +25,30 @@ class ProfileSmoother:
     """Smooths means of `count` Gamma variables at sorted `x`, on a log scale."""
 
     def __init__(self, x: Array, count: Array) -> None:
-        self._starts = np.arange(0, len(x), -(-len(x) // _MOST_GROUPS))
+        size = min(len(x), _MOST_GROUPS)
+        self._starts = np.arange(size) * len(x) // size
         self._count = np.add.reduceat(count, self._starts)
         self.x = np.add.reduceat(count * x, self._starts) / self._count
         self._family = None
         if len(self.x) >= 3:
-            t = even_out(self.x)
+            self._t = t = even_out(self.x)
             distance = np.abs(t[:, None] - t)
-            covariances = np.array([_matern(distance / length) for length in (0.15, 0.5, 2.0)])
+            covariances = np.array(
+                [
+                    _matern(distance / 0.2),
+                    _matern(distance / 2),
+                    np.exp(-0.5 * (distance / 0.3) ** 2),
+                ]
+            )
             self._family = PriorFamily(self._count, np.ones((len(t), 1)), covariances)
 
-    def fit(self, total: Array, count: Array, shape: float, floor: float = 0.0) -> Field:
-        """Smooth `total / count`, where one observation is Gamma with about this `shape`."""
+    def fit(
+        self, total: Array, count: Array, shape: float, floor: float = 0.0, sharp: bool = False
+    ) -> Field:
+        """Smooth `total / count`, where one observation is Gamma with about this `shape`.
+
+        `floor` is relative to the mean. With `sharp`, kinks and steps are looked for too.
+        """
         total, count = np.add.reduceat(total, self._starts), np.add.reduceat(count, self._starts)
         overall = total.sum() / max(count.sum(), 1e-9)
         floor = max(floor, 1e-10) * overall + NOISE_FLOOR
@@ -47,7 +66,29 @@ class ProfileSmoother:
             posterior = self._family.fit(working * shape**0.5, certainty=10.0)
             level = posterior.mean / shape**0.5
         error = posterior.dispersion * self._family.leverage(posterior) / (shape * self._count)
+        # Kinks matter only in a function that varies a good deal, and are seen only in many rows.
+        varies = ramp(np.ptp(level), 0.7, 1.2) * ramp(count.sum(), 200, 400) * (len(level) > 7)
+        if sharp and varies:
+            correction, adapted = self._sharpen(level, working - level, shape)
+            level = level + varies * adapted_probability(posterior, adapted) * correction
         return Field([self.x], [level], [error])
+
+    def _sharpen(self, level: Array, excess: Array, shape: float) -> tuple[Array, Posterior]:
+        """Return a correction to the logarithm, from an adaptive spline on the plain scale.
+
+        That scale resolves most where the function is smallest, as the bandwidth will there.
+        """
+        inverse = np.exp(np.maximum(level.min() - level, -8.0))[:, None]
+        basis = spline_basis(self._t)[0] * inverse
+        line = np.column_stack([np.ones(len(level)), self._t]) * inverse
+        values = (1 + excess) * shape**0.5
+        spline = PriorFamily(self._count, line, (basis @ basis.T)[None])
+        plain = spline.fit(values, certainty=10.0)
+        basis *= local_roughness(spline, plain, basis, values, n_steps=8, width=0.6)
+        adapted = PriorFamily(self._count, line, (basis @ basis.T)[None]).fit(
+            values, certainty=10.0
+        )
+        return np.log(np.maximum(adapted.mean / shape**0.5, 0.4)), adapted
 
 
 def _matern(distance: Array) -> Array:

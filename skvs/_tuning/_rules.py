@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._arrays import Array, weighted_quantile
+from .._arrays import Array, evenly_spaced, weighted_quantile
 from .._asymptotics import Expansion, minimize_scalar_function
 from .._plan import Path, Plan
 from ._cross_validation import cross_validate_curve, rescale_bandwidths
@@ -50,7 +50,9 @@ def automatic(problem: Problem, request: Request) -> Plan:
     if request.stabilization is None:
         levels = table.best
         typical = weighted_quantile(levels, table.mass, 0.5)
-        return Plan(Path(np.exp([typical]), share), table.x, levels - typical)
+        # h(x) is smooth, and fewer knots make predictions faster.
+        kept = evenly_spaced(len(levels), len(levels) // 2 + 1)
+        return Plan(Path(np.exp([typical]), share), table.x[kept], levels[kept] - typical)
 
     inside = None
     if request.domain is not None:

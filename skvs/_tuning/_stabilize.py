@@ -168,19 +168,22 @@ def _stabilize_curve(problem: Problem, request: Request, plan: Plan) -> Plan:
 
     positions, left = solve(knots, lowest - np.log(target))
     # Without a domain, steps too fine to follow are left unstabilized: they would look like jumps.
-    finest = width / (32 if plan.domain is None else 256)
+    finest, coarsest = (1 / 16, 2.0) if plan.domain is None else (1 / 256, 1 / 4)
     unchecked = np.ones(len(knots) - 1, dtype=bool)
     while True:
         on_target = np.abs(left) < 0.1
         near = on_target[1:] | on_target[:-1] | (left[1:] * left[:-1] < 0)
-        scale = np.exp(np.minimum(np.minimum(positions[1:], positions[:-1]), 0.0))
-        gaps = np.flatnonzero(unchecked & near & (np.diff(knots) > 2 * finest * scale))
+        narrowest = path.at(np.minimum(np.minimum(positions[1:], positions[:-1]), 0.0), curve)[0]
+        steps = np.diff(knots) / (narrowest[:, 0] * problem.kernel._shape.sd)
+        gaps = np.flatnonzero(unchecked & near & (steps > finest))
         if not len(gaps) or len(knots) > 10_000:
             break
         middle, guess, hoped = (
             (part[gaps] + part[gaps + 1]) / 2 for part in (knots, positions, left)
         )
         missed = np.abs(log_variance(middle, guess) - np.log(target) - hoped) > _BETWEEN_KNOTS
+        # Over a long step the middle may be right by chance.
+        missed |= steps[gaps] > coarsest
         if not missed.any():
             break
         gaps, middle = gaps[missed], middle[missed]

@@ -15,7 +15,7 @@ _TO_POWERS = np.column_stack(
         for term in np.eye(len(_NODES))
     ]
 )
-_WORTH_A_PANEL = 4 * len(_NODES)
+_WORTH_A_PANEL = 2 * len(_NODES)
 
 
 def evaluate_by_panels(
