@@ -1,7 +1,8 @@
 """Kernel regression with low bias, constant variance and honest confidence bands."""
 
-from . import datasets, kernels
+from . import datasets, kernels, simulation
 from .design import Design
+from .displays import CurveDisplay, FeasibilityDisplay, VarianceDisplay
 from .feasibility import FeasibilityChecker, InfeasibleError
 from .regressors import ConvexCombination, LocalLinear, VSBandwidthCC, VSWeightingCC
 
@@ -9,12 +10,16 @@ __version__ = "0.1.0"
 
 __all__ = [
     "ConvexCombination",
+    "CurveDisplay",
     "Design",
     "FeasibilityChecker",
+    "FeasibilityDisplay",
     "InfeasibleError",
     "LocalLinear",
     "VSBandwidthCC",
     "VSWeightingCC",
+    "VarianceDisplay",
     "datasets",
     "kernels",
+    "simulation",
 ]

@@ -156,7 +156,7 @@ class KernelRegressor(RegressorMixin, PersistentEstimator):
         if size > _MOST_WEIGHTS:
             raise ValueError(
                 f"This is too large: smoother_weights for {len(points):,} × {sample.n_rows:,} rows "
-                f"would take {8e-9 * size:,.1f} GB, and the limit is {8e-9 * _MOST_WEIGHTS:.0f} GB. "
+                f"would take {8e-9 * size:,.1f} GB; the limit is {8e-9 * _MOST_WEIGHTS:.0f} GB. "
                 f"Ask for at most {_MOST_WEIGHTS // sample.n_rows:,} rows at a time, or use "
                 "predict(X, return_std=True), which needs no matrix."
             )

@@ -23,8 +23,8 @@ class Field:
 
     @classmethod
     def constant(cls, value: float, error: float, n_features: int = 1) -> "Field":
-        each = ([np.array([part / n_features])] * n_features for part in (np.log(value), error))
-        return cls([np.zeros(1)] * n_features, *each)
+        values, errors = (np.array([part / n_features]) for part in (np.log(value), error))
+        return cls([np.zeros(1)] * n_features, [values] * n_features, [errors] * n_features)
 
     def __call__(self, X: Array) -> Array:
         logarithm = self.log(X)

@@ -90,6 +90,8 @@ class Fit:
         bandwidth, share = plan.path.at(position, curve)
         if plan.knots is not None and plan.shares is not None:
             share = np.interp(X[:, 0], plan.knots, plan.shares)
+        if plan.knots is not None and plan.trims is not None:
+            bandwidth *= np.exp(np.interp(X, plan.knots, plan.trims))
         return Queries(at, bandwidth, share, X - at)
 
     def mean(self, X: Array) -> Array:

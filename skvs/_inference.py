@@ -5,6 +5,7 @@ of the bias β. The estimate of the noise has its own error, which makes Z follo
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from scipy import optimize, special
@@ -81,7 +82,7 @@ def _miss_rate(fit: Fit) -> Callable[[float], Array]:
     return lambda c: special.stdtr(freedom, (np.array([mean, -mean]) - c) / spread).sum(axis=0)
 
 
-def _solve(falling: Callable[[float], float], value: float) -> float:
+def _solve(falling: Callable[[float], Any], value: float) -> float:
     high = 4.0
     while falling(high) > value:
         high *= 4

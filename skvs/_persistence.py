@@ -36,11 +36,11 @@ class PersistentEstimator(BaseEstimator):
 
     @contextmanager
     def _draft(self) -> Iterator[Self]:
-        """Yield an unfitted twin to be fitted, and take over its state in one step if all goes well."""
+        """Yield an unfitted twin to be fitted, and take its state in one step if all goes well."""
         draft = object.__new__(type(self))
-        vars(draft).update({k: v for k, v in vars(self).items() if not _is_fitted_state(k)})
+        draft.__dict__ = {k: v for k, v in vars(self).items() if not _is_fitted_state(k)}
         yield draft
-        self.__dict__ = vars(draft)
+        self.__dict__ = draft.__dict__
 
     def __sklearn_is_fitted__(self) -> bool:
         return "_fitted" in vars(self)
@@ -62,7 +62,7 @@ class PersistentEstimator(BaseEstimator):
             )
         if "_fitted" in state:
             state["_fitted"] = _decode(state["_fitted"])
-        vars(self).update(state)
+        self.__dict__.update(state)
 
 
 def _is_fitted_state(name: str) -> bool:

@@ -61,6 +61,8 @@ class Plan:
     positions: Array | None = None
     # Replaces the path's share, for the one rule that picks h(x) and λ(x) apart.
     shares: Array | None = None
+    # Added to log h, where λ(x) had to be kept from jumping.
+    trims: Array | None = None
     gamma: Field | None = None
     log_reference: float = 0.0
     domain: Array | None = None

@@ -209,7 +209,7 @@ def _merge(starts: Array, y: Array, row_weight: Array) -> Repeats:
     scatter = np.add.reduceat(row_weight * (y - mean[group]) ** 2, starts)
     squares = np.bincount(atom_group, (atom_weight / unit) ** 2)
 
-    tuning_mass = squares
+    tuning_mass: Array = squares
     # Where tied x meet a discrete y, equal rows arise by themselves and are no copies.
     if common and len(atom_y) > 1.2 * len(starts) and len(np.unique(atom_y)) <= len(atom_y) / 2:
         tuning_mass = weight * (common / unit)

@@ -30,7 +30,7 @@ def check_training_data(
         raise ValueError(f"{name} requires y to be passed, but the target y is None.")
     features = check_features(estimator, X, reset=True)
     target = check_array(
-        _to_numbers(y, "y"), ensure_2d=False, dtype=np.float64, input_name="y", estimator=estimator
+        to_numbers(y, "y"), ensure_2d=False, dtype=np.float64, input_name="y", estimator=estimator
     )
     target = column_or_1d(target, warn=True)
     if len(target) != len(features):
@@ -52,12 +52,14 @@ def check_training_data(
 
 def check_features(estimator: BaseEstimator, X: Any, reset: bool) -> Array:
     """Return X as floats, with dates and durations in seconds."""
+    named = bool(column_names(X))
+    if named:
+        validate_data(estimator, X, reset=reset, skip_check_array=True)
     features = check_array(
-        _to_numbers(X, "X"), dtype=np.float64, input_name="X", estimator=estimator
+        to_numbers(X, "X"), dtype=np.float64, input_name="X", estimator=estimator
     )
-    validate_data(
-        estimator, X if _column_names(X) else features, reset=reset, skip_check_array=True
-    )
+    if not named:
+        validate_data(estimator, features, reset=reset, skip_check_array=True)
     return features
 
 
@@ -78,15 +80,16 @@ def _check_weights(sample_weight: Any, n_rows: int) -> Array | None:
     return weight
 
 
-def _column_names(data: Any) -> list[Any]:
+def column_names(data: Any) -> list[Any]:
+    """Return the labels of a data frame, or an empty list."""
     return list(getattr(data, "columns", []))
 
 
-def _to_numbers(data: Any, name: str) -> Any:
+def to_numbers(data: Any, name: str) -> Any:
     """Convert the columns that scikit-learn cannot, and leave all else for it to check."""
     if sparse.issparse(data):
         return data
-    if columns := _column_names(data):
+    if columns := column_names(data):
         parts = [
             data.iloc[:, index] if hasattr(data, "iloc") else data[label]
             for index, label in enumerate(columns)
@@ -177,16 +180,12 @@ def check_bandwidth(bandwidth: Any, rules: Collection[str], n_features: int) -> 
     also = f", a positive number or one positive number for each of the {n_features} feature(s)"
     try:
         values = np.array(bandwidth, ndmin=1)
-        widths = _column_to_numbers(values, "bandwidth") if values.ndim == 1 else None
+        widths = _column_to_numbers(values.ravel(), "bandwidth").reshape(values.shape)
     except (TypeError, ValueError):
-        widths = None
-    if (
-        widths is not None
-        and widths.dtype.kind in "iuf"
-        and np.all((widths > 0) & np.isfinite(widths))
-    ):
-        if np.ndim(bandwidth) == 0 or len(widths) == n_features:
-            return np.broadcast_to(widths, n_features).astype(float)
+        widths = np.empty(0)
+    fits = widths.shape == (n_features,) or (widths.size == 1 and np.ndim(bandwidth) == 0)
+    if fits and widths.dtype.kind in "iuf" and np.all((widths > 0) & np.isfinite(widths)):
+        return np.broadcast_to(widths, n_features).astype(float)
     return check_option("bandwidth", bandwidth, rules, also)
 
 
@@ -201,7 +200,8 @@ def check_oracle(oracle: Any, X: Array) -> None:
     slack = 1e-6 * (high - low)
     if X.min() < low - slack or X.max() > high + slack:
         raise ValueError(
-            f"X runs from {X.min():g} to {X.max():g}, outside the oracle's support {oracle.support}."
+            f"X runs from {X.min():g} to {X.max():g}, "
+            f"outside the oracle's support {oracle.support}."
         )
 
 
@@ -212,7 +212,8 @@ def check_domain(domain: Any, sample: Sample) -> Array | None:
     allowed = "domain must be None, a pair (low, high) with low < high, or one such pair a feature"
     try:
         given = np.asarray(domain)
-        pairs = _column_to_numbers(given.ravel(), "domain").astype(float).reshape(given.shape)
+        pairs: Array = _column_to_numbers(given.ravel(), "domain").astype(float)
+        pairs = pairs.reshape(given.shape)
     except (TypeError, ValueError):
         pairs = np.empty(0)
     if pairs.shape not in ((2,), (sample.n_features, 2)) or not np.all(

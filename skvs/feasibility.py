@@ -1,5 +1,6 @@
 """Tells whether the weight λ(x) alone can make the variance constant."""
 
+import copy
 import warnings
 from typing import Any, Self
 
@@ -150,16 +151,15 @@ class FeasibilityChecker(TransformerMixin, PersistentEstimator):
             common ζ, stopped at its limits) and `feasible` (1 if λ reaches that ζ, else 0).
         """
         check_is_fitted(self)
-        features = check_features(self, X, reset=False)
         if self.output == "passthrough":
-            return X if hasattr(X, "columns") or isinstance(X, np.ndarray) else features
-        state = self._fitted
-        curve = get_kernel(self.kernel)._curve(features.shape[1])
-        gamma = state["gamma"]((features - state["x_centre"]) / state["x_scale"])
-        rise = state["level"] / gamma
-        reached = (rise >= 1 - 1e-9) & (rise <= curve.ratio * (1 + 1e-9))
-        skew_weight = weight_from_share(curve.invert(rise), features.shape[1])
-        return np.column_stack([gamma * state["gamma_unit"], skew_weight, reached])
+            features = check_features(self, X, reset=False)
+            # A copy, because set_output renames the columns of what it is given.
+            is_table = hasattr(X, "columns") or isinstance(X, np.ndarray)
+            return copy.copy(X) if is_table else features
+        gamma, top, _ = self._gamma_at(X)
+        reached = (gamma <= top * (1 + 1e-9)) & (gamma * self.kernel_ratio_ >= top * (1 - 1e-9))
+        share = get_kernel(self.kernel)._curve(self.n_features_in_).invert(top / gamma)
+        return np.column_stack([gamma, weight_from_share(share, self.n_features_in_), reached])
 
     def get_feature_names_out(self, input_features: ArrayLike | None = None) -> Array:
         """Return the names of the columns that `transform` returns.
@@ -214,6 +214,13 @@ class FeasibilityChecker(TransformerMixin, PersistentEstimator):
         tags.target_tags.required = True
         return tags
 
+    def _gamma_at(self, X: ArrayLike) -> tuple[Array, float, Array]:
+        """Return γ at the rows, the largest γ that λ levels, and which rows are in the domain."""
+        features, state = check_features(self, X, reset=False), self._fitted
+        gamma = state["gamma"]((features - state["x_centre"]) / state["x_scale"])
+        inside = (features == np.clip(features, *self.domain_.T)).all(axis=1)
+        return gamma * state["gamma_unit"], state["level"] * state["gamma_unit"], inside
+
     def _judge(self, problem: Problem) -> None:
         sample, curve = problem.sample, problem.curve
         survey = problem.survey(check_domain(self.domain, sample))
@@ -238,7 +245,7 @@ class FeasibilityChecker(TransformerMixin, PersistentEstimator):
         enough = [name for name in ratios if ratios[name] >= self.gamma_ratio_]
         self.feasible_kernels_ = sorted(enough, key=lambda name: -ratios[name])
         self.domain_ = (sample.x_centre + sample.x_scale * survey.domain).T
-        self._fitted = {
+        self._fitted: dict[str, Any] = {
             "gamma": problem.gamma,
             "gamma_unit": unit,
             "level": survey.level_range(curve)[0],

@@ -82,7 +82,7 @@ def _moments(sample: Sample, starts: Array, stop: int) -> Array:
         )
         wx, wy = sample.weight[rows] * dx, sample.weight[rows] * dy
     else:
-        weight, mass, scatter, wx, wy = counts * 1.0, counts * 1.0, 0.0, dx, dy
+        weight, mass, scatter, wx, wy = counts * 1.0, counts * 1.0, counts * 0.0, dx, dy
     sx, sy, sxx, sxy, syy = (
         np.add.reduceat(column, starts) for column in (wx, wy, wx * dx, wx * dy, wy * dy)
     )

@@ -74,16 +74,19 @@ def _fit_on_bins(sample: Sample, bins: Bins, oracle: Oracle | None, last: bool) 
     if hidden and not last:
         return None
     mean, covariance, leverage = _posterior(bins, variance, certainty=2 + freedom.sum() / 2)
-    if _is_strained(leverage) and not last:
+    squares = bins.scatter_about(_slopes(bins.x, mean)) + (bins.y - mean) ** 2
+    left = np.maximum(bins.count - leverage, 0.0)
+    if len(bins) < len(sample.y):
+        hidden |= _exceeds(float(bins.count @ (squares / variance)), left.sum(), rough)
+    if (hidden or _is_strained(leverage)) and not last:
         return None
     resolved = len(bins) == len(sample.y) or not (hidden or leverage.mean() > 0.6)
     if resolved:
-        squares = bins.scatter_about(_slopes(bins.x, mean)) + (bins.y - mean) ** 2
         # Where the pilot interpolates, the rough estimate is all that is left.
         backup = 0.05 * leverage
         noise = profiles.fit(
             bins.count * squares + backup * variance,
-            np.maximum(bins.count - leverage, 0.0) + backup,
+            left + backup,
             shape=0.5,
             floor=floor,
             sharp=True,
@@ -97,9 +100,14 @@ def _slopes(x: Array, y: Array) -> Array:
 
 def _hides_structure(bins: Bins, variance: Array, rough: float) -> bool:
     """Whether y varies more within the bins than between neighbouring rows."""
-    freedom = max((bins.count - 1).sum(), 1.0)
-    within = bins.count @ (bins.scatter_about(_slopes(bins.x, bins.y)) / variance) / freedom
-    return bool(within > max(rough, 1e-3) * (1.25 + 3 / freedom**0.5))
+    within = bins.count @ (bins.scatter_about(_slopes(bins.x, bins.y)) / variance)
+    return _exceeds(within, (bins.count - 1).sum(), rough)
+
+
+def _exceeds(total: float, freedom: float, rough: float) -> bool:
+    """Whether a sum of squares is clearly more than the rough estimate of the noise explains."""
+    freedom = max(freedom, 1.0)
+    return bool(total / freedom > max(rough, 1e-3) * (1.25 + 3 / freedom**0.5))
 
 
 def _is_strained(leverage: Array) -> bool:

@@ -14,8 +14,8 @@ from ._pilot import Pilot
 _TOLERATED_BIAS = 0.6
 # It may narrow it until about five distinct rows are left, which stops short of interpolating.
 _FEWEST_SPACINGS = 1.5
-# The part of the data on which the default target must be within reach.
-_CORE = (0.09, 0.91)
+# The quantiles of the data at which the default target must be within reach.
+_CORE = np.linspace(0.09, 0.91, 165)
 
 
 def pilot_bias(
@@ -55,7 +55,10 @@ class RiskTable:
         """The smallest and the largest log bandwidth that stabilization may use at each x."""
         ratio = self._smooth(self.squared_bias / self.variance, 0.5, self.mass)
         excess = np.log(np.maximum.accumulate(ratio) / _TOLERATED_BIAS**2 + 1e-12)
-        return np.minimum(self.narrowest, self.best), np.maximum(self._crossing(-excess), self.best)
+        # A soft threshold, so that a bias that lingers near it cannot make the limit leap.
+        tolerable = np.clip(0.5 - excess / 2.7, 0.0, 1.0)
+        widest = self.levels[0] + np.diff(self.levels) @ (tolerable[1:] + tolerable[:-1]) / 2
+        return np.minimum(self.narrowest, self.best), np.maximum(widest, self.best)
 
     def best_target(self, inside: Array | None) -> tuple[float, Array]:
         """Return the common variance of least risk, and the log bandwidths that give it.
@@ -64,15 +67,17 @@ class RiskTable:
         """
         falling = np.log(np.minimum.accumulate(self.variance))
         low, high = self.limits
-        cumulative = np.cumsum(self.mass)
-        required = (cumulative >= _CORE[0]) & (cumulative - self.mass <= _CORE[1])
-        if inside is not None:
-            high, required = np.where(inside, self.levels[-1], high), inside
+        if inside is None:
+            least = self._read(falling, high)
+            least = np.interp(_CORE, np.cumsum(self.mass) - self.mass / 2, least).max()
+        else:
+            high = np.where(inside, self.levels[-1], high)
+            least = falling[-1, inside].max()
         typical = weighted_quantile(self._read(falling, self.best), self.mass, 0.5)
         targets = typical + np.linspace(-2, 3, 41)
         levels = np.clip(self._crossing(falling - targets[:, None, None]), low, high)
         risk = np.exp(self._read(np.log(self.squared_bias + self.variance), levels)) @ self.mass
-        target = max(soft_minimum(targets, risk, 50.0), self._read(falling, high)[required].max())
+        target = max(soft_minimum(targets, risk, 50.0), least)
         return float(np.exp(target)), self._crossing(falling - target)
 
     def _smooth(self, values: Array, width: float, mass: Array) -> Array:
@@ -102,6 +107,7 @@ def tabulate_risk(pilot: Pilot, kernel: Kernel, clip: bool, share: float) -> Ris
     position = progress + np.linspace(0, progress[-1], len(bins))
     marks = np.linspace(position[0], position[-1], max(32, int(3 * progress[-1])))
     rows = np.unique(np.interp(marks, position, np.arange(len(bins))).round().astype(np.intp))
+    rows = rows if len(bins) > 40 else np.arange(len(bins))
     x, mass = bins.x[rows], bins.mass_around(bins.x[rows])
 
     # Levels lie on a fixed lattice, from well below the pilot's own finest resolution.

@@ -13,7 +13,7 @@ from .._sample import Sample
 from .._skewing import VarianceCurve
 from ..weights import FLAT, Evaluator, Queries
 from ._problem import Problem, Request, Survey
-from ._solver import solve_positions
+from ._solver import CurveSolver, solve_positions
 
 # V is flat at its minimum, so there the finite-sample variance can move either way with λ, and
 # λ(x) would jump. The bandwidth joins in while V is still this far above it.
@@ -22,8 +22,6 @@ _CORNER = 1.03
 _WIDENING, _NARROWING = 1.6, 0.4
 # In ranges of x and standard deviations of the kernel: about as good as a straight line.
 _WIDEST = 2.0
-# The log variance is solved to the first at the knots, and held to the second between them.
-_AT_KNOTS, _BETWEEN_KNOTS = 2e-3, 8e-3
 
 
 def stabilize(problem: Problem, request: Request, plan: Plan) -> Plan:
@@ -34,6 +32,7 @@ def stabilize(problem: Problem, request: Request, plan: Plan) -> Plan:
     plan = replace(plan, path=replace(plan.path, corner=corner), domain=request.domain)
     exact = _stabilize_curve if problem.sample.is_curve else _set_target
     plan = exact(problem, request, plan)
+    assert plan.target is not None
     return replace(plan, zeta=plan.target * _window_rows(problem, plan.path))
 
 
@@ -54,6 +53,7 @@ def solve_at_points(
     plan: Plan, sample: Sample, curve: VarianceCurve, noise: Field, variance: Evaluator, at: Array
 ) -> Array:
     """Return the positions that meet the plan's target at points with several features."""
+    assert plan.target is not None
     path = plan.path
     low, high = _blind_limits(path, curve, plan.domain, at)
     # A variance near the noise's own can be had only by interpolating.
@@ -86,7 +86,7 @@ def _stabilize_leading_term(problem: Problem, request: Request, plan: Plan) -> P
 
 
 def _window_rows(problem: Problem, path: Path) -> float:
-    """Return n h, by which ζ is divided to give a variance. A flat feature's window is its range."""
+    """Return n h, the ratio of ζ to the variance. A flat feature's window is its range."""
     sample = problem.sample
     widths = np.where(path.bandwidth < FLAT, path.bandwidth, problem.kernel.roughness)
     return float(sample.weight.sum() ** 2 / sample.variance_mass.sum() * widths.prod())
@@ -136,9 +136,10 @@ def _stabilize_curve(problem: Problem, request: Request, plan: Plan) -> Plan:
         knots = np.union1d(knots, plan.domain)
     variance = fit_variance(problem)
 
-    def log_variance(points: Array, position: Array | float) -> Array:
+    def log_variance(points: Array, position: Array | float, trim: Array | float = 0.0) -> Array:
         at = np.clip(points, x[0], x[-1])[:, None]
         bandwidth, share = path.at(np.zeros(len(at)) + position, curve)
+        bandwidth[:, 0] *= np.exp(trim)
         return np.log(variance(Queries.of(at, bandwidth, share, points[:, None] - at)))
 
     def limits(points: Array) -> tuple[Array, Array]:
@@ -160,41 +161,37 @@ def _stabilize_curve(problem: Problem, request: Request, plan: Plan) -> Plan:
             )
         target = max(target, least)
 
-    def solve(points: Array, start: Array) -> tuple[Array, Array]:
-        def excess(index: Array, position: Array) -> Array:
-            return log_variance(points[index], position) - np.log(target)
+    def window(points: Array, position: Array) -> Array:
+        return path.at(np.minimum(position, 0.0), curve)[0][:, 0] * problem.kernel._shape.sd
 
-        return solve_positions(excess, start, *limits(points), _AT_KNOTS)
+    level = np.log(target)
+    solver = CurveSolver(lambda points, u: log_variance(points, u) - level, window, limits)
+    table = solver.solve(knots, lowest - level)
+    # Steps too fine to follow are left unstabilized: following them would look like a jump.
+    strict = plan.domain is not None
+    finest = 1 / 256 if strict else 1 / 16
+    needs_trim = strict and path.share is None and path.widens
+    knots, positions, left = solver.refine(table, 1 / 8 if needs_trim else finest, strict)
+    plan = replace(plan, knots=knots, positions=positions, target=float(target))
+    if not needs_trim:
+        return plan
 
-    positions, left = solve(knots, lowest - np.log(target))
-    # Without a domain, steps too fine to follow are left unstabilized: they would look like jumps.
-    finest, coarsest = (1 / 16, 2.0) if plan.domain is None else (1 / 256, 1 / 4)
-    unchecked = np.ones(len(knots) - 1, dtype=bool)
-    while True:
-        on_target = np.abs(left) < 0.1
-        near = on_target[1:] | on_target[:-1] | (left[1:] * left[:-1] < 0)
-        narrowest = path.at(np.minimum(np.minimum(positions[1:], positions[:-1]), 0.0), curve)[0]
-        steps = np.diff(knots) / (narrowest[:, 0] * problem.kernel._shape.sd)
-        gaps = np.flatnonzero(unchecked & near & (steps > finest))
-        if not len(gaps) or len(knots) > 10_000:
-            break
-        middle, guess, hoped = (
-            (part[gaps] + part[gaps + 1]) / 2 for part in (knots, positions, left)
-        )
-        missed = np.abs(log_variance(middle, guess) - np.log(target) - hoped) > _BETWEEN_KNOTS
-        # Over a long step the middle may be right by chance.
-        missed |= steps[gaps] > coarsest
-        if not missed.any():
-            break
-        gaps, middle = gaps[missed], middle[missed]
-        found, found_left = solve(middle, guess[missed])
-        is_new = np.insert(np.zeros(len(knots), dtype=bool), gaps + 1, True)
-        knots, positions, left = (
-            np.insert(old, gaps + 1, new)
-            for old, new in ((knots, middle), (positions, found), (left, found_left))
-        )
-        unchecked = is_new[1:] | is_new[:-1]
-    return replace(plan, knots=knots, positions=positions, target=float(target))
+    # Near an end several λ can give one variance, and the solution leaps from one to another. In
+    # a domain, λ is led across the leap, and the bandwidth makes up the difference.
+    def position(points: Array) -> Array:
+        return np.interp(points, knots, positions)
+
+    def room(points: Array) -> tuple[Array, Array]:
+        reach = 0.5 * _within(path, plan.domain, points[:, None])
+        return -reach, reach
+
+    trimmer = CurveSolver(
+        lambda points, trim: log_variance(points, position(points), trim) - level,
+        lambda points, trim: window(points, position(points)),
+        room,
+    )
+    finer, trims, _ = trimmer.refine(np.array([knots, 0 * knots, left]), finest, strict)
+    return replace(plan, knots=finer, positions=position(finer), trims=trims)
 
 
 def _curve_target(
@@ -242,7 +239,15 @@ def _curve_limits(problem: Problem, request: Request, plan: Plan, x: Array) -> t
         narrow, wide = (np.interp(x, table.x, level) - origin + shift for level in table.limits)
         low = np.minimum(narrow, -path.span(curve))
         # The slack absorbs the difference between the table's bins and the rows.
-        high = np.maximum(wide + 0.15, high if plan.target is None else low)
+        wide += 0.15
+        if plan.target is None:
+            # A given bandwidth widens no more than γ and the nearness of an end can explain.
+            log_gamma = problem.gamma.log(x[:, None]) - np.median(
+                problem.gamma.log(table.x[:, None])
+            )
+            high = np.maximum(np.minimum(wide, log_gamma + np.log(10)), high)
+        else:
+            high = np.maximum(wide, low)
     within = _within(path, plan.domain, x[:, None])
     widest = np.maximum(np.log(_WIDEST / problem.kernel._shape.sd) - origin, high)
     return low - 2 * within, high + within * (widest - high)

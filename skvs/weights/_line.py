@@ -10,8 +10,8 @@ from .._kernel_shape import CELL_NODES
 from ..kernels import Kernel
 from ._compression import Source
 from ._interface import Evaluator, Queries, refuse_excess
-from ._windows import Windows, chord_weights, place_windows, solve_lines
 from ._running_sums import polynomial_sums
+from ._windows import Windows, chord_weights, place_windows, solve_lines
 
 # Pairs of a query and a row in one dense block; a few such arrays fit the processor's cache.
 _BLOCK = 1 << 14
@@ -19,7 +19,7 @@ _BLOCK = 1 << 14
 _CROWDED = 64
 # Under a kernel with kinks, variances of larger samples come from cells of 1/128 to 1/256 of
 # the window's radius, with three nodes each.
-_EXACT_VARIANCE_ROWS = 10_000
+_EXACT_VARIANCE_ROWS = 5000
 _ROUGH_CELL, _ROUGH_NODES = 1 / 128, 3
 
 
@@ -87,7 +87,7 @@ class LineSmoother:
         if left_out is not None:
             own = np.column_stack([column[left_out] for column in source.columns])
             sums[0] -= self._profile(-windows.offset)[:, :, None] * own
-        level, tilt, chord = solve_lines(windows, *sums[..., 0], self._one_row)
+        level, tilt, chord = solve_lines(windows, sums[..., 0], self._one_row)
         result = (level * sums[0, ..., 1] + tilt * sums[1, ..., 1]).sum(axis=0)
         if chord.any():
             rows, parts = chord_weights(self.x, windows, left_out)
@@ -209,7 +209,7 @@ class LineSmoother:
         np.multiply(v, powers[:, 1], out=powers[:, 2])
         by_query = kernel.transpose(1, 0, 2)
         sums = (powers @ by_query.transpose(0, 2, 1)).transpose(1, 2, 0)
-        level, tilt, chord = solve_lines(windows, *np.ascontiguousarray(sums), self._one_row)
+        level, tilt, chord = solve_lines(windows, np.ascontiguousarray(sums), self._one_row)
         parts = np.array([level, tilt]).transpose(2, 0, 1).copy() @ by_query
         v *= parts[:, 1]
         v += parts[:, 0]

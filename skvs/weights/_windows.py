@@ -81,13 +81,12 @@ def place_windows(
     return Windows(at, bandwidth, queries.share, queries.beyond[:, 0], offset, trust)
 
 
-def solve_lines(
-    windows: Windows, s0: Array, s1: Array, s2: Array, one_row: float
-) -> tuple[Array, Array, Array]:
+def solve_lines(windows: Windows, sums: Array, one_row: float) -> tuple[Array, Array, Array]:
     """Return each line's level and tilt, its share included, and the share left to the chord.
 
-    The arguments are Σ W K vᵏ, and the value of Σ W K for one typical row at the kernel's peak.
+    `sums` holds Σ W K vᵏ for k = 0, 1, 2. `one_row` is Σ W K for one typical row at the peak.
     """
+    s0, s1, s2 = sums
     filled = s0 > 1e-60 * one_row
     inverse = filled / np.where(filled, s0, 1.0)
     centre, square = s1 * inverse, s2 * inverse

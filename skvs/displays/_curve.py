@@ -1,0 +1,161 @@
+"""The plot of a fitted curve and its band."""
+
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._arrays import Array, evenly_spaced
+from .._base import KernelRegressor
+from ._common import FeatureAxis, final_step, new_axes
+
+_MOST_POINTS = 5000
+
+
+class CurveDisplay:
+    """The data, the fitted curve, its band and the range where its variance is stabilized.
+
+    Make one with `from_estimator`.
+
+    Parameters
+    ----------
+    x, mean : ndarray of shape (n_points,)
+        The curve.
+    interval : ndarray of shape (n_points, 2) or None, default=None
+        The band.
+    stabilized : ndarray of bool or None, default=None
+        Where the variance is constant.
+    data : (x, y) or None, default=None
+        The rows to scatter.
+    name, band_label, xlabel, ylabel : str
+        The labels.
+
+    Attributes
+    ----------
+    figure_, ax_ : matplotlib Figure and Axes
+        Where the plot is.
+    line_, band_, scatter_, stabilized_ : matplotlib artists
+        The parts, each None if it is not drawn.
+
+    Examples
+    --------
+    >>> from skvs import CurveDisplay, VSBandwidthCC
+    >>> from skvs.datasets import make_choi_hall
+    >>> X, y = make_choi_hall(500, random_state=0)
+    >>> display = CurveDisplay.from_estimator(VSBandwidthCC().fit(X, y), X, y)
+    >>> display.interval.shape
+    (400, 2)
+    """
+
+    def __init__(
+        self,
+        *,
+        x: Array,
+        mean: Array,
+        interval: Array | None = None,
+        stabilized: Array | None = None,
+        data: tuple[Array, Array] | None = None,
+        name: str = "fit",
+        band_label: str = "band",
+        xlabel: str = "x",
+        ylabel: str = "y",
+    ) -> None:
+        self.x, self.mean, self.interval, self.stabilized = x, mean, interval, stabilized
+        self.data, self.name, self.band_label = data, name, band_label
+        self.xlabel, self.ylabel = xlabel, ylabel
+
+    @classmethod
+    def from_estimator(
+        cls,
+        estimator: Any,
+        X: ArrayLike,
+        y: ArrayLike | None = None,
+        *,
+        kind: str | None = "simultaneous",
+        confidence_level: float = 0.95,
+        feature: int | str = 0,
+        n_points: int = 400,
+        name: str | None = None,
+        ax: Any = None,
+        **line_kwargs: Any,
+    ) -> Self:
+        """Plot a fitted regressor over the range of X.
+
+        Parameters
+        ----------
+        estimator : regressor
+            A fitted skvs regressor, or a pipeline that ends in one.
+        X : array-like of shape (n_samples, n_features)
+            The data. Column names become labels.
+        y : array-like of shape (n_samples,) or None, default=None
+            The response, to be scattered.
+        kind : {"simultaneous", "pointwise", "prediction"} or None, default="simultaneous"
+            The band, as in `predict_interval`.
+        confidence_level : float, default=0.95
+            Its coverage.
+        feature : int or str, default=0
+            The feature on the horizontal axis. Any others are held at their medians.
+        n_points : int, default=400
+            The points of the curve.
+        name : str or None, default=None
+            The curve's label. None is the name of the class.
+        ax : matplotlib Axes or None, default=None
+            Where to draw. None makes a new figure.
+        **line_kwargs
+            Passed to the curve's `plot`.
+
+        Returns
+        -------
+        CurveDisplay
+            The display, drawn.
+        """
+        axis = FeatureAxis(X, feature, n_points)
+        model, rows = final_step(estimator, axis.rows, KernelRegressor, "an skvs regressor")
+        data = None
+        if y is not None:
+            response = np.ravel(y)
+            if len(response) != len(axis.observed):
+                raise ValueError(f"X has {len(axis.observed)} rows and y has {len(response)}.")
+            shown = evenly_spaced(len(response), _MOST_POINTS)
+            data = axis.observed[shown], response[shown]
+        y_names = [getattr(y, "name", None), *getattr(y, "columns", [])]
+        return cls(
+            x=axis.grid,
+            mean=model.predict(rows),
+            interval=model.predict_interval(rows, confidence_level, kind) if kind else None,
+            stabilized=model.local_parameters(rows).get("stabilized"),
+            data=data,
+            name=name or type(model).__name__,
+            band_label=f"{100 * confidence_level:g}% {kind} band",
+            xlabel=axis.label,
+            ylabel=next((str(label) for label in y_names if label), "y"),
+        ).plot(ax, **line_kwargs)
+
+    def plot(self, ax: Any = None, **line_kwargs: Any) -> Self:
+        """Draw on `ax`, or on a new figure, and return the display."""
+        ax = new_axes(1)[0] if ax is None else ax
+        self.scatter_ = self.band_ = self.stabilized_ = None
+        if self.data is not None:
+            size = float(np.clip(4000 / len(self.data[1]), 3, 14))
+            self.scatter_ = ax.scatter(*self.data, s=size, color="0.65", linewidths=0)
+        (self.line_,) = ax.plot(self.x, self.mean, **{"label": self.name, **line_kwargs})
+        colour = self.line_.get_color()
+        if self.interval is not None:
+            self.band_ = ax.fill_between(
+                self.x, *self.interval.T, color=colour, alpha=0.3, lw=0, label=self.band_label
+            )
+        if self.stabilized is not None:
+            self.stabilized_ = ax.fill_between(
+                self.x,
+                0,
+                0.02,
+                where=self.stabilized,
+                transform=ax.get_xaxis_transform(),
+                color="tab:green",
+                lw=0,
+                label="constant variance",
+            )
+        ax.set(xlabel=self.xlabel, ylabel=self.ylabel)
+        ax.legend()
+        self.ax_, self.figure_ = ax, ax.figure
+        return self
