@@ -64,8 +64,9 @@ class Expansion:
             bias = kernel.kappa2 * self.second / 2
             return 2, bias**2, self.gamma * kernel.roughness / self.n_rows
         bias = bias_factor(share, kernel.kappa2, kernel.kappa4, self.fourth, self.drift)
-        on_table = np.all(share >= curve.share_min)
-        factor = curve.lowest * curve.at(share) if on_table else curve.exact(np.array([share]))
+        factor = (
+            curve.lowest * curve.at(share) if np.ndim(share) else curve.exact(np.array([share]))
+        )
         return 4, bias**2, self.gamma * factor / self.n_rows
 
 

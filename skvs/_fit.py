@@ -4,7 +4,7 @@ Points and results are in the sample's standard units.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -197,7 +197,18 @@ def _estimate_errors(fit: Fit, problem: Problem) -> Errors:
         mean, doubt = mean / np.sqrt(variance), doubt / variance
         doubt += max(least - np.average(mean**2 + doubt, weights=mass), 0.0)
     else:
-        rows = evenly_spaced(len(sample.y), 200)
+        rows = evenly_spaced(len(sample.y), 400)
         points, mass = sample.X[rows], sample.weight[rows]
-        mean, doubt = np.zeros(len(rows)), np.full(len(rows), least)
+        mean, doubt = _bias_by_widening(fit, points), np.full(len(rows), least)
     return Errors(problem.noise, problem.has_residuals, points, mass / mass.sum(), mean, doubt)
+
+
+def _bias_by_widening(fit: Fit, points: Array) -> Array:
+    """Return the bias in standard errors, from how the fit moves when its windows widen."""
+    queries, factor = fit.queries(points), 1.5
+    mean = fit.smoother.mean(fit.sample.y)
+    moved = mean(replace(queries, bandwidth=factor * queries.bandwidth)) - mean(queries)
+    # The bias grows as h², or inside as h⁴, only until the window nears the size of the range,
+    # and with several features it soon does. Lower orders err on the safe side.
+    order = 1.5 if fit.plan.path.share == 0 else 2.0
+    return moved / (factor**order - 1) / np.sqrt(fit.smoother.variance(fit.variance_mass())(queries))

@@ -34,15 +34,15 @@ def simultaneous_multiplier(fit: Fit, level: float) -> float:
 
     # The tube formula (Sun and Loader, 1994): a miss at the start, or a crossing on the way.
     x, length = _path_length(fit, fit.smoother)
-    mean, spread, freedom = (
-        np.interp(x, errors.points[:, 0], values)
-        for values in (errors.bias_mean, np.sqrt(1 + errors.bias_variance), _freedom(fit))
-    )
+    # One place decides whether a band covers, so the bias is taken at its upper bound.
+    bound = np.abs(errors.bias_mean) + 2 * np.sqrt(errors.bias_variance)
+    bias, freedom = (np.interp(x, errors.points[:, 0], part) for part in (bound, _freedom(fit)))
 
     def crossings(c: float) -> float:
-        room = np.maximum([c - mean, c + mean], 0.0) / spread
-        rate = np.exp(-freedom / 2 * np.log1p(room**2 / freedom)).sum(axis=0)
-        return float(length @ rate / (2 * np.pi) + miss(c)[[0, -1]].mean())
+        room = np.array([c - bias, c + bias])
+        rate = np.exp(-freedom / 2 * np.log1p(np.maximum(room, 0.0) ** 2 / freedom)).sum(axis=0)
+        at_an_end = special.stdtr(freedom[[0, -1]], -room[:, [0, -1]]).sum() / 2
+        return float(length @ rate / (2 * np.pi) + at_an_end)
 
     return max(_solve(crossings, 1 - level), pointwise_multiplier(fit, level))
 

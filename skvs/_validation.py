@@ -180,7 +180,7 @@ def check_bandwidth(bandwidth: Any, rules: Collection[str], n_features: int) -> 
     also = f", a positive number or one positive number for each of the {n_features} feature(s)"
     try:
         values = np.array(bandwidth, ndmin=1)
-        widths = _column_to_numbers(values.ravel(), "bandwidth").reshape(values.shape)
+        widths: Array = _column_to_numbers(values.ravel(), "bandwidth").reshape(values.shape)
     except (TypeError, ValueError):
         widths = np.empty(0)
     fits = widths.shape == (n_features,) or (widths.size == 1 and np.ndim(bandwidth) == 0)

@@ -101,7 +101,7 @@ def _slopes(x: Array, y: Array) -> Array:
 def _hides_structure(bins: Bins, variance: Array, rough: float) -> bool:
     """Whether y varies more within the bins than between neighbouring rows."""
     within = bins.count @ (bins.scatter_about(_slopes(bins.x, bins.y)) / variance)
-    return _exceeds(within, (bins.count - 1).sum(), rough)
+    return _exceeds(float(within), (bins.count - 1).sum(), rough)
 
 
 def _exceeds(total: float, freedom: float, rough: float) -> bool:
