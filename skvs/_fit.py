@@ -211,4 +211,6 @@ def _bias_by_widening(fit: Fit, points: Array) -> Array:
     # The bias grows as h², or inside as h⁴, only until the window nears the size of the range,
     # and with several features it soon does. Lower orders err on the safe side.
     order = 1.5 if fit.plan.path.share == 0 else 2.0
-    return moved / (factor**order - 1) / np.sqrt(fit.smoother.variance(fit.variance_mass())(queries))
+    return (
+        moved / (factor**order - 1) / np.sqrt(fit.smoother.variance(fit.variance_mass())(queries))
+    )

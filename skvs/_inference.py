@@ -27,9 +27,10 @@ def pointwise_multiplier(fit: Fit, level: float) -> float:
 
 def simultaneous_multiplier(fit: Fit, level: float) -> float:
     """Return the c for which fit ± c · se covers the whole curve at `level`."""
-    errors, miss = fit.errors, _miss_rate(fit)
+    errors = fit.errors
     if not isinstance(fit.smoother, LineSmoother):
-        count = _independent_rows(fit, level)
+        # The bias is known only roughly here, and its largest value is what counts.
+        count, miss = _independent_rows(fit, level), _miss_rate(fit, bias_margin=1.6)
         return _solve(lambda c: -count * np.log1p(-0.999 * errors.mass @ miss(c)), -np.log(level))
 
     # The tube formula (Sun and Loader, 1994): a miss at the start, or a crossing on the way.
@@ -76,8 +77,8 @@ def _freedom(fit: Fit) -> Array:
     return np.clip(2 / (fit.noise.error(fit.errors.points) + 1e-7), 1.0, None)
 
 
-def _miss_rate(fit: Fit) -> Callable[[float], Array]:
-    mean, spread = fit.errors.bias_mean, np.sqrt(1 + fit.errors.bias_variance)
+def _miss_rate(fit: Fit, bias_margin: float = 1.0) -> Callable[[float], Array]:
+    mean, spread = bias_margin * fit.errors.bias_mean, np.sqrt(1 + fit.errors.bias_variance)
     freedom = _freedom(fit)
     return lambda c: special.stdtr(freedom, (np.array([mean, -mean]) - c) / spread).sum(axis=0)
 

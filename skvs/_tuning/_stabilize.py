@@ -262,8 +262,9 @@ def _blind_limits(
         return np.full(len(at), -span), np.full(len(at), SETTLING)
     within = _within(path, domain, at)
     widest = max(np.log(4 * _WIDEST / path.bandwidth.min()), np.log(_WIDENING))
-    low = np.log(_NARROWING) - within
-    high = np.log(_WIDENING) + within * (widest - np.log(_WIDENING))
+    # Several features widen together, so each needs less, and their biases add up.
+    usual = np.log(_WIDENING) / min(path.n_bending, 2) ** 0.5
+    low, high = np.log(_NARROWING) - within, usual + within * (widest - usual)
     return path.n_bending * low - span, path.n_bending * high
 
 
