@@ -12,6 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from . import _inference
 from ._arrays import Array
+from ._deferred import Deferred, condensed_sample
 from ._fit import Fit
 from ._persistence import PersistentEstimator
 from ._sample import build_sample
@@ -86,7 +87,7 @@ class KernelRegressor(RegressorMixin, PersistentEstimator):
         std : ndarray of shape (n_queries,)
             Its standard error, without the noise of a new y. Only with `return_std`.
         """
-        fit, points = self._prepare(X)
+        fit, points = self._prepare(X, mean_only=not return_std)
         if not return_std:
             return _to_units_of_y(fit, fit.mean(points))
         _warn_without_residuals(fit)
@@ -238,21 +239,21 @@ class KernelRegressor(RegressorMixin, PersistentEstimator):
                 "Use 'auto', 'cv' or numbers."
             )
 
-        sample = build_sample(X, y, weight)
-        problem = Problem(sample, kernel, clip, self.oracle, self.n_jobs)
-        request = self._request(problem)
-        if isinstance(bandwidth, str):
-            plan = RULES[bandwidth].choose(problem, request)
-            self.bandwidth_ = plan.path.bandwidth * sample.x_scale
-        else:
-            plan = given(np.clip(bandwidth / sample.x_scale, _NARROWEST, FLAT), request)
-            self.bandwidth_ = bandwidth
-        if request.stabilization is not None:
-            plan = stabilize(problem, request, plan)
-        # Building the smoother now reports a job that is too large at once.
-        _ = problem.smoother
-        self._fitted = Fit(sample, kernel, clip, plan, problem, self.n_jobs)
+        sample = None
+        is_plain = clip and weight is None and not hasattr(self, "stabilization")
+        if is_plain and X.shape[1] == 1 and not isinstance(bandwidth, str):
+            sample = condensed_sample(X[:, 0], y, bandwidth[0], kernel)
+        problem = Problem(
+            sample or build_sample(X, y, weight), kernel, clip, self.oracle, self.n_jobs
+        )
+        fit = _solve(problem, self._request(problem), bandwidth)
+        self._fitted: Fit | Deferred = fit
+        if sample is not None:
+            self._fitted = Deferred(fit, X.copy(), y.copy(), self.oracle)
 
+        sample, plan = fit.sample, fit.plan
+        chosen = plan.path.bandwidth * sample.x_scale
+        self.bandwidth_ = chosen if isinstance(bandwidth, str) else bandwidth
         y_unit = sample.y_scale * sample.y_scale
         if plan.path.share is not None and plan.shares is None:
             self.skew_weight_ = float(weight_from_share(plan.path.share, sample.n_features))
@@ -263,10 +264,14 @@ class KernelRegressor(RegressorMixin, PersistentEstimator):
         if plan.zeta is not None and plan.path.share is None:
             self.zeta_ = plan.zeta * y_unit * sample.volume
 
-    def _prepare(self, X: Any, anywhere: bool = False) -> tuple[Fit, Array]:
+    def _prepare(
+        self, X: Any, anywhere: bool = False, mean_only: bool = False
+    ) -> tuple[Fit, Array]:
         """Return the fit, and the points in its units, with the extrapolation rule applied."""
         check_is_fitted(self)
         fit = self._fitted
+        if isinstance(fit, Deferred):
+            fit = fit.quick if mean_only else fit.full
         points = fit.sample.standardize(check_features(self, X, reset=False))
         rule = check_option("extrapolation", self.extrapolation, ("linear", "constant", "error"))
         if rule == "linear" or anywhere:
@@ -282,6 +287,19 @@ class KernelRegressor(RegressorMixin, PersistentEstimator):
                 f"{low:g} to {high:g}, and extrapolation='error'. Use 'linear' or 'constant'."
             )
         return fit, inside
+
+
+def _solve(problem: Problem, request: Request, bandwidth: Array | str) -> Fit:
+    sample = problem.sample
+    if isinstance(bandwidth, str):
+        plan = RULES[bandwidth].choose(problem, request)
+    else:
+        plan = given(np.clip(bandwidth / sample.x_scale, _NARROWEST, FLAT), request)
+    if request.stabilization is not None:
+        plan = stabilize(problem, request, plan)
+    # Building the smoother now reports a job that is too large at once.
+    _ = problem.smoother
+    return Fit(sample, problem.kernel, problem.clip, plan, problem, problem.n_jobs)
 
 
 def _to_units_of_y(fit: Fit, values: Array) -> Array:

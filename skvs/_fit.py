@@ -13,13 +13,22 @@ from ._arrays import Array, evenly_spaced, sort_with_order
 from ._field import Field
 from ._plan import Plan
 from ._sample import Sample
+from ._skewing import offset_from_share
 from ._tuning import Problem, pilot_bias, solve_at_points
 from .kernels import Kernel
-from .weights import Evaluator, LineSmoother, Queries, Smoother, evaluate_by_panels, make_smoother
+from .weights import (
+    Evaluator,
+    LineSmoother,
+    Queries,
+    Smoother,
+    evaluate_by_panels,
+    evaluate_by_table,
+    make_smoother,
+)
 
 # Standard errors then differ by under 2.5%.
 _STABILIZED_WITHIN = 0.024
-_MANY_QUERIES = 500
+_MANY_QUERIES, _VERY_MANY_QUERIES = 500, 100_000
 
 
 @dataclass(frozen=True)
@@ -96,7 +105,20 @@ class Fit:
 
     def mean(self, X: Array) -> Array:
         evaluate = self.smoother.mean(self.sample.y)
-        return self._evaluate(evaluate, X, lambda values: 2e-11 * self._spread_of_y)
+        tolerance = 2e-11 * self._spread_of_y
+
+        def function(x: Array) -> Array:
+            return self._evaluate(evaluate, x[:, None], lambda values: tolerance)
+
+        if not (self.sample.is_curve and self.kernel._shape.smooth_width):
+            return self._evaluate(evaluate, X, lambda values: tolerance)
+        if len(X) > _VERY_MANY_QUERIES:
+            narrowest = self.queries(X[evenly_spaced(len(X), 1000)]).bandwidth.min()
+            n_cells = np.ceil(100 / min(narrowest * self.kernel._shape.sd, 1.0))
+            if 30 * n_cells < len(X):
+                span = self.sample.X[0, 0], self.sample.X[-1, 0]
+                return evaluate_by_table(function, X[:, 0], span, int(n_cells), 5 * tolerance)
+        return function(X[:, 0])
 
     def variance(self, X: Array) -> Array:
         evaluate = self.smoother.variance(self.variance_mass())
@@ -146,7 +168,7 @@ class Fit:
             return evaluate(self.queries(x[:, None]))
 
         def scale(x: Array) -> Array:
-            return 2 * self.kernel._shape.sd * self.queries(x[:, None]).bandwidth[:, 0]
+            return 2.5 * self.kernel._shape.sd * self.queries(x[:, None]).bandwidth[:, 0]
 
         x, order = sort_with_order(X[:, 0])
         result = np.empty(len(x))
@@ -160,7 +182,12 @@ class Fit:
         plan = self.plan
         tables = [plan.knots, plan.domain, None if plan.gamma is None else plan.gamma.knots[0]]
         known = [np.ravel(table) for table in tables if table is not None]
-        return np.concatenate([*self.sample.bounds, *known])
+        low, high = self.sample.bounds
+        if self.clip and plan.path.share and not known:
+            # Where a tangent point meets the end of the range.
+            reach = plan.path.bandwidth * offset_from_share(plan.path.share, self.kernel.kappa2, 1)
+            known = [low + reach, high - reach]
+        return np.concatenate([low, high, *known])
 
     def _on_lattice(self, evaluate: Evaluator, x: Array) -> Array:
         """Interpolate between fixed points at most 1/64 of a bandwidth apart."""

@@ -13,6 +13,7 @@ from typing import Any, Self
 
 from sklearn.base import BaseEstimator
 
+from ._deferred import Deferred
 from ._field import Field
 from ._fit import Errors, Fit
 from ._plan import Path, Plan
@@ -70,6 +71,9 @@ def _is_fitted_state(name: str) -> bool:
 
 
 def _encode(value: Any) -> Any:
+    if isinstance(value, Deferred):
+        # In full, so that a saved model does not depend on how a later release estimates.
+        return _encode(value.full)
     if isinstance(value, Fit):
         named = [name for name in KERNEL_NAMES if get_kernel(name) is value.kernel]
         parts = {

@@ -31,7 +31,7 @@ def weight_from_share(share: Any, n_features: int) -> Any:
 
 def offset_from_share(share: Any, kappa2: float, n_features: int) -> Any:
     """Return l, the distance of the tangent points in bandwidths: l² = κ₂ (d + 1/(2λ))."""
-    return np.sqrt(kappa2 * n_features / np.where(share > 0, share, np.inf))
+    return np.sqrt(kappa2 * n_features / np.where(share > 1e-100, share, np.inf))
 
 
 def bias_factor(

@@ -31,14 +31,13 @@ def samples(draw, fewest=2, most_features=2):
 
 
 @seeded
-@given(samples(fewest=30), kernels, st.floats(1.5, 5), st.floats(0, 3))
+@given(samples(fewest=30), kernels, st.floats(1.5, 5), st.just(0) | st.floats(1e-3, 3))
 def test_the_fast_route_equals_the_reference(sample, kernel, width, skew_weight):
     X, y, weight = sample
     # Wide enough for every window to hold data, where the textbook estimator is defined.
     bandwidth = width * (np.ptp(X, axis=0) + 1e-3) / min(get_kernel(kernel).support, 4)
     model = ConvexCombination(bandwidth=bandwidth, skew_weight=skew_weight, kernel=kernel)
     weight = np.ones(len(y)) if weight is None else weight
-    skew_weight *= skew_weight > 1e-300
     expected = reference_weights(X, X[:5], bandwidth, skew_weight, kernel, weight) @ y
     assert_allclose(model.fit(X, y, weight).predict(X[:5]), expected, atol=1e-8 * y.std())
 

@@ -226,3 +226,19 @@ def test_bad_parameters(model, message):
 def test_rules_for_one_feature_say_so(params):
     with pytest.raises(ValueError, match="is for one feature"):
         ConvexCombination(**params).fit(*surface(30, 2)[:2])
+
+
+@pytest.mark.parametrize("kernel", ["gaussian", "logistic", "tricube", "uniform"])
+@pytest.mark.parametrize("layout", ["even", "ties", "gap", "tail"])
+def test_many_rows_and_queries_equal_the_reference(kernel, layout):
+    rng = np.random.default_rng(0)
+    x = rng.random(250_000)
+    x = {"even": x, "ties": x.round(2), "gap": x + 0.05 * (x > 0.5), "tail": x**3}[layout]
+    X, y = 1e3 + x[:, None], np.sin(9 * x) + rng.normal(size=len(x))
+    bandwidth = 0.0313 / get_kernel(kernel).kappa2 ** 0.5
+    model = ConvexCombination(bandwidth=bandwidth, kernel=kernel).fit(X, y)
+    rows = np.append(np.arange(4), [x.argmin(), x.argmax()])
+    expected = reference_weights(X, X[rows], bandwidth, model.skew_weight_, kernel) @ y
+    assert_allclose(model.predict(X)[rows], expected, rtol=0, atol=1e-9)
+    assert_allclose(model.predict(X[rows]), expected, rtol=0, atol=1e-9)
+    assert_allclose(model.predict(X[rows], return_std=True)[0], expected, rtol=0, atol=1e-9)

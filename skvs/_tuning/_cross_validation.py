@@ -16,10 +16,12 @@ from ._bins import make_bins
 from ._profiles import NOISE_FLOOR
 
 # Larger samples are left out a bin at a time.
-_FIRST_BINS = 4096
+_FIRST_BINS = 2048
 # With several features, the rows left out times all rows stays near this.
 _PAIRS = 1e7
 _MOST_STEPS = 40
+# A loss below this is the rounding of the search's data: y is a plane.
+_PLANE = 1e-13
 # What a feature pays for bending, in log likelihood per unit of log(1 + 1/h²).
 _BENDING_COST = 1.0
 
@@ -33,7 +35,7 @@ def cross_validate_curve(sample: Sample, kernel: Kernel, share: float, clip: boo
         bins = make_bins(sample, size)
         spacing = float(np.median(np.diff(bins.x)))
         smoother = LineSmoother(bins.x, bins.weight, kernel, clip)
-        rows = evenly_spaced(len(bins), 8 * _FIRST_BINS)
+        rows = evenly_spaced(len(bins), 4 * _FIRST_BINS)
         loss = _leave_out_loss(smoother, bins.x[:, None], bins.y, bins.weight, rows, share)
         widths = np.geomspace(spacing / 2, widest, int(np.log(2 * widest / spacing) / 0.35) + 2)
         width = _best(widths, [loss(np.array([w / sd])) for w in widths], len(rows))
@@ -44,7 +46,12 @@ def cross_validate_curve(sample: Sample, kernel: Kernel, share: float, clip: boo
 
 def local_linear_bandwidths(sample: Sample, n_jobs: int | None) -> Array:
     """Return one Gaussian local linear bandwidth a feature. `FLAT` lets it enter as a line."""
-    X, weight = sample.X, sample.weight
+    # The search can amplify a last bit, so a change of units must not leave one.
+    y, weight = sample.y - np.average(sample.y, weights=sample.weight), sample.weight
+    X, y, weight = (
+        part.astype(np.float32).astype(float)
+        for part in (sample.X, y, weight / weight.max() + 1e-30)
+    )
     spread = np.sqrt(np.average((X - np.average(X, 0, weight)) ** 2, 0, weight))
     # A feature with two values has nothing to bend.
     free = np.flatnonzero([len(np.unique(column)) > 2 for column in X.T])
@@ -67,8 +74,8 @@ def local_linear_bandwidths(sample: Sample, n_jobs: int | None) -> Array:
         return bandwidth
 
     def objective(bend: Array) -> tuple[float, Array]:
-        fitted, gradient = smoother.leave_out_gradient(sample.y, rows, widths(bend))
-        residual = fitted - sample.y[rows]
+        fitted, gradient = smoother.leave_out_gradient(y, rows, widths(bend))
+        residual = fitted - y[rows]
         loss = mass @ residual**2 + NOISE_FLOOR
         chain = -0.5 * np.exp(bend) / (np.expm1(bend) + 1e-8)
         slope = 2 * (mass * residual) @ gradient[:, free] * chain / loss
@@ -77,7 +84,7 @@ def local_linear_bandwidths(sample: Sample, n_jobs: int | None) -> Array:
     # Several starts, because a fast wiggle is invisible from a wide window.
     starts = [np.full(len(free), bend / len(free)) for bend in (0.0, 2.0, 5.0, 9.0)]
     losses = [objective(start)[0] for start in starts]
-    if losses[0] < np.log(100 * NOISE_FLOOR):
+    if losses[0] < np.log(_PLANE):
         return np.full(sample.n_features, FLAT)
     result = optimize.minimize(
         objective,
@@ -87,8 +94,7 @@ def local_linear_bandwidths(sample: Sample, n_jobs: int | None) -> Array:
         bounds=[(0, 2 * np.log(len(X)))] * len(free),
         options={"maxfun": _MOST_STEPS, "ftol": 0.02 / len(rows), "gtol": 0.2 / len(rows)},
     )
-    # Rounded, so that the last bits of the search's path do not show.
-    bend = np.round(result.x, 3) * (result.fun < losses[0])
+    bend = result.x * (result.fun < losses[0])
     bandwidth = widths(bend)
     bandwidth[free[bend < 0.02]] = FLAT
     return bandwidth

@@ -76,7 +76,8 @@ def copula_density(sample: Sample) -> Field:
         knots.append(table)
         values.append(marginal.log(table[:, None]))
         errors.append(marginal.error(table[:, None]))
-        scores.append(np.interp(table, x, score))
+        # Far in the tails, a chance correlation would move the density several times over.
+        scores.append(np.clip(np.interp(table, x, score), -2.0, 2.0))
         columns.append(score[at])
     z = np.column_stack(columns)
     products = z.T @ (z * (sample.weight / sample.weight.sum())[:, None])

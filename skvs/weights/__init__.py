@@ -5,9 +5,10 @@ Every estimator is this one linear smoother. It is internal: its interface may c
 
 from .._arrays import Array
 from ..kernels import Kernel
+from ._compression import condense_unsorted
 from ._interface import FLAT, Evaluator, Queries, Smoother, refuse_excess
 from ._line import LineSmoother
-from ._panels import evaluate_by_panels
+from ._panels import evaluate_by_panels, evaluate_by_table
 from ._product import ProductSmoother
 
 __all__ = [
@@ -17,7 +18,9 @@ __all__ = [
     "ProductSmoother",
     "Queries",
     "Smoother",
+    "condense_unsorted",
     "evaluate_by_panels",
+    "evaluate_by_table",
     "make_smoother",
     "refuse_excess",
 ]

@@ -232,7 +232,7 @@ class LineSmoother:
             for level in np.unique(levels[crowded]):
                 members = np.flatnonzero(crowded & (levels == level))
                 # Only an exact compression may be skipped, or results would depend on the batch.
-                cheap = counts[members].sum() < 4 * len(self.x) + _BLOCK
+                cheap = counts[members].sum() < len(self.x) / 3 + _BLOCK
                 if self.shape.smooth_width and cheap and not source.is_built(level):
                     continue
                 raw[members] = False

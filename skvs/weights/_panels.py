@@ -7,7 +7,7 @@ from numpy.polynomial import chebyshev
 
 from .._arrays import CHUNK, Array
 
-_NODES = chebyshev.chebpts2(14)
+_NODES = chebyshev.chebpts2(18)
 _TO_SERIES = np.linalg.inv(chebyshev.chebvander(_NODES, len(_NODES) - 1))
 _TO_POWERS = np.column_stack(
     [
@@ -71,3 +71,37 @@ def _fill(out: Array, x: Array, middle: float, half: float, series: Array, small
         for coefficient in powers[-2::-1]:
             part *= t
             part += coefficient
+
+
+def evaluate_by_table(
+    function: Callable[[Array], Array],
+    x: Array,
+    span: tuple[float, float],
+    n_cells: int,
+    tolerance: float,
+) -> Array:
+    """Return `function` at unsorted `x`, from cubics on equal cells of `span`, with no sorting.
+
+    Points outside the span, or in a cell whose cubic is not accurate, are evaluated one by one.
+    """
+    low, width = span[0], (span[1] - span[0]) / n_cells
+    nodes = (chebyshev.chebpts2(5) + 1) / 2
+    values = function(low + width * (np.arange(n_cells)[:, None] + nodes).ravel()).reshape(-1, 5)
+    powers = np.linalg.solve(
+        np.vander(nodes[[0, 1, 3, 4]], increasing=True), values[:, [0, 1, 3, 4]].T
+    )
+    powers[0, np.abs(0.5 ** np.arange(4) @ powers - values[:, 2]) > tolerance] = np.nan
+    powers = np.pad(powers, ((0, 0), (1, 1)), constant_values=np.nan)
+
+    result = np.empty(len(x))
+    for start in range(0, len(x), CHUNK):
+        t = np.clip((x[start : start + CHUNK] - (low - width)) / width, 0, n_cells + 1)
+        cell = t.astype(np.intp)
+        t -= cell
+        part = powers[3].take(cell, out=result[start : start + CHUNK], mode="wrap")
+        for coefficients in powers[2::-1]:
+            part *= t
+            part += coefficients.take(cell, mode="wrap")
+    pending = np.flatnonzero(np.isnan(result))
+    result[pending] = function(x[pending])
+    return result

@@ -4,6 +4,7 @@ import numpy as np
 
 from .._arrays import Array, run_starts
 from .._kernel_shape import EDGE_MARGIN
+from ._compression import cell_starts, compress_finely
 
 
 def polynomial_sums(
@@ -13,6 +14,13 @@ def polynomial_sums(
 
     Here u = (x − centre) / radius and K is `polynomial` in |u|. The centres are best sorted.
     """
+    if 100 * len(centre) < len(x) and len(polynomial) > 3:
+        # Between the edges of a few windows the rows can be compressed, whatever the degree.
+        reach = radius * (1 + EDGE_MARGIN)
+        edges = [np.searchsorted(x, centre - reach), np.searchsorted(x, centre + reach, "right")]
+        edges += [np.searchsorted(x, centre), cell_starts(x, radius.min() / 256)]
+        x, values = compress_finely(x, columns, np.setdiff1d(np.concatenate(edges), len(x)))
+        columns = list(np.ascontiguousarray(values.T))
     sums = np.empty((3, len(centre), len(columns)))
     mass = np.empty(len(centre))
     # Powers are taken about an origin near the window, so that little cancels; the higher the
