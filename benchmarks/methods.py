@@ -1,4 +1,4 @@
-"""Nishida's eight methods as parameter settings, and the figures that the paper prints for them."""
+"""Nishida's eight methods as parameter settings."""
 
 from typing import Any
 

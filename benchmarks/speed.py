@@ -132,8 +132,8 @@ def kernel_rows() -> Iterator[list]:
 
 def main() -> None:
     with warnings.catch_warnings():
-        # statsmodels warns of divisions during its search.
-        warnings.filterwarnings("ignore", module="statsmodels")
+        # statsmodels warns of its future defaults, and of divisions during its search.
+        warnings.simplefilter("ignore")
         table("Our time over the peer's", ["Job", "Peer", *NAMES], list(peer_rows()))
     header = [
         "Defaults",

@@ -22,6 +22,9 @@ _CORNER = 1.03
 _WIDENING, _NARROWING = 1.6, 0.4
 # In ranges of x and standard deviations of the kernel: about as good as a straight line.
 _WIDEST = 2.0
+# Where the target slips out of reach the solution leaps to its limit. Outside a domain the window
+# may widen no faster than this per unit of x, so that the curve does not leap with it.
+_STEEPEST = 3.0
 
 
 def stabilize(problem: Problem, request: Request, plan: Plan) -> Plan:
@@ -172,6 +175,9 @@ def _stabilize_curve(problem: Problem, request: Request, plan: Plan) -> Plan:
     finest = 1 / 256 if strict else 1 / 16
     needs_trim = strict and path.share is None and path.widens
     knots, positions, left = solver.refine(table, 1 / 8 if needs_trim else finest, strict)
+    within = _within(path, plan.domain, knots[:, None])
+    gentle = _limit_slope(knots, positions, _STEEPEST / width)
+    positions = gentle + within * (positions - gentle)
     plan = replace(plan, knots=knots, positions=positions, target=float(target))
     if not needs_trim:
         return plan
@@ -192,6 +198,16 @@ def _stabilize_curve(problem: Problem, request: Request, plan: Plan) -> Plan:
     )
     finer, trims, _ = trimmer.refine(np.array([knots, 0 * knots, left]), finest, strict)
     return replace(plan, knots=finer, positions=position(finer), trims=trims)
+
+
+def _limit_slope(x: Array, positions: Array, slope: float) -> Array:
+    """Lower the positions as little as will keep their exponential from being steeper than this."""
+    height, rise = np.exp(positions), slope * x
+    from_left = np.minimum.accumulate(height - rise) + rise
+    from_right = np.minimum.accumulate((height + rise)[::-1])[::-1] - rise
+    lowered = np.maximum(np.minimum(from_left, from_right), height.min())
+    # With a very narrow bandwidth, the sums above round the heights away.
+    return np.where(lowered < height - 1e-14 * slope, np.log(lowered), positions)
 
 
 def _curve_target(

@@ -114,16 +114,17 @@ class VarianceDisplay:
         """Draw on up to three axes, or on a new figure, and return the display."""
         self.axes_ = new_axes(3) if ax is None else np.ravel(ax)
         self.lines_: dict[str, list[Any]] = {name: [] for name in self.std}
-        panels: list[tuple[dict[str, Array], str, dict[str, Any]]] = [
-            (self.std, "standard error", {"value": "linear"}),
-            (self.bandwidth, "bandwidth h(x)", {"value": "log"}),
-            (self.skew_weight, "skew weight λ(x)", {"value": "symlog", "linthresh": 0.1}),
+        # λ runs from zero to thousands where it is at its limit.
+        huge = max(weights.max() for weights in self.skew_weight.values()) > 3
+        panels = [
+            (self.std, "standard error", "linear"),
+            (self.bandwidth, "bandwidth h(x)", "log"),
+            (self.skew_weight, "skew weight λ(x)", "symlog" if huge else "linear"),
         ]
         for panel, (curves, label, scale) in zip(self.axes_, panels, strict=False):
             for name, curve in curves.items():
                 self.lines_[name] += panel.plot(self.x, curve, label=name)
-            panel.set_yscale(**scale)
-            panel.set(xlabel=self.xlabel, ylabel=label)
+            panel.set(xlabel=self.xlabel, ylabel=label, yscale=scale)
         self.ax_, self.figure_ = self.axes_[0], self.axes_[0].figure
         self.ax_.set_ylim(bottom=0)
         self.ax_.legend()

@@ -1,0 +1,22 @@
+"""Runs the benchmarks: all of them, or those named."""
+
+import argparse
+
+from . import accuracy, coverage, paper, speed, stabilization
+from .report import machine
+
+SUITES = {
+    module.__name__.rpartition(".")[2]: module
+    for module in (speed, accuracy, stabilization, coverage, paper)
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("suites", nargs="*", help=f"any of: {', '.join(SUITES)}")
+    names = parser.parse_args().suites or list(SUITES)
+    if unknown := set(names) - set(SUITES):
+        parser.error(f"no such suite: {', '.join(sorted(unknown))}")
+    print(machine())
+    for name in names:
+        print(f"\n## {name.capitalize()}")
+        SUITES[name].main()

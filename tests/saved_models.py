@@ -1,0 +1,58 @@
+"""Writes the saved models of the current format: ``python -m tests.saved_models``.
+
+Run it once for each new format. The files of a released format are never written again.
+"""
+
+import pickle
+from pathlib import Path
+
+import numpy as np
+
+from skvs import ConvexCombination, FeasibilityChecker, LocalLinear, VSBandwidthCC, VSWeightingCC
+from skvs._persistence import FORMAT
+from skvs.datasets import choi_hall_design
+from skvs.kernels import PowerKernel
+
+FOLDER = Path(__file__).parent / "saved"
+
+
+def outputs(model, X):
+    """Return everything that a fitted estimator says about some rows."""
+    if isinstance(model, FeasibilityChecker):
+        return {"transform": model.transform(X), "gamma_ratio": model.gamma_ratio_}
+    kinds = ("pointwise", "simultaneous", "prediction")
+    return {
+        "mean_and_std": np.array(model.predict(X, return_std=True)),
+        "weights": model.smoother_weights(X[:2]),
+        "noise": model.noise_variance(X),
+        "bandwidth_": model.bandwidth_,
+        **{kind: model.predict_interval(X, kind=kind) for kind in kinds},
+        **model.local_parameters(X),
+    }
+
+
+def fitted_models():
+    """Yield a name, a fitted estimator and queries, for each kind of state that is stored."""
+    design, rng = choi_hall_design(), np.random.default_rng(0)
+    X, y = design.sample(60, 0)
+    wide = np.column_stack([X, rng.random(60)])
+    smooth = np.sin(5 * wide).sum(axis=1) + 0.1 * y
+    for name, model, data in [
+        ("local_linear", LocalLinear(), (X.round(2), y, rng.integers(0, 4, 60))),
+        ("combination", ConvexCombination(kernel=PowerKernel(0.6, 2.5)), (X, y)),
+        ("local_rule", ConvexCombination(bandwidth="local", kernel="biweight"), (X, y)),
+        ("oracle", VSBandwidthCC(oracle=design), (X, y)),
+        ("weighting", VSWeightingCC(domain=(0, 1)), (X, y)),
+        ("two_features", VSBandwidthCC(), (wide, smooth)),
+        ("asymptotic", VSWeightingCC(stabilization="asymptotic"), (wide, smooth)),
+        ("checker", FeasibilityChecker(output="diagnostics"), (wide, smooth)),
+    ]:
+        yield name, model.fit(*data), rng.uniform(-0.1, 1.1, (12, data[0].shape[1]))
+
+
+if __name__ == "__main__":
+    folder = FOLDER / f"format_{FORMAT}"
+    folder.mkdir(parents=True)
+    for name, model, queries in fitted_models():
+        (folder / f"{name}.pickle").write_bytes(pickle.dumps(model, protocol=4))
+        np.savez(folder / f"{name}.npz", queries=queries, **outputs(model, queries))

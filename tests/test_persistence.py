@@ -1,0 +1,65 @@
+"""Pickles: round trips, and the saved models of every released format."""
+
+import pickle
+import subprocess
+import sys
+
+import joblib
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_equal
+
+from skvs import LocalLinear, VSWeightingCC
+from skvs._persistence import FORMAT
+from skvs.datasets import make_choi_hall
+
+from .saved_models import FOLDER, fitted_models, outputs
+from .test_kernels import Laplace
+
+
+@pytest.mark.parametrize("path", sorted(FOLDER.glob("*/*.pickle")), ids=lambda path: path.stem)
+def test_saved_models_open_whole(path):
+    with np.load(path.with_suffix(".npz")) as expected:
+        found = outputs(pickle.loads(path.read_bytes()), expected["queries"])
+        for name in set(expected) - {"queries"}:
+            assert_allclose(found[name], expected[name], rtol=1e-6, atol=1e-8, err_msg=name)
+
+
+def test_every_format_has_saved_models():
+    assert all(any(FOLDER.glob(f"format_{number}/*.pickle")) for number in range(1, FORMAT + 1))
+
+
+def test_round_trips(tmp_path):
+    custom = VSWeightingCC(kernel=Laplace()).fit(*make_choi_hall(80, random_state=0))
+    for name, model, queries in [*fitted_models(), ("custom", custom, np.array([[0.2], [0.7]]))]:
+        before = pickle.dumps(model)
+        expected = outputs(model, queries)
+        joblib.dump(model, tmp_path / name)
+        for copy in (pickle.loads(before), joblib.load(tmp_path / name, mmap_mode="r")):
+            assert_equal(outputs(copy, queries), expected)
+        assert b"skvs._" not in before
+
+
+def test_a_model_that_has_not_sorted_its_rows_yet():
+    X, y = make_choi_hall(200_000, random_state=0)
+    model = LocalLinear(bandwidth=0.05).fit(X, y)
+    expected = model.predict(X[:9])
+    X[9:], y[:] = 0, 0
+    assert_allclose(pickle.loads(pickle.dumps(model)).predict(X[:9]), expected, atol=1e-9)
+
+
+def test_a_newer_format_is_refused(monkeypatch):
+    model = LocalLinear().fit(*make_choi_hall(30, random_state=0))
+    with monkeypatch.context() as patch:
+        patch.setattr("skvs._persistence.FORMAT", FORMAT + 1)
+        saved = pickle.dumps(model)
+    with pytest.raises(ValueError, match="upgrade skvs"):
+        pickle.loads(saved)
+
+
+def test_importing_needs_neither_matplotlib_nor_pandas():
+    script = (
+        "import sys; sys.modules.update(matplotlib=None, pandas=None); import skvs; "
+        "print(skvs.LocalLinear().fit([[0], [1], [2]], [0, 2, 4]).predict([[3]]).round())"
+    )
+    assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "[6.]"
