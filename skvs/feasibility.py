@@ -153,9 +153,10 @@ class FeasibilityChecker(TransformerMixin, PersistentEstimator):
         check_is_fitted(self)
         if self.output == "passthrough":
             features = check_features(self, X, reset=False)
+            # Column names that `fit` did not see would contradict `get_feature_names_out`.
+            is_frame = hasattr(X, "columns") and hasattr(self, "feature_names_in_")
             # A copy, because set_output renames the columns of what it is given.
-            is_table = hasattr(X, "columns") or isinstance(X, np.ndarray)
-            return copy.copy(X) if is_table else features
+            return copy.copy(X) if is_frame or isinstance(X, np.ndarray) else features
         gamma, top, _ = self._gamma_at(X)
         reached = (gamma <= top * (1 + 1e-9)) & (gamma * self.kernel_ratio_ >= top * (1 - 1e-9))
         share = get_kernel(self.kernel)._curve(self.n_features_in_).invert(top / gamma)

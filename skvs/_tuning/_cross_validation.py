@@ -13,7 +13,8 @@ from .._sample import Sample
 from ..kernels import Kernel, get_kernel
 from ..weights import FLAT, LineSmoother, ProductSmoother, Queries, Smoother, refuse_excess
 from ._bins import make_bins
-from ._profiles import NOISE_FLOOR
+from ._pilot import hides_structure
+from ._profiles import NOISE_FLOOR, rough_noise
 
 # Larger samples are left out a bin at a time.
 _FIRST_BINS = 2048
@@ -39,9 +40,17 @@ def cross_validate_curve(sample: Sample, kernel: Kernel, share: float, clip: boo
         loss = _leave_out_loss(smoother, bins.x[:, None], bins.y, bins.weight, rows, share)
         widths = np.geomspace(spacing / 2, widest, int(np.log(2 * widest / spacing) / 0.35) + 2)
         width = _best(widths, [loss(np.array([w / sd])) for w in widths], len(rows))
-        if len(bins) == len(sample.y) or width > 4 * spacing or size > 8 * len(sample.y):
+        if len(bins) == len(sample.y) or size > 8 * len(sample.y):
             return width / sd
-        size, widest = 8 * size, 16 * spacing
+        if width <= 4 * spacing:
+            widest = 16 * spacing
+        else:
+            # A wiggle as short as the bins looks like noise between them, but shows within them.
+            total, freedom, _ = rough_noise(sample, bins)
+            noise = np.full(len(bins), total.sum() / freedom.sum() + NOISE_FLOOR)
+            if not hides_structure(bins, noise, rough=1.0):
+                return width / sd
+        size *= 8
 
 
 def local_linear_bandwidths(sample: Sample, n_jobs: int | None) -> Array:

@@ -70,7 +70,7 @@ def _fit_on_bins(sample: Sample, bins: Bins, oracle: Oracle | None, last: bool) 
     noise = profiles.fit(total, freedom, shape=0.5, floor=floor)
     variance = noise(points)
     rough = (total / variance).sum() / freedom.sum()
-    hidden = len(bins) < len(sample.y) and _hides_structure(bins, variance, rough)
+    hidden = len(bins) < len(sample.y) and hides_structure(bins, variance, rough)
     if hidden and not last:
         return None
     mean, covariance, leverage = _posterior(bins, variance, certainty=2 + freedom.sum() / 2)
@@ -98,7 +98,7 @@ def _slopes(x: Array, y: Array) -> Array:
     return np.gradient(y, x, edge_order=1)
 
 
-def _hides_structure(bins: Bins, variance: Array, rough: float) -> bool:
+def hides_structure(bins: Bins, variance: Array, rough: float) -> bool:
     """Whether y varies more within the bins than between neighbouring rows."""
     within = bins.count @ (bins.scatter_about(_slopes(bins.x, bins.y)) / variance)
     return _exceeds(float(within), (bins.count - 1).sum(), rough)

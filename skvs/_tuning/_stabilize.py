@@ -10,7 +10,7 @@ from .._asymptotics import level_for_flat_bias, level_range
 from .._field import Field
 from .._plan import SETTLING, Path, Plan
 from .._sample import Sample
-from .._skewing import VarianceCurve
+from .._skewing import VarianceCurve, offset_from_share
 from ..weights import FLAT, Evaluator, Queries
 from ._problem import Problem, Request, Survey
 from ._solver import CurveSolver, solve_positions
@@ -25,6 +25,8 @@ _WIDEST = 2.0
 # Where the target slips out of reach the solution leaps to its limit. Outside a domain the window
 # may widen no faster than this per unit of x, so that the curve does not leap with it.
 _STEEPEST = 3.0
+# The same holds for the tangent points, which λ moves. Their travel counts this much.
+_TRAVEL = 0.5
 
 
 def stabilize(problem: Problem, request: Request, plan: Plan) -> Plan:
@@ -176,7 +178,7 @@ def _stabilize_curve(problem: Problem, request: Request, plan: Plan) -> Plan:
     needs_trim = strict and path.share is None and path.widens
     knots, positions, left = solver.refine(table, 1 / 8 if needs_trim else finest, strict)
     within = _within(path, plan.domain, knots[:, None])
-    gentle = _limit_slope(knots, positions, _STEEPEST / width)
+    gentle = _limit_slope(knots, positions, _STEEPEST / width, path, curve)
     positions = gentle + within * (positions - gentle)
     plan = replace(plan, knots=knots, positions=positions, target=float(target))
     if not needs_trim:
@@ -200,14 +202,20 @@ def _stabilize_curve(problem: Problem, request: Request, plan: Plan) -> Plan:
     return replace(plan, knots=finer, positions=position(finer), trims=trims)
 
 
-def _limit_slope(x: Array, positions: Array, slope: float) -> Array:
-    """Lower the positions as little as will keep their exponential from being steeper than this."""
-    height, rise = np.exp(positions), slope * x
+def _limit_slope(
+    x: Array, positions: Array, slope: float, path: Path, curve: VarianceCurve
+) -> Array:
+    """Lower the positions as little as will keep the window from growing faster than this."""
+    grid = np.union1d(positions, np.linspace(positions.min(), positions.max(), 400))
+    heights = np.exp(grid)
+    if path.share is None:
+        heights += _TRAVEL * offset_from_share(path.at(grid, curve)[1], 1.0, 1)
+    height, rise = np.interp(positions, grid, heights), slope * x
     from_left = np.minimum.accumulate(height - rise) + rise
     from_right = np.minimum.accumulate((height + rise)[::-1])[::-1] - rise
-    lowered = np.maximum(np.minimum(from_left, from_right), height.min())
+    lowered = np.minimum(from_left, from_right)
     # With a very narrow bandwidth, the sums above round the heights away.
-    return np.where(lowered < height - 1e-14 * slope, np.log(lowered), positions)
+    return np.where(lowered < height - 1e-14 * slope, np.interp(lowered, heights, grid), positions)
 
 
 def _curve_target(
