@@ -56,6 +56,16 @@ ACCURACY = {
     "bell-shaped x": (design(lambda x: sin(10 * x), 0.5, bell(0.5, 0.17)), 500),
 }
 
+# Name: (mean, standard deviation of the noise, number of features). X is uniform on the unit cube.
+SURFACES: dict[str, tuple[Function, Function, int]] = {
+    "2 features, growing noise": (
+        lambda X: wave(X[:, 0]) + 4 * (X[:, 1] - 0.5) ** 2,
+        lambda X: 0.2 + 0.4 * X[:, 0],
+        2,
+    ),
+    "3 features, one useless": (lambda X: sin(5 * X[:, 0] * X[:, 1]), lambda X: 0.3, 3),
+}
+
 # γ varies at least tenfold over the support of each.
 UNEVEN = {
     "growing noise": design(wave, lambda x: 0.2 + 0.8 * x),

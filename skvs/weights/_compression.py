@@ -72,7 +72,8 @@ def condense_unsorted(
         cell = t.astype(np.intp)
         t -= cell
         square, total = t * t, y[start : start + CHUNK] - y_centre
-        for power, term in enumerate((1.0, t, square, square * t)):
+        terms: list[Array | float] = [1.0, t, square, square * t]
+        for power, term in enumerate(terms):
             if power:
                 total *= t
             np.add.at(moments[0, power], cell, term)
