@@ -25,6 +25,9 @@ class Posterior:
     amplitude: Array
     dispersion: float
     log_evidence: float
+    # The probability of each prior and amplitude, and the values in each prior's components.
+    weights: Array
+    components: Array
 
 
 class PriorFamily:
@@ -65,6 +68,8 @@ class PriorFamily:
             np.exp(softmax(evidence, axis=1) @ np.log(_AMPLITUDES)) / self.leading,
             float((weights * dispersion).sum()),
             float(evidence.max() - np.log(weights.max() * len(weights))),
+            weights,
+            components,
         )
 
     def whiten(self, columns: Array) -> Array:
@@ -81,7 +86,13 @@ class PriorFamily:
         """Return the posterior covariance of the smoothed values."""
         parts = (self._vectors * posterior.shrinkage[:, None]) @ self._vectors.transpose(0, 2, 1)
         whitened = parts.sum(axis=0) + self._free @ self._free.T
-        return posterior.dispersion * whitened / np.outer(self.root, self.root)
+        # Where the data cannot decide between a bend and none, the priors' fits differ.
+        kept = (1 - self._discarded) * posterior.components[:, None]
+        fits = np.vstack(kept @ self._vectors.transpose(0, 2, 1))
+        weights = posterior.weights.ravel()
+        fits -= weights @ fits
+        between = (fits.T * weights) @ fits
+        return (posterior.dispersion * whitened + between) / np.outer(self.root, self.root)
 
     def coefficients(self, posterior: Posterior) -> Array:
         """Return, for each prior, the c for which its share of the fit is covariance @ c."""
