@@ -222,11 +222,11 @@ def _estimate_errors(fit: Fit, problem: Problem) -> Errors:
             queries.share,
         )
         mean, doubt = mean / np.sqrt(variance), doubt / variance
-        doubt += max(least - np.average(mean**2 + doubt, weights=mass), 0.0)
     else:
         rows = evenly_spaced(len(sample.y), 400)
         points, mass = sample.X[rows], sample.weight[rows]
-        mean, doubt = _bias_by_widening(fit, points), np.full(len(rows), least)
+        mean, doubt = _bias_by_widening(fit, points), np.zeros(len(rows))
+    doubt += max(least - np.average(mean**2 + doubt, weights=mass), 0.0)
     return Errors(problem.noise, problem.has_residuals, points, mass / mass.sum(), mean, doubt)
 
 
