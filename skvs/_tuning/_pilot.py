@@ -18,6 +18,8 @@ from ._profiles import ProfileSmoother, density_from_spacings, rough_noise
 _MOST_BINS = 512
 # Correlation lengths of m″, as fractions of the range, tried beside the spline's zero.
 _LENGTHS = (0.07, 0.3)
+# That of m itself. Priors on m″ expect a trend, and take a faint wave without one for noise.
+_WAVE_LENGTH = 0.06
 
 
 @dataclass(frozen=True)
@@ -116,7 +118,7 @@ def _is_strained(leverage: Array) -> bool:
 
 
 def _posterior(bins: Bins, variance: Array, certainty: float) -> tuple[Array, Array, Array]:
-    """Return the curve's posterior mean, covariance and leverage, under priors on m″."""
+    """Return the curve's posterior mean, covariance and leverage, averaged over the priors."""
     t = even_out(bins.x)
     basis, steps = spline_basis(t)
     squares = (t[1:-1, None] - t[1:-1]) ** 2
@@ -127,7 +129,8 @@ def _posterior(bins: Bins, variance: Array, certainty: float) -> tuple[Array, Ar
     precision = bins.count / variance
     line = np.column_stack([np.ones(len(t)), bins.x - bins.x[len(t) // 2]])
 
-    even = PriorFamily(precision, line, basis @ correlations @ basis.T)
+    wave = np.exp(-((t[:, None] - t) ** 2) / (2 * _WAVE_LENGTH**2))
+    even = PriorFamily(precision, line, np.array([*(basis @ correlations @ basis.T), wave]))
     first = even.fit(bins.y, certainty)
     basis = basis * local_roughness(even, first, basis, bins.y, n_steps=4, width=1.0)
     uneven = PriorFamily(precision, line, basis @ correlations[:2] @ basis.T)
