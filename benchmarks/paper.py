@@ -25,18 +25,21 @@ from .report import FIRST_SEED, table
 
 
 def best_power_kernel() -> PowerKernel:
-    """Search the family for the largest max V / min V. a₀ is searched as a part of its range."""
+    """Search the family for the largest V(∞) / min V. a₀ is searched as a part of its range."""
 
     def kernel(point: np.ndarray) -> PowerKernel:
         part, power = map(float, point)
         return PowerKernel(part * (1 + power) / (2 * power), power)
 
     def loss(point: np.ndarray) -> float:
-        return -kernel(point).variance_ratio
+        candidate = kernel(point)
+        return -candidate.variance_factor(np.inf) / candidate.variance_factor_min
 
-    starts = [np.array([part, power]) for part in (0.1, 0.5, 0.9) for power in (1, 3, 9)]
+    # A grid first, because there is a second, lower peak at a large a₀.
+    grid = [np.array([part, power]) for part in np.linspace(0, 1, 6) for power in (1, 2, 4, 8, 16)]
     bounds = [(0, 1), (0.2, 30)]
-    return kernel(optimize.minimize(loss, min(starts, key=loss), bounds=bounds, method="Powell").x)
+    start = min(grid, key=loss)
+    return kernel(optimize.minimize(loss, start, bounds=bounds, method="Nelder-Mead").x)
 
 
 def kernel_rows(kernels: dict[str, Kernel]) -> Iterator[list]:

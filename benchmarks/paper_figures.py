@@ -76,7 +76,7 @@ def weight_figure() -> Figure:
         axes[2].plot(GRID, np.sqrt(1 + 1 / (2 * weight)))
     for ax, label in zip(axes, ("γ(x)", "λ(x)", "l(x)"), strict=True):
         ax.set(xlabel="x", ylabel=label)
-    axes[1].set_ylim(0, 2)
+    axes[1].set_ylim(0, 1.2)
     axes[1].legend()
     return figure
 

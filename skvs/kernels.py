@@ -97,7 +97,7 @@ class Kernel:
 
     @property
     def variance_factor_max(self) -> float:
-        """The limit of V(λ) as λ grows."""
+        """The largest V(λ). For the named kernels it is the limit as λ grows."""
         return self._curve(1).highest
 
     @property
