@@ -12,7 +12,7 @@ from .report import FIRST_SEED, NAMES, REGRESSORS, table
 
 DESIGNS = {
     **{name: ACCURACY[name] for name in ("paper k=1", "paper k=2", "paper k=3")},
-    "paper k=1, small": (ACCURACY["paper k=1"][0], 100),
+    **{f"paper k={k}, small": (ACCURACY[f"paper k={k}"][0], 100) for k in (1, 3)},
     **{name: (design, 1000) for name, design in UNEVEN.items()},
     **{name: ACCURACY[name] for name in ("straight line", "bell-shaped x", "narrow peak", "kink")},
 }
