@@ -69,7 +69,10 @@ def _check_weights(sample_weight: Any, n_rows: int) -> Array | None:
     if isinstance(sample_weight, Real):
         sample_weight = np.full(n_rows, sample_weight)
     weight = check_array(
-        sample_weight, ensure_2d=False, dtype=np.float64, input_name="sample_weight"
+        to_numbers(sample_weight, "sample_weight"),
+        ensure_2d=False,
+        dtype=np.float64,
+        input_name="sample_weight",
     )
     if weight.shape != (n_rows,):
         raise ValueError(f"sample_weight must have shape ({n_rows},), got {weight.shape}.")
@@ -89,6 +92,9 @@ def to_numbers(data: Any, name: str) -> Any:
     """Convert the columns that scikit-learn cannot, and leave all else for it to check."""
     if sparse.issparse(data):
         return data
+    if np.ma.isMaskedArray(data) and data.mask.any():
+        # NumPy would drop the mask, and the values under it would be fitted.
+        raise ValueError(f"{name} has masked values, which are missing. Drop those rows.")
     if columns := column_names(data):
         parts = [
             data.iloc[:, index] if hasattr(data, "iloc") else data[label]

@@ -62,6 +62,14 @@ def test_point_mass(make, rng):
     assert_allclose(results(model, column(grid))[:, 0], grid, atol=0.1)
 
 
+@pytest.mark.parametrize("name", ["X", "y", "sample_weight"])
+def test_masked_values(regressor, rng, name):
+    data = {"X": rng.random((20, 1)), "y": rng.random(20), "sample_weight": rng.random(20)}
+    regressor().fit(**{**data, name: np.ma.masked_greater(data[name], 2)})
+    with pytest.raises(ValueError, match=f"{name} has masked values"):
+        regressor().fit(**{**data, name: np.ma.masked_greater(data[name], 0.5)})
+
+
 def test_gap(make, rng):
     x = np.append(rng.random(100), 9 + rng.random(100))
     y = 5 + np.sin(x) + 0.1 * rng.normal(size=200)
