@@ -13,7 +13,7 @@ REGRESSORS = (LocalLinear, ConvexCombination, *STABILIZERS)
 NAMES = [regressor.__name__ for regressor in REGRESSORS]
 
 # Defaults were developed on seeds below this one.
-FIRST_SEED = 500_000
+FIRST_SEED = 600_000
 
 
 def table(

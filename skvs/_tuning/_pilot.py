@@ -57,7 +57,7 @@ def fit_pilot(sample: Sample, oracle: Oracle | None) -> Pilot:
 
 
 def _fit_on_bins(sample: Sample, bins: Bins, oracle: Oracle | None, last: bool) -> Pilot | None:
-    profiles = ProfileSmoother(bins.x, bins.count)
+    profiles = ProfileSmoother(bins.x, bins.count, len(sample.y))
     points = bins.x[:, None]
     if oracle is not None:
         truth = replace(bins, y=oracle.mean(bins.x))

@@ -17,15 +17,16 @@ from ._bins import Bins
 
 # In standard units, where y spans 1. Below this a residual is rounding.
 NOISE_FLOOR = 1e-24
-_MOST_GROUPS = 48
+# Values are pooled into this many groups: more in a large sample, where they resolve a kink.
+_GROUPS, _ROWS_PER_GROUP = (48, 128), 40
 _MOST_TRIPLES = 20_000
 
 
 class ProfileSmoother:
     """Smooths means of `count` Gamma variables at sorted `x`, on a log scale."""
 
-    def __init__(self, x: Array, count: Array) -> None:
-        size = min(len(x), _MOST_GROUPS)
+    def __init__(self, x: Array, count: Array, n_rows: int = 0) -> None:
+        size = min(len(x), int(np.clip(n_rows // _ROWS_PER_GROUP, *_GROUPS)))
         self._starts = np.arange(size) * len(x) // size
         self._count = np.add.reduceat(count, self._starts)
         self.x = np.add.reduceat(count * x, self._starts) / self._count
@@ -84,7 +85,7 @@ class ProfileSmoother:
         values = (1 + excess) * shape**0.5
         spline = PriorFamily(self._count, line, (basis @ basis.T)[None])
         plain = spline.fit(values, certainty=10.0)
-        basis *= local_roughness(spline, plain, basis, values, n_steps=8, width=0.6)
+        basis *= local_roughness(spline, plain, basis, values, n_steps=8, width=0.45)
         adapted = PriorFamily(self._count, line, (basis @ basis.T)[None]).fit(
             values, certainty=10.0
         )
