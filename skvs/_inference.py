@@ -15,6 +15,8 @@ from ._fit import Fit
 from .weights import LineSmoother
 
 _MESH_SIZE = 400
+# A one-sided 96% bound.
+_BIAS_SDS = 1.8
 _SIMULATED_ROWS, _SIMULATIONS = 1000, 1000
 _MOST_RESIDUALS = 20_000
 
@@ -36,7 +38,7 @@ def simultaneous_multiplier(fit: Fit, level: float) -> float:
     # The tube formula (Sun and Loader, 1994): a miss at the start, or a crossing on the way.
     x, length = _path_length(fit, fit.smoother)
     # One place decides whether a band covers, so the bias is taken at its upper bound.
-    bound = np.abs(errors.bias_mean) + 2 * np.sqrt(errors.bias_variance)
+    bound = np.abs(errors.bias_mean) + _BIAS_SDS * np.sqrt(errors.bias_variance)
     bias, freedom = (np.interp(x, errors.points[:, 0], part) for part in (bound, _freedom(fit)))
 
     def crossings(c: float) -> float:

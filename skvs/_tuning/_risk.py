@@ -68,8 +68,8 @@ class RiskTable:
         falling = np.log(np.minimum.accumulate(self.variance))
         low, high = self.limits
         if inside is None:
-            least = self._read(falling, high)
-            least = np.interp(_CORE, np.cumsum(self.mass) - self.mass / 2, least).max()
+            reached = self._read(falling, high)
+            least = np.interp(_CORE, np.cumsum(self.mass) - self.mass / 2, reached).max()
         else:
             high = np.where(inside, self.levels[-1], high)
             least = falling[-1, inside].max()
