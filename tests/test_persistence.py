@@ -58,8 +58,16 @@ def test_a_newer_format_is_refused(monkeypatch):
 
 
 def test_importing_needs_neither_matplotlib_nor_pandas():
-    script = (
-        "import sys; sys.modules.update(matplotlib=None, pandas=None); import skvs; "
-        "print(skvs.LocalLinear().fit([[0], [1], [2]], [0, 2, 4]).predict([[3]]).round())"
-    )
+    script = """
+import sys
+
+class Absent:
+    def find_spec(self, name, *_):
+        if name in ("matplotlib", "pandas"):
+            raise ModuleNotFoundError(name)
+
+sys.meta_path.insert(0, Absent())
+import skvs
+print(skvs.LocalLinear().fit([[0], [1], [2]], [0, 2, 4]).predict([[3]]).round())
+"""
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "[6.]"
