@@ -6,7 +6,7 @@ from .displays import CurveDisplay, FeasibilityDisplay, VarianceDisplay
 from .feasibility import FeasibilityChecker, InfeasibleError
 from .regressors import ConvexCombination, LocalLinear, VSBandwidthCC, VSWeightingCC
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "ConvexCombination",

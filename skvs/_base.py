@@ -1,10 +1,13 @@
 """What the four regressors share. Each adds only its parameters and its request for h and λ."""
 
+import functools
 import warnings
+from collections.abc import Callable
 from numbers import Real
-from typing import Any, Self
+from typing import Any, Self, TypeVar, cast
 
 import numpy as np
+from joblib import parallel_config
 from numpy.typing import ArrayLike
 from sklearn.base import RegressorMixin
 from sklearn.utils import Bunch
@@ -15,6 +18,7 @@ from ._arrays import Array
 from ._deferred import Deferred, condensed_sample
 from ._fit import Fit
 from ._persistence import PersistentEstimator
+from ._repeats import WEIGHT_TYPES
 from ._sample import build_sample
 from ._skewing import weight_from_share
 from ._tuning import RULES, Problem, Request, given, stabilize
@@ -23,7 +27,6 @@ from ._validation import (
     check_features,
     check_n_jobs,
     check_option,
-    check_oracle,
     check_training_data,
 )
 from .design import Design
@@ -35,6 +38,22 @@ _MOST_WEIGHTS = 250_000_000
 # In ranges of the feature. Narrower windows hold no second row, and their squares would underflow.
 _NARROWEST = 1e-30
 
+Method = TypeVar("Method", bound=Callable[..., Any])
+
+
+def _on_own_threads(method: Method) -> Method:
+    """Run a method with the estimator's `n_jobs` as it is now, whatever it was in `fit`."""
+
+    @functools.wraps(method)
+    def run(self: "KernelRegressor", *args: Any, **kwargs: Any) -> Any:
+        check_n_jobs(self.n_jobs)
+        if self.n_jobs is None:
+            return method(self, *args, **kwargs)
+        with parallel_config(backend="threading", n_jobs=self.n_jobs):
+            return method(self, *args, **kwargs)
+
+    return cast(Method, run)
+
 
 class KernelRegressor(RegressorMixin, PersistentEstimator):
     """The linear smoother behind every regressor."""
@@ -44,9 +63,19 @@ class KernelRegressor(RegressorMixin, PersistentEstimator):
     extrapolation: str
     oracle: Design | None
     n_jobs: int | None
+    weight_type: str
 
     _takes_plain_rules = False
+    _results = (
+        "bandwidth_",
+        "skew_weight_",
+        "amise_",
+        "target_variance_",
+        "zeta_",
+        "feasibility_",
+    )
 
+    @_on_own_threads
     def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
         """Choose the bandwidths and weights, and store the data.
 
@@ -59,7 +88,8 @@ class KernelRegressor(RegressorMixin, PersistentEstimator):
         y : array-like of shape (n_samples,)
             The response.
         sample_weight : array-like of shape (n_samples,), default=None
-            Weights count as repeated rows. Scaling them all changes no prediction.
+            In the mean, weights count as repeated rows, and their scale does not matter.
+            `weight_type` tells what they say about the noise. A weight of zero drops the row.
 
         Returns
         -------
@@ -70,6 +100,7 @@ class KernelRegressor(RegressorMixin, PersistentEstimator):
             draft._fit_in_place(X, y, sample_weight)
         return self
 
+    @_on_own_threads
     def predict(self, X: ArrayLike, return_std: bool = False) -> Any:
         """Return the fitted mean of y.
 
@@ -94,6 +125,7 @@ class KernelRegressor(RegressorMixin, PersistentEstimator):
         mean, variance = fit.mean_and_variance(points)
         return _to_units_of_y(fit, mean), _finite(np.sqrt(variance) * fit.sample.y_scale)
 
+    @_on_own_threads
     def predict_interval(
         self, X: ArrayLike, confidence_level: float = 0.95, kind: str = "pointwise"
     ) -> Array:
@@ -128,7 +160,7 @@ class KernelRegressor(RegressorMixin, PersistentEstimator):
         _warn_without_residuals(fit)
         mean, variance = fit.mean_and_variance(points)
         if kind == "prediction":
-            variance += fit.noise(points)
+            variance += fit.noise(points) * fit.sample.noise_unit
             multiples = _inference.residual_quantiles(fit, confidence_level)
         elif kind == "pointwise":
             multiples = _inference.pointwise_multiplier(fit, confidence_level) * np.array([-1, 1])
@@ -138,6 +170,7 @@ class KernelRegressor(RegressorMixin, PersistentEstimator):
             )
         return _to_units_of_y(fit, mean[:, None] + np.sqrt(variance)[:, None] * multiples)
 
+    @_on_own_threads
     def smoother_weights(self, X: ArrayLike) -> Array:
         """Return the matrix W for which ``W @ y`` is ``predict(X)``.
 
@@ -171,6 +204,7 @@ class KernelRegressor(RegressorMixin, PersistentEstimator):
             result[start : start + step, sample.order] = weights
         return result
 
+    @_on_own_threads
     def local_parameters(self, X: ArrayLike) -> Bunch:
         """Return the bandwidth and the weight that are used at each point.
 
@@ -197,6 +231,7 @@ class KernelRegressor(RegressorMixin, PersistentEstimator):
             result.stabilized = fit.stabilized(points, queries)
         return result
 
+    @_on_own_threads
     def noise_variance(self, X: ArrayLike) -> Array:
         """Return the estimate of σ²(x), the variance of y at each point.
 
@@ -208,11 +243,19 @@ class KernelRegressor(RegressorMixin, PersistentEstimator):
         Returns
         -------
         ndarray of shape (n_queries,)
-            The noise variance.
+            The noise variance. With ``weight_type="precision"``, that of a row of weight 1.
         """
         fit, points = self._prepare(X, anywhere=True)
+        sample = fit.sample
         _warn_without_residuals(fit)
-        return _finite(fit.noise(points) * fit.sample.y_scale * fit.sample.y_scale)
+        return _finite(fit.noise(points) * sample.noise_unit * sample.y_scale * sample.y_scale)
+
+    @property
+    def weight_type_(self) -> str:
+        """What the weights and copies were taken for: "sampling", "frequency" or "precision"."""
+        check_is_fitted(self)
+        fit = self._fitted
+        return (fit.full if isinstance(fit, Deferred) else fit).sample.weight_type
 
     def _request(self, problem: Problem) -> Request:
         """Check the class's own parameters, and say what it wants of h(x) and λ(x)."""
@@ -226,13 +269,12 @@ class KernelRegressor(RegressorMixin, PersistentEstimator):
     def _fit_in_place(self, X: Any, y: Any, sample_weight: Any) -> None:
         kernel, clip = get_kernel(self.kernel), self._clips_tangent_points()
         check_option("extrapolation", self.extrapolation, ("linear", "constant", "error"))
-        check_n_jobs(self.n_jobs)
+        check_option("weight_type", self.weight_type, WEIGHT_TYPES)
         X, y, weight = check_training_data(self, X, y, sample_weight)
-        check_oracle(self.oracle, X)
         names = [
             name for name, rule in RULES.items() if self._takes_plain_rules or not rule.plain_only
         ]
-        bandwidth = check_bandwidth(self.bandwidth, names, X.shape[1])
+        bandwidth = check_bandwidth(self, names)
         if isinstance(bandwidth, str) and X.shape[1] > 1 and not RULES[bandwidth].several_features:
             raise ValueError(
                 f"bandwidth={bandwidth!r} is for one feature, but X has {X.shape[1]} features. "
@@ -244,12 +286,12 @@ class KernelRegressor(RegressorMixin, PersistentEstimator):
         if is_plain and X.shape[1] == 1 and not isinstance(bandwidth, str):
             sample = condensed_sample(X[:, 0], y, bandwidth[0], kernel)
         problem = Problem(
-            sample or build_sample(X, y, weight), kernel, clip, self.oracle, self.n_jobs
+            sample or build_sample(X, y, weight, self.weight_type), kernel, clip, self.oracle
         )
         fit = _solve(problem, self._request(problem), bandwidth)
         self._fitted: Fit | Deferred = fit
         if sample is not None:
-            self._fitted = Deferred(fit, X.copy(), y.copy(), self.oracle)
+            self._fitted = Deferred(fit, X.copy(), y.copy(), self.oracle, self.weight_type)
 
         sample, plan = fit.sample, fit.plan
         chosen = plan.path.bandwidth * sample.x_scale
@@ -272,7 +314,7 @@ class KernelRegressor(RegressorMixin, PersistentEstimator):
         fit = self._fitted
         if isinstance(fit, Deferred):
             fit = fit.quick if mean_only else fit.full
-        points = fit.sample.standardize(check_features(self, X, reset=False))
+        points = fit.sample.standardize(check_features(self, X))
         rule = check_option("extrapolation", self.extrapolation, ("linear", "constant", "error"))
         if rule == "linear" or anywhere:
             return fit, points
@@ -299,7 +341,7 @@ def _solve(problem: Problem, request: Request, bandwidth: Array | str) -> Fit:
         plan = stabilize(problem, request, plan)
     # Building the smoother now reports a job that is too large at once.
     _ = problem.smoother
-    return Fit(sample, problem.kernel, problem.clip, plan, problem, problem.n_jobs)
+    return Fit(sample, problem.kernel, problem.clip, plan, problem)
 
 
 def _to_units_of_y(fit: Fit, values: Array) -> Array:
@@ -322,5 +364,5 @@ def _warn_without_residuals(fit: Fit) -> None:
             "No residual degrees of freedom are left: the fit passes through every row. The "
             "variance of y stands in for the noise. Use more rows or fewer features.",
             UserWarning,
-            stacklevel=3,
+            stacklevel=4,
         )

@@ -3,13 +3,13 @@
 The mean alone needs only sums over narrow cells. The sample is sorted when more is asked for.
 """
 
-from functools import cached_property
-
 import numpy as np
 
 from ._arrays import Array, evenly_spaced
 from ._fit import Fit
-from ._sample import Repeats, Sample, build_sample
+from ._lazy import lazy
+from ._repeats import Repeats
+from ._sample import Sample, build_sample
 from ._tuning import Problem
 from .design import Design
 from .kernels import Kernel
@@ -22,13 +22,16 @@ _CELLS_PER_SD = 128
 class Deferred:
     """A `full` fit that is made when first needed, and a `quick` one for the mean alone."""
 
-    def __init__(self, quick: Fit, X: Array, y: Array, oracle: Design | None) -> None:
+    def __init__(
+        self, quick: Fit, X: Array, y: Array, oracle: Design | None, weight_type: str
+    ) -> None:
         self.quick, self._X, self._y, self._oracle = quick, X, y, oracle
+        self._weight_type = weight_type
 
-    @cached_property
+    @lazy
     def full(self) -> Fit:
         # Both samples are scaled by the range of x, so the plan carries over.
-        quick, sample = self.quick, build_sample(self._X, self._y, None)
+        quick, sample = self.quick, build_sample(self._X, self._y, None, self._weight_type)
         problem = Problem(sample, quick.kernel, quick.clip, self._oracle)
         return Fit(sample, quick.kernel, quick.clip, quick.plan, problem)
 
@@ -50,9 +53,18 @@ def condensed_sample(x: Array, y: Array, bandwidth: float, kernel: Kernel) -> Sa
     if not filled[[0, -1]].all() or np.diff(nodes[filled]).max() * n_cells > _CELLS_PER_SD / 2:
         return None
     weight, nothing = weight[filled], np.empty(0)
-    repeats = Repeats(nothing, nothing, nothing, weight, nothing, nothing, nothing)
+    repeats = Repeats(1.0, nothing, nothing, nothing, weight, nothing, nothing, nothing, nothing)
     means = total[filled] / weight / y_scale
     centre, scale = np.array([low]), np.array([high - low])
     return Sample(
-        nodes[filled, None], means, centre, scale, y_centre, y_scale, nothing, len(x), repeats
+        nodes[filled, None],
+        means,
+        centre,
+        scale,
+        y_centre,
+        y_scale,
+        nothing,
+        len(x),
+        repeats,
+        "sampling",
     )

@@ -5,12 +5,12 @@ Points and results are in the sample's standard units.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
 from ._arrays import Array, evenly_spaced, sort_with_order
 from ._field import Field
+from ._lazy import lazy
 from ._plan import Plan
 from ._sample import Sample
 from ._skewing import offset_from_share
@@ -53,23 +53,25 @@ class Fit:
         clip: bool,
         plan: Plan,
         errors: Errors | Problem,
-        n_jobs: int | None = None,
     ) -> None:
         self.sample, self.kernel, self.clip, self.plan = sample, kernel, clip, plan
-        self.n_jobs = n_jobs
         self._errors = errors
 
-    @cached_property
+    @lazy
     def errors(self) -> Errors:
         if isinstance(self._errors, Errors):
             return self._errors
         return _estimate_errors(self, self._errors)
 
-    @cached_property
+    @lazy
     def smoother(self) -> Smoother:
         if isinstance(self._errors, Problem):
             return self._errors.smoother
-        return make_smoother(self.sample.X, self.sample.weight, self.kernel, self.clip, self.n_jobs)
+        return make_smoother(self.sample.X, self.sample.weight, self.kernel, self.clip)
+
+    @property
+    def errors_need_search(self) -> bool:
+        return isinstance(self._errors, Problem) and self._errors.noise_needs_search
 
     @property
     def noise(self) -> Field:
@@ -93,7 +95,8 @@ class Fit:
             position = self._asymptotic_position(at)
         elif self.solves_each_point:
             variance = self.smoother.variance(self.variance_mass())
-            position = solve_at_points(plan, self.sample, curve, self.noise, variance, at)
+            solution = solve_at_points(plan, self.sample, curve, self.noise, variance, at)
+            return Queries(at, *solution, X - at)
         else:
             position = np.zeros(len(X))
         bandwidth, share = plan.path.at(position, curve)
@@ -153,7 +156,7 @@ class Fit:
         assert plan.gamma is not None and plan.domain is not None
         return np.clip(plan.gamma.log(np.clip(at, *plan.domain)) - plan.log_reference, -30.0, 30.0)
 
-    @cached_property
+    @lazy
     def _spread_of_y(self) -> float:
         y = self.sample.y
         return max(float(y[evenly_spaced(len(y), 1000)].std()), (2 * len(y)) ** -0.5)

@@ -58,12 +58,16 @@ def residual_quantiles(fit: Fit, level: float) -> Array:
     groups, at = np.unique(repeats.group[rows] if repeats else rows, return_inverse=True)
     X = sample.X[groups]
     (mean, variance), noise = fit.mean_and_variance(X), fit.noise(X)
+    weight = repeats.row_weight[rows] if repeats else np.ones(len(rows))
+    own_noise = noise[at]
+    if sample.weight_type == "precision":
+        own_noise, weight = own_noise / weight, np.ones(len(rows))
     # A row pulls the fit toward itself, by a little more than variance / noise.
-    free = np.maximum(1 - variance / noise, 0.05) ** 1.5
-    residuals = (y[rows] - mean[at]) / np.sqrt(noise * free)[at]
-    weight = (repeats.row_weight[rows] if repeats else 1.0) * free[at]
+    free = np.maximum(1 - variance[at] / own_noise, 0.05) ** 1.5
+    residuals = (y[rows] - mean[at]) / np.sqrt(own_noise * free)
+    weight = weight * free
 
-    count = min(sample.n_effective, len(rows)) * np.average(free)
+    count = min(sample.n_effective, len(rows)) * np.mean(np.bincount(at, free) / np.bincount(at))
     tails = np.array([1 - level, 1 + level]) / 2
     normal = special.stdtrit(max(count, 1.0), tails)
     # The k-th of n sorted residuals leaves k / (n + 1) of new ones below it.

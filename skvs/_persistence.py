@@ -11,16 +11,19 @@ from contextlib import contextmanager
 from dataclasses import fields, is_dataclass
 from typing import Any, Self
 
+import numpy as np
 from sklearn.base import BaseEstimator
 
 from ._deferred import Deferred
 from ._field import Field
 from ._fit import Errors, Fit
 from ._plan import Path, Plan
-from ._sample import Repeats, Sample
-from .kernels import KERNEL_NAMES, get_kernel
+from ._repeats import Repeats
+from ._sample import Sample
+from ._tuning import Problem
+from .kernels import KERNEL_NAMES, Kernel, get_kernel
 
-FORMAT = 1
+FORMAT = 2
 _RECORDS: dict[str, type] = {
     "errors": Errors,
     "field": Field,
@@ -35,11 +38,17 @@ _RECORD_NAMES = {record: name for name, record in _RECORDS.items()}
 class PersistentEstimator(BaseEstimator):
     """An estimator whose fitted internals are all in the attribute `_fitted`."""
 
+    # The public attributes that `fit` may set. A subclass's own are not ours to clear.
+    _results: tuple[str, ...] = ()
+    # What each column held in `fit`. None in a model that was saved without that knowledge.
+    _column_kinds: list[str] | None = None
+
     @contextmanager
     def _draft(self) -> Iterator[Self]:
         """Yield an unfitted twin to be fitted, and take its state in one step if all goes well."""
         draft = object.__new__(type(self))
-        draft.__dict__ = {k: v for k, v in vars(self).items() if not _is_fitted_state(k)}
+        stale = {"_fitted", "_column_kinds", "n_features_in_", "feature_names_in_", *self._results}
+        draft.__dict__ = {name: value for name, value in vars(self).items() if name not in stale}
         yield draft
         self.__dict__ = draft.__dict__
 
@@ -61,13 +70,27 @@ class PersistentEstimator(BaseEstimator):
                 f"This {type(self).__name__} was saved in format {version} by a newer skvs. This "
                 f"release opens formats up to {FORMAT}: upgrade skvs, or fit the model again."
             )
+        if version == 1:
+            _upgrade_format_1(state)
         if "_fitted" in state:
             state["_fitted"] = _decode(state["_fitted"])
         self.__dict__.update(state)
 
 
-def _is_fitted_state(name: str) -> bool:
-    return name == "_fitted" or (name.endswith("_") and not name.startswith("_"))
+def _upgrade_format_1(state: dict[str, Any]) -> None:
+    state["weight_type"] = "auto"
+    if "_fitted" not in state:
+        return
+    fitted = state["_fitted"] = dict(state["_fitted"])
+    if "sample" not in fitted:
+        fitted["kernel"], state["weight_type_"] = state["kernel"], "sampling"
+        return
+    del fitted["n_jobs"]
+    sample = fitted["sample"] = {**fitted["sample"], "weight_type": "sampling"}
+    if repeats := sample["repeats"]:
+        sample["repeats"] = {**repeats, "unit": 1.0, "noise_mass": repeats["weight"]}
+        if np.array_equal(repeats["variance_mass"], repeats["weight"]):
+            sample["weight_type"] = "frequency"
 
 
 def _encode(value: Any) -> Any:
@@ -75,11 +98,11 @@ def _encode(value: Any) -> Any:
         # In full, so that a saved model does not depend on how a later release estimates.
         return _encode(value.full)
     if isinstance(value, Fit):
-        named = [name for name in KERNEL_NAMES if get_kernel(name) is value.kernel]
-        parts = {
-            name: getattr(value, name) for name in ("sample", "clip", "plan", "errors", "n_jobs")
-        }
-        return {"record": "fit", "kernel": named[0] if named else value.kernel, **_encode(parts)}
+        parts = {name: getattr(value, name) for name in ("sample", "kernel", "clip", "plan")}
+        errors = None if value.errors_need_search else value.errors
+        return {"record": "fit", **_encode({**parts, "errors": errors})}
+    if isinstance(value, Kernel):
+        return next((name for name in KERNEL_NAMES if get_kernel(name) is value), value)
     if is_dataclass(value) and type(value) in _RECORD_NAMES:
         parts = {field.name: getattr(value, field.name) for field in fields(value)}
         return {"record": _RECORD_NAMES[type(value)], **_encode(parts)}
@@ -92,7 +115,10 @@ def _decode(value: Any) -> Any:
     if not isinstance(value, dict):
         return value
     parts = {name: _decode(part) for name, part in value.items()}
+    if "kernel" in parts:
+        parts["kernel"] = get_kernel(parts["kernel"])
     record = parts.pop("record", None)
     if record == "fit":
-        return Fit(**{**parts, "kernel": get_kernel(parts["kernel"])})
+        errors = parts.pop("errors") or Problem(parts["sample"], parts["kernel"], parts["clip"])
+        return Fit(**parts, errors=errors)
     return parts if record is None else _RECORDS[record](**parts)

@@ -69,3 +69,5 @@ class Plan:
     target: float | None = None
     zeta: float | None = None
     amise: float | None = None
+    # Whether λ(x) is kept continuous where each point is solved for. Format 1 did not.
+    steady_share: bool = False

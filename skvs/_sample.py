@@ -6,36 +6,15 @@ weights cannot affect a fit, and why weights equal repeated rows.
 
 import math
 from dataclasses import dataclass
-from fractions import Fraction
 
 import numpy as np
 
-from ._arrays import (
-    Array,
-    evenly_spaced,
-    run_lengths,
-    run_starts,
-    sort_with_order,
-    weighted_quantile,
-)
+from ._arrays import Array, evenly_spaced, run_starts, sort_with_order, weighted_quantile
+from ._repeats import Repeats, merge_repeats
 
-# With fewer distinct observations than this, their counts may share a factor by chance.
-_ENOUGH_FOR_COMMON_FACTOR = 30
-
-
-@dataclass(frozen=True)
-class Repeats:
-    """What ties and weights add to a sample. Weights are in units of one observation."""
-
-    # One entry for each sorted row of the caller.
-    group: Array
-    row_weight: Array
-    row_y: Array
-    # One entry for each distinct row of X.
-    weight: Array
-    scatter: Array
-    variance_mass: Array
-    tuning_mass: Array
+# Values of one feature are tied if they differ by less than both: the error that a long
+# computation leaves, against their own size; and a negligible part of the feature's range.
+_TIED_IN_SIZE, _TIED_IN_RANGES = 2e-12, 1e-10
 
 
 @dataclass(frozen=True)
@@ -51,6 +30,8 @@ class Sample:
     order: Array
     n_rows: int
     repeats: Repeats | None
+    # "sampling", "frequency" or "precision".
+    weight_type: str
 
     @property
     def n_features(self) -> int:
@@ -73,18 +54,33 @@ class Sample:
 
     @property
     def variance_mass(self) -> Array:
-        """Var(weight · y) / σ² for standard errors, which take repeated rows as independent."""
+        """Var(weight · y) / σ² for standard errors."""
         return self.repeats.variance_mass if self.repeats else self._filled(1.0)
 
     @property
     def tuning_mass(self) -> Array:
-        """Var(weight · y) / σ² for tuning, where exact copies of a row are one observation."""
+        """Var(weight · y) / σ² for tuning, which the scale of the weights may not affect."""
         return self.repeats.tuning_mass if self.repeats else self._filled(1.0)
+
+    @property
+    def noise_mass(self) -> Array:
+        """The expected weighted sum of squares of the noise at each distinct row, over σ²."""
+        return self.repeats.noise_mass if self.repeats else self._filled(1.0)
+
+    @property
+    def precision(self) -> Array:
+        """σ² over the variance of y at each distinct row."""
+        return self.weight**2 / self.tuning_mass if self.repeats else self._filled(1.0)
 
     @property
     def count(self) -> Array:
         """The effective number of independent observations at each distinct row."""
-        return self.weight**2 / self.tuning_mass if self.repeats else self._filled(1.0)
+        return self.precision * self.noise_mass / self.weight if self.repeats else self._filled(1.0)
+
+    @property
+    def noise_unit(self) -> float:
+        """The noise variance of a row to which the caller gave weight 1, over σ²."""
+        return self.repeats.unit if self.repeats and self.weight_type == "precision" else 1.0
 
     @property
     def n_effective(self) -> float:
@@ -107,8 +103,7 @@ class Sample:
 
     def pure_error(self) -> tuple[Array, Array]:
         """Return the sum of squares among the ties at each distinct row, and its freedom."""
-        count = self.count
-        return self.scatter / self.weight * count, np.maximum(count - 1, 0.0)
+        return self.scatter / self.weight * self.precision, np.maximum(self.count - 1, 0.0)
 
     def quantiles(self, levels: list[float]) -> Array:
         """Return weighted quantiles, with one row a level and one column a feature."""
@@ -128,12 +123,11 @@ class Sample:
         return np.broadcast_to(value, len(self.y))
 
 
-def build_sample(X: Array, y: Array, weight: Array | None) -> Sample:
+def build_sample(X: Array, y: Array, weight: Array | None, weight_type: str = "auto") -> Sample:
     """Bring validated data into canonical form. The arguments are left as they are."""
     n_rows = len(y)
     kept = None
     if weight is not None:
-        weight = weight / weight.max() if weight.max() > 1e15 else weight
         # Weights this far below the largest vanish in rounding, and their squares underflow.
         kept = np.flatnonzero(weight > 1e-100 * weight.max())
         X, y, weight = X[kept], y[kept], weight[kept]
@@ -149,10 +143,12 @@ def build_sample(X: Array, y: Array, weight: Array | None) -> Sample:
     new_row = _differs_from_previous(X, x_centre / x_scale)
     if weight is not None or not new_row.all():
         starts = np.concatenate([[0], np.flatnonzero(new_row) + 1])
-        repeats = _merge(starts, y, np.ones(len(y)) if weight is None else weight[order])
+        given = np.ones(len(y)) if weight is None else weight[order]
+        repeats, weight_type = merge_repeats(starts, y, given, weight_type)
         X, y = X[starts], np.add.reduceat(repeats.row_weight * y, starts) / repeats.weight
     order = order if kept is None else kept[order]
-    return Sample(X, y, x_centre, x_scale, y_centre, y_scale, order, n_rows, repeats)
+    taken = "sampling" if weight_type == "auto" else weight_type
+    return Sample(X, y, x_centre, x_scale, y_centre, y_scale, order, n_rows, repeats, taken)
 
 
 def _sort_and_scale(X: Array) -> tuple[Array, Array, Array, Array]:
@@ -180,54 +176,12 @@ def _differs_from_previous(X: Array, origin: Array) -> Array:
     if X.shape[1] > 1:
         return (X[1:] != X[:-1]).any(axis=1)
     # 0.1 + 0.2 and 0.3 are one value: a line through both would be vertical.
-    x, rounding = X[:, 0], 2 * np.finfo(float).eps
+    x, offset = X[:, 0], abs(origin[0])
     steps = x[1:] - x[:-1]
-    differs = steps > rounding * (abs(origin[0]) + 1)
+    rounding = 2 * np.finfo(float).eps
+    differs = steps > max(rounding * (offset + 1), _TIED_IN_RANGES)
     close = np.flatnonzero(~differs)
-    differs[close] = steps[close] > rounding * np.abs(x[close] + origin[0])
+    size = np.abs(x[close] + origin[0])
+    drift = np.minimum(_TIED_IN_SIZE * np.maximum(size, offset), _TIED_IN_RANGES)
+    differs[close] = steps[close] > np.maximum(rounding * size, drift)
     return differs
-
-
-def _merge(starts: Array, y: Array, row_weight: Array) -> Repeats:
-    group = np.repeat(np.arange(len(starts)), run_lengths(starts, len(y)))
-    if len(starts) == len(y):
-        atom_group, atom_y, atom_weight = group, y, row_weight
-    else:
-        # An atom is a distinct pair (x, y), with the total weight of its copies.
-        by_y = sort_with_order(y)[1]
-        order = by_y[sort_with_order(group[by_y] * float(len(y)) + np.arange(len(y)))[1]]
-        first = run_starts(np.column_stack([group, y[order]]))
-        atom_group, atom_y = group[first], y[order[first]]
-        atom_weight = np.add.reduceat(row_weight[order], first)
-
-    common = _common_factor(atom_weight)
-    literal = len(atom_y) < _ENOUGH_FOR_COMMON_FACTOR and not np.any(row_weight % 1)
-    unit = 1.0 if literal else common or float(atom_weight.mean())
-    row_weight = row_weight / unit
-    weight = np.add.reduceat(row_weight, starts)
-    mean = np.add.reduceat(row_weight * y, starts) / weight
-    scatter = np.add.reduceat(row_weight * (y - mean[group]) ** 2, starts)
-    squares = np.bincount(atom_group, (atom_weight / unit) ** 2)
-
-    tuning_mass: Array = squares
-    # Where tied x meet a discrete y, equal rows arise by themselves and are no copies.
-    if common and len(atom_y) > 1.2 * len(starts) and len(np.unique(atom_y)) <= len(atom_y) / 2:
-        tuning_mass = weight * (common / unit)
-    variance_mass = weight if common or literal else squares
-    return Repeats(group, row_weight, y, weight, scatter, variance_mass, tuning_mass)
-
-
-def _common_factor(weights: Array) -> float | None:
-    """Return the largest number of which all weights are whole multiples, if there is one."""
-    smallest = weights.min()
-    ratios, divisor = weights / smallest, 1
-    while divisor <= 100_000 and ratios.max() * divisor < 1e9:
-        multiples = ratios * divisor
-        broken = np.flatnonzero(np.abs(multiples - multiples.round()) > 1e-12 * multiples)
-        if not len(broken):
-            return float(smallest / divisor)
-        fraction = Fraction(float(multiples[broken[0]])).limit_denominator(100_000)
-        if fraction.denominator == 1:
-            break
-        divisor *= fraction.denominator
-    return None

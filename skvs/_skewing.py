@@ -5,13 +5,13 @@ Inside the library the weight λ is carried as the *share* of the skewed lines t
 """
 
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import optimize
 
 from ._arrays import Array
+from ._lazy import lazy
 
 # λ is reported to users and must be finite. V is within 0.01% of its limit here.
 SHARE_MAX = 0.9999
@@ -91,7 +91,7 @@ class VarianceCurve:
         """Return the share on the rising branch at which V / min V is `rise`, within limits."""
         return np.minimum(np.interp(rise, self._values / self._values[0], self._rising), SHARE_MAX)
 
-    @cached_property
+    @lazy
     def share_mise(self) -> float:
         """The share of least AMISE where the density is locally flat, whatever the curve."""
         d = self.n_features

@@ -1,22 +1,32 @@
 """Turns the caller's data and parameters into checked values, or says what is wrong with them."""
 
 from collections.abc import Collection
-from datetime import date, datetime, timedelta
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 from sklearn.base import BaseEstimator
-from sklearn.utils import check_array
+from sklearn.utils import assert_all_finite, check_array
 from sklearn.utils.validation import column_or_1d, validate_data
 
 from ._arrays import Array
+from ._columns import (
+    DURATIONS,
+    NUMBERS,
+    as_array,
+    column_labels,
+    column_names,
+    read_cell,
+    read_table,
+)
 from ._sample import Sample
 from .design import Design
+from .weights import refuse_large_table
 
 # With several features every query meets every row.
 MOST_ROWS_WITH_SEVERAL_FEATURES = 250_000
+# The density holds a matrix of features × features.
+MOST_FEATURES = 5000
 # A domain may reach this far past the data, as a fraction of their range.
 _DOMAIN_MARGIN = 0.05
 
@@ -24,15 +34,15 @@ _DOMAIN_MARGIN = 0.05
 def check_training_data(
     estimator: BaseEstimator, X: Any, y: Any, sample_weight: Any
 ) -> tuple[Array, Array, Array | None]:
-    """Return X, y and the weights as floats, and record the features on the estimator."""
+    """Return X, y and the weights as floats, and record the columns on the estimator.
+
+    Rows of weight zero are still there, and may hold anything.
+    """
     name = type(estimator).__name__
     if y is None:
         raise ValueError(f"{name} requires y to be passed, but the target y is None.")
-    features = check_features(estimator, X, reset=True)
-    target = check_array(
-        to_numbers(y, "y"), ensure_2d=False, dtype=np.float64, input_name="y", estimator=estimator
-    )
-    target = column_or_1d(target, warn=True)
+    features, estimator._column_kinds = _read_features(estimator, X, reset=True)
+    target = _read_response(estimator, y)
     if len(target) != len(features):
         raise ValueError(
             "Found input variables with inconsistent numbers of samples: "
@@ -40,27 +50,100 @@ def check_training_data(
         )
     if len(target) < 2:
         raise ValueError(f"{name} needs at least 2 rows, but got 1 sample.")
-    if features.shape[1] > 1 and len(target) > MOST_ROWS_WITH_SEVERAL_FEATURES:
+    weight = _check_weights(sample_weight, len(target))
+    kept = slice(None) if weight is None else weight > 0
+    rows = features[kept]
+    _check_finite(estimator, rows)
+    assert_all_finite(target[kept], estimator_name=name, input_name="y")
+    _check_size(rows)
+    _check_oracle(estimator.oracle, rows)
+    return features, target, weight
+
+
+def check_features(estimator: BaseEstimator, X: Any) -> Array:
+    """Return X as floats, if its columns are those that the estimator was fitted on."""
+    features, kinds = _read_features(estimator, X, reset=False)
+    _check_finite(estimator, features)
+    if estimator._column_kinds is not None and kinds != estimator._column_kinds:
+        for label, found, fitted in zip(
+            _labels(estimator), kinds, estimator._column_kinds, strict=True
+        ):
+            if found != fitted:
+                raise ValueError(
+                    f"{label} holds {found}, but it held {fitted} in fit. Convert it to {fitted}."
+                )
+    return features
+
+
+def _read_features(estimator: BaseEstimator, X: Any, reset: bool) -> tuple[Array, list[str]]:
+    named = bool(column_names(X))
+    if named:
+        validate_data(estimator, X, reset=reset, skip_check_array=True)
+    values, kinds = read_table(X, "X")
+    features = check_array(
+        values, dtype=np.float64, ensure_all_finite=False, input_name="X", estimator=estimator
+    )
+    if not named:
+        validate_data(estimator, features, reset=reset, skip_check_array=True)
+    return features, kinds or [NUMBERS] * features.shape[1]
+
+
+def _read_response(estimator: BaseEstimator, y: Any) -> Array:
+    values, kinds = read_table(y, "y")
+    if kinds and kinds[0] != NUMBERS:
+        # Predictions would be bare seconds, which no score can compare with y.
+        span = "y" if kinds[0] == DURATIONS else "(y - y.min())"
         raise ValueError(
-            f"This is too large: {len(target):,} rows of {features.shape[1]} features. With "
+            f"y holds {kinds[0]}, and must hold numbers. Convert it to the unit that predictions "
+            f"should have, such as seconds: {span} / np.timedelta64(1, 's')."
+        )
+    target = check_array(
+        values,
+        ensure_2d=False,
+        dtype=np.float64,
+        ensure_all_finite=False,
+        input_name="y",
+        estimator=estimator,
+    )
+    return column_or_1d(target, warn=True)
+
+
+def _check_finite(estimator: BaseEstimator, X: Array) -> None:
+    try:
+        assert_all_finite(X)
+    except ValueError:
+        row, feature = np.argwhere(~np.isfinite(X))[0]
+        found = "NaN, or another missing value" if np.isnan(X[row, feature]) else "infinity"
+        raise ValueError(
+            f"{_labels(estimator)[feature]} contains {found}. Drop those rows, or fill them in "
+            "(SimpleImputer in a pipeline)."
+        ) from None
+
+
+def _labels(estimator: BaseEstimator) -> list[str]:
+    return column_labels(getattr(estimator, "feature_names_in_", []), estimator.n_features_in_)
+
+
+def _check_size(X: Array) -> None:
+    """Refuse what is too large now, before the rows are sorted."""
+    n_rows, n_features = X.shape
+    if n_features > MOST_FEATURES:
+        raise ValueError(
+            f"This is too large: X has {n_features:,} features, and the limit is "
+            f"{MOST_FEATURES:,}. Drop features, with PCA or SelectKBest in a pipeline."
+        )
+    if n_features > 1 and n_rows > MOST_ROWS_WITH_SEVERAL_FEATURES:
+        raise ValueError(
+            f"This is too large: {n_rows:,} rows of {n_features} features. With "
             f"several features the cost is rows × queries, and the limit is "
             f"{MOST_ROWS_WITH_SEVERAL_FEATURES:,} rows. Fit on a subsample, or on one feature, "
             "which takes any number of rows."
         )
-    return features, target, _check_weights(sample_weight, len(target))
-
-
-def check_features(estimator: BaseEstimator, X: Any, reset: bool) -> Array:
-    """Return X as floats, with dates and durations in seconds."""
-    named = bool(column_names(X))
-    if named:
-        validate_data(estimator, X, reset=reset, skip_check_array=True)
-    features = check_array(
-        to_numbers(X, "X"), dtype=np.float64, input_name="X", estimator=estimator
-    )
-    if not named:
-        validate_data(estimator, features, reset=reset, skip_check_array=True)
-    return features
+    if n_rows * n_features**2 > 1e8:
+        # Copies of rows and redundant features cost nothing, so these two are lower bounds.
+        distinct = len(np.unique(X @ np.sqrt(np.arange(2.0, n_features + 2))))
+        some = X[:: 1 + n_rows // 500]
+        refuse_large_table(distinct, int(np.linalg.matrix_rank(some - some[0])))
 
 
 def _check_weights(sample_weight: Any, n_rows: int) -> Array | None:
@@ -69,7 +152,7 @@ def _check_weights(sample_weight: Any, n_rows: int) -> Array | None:
     if isinstance(sample_weight, Real):
         sample_weight = np.full(n_rows, sample_weight)
     weight = check_array(
-        to_numbers(sample_weight, "sample_weight"),
+        read_table(sample_weight, "sample_weight")[0],
         ensure_2d=False,
         dtype=np.float64,
         input_name="sample_weight",
@@ -81,84 +164,6 @@ def _check_weights(sample_weight: Any, n_rows: int) -> Array | None:
     if not weight.any():
         raise ValueError("sample_weight is zero for every row; some weight must be above zero.")
     return weight
-
-
-def column_names(data: Any) -> list[Any]:
-    """Return the labels of a data frame, or an empty list."""
-    return list(getattr(data, "columns", []))
-
-
-def to_numbers(data: Any, name: str) -> Any:
-    """Convert the columns that scikit-learn cannot, and leave all else for it to check."""
-    if sparse.issparse(data):
-        return data
-    if np.ma.isMaskedArray(data) and data.mask.any():
-        # NumPy would drop the mask, and the values under it would be fitted.
-        raise ValueError(f"{name} has masked values, which are missing. Drop those rows.")
-    if columns := column_names(data):
-        parts = [
-            data.iloc[:, index] if hasattr(data, "iloc") else data[label]
-            for index, label in enumerate(columns)
-        ]
-        labels = [f"Column {label!r} of {name}" for label in columns]
-        return np.column_stack(list(map(_column_to_numbers, parts, labels)))
-    if hasattr(data, "to_numpy") and len(data.shape) == 1:
-        return _column_to_numbers(data, name)
-    array = np.asarray(data)
-    if array.dtype.kind in "OUSTMm" and array.size and array.ndim in (1, 2):
-        if array.ndim == 1:
-            return _column_to_numbers(array, name)
-        labels = [f"Column {index} of {name}" for index in range(array.shape[1])]
-        if array.dtype.kind in "US" and not isinstance(data, np.ndarray):
-            # NumPy has turned the numbers of a mixed list into text as well.
-            array = np.array(data, dtype=object)
-        return np.column_stack(list(map(_column_to_numbers, array.T, labels)))
-    return array
-
-
-def _column_to_numbers(column: Any, label: str) -> Array:
-    if getattr(column.dtype, "tz", None) is not None:
-        column = column.dt.tz_convert(None) if hasattr(column, "dt") else column.tz_convert(None)
-    values = np.asarray(column)
-    if values.dtype.kind in "Mm":
-        return _seconds(values)
-    if values.dtype.kind in "biufc":
-        return values
-    missing = np.asarray(column.isna()) if hasattr(column, "isna") else np.zeros(len(values), bool)
-    numbers = np.full(len(values), np.nan)
-    numbers[~missing] = [_to_number(value, label) for value in values[~missing]]
-    return numbers
-
-
-def _to_number(value: Any, label: str) -> float:
-    if isinstance(value, str | bytes):
-        raise ValueError(
-            f"{label} holds strings, such as {str(value)!r}, and only numbers, dates and "
-            "durations can be smoothed. Convert it, encode it (OneHotEncoder) or drop it."
-        )
-    if value is None or value != value:
-        return np.nan
-    if hasattr(value, "to_timestamp"):
-        value = value.to_timestamp()
-    if isinstance(value, datetime) and value.tzinfo is not None:
-        return value.timestamp()
-    if isinstance(value, timedelta):
-        return value.total_seconds()
-    if isinstance(value, date):
-        value = np.datetime64(value)
-    if isinstance(value, np.datetime64 | np.timedelta64):
-        return float(_seconds(np.array([value]))[0])
-    return float(value)
-
-
-def _seconds(times: Array) -> Array:
-    """Return seconds since 1970, or the length of a duration, the same for every unit."""
-    unit = np.datetime_data(times.dtype)[0]
-    whole = times.astype(f"{times.dtype.kind}8[s]")
-    seconds = np.where(np.isnat(times), np.nan, whole.astype(np.int64))
-    if unit in ("ms", "us", "ns", "ps", "fs", "as"):
-        seconds += (times - whole) / np.timedelta64(1, "s")
-    return seconds
 
 
 def check_option(name: str, value: Any, options: Collection[str], also: str = "") -> str:
@@ -181,21 +186,41 @@ def check_skew_weight(skew_weight: Any) -> None:
         check_option("skew_weight", skew_weight, ("mise", "variance"), also)
 
 
-def check_bandwidth(bandwidth: Any, rules: Collection[str], n_features: int) -> Array | str:
-    """Return the name of a rule, or one positive number a feature."""
-    also = f", a positive number or one positive number for each of the {n_features} feature(s)"
-    try:
-        values = np.array(bandwidth, ndmin=1)
-        widths: Array = _column_to_numbers(values.ravel(), "bandwidth").reshape(values.shape)
-    except (TypeError, ValueError):
-        widths = np.empty(0)
-    fits = widths.shape == (n_features,) or (widths.size == 1 and np.ndim(bandwidth) == 0)
-    if fits and widths.dtype.kind in "iuf" and np.all((widths > 0) & np.isfinite(widths)):
+def check_bandwidth(estimator: BaseEstimator, rules: Collection[str]) -> Array | str:
+    """Return the name of a rule, or one positive number a feature, in that feature's units."""
+    bandwidth, n_features = estimator.bandwidth, estimator.n_features_in_
+    widths, kinds = _read_parameter(bandwidth)
+    if widths.shape in ((), (n_features,)) and np.all((widths > 0) & np.isfinite(widths)):
+        is_time = [kind != NUMBERS for kind in estimator._column_kinds]
+        _check_units(estimator, "bandwidth", kinds, np.where(is_time, DURATIONS, NUMBERS))
         return np.broadcast_to(widths, n_features).astype(float)
+    also = f", a positive number or one positive number for each of the {n_features} feature(s)"
     return check_option("bandwidth", bandwidth, rules, also)
 
 
-def check_oracle(oracle: Any, X: Array) -> None:
+def _read_parameter(value: Any) -> tuple[Array, Array]:
+    """Return the entries as numbers and their kinds, or nothing if they cannot be read."""
+    try:
+        given = as_array(value)
+        if given.dtype.kind in "bc":
+            return np.empty(0), np.empty(0)
+        numbers, kinds = zip(*(read_cell(entry, "") for entry in given.ravel()), strict=True)
+    except (TypeError, ValueError):
+        return np.empty(0), np.empty(0)
+    return np.reshape(numbers, given.shape), np.reshape(kinds, given.shape)
+
+
+def _check_units(estimator: BaseEstimator, name: str, kinds: Array, suitable: Any) -> None:
+    """Raise if an entry is of the wrong kind for its column. Numbers suit all: they are seconds."""
+    kinds = np.broadcast_to(kinds, estimator.n_features_in_)
+    for feature in np.flatnonzero((kinds != NUMBERS) & (kinds != suitable)):
+        raise ValueError(
+            f"{_labels(estimator)[feature]} holds {estimator._column_kinds[feature]}, but {name} "
+            f"is given in {kinds[feature]}. Give each feature its {name} in its own units."
+        )
+
+
+def _check_oracle(oracle: Any, X: Array) -> None:
     if oracle is None:
         return
     if not isinstance(oracle, Design):
@@ -211,21 +236,18 @@ def check_oracle(oracle: Any, X: Array) -> None:
         )
 
 
-def check_domain(domain: Any, sample: Sample) -> Array | None:
+def check_domain(estimator: BaseEstimator, sample: Sample) -> Array | None:
     """Return the rows low and high in standard units, cut to the neighbourhood of the data."""
-    if domain is None:
+    if (domain := estimator.domain) is None:
         return None
     allowed = "domain must be None, a pair (low, high) with low < high, or one such pair a feature"
-    try:
-        given = np.asarray(domain)
-        pairs: Array = _column_to_numbers(given.ravel(), "domain").astype(float)
-        pairs = pairs.reshape(given.shape)
-    except (TypeError, ValueError):
-        pairs = np.empty(0)
+    pairs, kinds = _read_parameter(domain)
     if pairs.shape not in ((2,), (sample.n_features, 2)) or not np.all(
         pairs[..., 0] < pairs[..., 1]
     ):
         raise ValueError(f"{allowed}, got {domain!r}.")
+    for end in kinds.T:
+        _check_units(estimator, "domain", end, estimator._column_kinds)
     ends = sample.standardize(np.broadcast_to(pairs, (sample.n_features, 2)).T)
     low, high = sample.bounds
     if len(apart := np.flatnonzero((ends[1] < low) | (ends[0] > high))):

@@ -11,7 +11,9 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from ._arrays import Array
+from ._columns import column_names
 from ._persistence import PersistentEstimator
+from ._repeats import WEIGHT_TYPES
 from ._sample import build_sample
 from ._skewing import weight_from_share
 from ._tuning import Problem
@@ -19,7 +21,6 @@ from ._validation import (
     check_domain,
     check_features,
     check_option,
-    check_oracle,
     check_training_data,
 )
 from .design import Design
@@ -56,6 +57,8 @@ class FeasibilityChecker(TransformerMixin, PersistentEstimator):
         What `fit` does if the answer is no. "raise" raises `InfeasibleError`.
     oracle : Design or None, default=None
         The known noise variance and density, for one feature.
+    weight_type : {"auto", "frequency", "precision"}, default="auto"
+        What weights and copies of a row say about the noise, as for the regressors.
 
     Attributes
     ----------
@@ -75,6 +78,8 @@ class FeasibilityChecker(TransformerMixin, PersistentEstimator):
         The named kernels under which the data are feasible, the most tolerant first.
     domain_ : ndarray of shape (n_features, 2)
         The domain that was checked.
+    weight_type_ : {"sampling", "frequency", "precision"}
+        What the weights and copies were taken for.
     n_features_in_ : int
         The number of features.
     feature_names_in_ : ndarray of str
@@ -90,6 +95,18 @@ class FeasibilityChecker(TransformerMixin, PersistentEstimator):
     (True, 1.3598, 1.5238)
     """
 
+    _results = (
+        "feasible_",
+        "conclusive_",
+        "gamma_ratio_",
+        "gamma_ratio_range_",
+        "kernel_ratio_",
+        "zeta_range_",
+        "feasible_kernels_",
+        "domain_",
+        "weight_type_",
+    )
+
     def __init__(
         self,
         kernel: str | Kernel = "gaussian",
@@ -97,12 +114,15 @@ class FeasibilityChecker(TransformerMixin, PersistentEstimator):
         output: str = "passthrough",
         on_infeasible: str = "ignore",
         oracle: Design | None = None,
+        *,
+        weight_type: str = "auto",
     ) -> None:
         self.kernel = kernel
         self.domain = domain
         self.output = output
         self.on_infeasible = on_infeasible
         self.oracle = oracle
+        self.weight_type = weight_type
 
     def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
         """Estimate γ(x) and reach the verdict.
@@ -114,7 +134,7 @@ class FeasibilityChecker(TransformerMixin, PersistentEstimator):
         y : array-like of shape (n_samples,)
             The response.
         sample_weight : array-like of shape (n_samples,), default=None
-            Weights count as repeated rows.
+            Weights count as repeated rows in the density; see `weight_type`.
 
         Returns
         -------
@@ -124,12 +144,11 @@ class FeasibilityChecker(TransformerMixin, PersistentEstimator):
         kernel = get_kernel(self.kernel)
         check_option("output", self.output, ("passthrough", "diagnostics"))
         check_option("on_infeasible", self.on_infeasible, ("ignore", "warn", "raise"))
+        check_option("weight_type", self.weight_type, WEIGHT_TYPES)
         with self._draft() as draft:
             features, target, weight = check_training_data(draft, X, y, sample_weight)
-            check_oracle(self.oracle, features)
-            draft._judge(
-                Problem(build_sample(features, target, weight), kernel, design=self.oracle)
-            )
+            sample = build_sample(features, target, weight, self.weight_type)
+            draft._judge(Problem(sample, kernel, design=self.oracle))
             if not draft.feasible_ and self.on_infeasible == "raise":
                 raise InfeasibleError(draft.summary())
             if not draft.feasible_ and self.on_infeasible == "warn":
@@ -152,14 +171,14 @@ class FeasibilityChecker(TransformerMixin, PersistentEstimator):
         """
         check_is_fitted(self)
         if self.output == "passthrough":
-            features = check_features(self, X, reset=False)
+            features = check_features(self, X)
             # Column names that `fit` did not see would contradict `get_feature_names_out`.
-            is_frame = hasattr(X, "columns") and hasattr(self, "feature_names_in_")
+            is_frame = bool(column_names(X)) and hasattr(self, "feature_names_in_")
             # A copy, because set_output renames the columns of what it is given.
             return copy.copy(X) if is_frame or isinstance(X, np.ndarray) else features
         gamma, top, _ = self._gamma_at(X)
         reached = (gamma <= top * (1 + 1e-9)) & (gamma * self.kernel_ratio_ >= top * (1 - 1e-9))
-        share = get_kernel(self.kernel)._curve(self.n_features_in_).invert(top / gamma)
+        share = self._fitted["kernel"]._curve(self.n_features_in_).invert(top / gamma)
         return np.column_stack([gamma, weight_from_share(share, self.n_features_in_), reached])
 
     def get_feature_names_out(self, input_features: ArrayLike | None = None) -> Array:
@@ -217,14 +236,14 @@ class FeasibilityChecker(TransformerMixin, PersistentEstimator):
 
     def _gamma_at(self, X: ArrayLike) -> tuple[Array, float, Array]:
         """Return γ at the rows, the largest γ that λ levels, and which rows are in the domain."""
-        features, state = check_features(self, X, reset=False), self._fitted
+        features, state = check_features(self, X), self._fitted
         gamma = state["gamma"]((features - state["x_centre"]) / state["x_scale"])
         inside = (features == np.clip(features, *self.domain_.T)).all(axis=1)
         return gamma * state["gamma_unit"], state["level"] * state["gamma_unit"], inside
 
     def _judge(self, problem: Problem) -> None:
         sample, curve = problem.sample, problem.curve
-        survey = problem.survey(check_domain(self.domain, sample))
+        survey = problem.survey(check_domain(self, sample))
         lowest, highest = float(survey.gamma.min()), float(survey.gamma.max())
         self.gamma_ratio_, self.kernel_ratio_ = highest / lowest, curve.ratio
         self.feasible_ = self.gamma_ratio_ <= curve.ratio
@@ -246,7 +265,9 @@ class FeasibilityChecker(TransformerMixin, PersistentEstimator):
         enough = [name for name in ratios if ratios[name] >= self.gamma_ratio_]
         self.feasible_kernels_ = sorted(enough, key=lambda name: -ratios[name])
         self.domain_ = (sample.x_centre + sample.x_scale * survey.domain).T
+        self.weight_type_ = sample.weight_type
         self._fitted: dict[str, Any] = {
+            "kernel": problem.kernel,
             "gamma": problem.gamma,
             "gamma_unit": unit,
             "level": survey.level_range(curve)[0],

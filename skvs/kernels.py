@@ -10,6 +10,7 @@ from scipy import integrate, special
 
 from ._arrays import Array
 from ._kernel_shape import EDGE_MARGIN, KernelShape, describe_shape
+from ._lazy import lazy
 from ._skewing import VarianceCurve, share_from_weight, weight_from_share
 
 __all__ = ["KERNEL_NAMES", "BetaKernel", "Kernel", "PowerKernel", "get_kernel"]
@@ -49,17 +50,17 @@ class Kernel:
         """Return the normalized density at any points."""
         return self._profile(np.array(t, dtype=float, ndmin=1)).reshape(np.shape(t)) / self._mass
 
-    @cached_property
+    @lazy
     def kappa2(self) -> float:
         """The second moment, κ₂."""
         return self._integral(lambda t, k: t**2 * k) / self._mass
 
-    @cached_property
+    @lazy
     def kappa4(self) -> float:
         """The fourth moment, κ₄."""
         return self._integral(lambda t, k: t**4 * k) / self._mass
 
-    @cached_property
+    @lazy
     def roughness(self) -> float:
         """The integral of the squared density, which is V(0)."""
         return self._integral(lambda t, k: k * k) / self._mass**2
@@ -121,7 +122,7 @@ class Kernel:
 
         return 2 * integrate.quad(at, 0, self._reach, epsabs=0, epsrel=1e-11, limit=400)[0]
 
-    @cached_property
+    @lazy
     def _radius(self) -> float:
         ends = np.array(self.support, dtype=float, ndmin=1)
         symmetric = ends.shape == (1,) or (ends.shape == (2,) and ends[0] == -ends[1])
@@ -132,7 +133,7 @@ class Kernel:
             )
         return float(ends[-1])
 
-    @cached_property
+    @lazy
     def _reach(self) -> float:
         """The distance beyond which the density cannot affect a result."""
         bounded = np.isfinite(self._radius)
@@ -153,15 +154,15 @@ class Kernel:
             )
         return float(t[last + 1])
 
-    @cached_property
+    @lazy
     def _mass(self) -> float:
         return self._integral(lambda t, k: k)
 
-    @cached_property
+    @lazy
     def _shape(self) -> KernelShape:
         return describe_shape(self._profile, self._radius, self._reach, self.kappa2**0.5)
 
-    @cached_property
+    @lazy
     def _curves(self) -> dict[int, VarianceCurve]:
         return {}
 
@@ -177,7 +178,7 @@ class Kernel:
         return {
             name: value
             for name, value in vars(self).items()
-            if not isinstance(getattr(type(self), name, None), cached_property)
+            if not isinstance(getattr(type(self), name, None), lazy | cached_property)
         }
 
     def __eq__(self, other: Any) -> bool:

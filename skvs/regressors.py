@@ -35,6 +35,11 @@ class LocalLinear(KernelRegressor):
         The known mean, density and noise variance, used in place of estimates. For one feature.
     n_jobs : int or None, default=None
         Threads for data with several features. Results do not depend on it.
+    weight_type : {"auto", "frequency", "precision"}, default="auto"
+        What a row of weight 5, or five copies of a row, say about the noise. "frequency": five
+        independent observations. "precision": one, with a fifth of the noise variance. "auto":
+        one that counts five times in the mean; but where y is discrete and X is tied, copies and
+        whole weights are frequencies.
 
     Attributes
     ----------
@@ -45,6 +50,8 @@ class LocalLinear(KernelRegressor):
         Zero.
     amise_ : float
         The asymptotic mean integrated squared error. Only with "plugin".
+    weight_type_ : {"sampling", "frequency", "precision"}
+        What the weights and copies were taken for.
     n_features_in_ : int
         The number of features.
     feature_names_in_ : ndarray of str
@@ -66,12 +73,14 @@ class LocalLinear(KernelRegressor):
         extrapolation: str = "linear",
         oracle: Design | None = None,
         n_jobs: int | None = None,
+        weight_type: str = "auto",
     ) -> None:
         self.bandwidth = bandwidth
         self.kernel = kernel
         self.extrapolation = extrapolation
         self.oracle = oracle
         self.n_jobs = n_jobs
+        self.weight_type = weight_type
 
     def _request(self, problem: Problem) -> Request:
         return Request(share=0.0)
@@ -100,6 +109,11 @@ class ConvexCombination(KernelRegressor):
         The known mean, density and noise variance, used in place of estimates. For one feature.
     n_jobs : int or None, default=None
         Threads for data with several features. Results do not depend on it.
+    weight_type : {"auto", "frequency", "precision"}, default="auto"
+        What a row of weight 5, or five copies of a row, say about the noise. "frequency": five
+        independent observations. "precision": one, with a fifth of the noise variance. "auto":
+        one that counts five times in the mean; but where y is discrete and X is tied, copies and
+        whole weights are frequencies.
 
     Attributes
     ----------
@@ -109,6 +123,8 @@ class ConvexCombination(KernelRegressor):
         λ. Not set where it varies: with ``bandwidth="local", skew_weight="mise"``.
     amise_ : float
         The asymptotic mean integrated squared error. Only with "plugin" and "local".
+    weight_type_ : {"sampling", "frequency", "precision"}
+        What the weights and copies were taken for.
     n_features_in_ : int
         The number of features.
     feature_names_in_ : ndarray of str
@@ -137,6 +153,7 @@ class ConvexCombination(KernelRegressor):
         extrapolation: str = "linear",
         oracle: Design | None = None,
         n_jobs: int | None = None,
+        weight_type: str = "auto",
     ) -> None:
         self.bandwidth = bandwidth
         self.skew_weight = skew_weight
@@ -145,6 +162,7 @@ class ConvexCombination(KernelRegressor):
         self.extrapolation = extrapolation
         self.oracle = oracle
         self.n_jobs = n_jobs
+        self.weight_type = weight_type
 
     def _request(self, problem: Problem) -> Request:
         return _constant_weight(self.skew_weight, problem)
@@ -177,6 +195,11 @@ class VSBandwidthCC(KernelRegressor):
         The known mean, density and noise variance, used in place of estimates. For one feature.
     n_jobs : int or None, default=None
         Threads for data with several features. Results do not depend on it.
+    weight_type : {"auto", "frequency", "precision"}, default="auto"
+        What a row of weight 5, or five copies of a row, say about the noise. "frequency": five
+        independent observations. "precision": one, with a fifth of the noise variance. "auto":
+        one that counts five times in the mean; but where y is discrete and X is tied, copies and
+        whole weights are frequencies.
 
     Attributes
     ----------
@@ -188,6 +211,8 @@ class VSBandwidthCC(KernelRegressor):
         The variance of the fit wherever it is stabilized.
     amise_ : float
         The asymptotic mean integrated squared error. Only with "plugin".
+    weight_type_ : {"sampling", "frequency", "precision"}
+        What the weights and copies were taken for.
     n_features_in_ : int
         The number of features.
     feature_names_in_ : ndarray of str
@@ -217,6 +242,7 @@ class VSBandwidthCC(KernelRegressor):
         extrapolation: str = "linear",
         oracle: Design | None = None,
         n_jobs: int | None = None,
+        weight_type: str = "auto",
     ) -> None:
         self.bandwidth = bandwidth
         self.skew_weight = skew_weight
@@ -227,6 +253,7 @@ class VSBandwidthCC(KernelRegressor):
         self.extrapolation = extrapolation
         self.oracle = oracle
         self.n_jobs = n_jobs
+        self.weight_type = weight_type
 
     def _request(self, problem: Problem) -> Request:
         return _stabilizing(self, _constant_weight(self.skew_weight, problem), problem)
@@ -261,6 +288,11 @@ class VSWeightingCC(KernelRegressor):
         The known mean, density and noise variance, used in place of estimates. For one feature.
     n_jobs : int or None, default=None
         Threads for data with several features. Results do not depend on it.
+    weight_type : {"auto", "frequency", "precision"}, default="auto"
+        What a row of weight 5, or five copies of a row, say about the noise. "frequency": five
+        independent observations. "precision": one, with a fifth of the noise variance. "auto":
+        one that counts five times in the mean; but where y is discrete and X is tied, copies and
+        whole weights are frequencies.
 
     Attributes
     ----------
@@ -274,6 +306,8 @@ class VSWeightingCC(KernelRegressor):
         The fitted check of these data.
     amise_ : float
         The asymptotic mean integrated squared error. Only with "plugin".
+    weight_type_ : {"sampling", "frequency", "precision"}
+        What the weights and copies were taken for.
     n_features_in_ : int
         The number of features.
     feature_names_in_ : ndarray of str
@@ -304,6 +338,7 @@ class VSWeightingCC(KernelRegressor):
         extrapolation: str = "linear",
         oracle: Design | None = None,
         n_jobs: int | None = None,
+        weight_type: str = "auto",
     ) -> None:
         self.bandwidth = bandwidth
         self.objective = objective
@@ -315,6 +350,7 @@ class VSWeightingCC(KernelRegressor):
         self.extrapolation = extrapolation
         self.oracle = oracle
         self.n_jobs = n_jobs
+        self.weight_type = weight_type
 
     def _request(self, problem: Problem) -> Request:
         objective = check_option("objective", self.objective, ("mise", "variance"))
@@ -322,15 +358,17 @@ class VSWeightingCC(KernelRegressor):
         request = Request(share=None, least_error=objective == "mise", widens=action != "clip")
         request = _stabilizing(self, request, problem)
 
-        checker = FeasibilityChecker(self.kernel, self.domain, oracle=self.oracle)
-        for name in {"n_features_in_", "feature_names_in_"} & vars(self).keys():
+        checker = FeasibilityChecker(
+            self.kernel, self.domain, oracle=self.oracle, weight_type=self.weight_type
+        )
+        for name in {"n_features_in_", "feature_names_in_", "_column_kinds"} & vars(self).keys():
             setattr(checker, name, getattr(self, name))
         checker._judge(problem)
         if not checker.feasible_ and action == "raise":
             raise InfeasibleError(checker.summary())
         if not checker.feasible_ and action == "clip":
             message = "λ stops at its limits, so the variance is not constant everywhere.\n"
-            warnings.warn(message + checker.summary(), UserWarning, stacklevel=4)
+            warnings.warn(message + checker.summary(), UserWarning, stacklevel=5)
         self.feasibility_ = checker
         return request
 
@@ -348,6 +386,4 @@ def _stabilizing(
     estimator: VSBandwidthCC | VSWeightingCC, request: Request, problem: Problem
 ) -> Request:
     rule = check_option("stabilization", estimator.stabilization, ("exact", "asymptotic"))
-    return replace(
-        request, stabilization=rule, domain=check_domain(estimator.domain, problem.sample)
-    )
+    return replace(request, stabilization=rule, domain=check_domain(estimator, problem.sample))

@@ -1,3 +1,4 @@
+import numpy as np
 import pytest
 
 from skvs import ConvexCombination, LocalLinear, VSBandwidthCC, VSWeightingCC
@@ -13,3 +14,8 @@ def regressor(request):
 @pytest.fixture(params=REGRESSORS[2:])
 def stabilizer(request):
     return request.param
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)

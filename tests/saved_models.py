@@ -45,6 +45,8 @@ def fitted_models():
         ("weighting", VSWeightingCC(domain=(0, 1)), (X, y)),
         ("two_features", VSBandwidthCC(), (wide, smooth)),
         ("asymptotic", VSWeightingCC(stabilization="asymptotic"), (wide, smooth)),
+        ("precision", ConvexCombination(weight_type="precision"), (X, y, rng.uniform(5, 50, 60))),
+        ("given", LocalLinear(bandwidth=0.3), (wide, smooth)),
         ("checker", FeasibilityChecker(output="diagnostics"), (wide, smooth)),
     ]:
         yield name, model.fit(*data), rng.uniform(-0.1, 1.1, (12, data[0].shape[1]))

@@ -9,6 +9,8 @@ import polars as pl
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+from skvs import ConvexCombination
+
 from .reference import reference_weights
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -18,11 +20,6 @@ KINDS = ("pointwise", "simultaneous", "prediction")
 @pytest.fixture(params=["gaussian", "epanechnikov"])
 def make(request, regressor):
     return partial(regressor, kernel=request.param)
-
-
-@pytest.fixture
-def rng():
-    return np.random.default_rng(0)
 
 
 def column(x):
@@ -122,7 +119,8 @@ def test_dates(make, rng):
     model = make().fit(frame, y)
     elsewhere = frame.assign(when=frame["when"].dt.tz_convert("Asia/Tokyo").dt.as_unit("ms"))
     assert_allclose(model.predict(elsewhere), expected)
-    assert_allclose(model.predict(pl.DataFrame({"when": days})), expected)
+    zoned = pl.Series(days).cast(pl.Datetime("us", "UTC")).dt.convert_time_zone("Europe/Oslo")
+    assert_allclose(model.predict(pl.DataFrame({"when": zoned})), expected)
 
     durations = column(days - days[0])
     assert_allclose(
@@ -328,3 +326,29 @@ def test_large_and_too_large(make, rng):
 def test_too_many_rows_of_several_features(regressor):
     with pytest.raises(ValueError, match="subsample"):
         regressor().fit(np.zeros((1_000_000, 8)), np.zeros(1_000_000))
+
+
+@pytest.mark.parametrize(
+    ("n_rows", "width", "noise"),
+    [(101, 1.5, 0), (101, 1.5, 1e-3), (101, 3, 0.01), (41, 1.5, 0), (301, 2, 0.003)],
+)
+def test_a_clean_narrow_peak(make, rng, n_rows, width, noise):
+    x = np.arange(n_rows)
+    truth = 1 / (1 + ((x - 30) / width) ** 2)
+    fitted = make().fit(column(x), truth + noise * rng.normal(size=n_rows)).predict(column(x))
+    assert fitted[30] > 0.9 and np.sqrt(np.mean((fitted - truth) ** 2)) < noise + 0.01
+
+
+def test_a_narrow_peak_in_a_long_spectrum(regressor, rng):
+    x = np.arange(5000)
+    truth = np.exp(-0.5 * ((x - 1500) / 2) ** 2)
+    fitted = regressor().fit(column(x), truth + 0.01 * rng.normal(size=5000)).predict(column(x))
+    assert fitted[1500] > 0.9 and np.sqrt(np.mean((fitted - truth) ** 2)) < 0.008
+
+
+def test_a_burst_of_noise_is_no_peak(rng):
+    x = np.arange(300)
+    sd = np.where(np.abs(x - 100) < 12, 1, 0.01)
+    for _ in range(5):
+        model = ConvexCombination().fit(column(x), sd * rng.normal(size=300))
+        assert np.abs(model.predict(column(x))).max() < 0.5

@@ -6,9 +6,13 @@ import polars as pl
 import pytest
 from matplotlib import pyplot
 from numpy.testing import assert_allclose
+from sklearn.compose import TransformedTargetRegressor, make_column_transformer
+from sklearn.frozen import FrozenEstimator
+from sklearn.impute import SimpleImputer
 from sklearn.linear_model import Ridge
+from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import StandardScaler
+from sklearn.preprocessing import OneHotEncoder, StandardScaler
 
 from skvs import (
     CurveDisplay,
@@ -85,3 +89,66 @@ def test_errors():
         CurveDisplay.from_estimator(LocalLinear(), X)
     with pytest.raises(ValueError, match="feature must be"):
         CurveDisplay.from_estimator(LocalLinear().fit(X, Y), X, feature="age")
+
+
+DAYS = pd.date_range("2024-01-01", periods=120)
+SEASON = np.cos(np.arange(120) / 15) + 0.1 * np.random.default_rng(0).normal(size=120)
+
+
+@pytest.mark.parametrize("unit", ["s", "ns"])
+def test_a_pipeline_that_scales_dates(unit):
+    table = pd.DataFrame({"day": DAYS.as_unit(unit)})
+    pipeline = make_pipeline(StandardScaler(), LocalLinear()).fit(table, SEASON)
+    display = CurveDisplay.from_estimator(pipeline, table, SEASON)
+    grid = pd.DataFrame({"day": display.x.astype(f"M8[{unit}]")})
+    assert_allclose(display.mean, pipeline.predict(grid))
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        pd.DataFrame({"day": DAYS.date}),
+        pd.DataFrame({"day": DAYS.to_period("D")}),
+        pd.DataFrame({"day": DAYS.tz_localize("UTC")}),
+        pl.DataFrame({"day": list(DAYS.date)}),
+        pl.DataFrame({"day": DAYS.to_numpy()}).select(pl.col("day").dt.replace_time_zone("UTC")),
+        DAYS.to_numpy().astype("M8[D]")[:, None],
+        [[day] for day in DAYS.date],
+    ],
+)
+def test_an_axis_of_dates(table):
+    model = LocalLinear().fit(table, SEASON)
+    display = CurveDisplay.from_estimator(model, table, SEASON)
+    assert list(display.x[[0, -1]]) == list(DAYS.to_numpy()[[0, -1]])
+    assert_allclose(display.mean[[0, -1]], model.predict(table)[[0, -1]])
+
+
+@pytest.mark.parametrize(
+    "wrap",
+    [
+        lambda model: GridSearchCV(model, {"kernel": ["gaussian", "biweight"]}, cv=2).fit(X, Y),
+        lambda model: FrozenEstimator(make_pipeline(StandardScaler(), model).fit(X, Y)),
+        lambda model: make_pipeline("passthrough", FrozenEstimator(model.fit(X, Y))),
+        lambda model: TransformedTargetRegressor(model, transformer=StandardScaler()).fit(X, Y),
+    ],
+)
+def test_wrapped_models(wrap):
+    wrapped = wrap(VSWeightingCC())
+    display = CurveDisplay.from_estimator(wrapped, X, Y)
+    assert_allclose(display.mean, wrapped.predict(display.x[:, None]))
+    assert_allclose(display.interval.mean(axis=1), display.mean, atol=1e-9)
+    (std,) = VarianceDisplay.from_estimator(wrapped, X).std.values()
+    assert_allclose(np.ptp(np.diff(display.interval)[:, 0] / std), 0, atol=1e-6)
+    assert FeasibilityDisplay.from_estimator(wrapped, X).gamma.min() > 0
+
+
+@pytest.mark.parametrize(("levels", "held"), [(["b", "a", "b"], "b"), ([1, 2], 1)])
+def test_a_pipeline_with_an_encoder_and_an_imputer(levels, held):
+    table = pd.DataFrame({"dose": X[:, 0], "site": np.resize(levels, 300)})
+    table.loc[:5, "dose"] = np.nan
+    columns = make_column_transformer((SimpleImputer(), ["dose"]), (OneHotEncoder(), ["site"]))
+    pipeline = make_pipeline(columns, LocalLinear()).fit(table, Y)
+    display = CurveDisplay.from_estimator(pipeline, table, Y)
+    assert_allclose(display.mean, pipeline.predict(pd.DataFrame({"dose": display.x, "site": held})))
+    by_site = CurveDisplay.from_estimator(pipeline, table, Y, feature="site")
+    assert list(by_site.x) == sorted(set(levels))

@@ -80,3 +80,10 @@ def test_the_gate():
         gate.fit(X, y)
     with pytest.raises(NotFittedError):
         gate.transform(X)
+
+
+def test_fitted_results_stand_until_the_next_fit():
+    X, y = FIRST.sample(200, 0)
+    checker = FeasibilityChecker(output="diagnostics").fit(X, y)
+    expected = checker.transform(X)
+    assert_allclose(checker.set_params(kernel="uniform").transform(X), expected)

@@ -71,3 +71,20 @@ import skvs
 print(skvs.LocalLinear().fit([[0], [1], [2]], [0, 2, 4]).predict([[3]]).round())
 """
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "[6.]"
+
+
+@pytest.mark.parametrize("shape", [(5000, 30), (300, 3)])
+def test_saving_starts_no_search(shape, monkeypatch):
+    rng = np.random.default_rng(0)
+    X, y = rng.random(shape), rng.normal(size=shape[0])
+    model = LocalLinear(bandwidth=1.0).fit(X, y)
+    with monkeypatch.context() as patch:
+        patch.setattr("scipy.optimize.minimize", None)
+        copy = pickle.loads(pickle.dumps(model))
+    assert_equal(copy.predict(X[:5], len(X) < 1000), model.predict(X[:5], len(X) < 1000))
+
+
+def test_a_model_of_format_1_has_the_new_parameters_and_takes_any_kind_of_column():
+    model = pickle.loads((FOLDER / "format_1" / "local_linear.pickle").read_bytes())
+    assert model.get_params() == LocalLinear().get_params() and model.weight_type_ == "frequency"
+    assert_equal(model.predict(np.array([[500]], dtype="m8[ms]")), model.predict([[0.5]]))

@@ -1,5 +1,6 @@
 """The public regressors: the reference, other libraries, identities and errors."""
 
+import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -9,9 +10,16 @@ from sklearn.exceptions import NotFittedError
 from statsmodels.nonparametric.kernel_regression import KernelReg
 
 import skvs._base
-from skvs import ConvexCombination, LocalLinear, VSBandwidthCC, VSWeightingCC
+from skvs import (
+    ConvexCombination,
+    Design,
+    FeasibilityChecker,
+    LocalLinear,
+    VSBandwidthCC,
+    VSWeightingCC,
+)
 from skvs.datasets import choi_hall_design, make_choi_hall
-from skvs.kernels import KERNEL_NAMES, get_kernel
+from skvs.kernels import KERNEL_NAMES, BetaKernel, get_kernel
 
 from .reference import reference_weights
 
@@ -202,6 +210,7 @@ def test_a_refit_drops_attributes_that_no_longer_apply():
         (VSBandwidthCC(bandwidth="local"), "'auto', 'cv', 'plugin', a"),
         (LocalLinear(kernel="gausian"), "'gaussian', 'epanechnikov'"),
         (LocalLinear(extrapolation="periodic"), "'linear', 'constant', 'error'"),
+        (LocalLinear(weight_type="survey"), "'auto', 'frequency', 'precision'"),
         (LocalLinear(n_jobs=0), "n_jobs"),
         (LocalLinear(oracle=np.sin), "Design"),
         (ConvexCombination(skew_weight=-0.1), "'mise', 'variance'"),
@@ -242,3 +251,46 @@ def test_many_rows_and_queries_equal_the_reference(kernel, layout):
     assert_allclose(model.predict(X)[rows], expected, rtol=0, atol=1e-9)
     assert_allclose(model.predict(X[rows]), expected, rtol=0, atol=1e-9)
     assert_allclose(model.predict(X[rows], return_std=True)[0], expected, rtol=0, atol=1e-9)
+
+
+@pytest.mark.parametrize("base", [LocalLinear, FeasibilityChecker])
+def test_a_subclass_keeps_its_own_attributes(base):
+    class Mine(base):
+        def fit(self, X, y):
+            self.mine_ = len(y)
+            return super().fit(X, y)
+
+    assert Mine().fit(*surface(40, 1)[:2]).mine_ == 40
+
+
+def test_n_jobs_is_read_when_it_is_needed():
+    threads = set()
+
+    class Watched(BetaKernel):
+        def density(self, t):
+            threads.add(threading.get_ident())
+            return super().density(t)
+
+    X, y, _ = surface(1000, 2)
+    model = LocalLinear(bandwidth=0.3, kernel=Watched(1)).fit(X, y)
+    model.predict(X)
+    assert threads == {threading.get_ident()}
+    model.set_params(n_jobs=2).predict(X)
+    assert len(threads) > 1
+
+
+def test_fits_in_threads_do_not_wait_for_each_other():
+    both = threading.Barrier(2, timeout=30)
+
+    class Meeting(Design):
+        def mean(self, x):
+            # Only the pilot asks for the mean at so few points.
+            if np.size(x) < 100 and threading.current_thread() is not threading.main_thread():
+                both.wait()
+            return super().mean(x)
+
+    design = Meeting(mean=np.sin, density=np.ones_like, noise_variance=np.ones_like, support=(0, 1))
+    X, y = design.sample(60, 0)
+    with ThreadPoolExecutor(2) as pool:
+        first, second = pool.map(lambda _: LocalLinear(oracle=design).fit(X, y), range(2))
+    assert first.bandwidth_ == second.bandwidth_

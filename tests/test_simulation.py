@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from distributed import Client, LocalCluster
 from numpy.testing import assert_allclose
+from sklearn import config_context, get_config
 from sklearn.dummy import DummyRegressor
 from sklearn.ensemble import ExtraTreesRegressor
 from sklearn.model_selection import GridSearchCV
@@ -72,3 +73,15 @@ def test_on_dask():
         assert cluster.scheduler.n_tasks > 0
     assert_same(small_run(), distributed)
     assert_allclose(scores, expected, rtol=1e-9)
+
+
+class NeedsConfig(DummyRegressor):
+    def fit(self, X, y):
+        return super().fit(X, np.full(len(y), get_config()["working_memory"]))
+
+
+def test_workers_see_scikit_learns_configuration():
+    design = choi_hall_design()
+    with config_context(working_memory=7):
+        result = compare({"m": NeedsConfig()}, design, n_samples=5, n_repeats=3, n_jobs=2)
+    assert_allclose(result["m"].bias + design.mean(result.grid), 7)

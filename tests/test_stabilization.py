@@ -74,14 +74,17 @@ def test_weighting_keeps_one_bandwidth_where_it_can(oracle):
     assert spread(local.skew_weight) > 1.5
 
 
-def test_the_variance_objective_gives_less_variance():
-    X, y = PAPER.sample(3000, 0)
+@pytest.mark.parametrize("stabilization", ["exact", "asymptotic"])
+def test_the_variance_objective_gives_less_variance(stabilization):
+    # γ is flat, so that λ has room to choose in.
+    even = Design(mean=np.sin, density=np.ones_like, noise_variance=np.ones_like, support=(0, 1))
+    X, y = even.sample(30_000, 0)
     least, other = (
-        VSWeightingCC(bandwidth=0.05, objective=objective).fit(X, y)
+        VSWeightingCC(bandwidth=0.05, objective=objective, stabilization=stabilization).fit(X, y)
         for objective in ("variance", "mise")
     )
-    assert least.zeta_ <= other.zeta_
-    assert_allclose(least.zeta_, least.target_variance_ * 3000 * 0.05)
+    assert least.zeta_ < 0.99 * other.zeta_
+    assert_allclose(least.zeta_, least.target_variance_ * 30_000 * 0.05)
 
 
 @pytest.mark.parametrize("stabilization", ["exact", "asymptotic"])
@@ -136,3 +139,32 @@ def test_several_features(stabilizer, domain):
     assert_allclose(variance[flag], model.target_variance_, rtol=0.025)
     true = model.smoother_weights(queries) ** 2 @ (0.2 + 0.2 * X[:, 0]) ** 2
     assert spread(true[flag]) < 1.6
+
+
+@pytest.mark.parametrize("jitter", [0, 1e-13])
+@pytest.mark.parametrize("seed", range(5))
+def test_no_bumps_between_sparse_x(stabilizer, seed, jitter):
+    rng = np.random.default_rng(seed)
+    x, y = np.repeat([10.0, 11, 12, 30, 31, 60], 50), rng.normal(size=300)
+    grid = np.linspace(10, 60, 1001)[:, None]
+    curve = stabilizer().fit(x[:, None] * (1 + jitter * rng.uniform(-5, 5, (300, 1))), y)
+    assert np.abs(curve.predict(grid)).max() < np.abs(y.reshape(6, 50).mean(axis=1)).max() + 0.03
+    assert_allclose(curve.predict(grid), stabilizer().fit(x[:, None], y).predict(grid), atol=1e-6)
+
+
+@pytest.mark.parametrize(("n_rows", "most"), [(100, 0.09), (400, 0.05)])
+def test_the_damage_of_a_jump_stays_near_it(stabilizer, n_rows, most):
+    x = np.linspace(0, 1, n_rows)
+    truth = 5.0 * (x > 0.5)
+    y = truth + 0.2 * np.random.default_rng(0).normal(size=n_rows)
+    error = stabilizer().fit(x[:, None], y).predict(x[:, None]) - truth
+    assert np.sqrt(np.mean(error[np.abs(x - 0.5) > 0.1] ** 2)) < most
+
+
+def test_no_steps_along_a_line_with_several_features(stabilizer):
+    rng = np.random.default_rng(0)
+    X = rng.random((600, 2))
+    y = np.sin(5 * X).sum(axis=1) + (0.2 + 0.2 * X[:, 0]) * rng.normal(size=600)
+    line = np.column_stack([np.linspace(0, 0.3, 2001), np.full(2001, 0.05)])
+    mean, std = stabilizer().fit(X, y).predict(line, return_std=True)
+    assert (np.abs(np.diff(mean, 2)) / std[1:-1]).max() < 0.03

@@ -21,6 +21,7 @@ class Bins:
     spacing: Array
     weight: Array
     mass: Array
+    noise_mass: Array
     x: Array
     y: Array
     sxx: Array
@@ -31,9 +32,14 @@ class Bins:
         return len(self.x)
 
     @property
+    def precision(self) -> Array:
+        """σ² over the variance of each bin's mean."""
+        return self.weight**2 / self.mass
+
+    @property
     def count(self) -> Array:
         """The effective number of independent observations in each bin."""
-        return self.weight**2 / self.mass
+        return self.weight * self.noise_mass / self.mass
 
     def mass_around(self, x: Array) -> Array:
         """Return the share of the weight that lies nearest to each of the sorted points."""
@@ -48,8 +54,12 @@ class Bins:
 
 def make_bins(sample: Sample, most: int) -> Bins:
     """Cut the sample into at most `most` bins, a compromise of equal widths and equal counts."""
+    return bins_at(sample, _bin_starts(sample.X[:, 0], most))
+
+
+def bins_at(sample: Sample, starts: Array) -> Bins:
+    """Return the bins that begin at these rows."""
     x = sample.X[:, 0]
-    starts = _bin_starts(x, most)
     cuts = np.unique(np.searchsorted(starts, np.arange(0, len(x), CHUNK), side="right") - 1)
     groups = zip(np.split(starts, cuts[1:]), [*starts[cuts[1:]], len(x)], strict=True)
     columns = np.hstack([_moments(sample, part, stop) for part, stop in groups])
@@ -76,16 +86,17 @@ def _moments(sample: Sample, starts: Array, stop: int) -> Array:
     # About each bin's first row, so that little cancels.
     dx, dy = x - np.repeat(x[starts], counts), y - np.repeat(y[starts], counts)
     if sample.repeats:
-        weight, mass, scatter = (
+        weight, mass, noise_mass, scatter = (
             np.add.reduceat(column[rows], starts)
-            for column in (sample.weight, sample.tuning_mass, sample.scatter)
+            for column in (sample.weight, sample.tuning_mass, sample.noise_mass, sample.scatter)
         )
         wx, wy = sample.weight[rows] * dx, sample.weight[rows] * dy
     else:
-        weight, mass, scatter, wx, wy = counts * 1.0, counts * 1.0, counts * 0.0, dx, dy
+        weight = mass = noise_mass = counts * 1.0
+        scatter, wx, wy = counts * 0.0, dx, dy
     sx, sy, sxx, sxy, syy = (
         np.add.reduceat(column, starts) for column in (wx, wy, wx * dx, wx * dy, wy * dy)
     )
     mx, my = sx / weight, sy / weight
     centred = sxx - sx * mx, sxy - sx * my, syy - sy * my + scatter
-    return np.array([weight, mass, x[starts] + mx, y[starts] + my, *centred])
+    return np.array([weight, mass, noise_mass, x[starts] + mx, y[starts] + my, *centred])

@@ -13,8 +13,9 @@ from .._sample import Sample
 from ..kernels import Kernel, get_kernel
 from ..weights import FLAT, LineSmoother, ProductSmoother, Queries, Smoother, refuse_excess
 from ._bins import make_bins
+from ._differences import rough_noise
 from ._pilot import hides_structure
-from ._profiles import NOISE_FLOOR, rough_noise
+from ._profiles import NOISE_FLOOR
 
 # Larger samples are left out a bin at a time.
 _FIRST_BINS = 2048
@@ -53,7 +54,7 @@ def cross_validate_curve(sample: Sample, kernel: Kernel, share: float, clip: boo
         size *= 8
 
 
-def local_linear_bandwidths(sample: Sample, n_jobs: int | None) -> Array:
+def local_linear_bandwidths(sample: Sample) -> Array:
     """Return one Gaussian local linear bandwidth a feature. `FLAT` lets it enter as a line."""
     # The search can amplify a last bit, so a change of units must not leave one.
     y, weight = sample.y - np.average(sample.y, weights=sample.weight), sample.weight
@@ -65,7 +66,7 @@ def local_linear_bandwidths(sample: Sample, n_jobs: int | None) -> Array:
     # A feature with two values has nothing to bend.
     free = np.flatnonzero([len(np.unique(column)) > 2 for column in X.T])
     bandwidth = np.full(sample.n_features, FLAT)
-    smoother = ProductSmoother(X, weight, get_kernel("gaussian"), n_jobs=n_jobs)
+    smoother = ProductSmoother(X, weight, get_kernel("gaussian"))
     if not len(free) or len(X) <= 2 * smoother.rank + 2:
         return bandwidth
     rows = _left_out_rows(len(X))

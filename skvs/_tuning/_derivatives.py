@@ -22,7 +22,7 @@ def expand(problem: Problem, survey: Survey) -> Expansion | None:
         return None
     else:
         bins = problem.pilot.bins
-        precision = bins.count / problem.noise(bins.x[:, None])
+        precision = bins.precision / problem.noise(bins.x[:, None])
         shortest = min(2 * np.median(np.diff(bins.x)), 0.1)
         second, third, fourth = _derivatives(bins.x, bins.y, precision, shortest, x, (2, 3, 4))
         log_density = problem.density.log(bins.x[:, None])

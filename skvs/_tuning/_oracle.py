@@ -19,7 +19,7 @@ class Oracle:
         self._x_scale = float(sample.x_scale[0])
         x = np.linspace(*design.support, _GRID_SIZE)
         self.grid = sample.standardize(x[:, None])[:, 0]
-        noise = design.noise_variance(x) / sample.y_scale / sample.y_scale
+        noise = design.noise_variance(x) / sample.y_scale / sample.y_scale / sample.noise_unit
         density = design.density(x) * self._x_scale
         self.noise = self._field(noise + NOISE_FLOOR)
         self.density = self._field(density + 1e-12 * density.max())

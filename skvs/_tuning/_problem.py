@@ -1,13 +1,13 @@
 """One smoothing problem, with the estimates that rules share, each made when first needed."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from .._arrays import Array, evenly_spaced, mesh_over, weighted_quantile
 from .._asymptotics import level_range
 from .._field import Field
+from .._lazy import lazy
 from .._sample import Sample
 from .._skewing import VarianceCurve
 from ..design import Design
@@ -65,9 +65,8 @@ class Problem:
         kernel: Kernel,
         clip: bool = True,
         design: Design | None = None,
-        n_jobs: int | None = None,
     ) -> None:
-        self.sample, self.kernel, self.clip, self.n_jobs = sample, kernel, clip, n_jobs
+        self.sample, self.kernel, self.clip = sample, kernel, clip
         self.oracle = None if design is None else Oracle(design, sample)
         self._risk_tables: dict[float, RiskTable] = {}
 
@@ -75,17 +74,22 @@ class Problem:
     def curve(self) -> VarianceCurve:
         return self.kernel._curve(self.sample.n_features)
 
-    @cached_property
+    @lazy
     def smoother(self) -> Smoother:
-        return make_smoother(self.sample.X, self.sample.weight, self.kernel, self.clip, self.n_jobs)
+        return make_smoother(self.sample.X, self.sample.weight, self.kernel, self.clip)
 
-    @cached_property
+    @lazy
     def pilot(self) -> Pilot:
         return fit_pilot(self.sample, self.oracle)
 
-    @cached_property
+    @lazy
     def local_linear_bandwidths(self) -> Array:
-        return local_linear_bandwidths(self.sample, self.n_jobs)
+        return local_linear_bandwidths(self.sample)
+
+    @property
+    def noise_needs_search(self) -> bool:
+        """Whether asking for the noise would start a search for bandwidths."""
+        return self.sample.n_features > 1 and "local_linear_bandwidths" not in vars(self)
 
     @property
     def noise(self) -> Field:
@@ -96,13 +100,13 @@ class Problem:
         """Whether the noise was measured, and not merely bounded by the variance of y."""
         return self._noise_and_freedom[1] > 0
 
-    @cached_property
+    @lazy
     def density(self) -> Field:
         if self.oracle is not None:
             return self.oracle.density
         return self.pilot.density() if self.sample.is_curve else copula_density(self.sample)
 
-    @cached_property
+    @lazy
     def gamma(self) -> Field:
         return self.noise.over(self.density)
 
@@ -128,14 +132,12 @@ class Problem:
             self._risk_tables[share] = tabulate_risk(self.pilot, self.kernel, self.clip, share)
         return self._risk_tables[share]
 
-    @cached_property
+    @lazy
     def _noise_and_freedom(self) -> tuple[Field, float]:
         sample = self.sample
         if self.oracle is not None:
             return self.oracle.noise, np.inf
         if sample.is_curve:
             return self.pilot.noise, np.inf
-        smoother = make_smoother(
-            sample.X, sample.weight, get_kernel("gaussian"), n_jobs=self.n_jobs
-        )
+        smoother = make_smoother(sample.X, sample.weight, get_kernel("gaussian"))
         return additive_noise(sample, smoother, self.local_linear_bandwidths)

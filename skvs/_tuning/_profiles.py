@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from .._arrays import Array, evenly_spaced, ramp
+from .._arrays import Array, ramp
 from .._field import Field
-from .._sample import Sample
 from ._bayes import (
     Posterior,
     PriorFamily,
@@ -13,13 +12,11 @@ from ._bayes import (
     local_roughness,
     spline_basis,
 )
-from ._bins import Bins
 
 # In standard units, where y spans 1. Below this a residual is rounding.
 NOISE_FLOOR = 1e-24
 # Values are pooled into this many groups: more in a large sample, where they resolve a kink.
 _GROUPS, _ROWS_PER_GROUP = (48, 128), 40
-_MOST_TRIPLES = 20_000
 
 
 class ProfileSmoother:
@@ -103,29 +100,3 @@ def density_from_spacings(
     """Estimate the density from the room that each row takes up, which has no bias at the ends."""
     room = smoother.fit(width / weight * weight.sum() * count, count, shape=1.0)
     return Field(room.knots, [-room.values[0]], room.errors)
-
-
-def rough_noise(sample: Sample, bins: Bins) -> tuple[Array, Array, float]:
-    """Return each bin's sum of squares and degrees of freedom, with no fit of the mean.
-
-    They come from tied rows and from the pseudo-residuals of Gasser, Sroka and Jennen-Steinmetz
-    (1986). The last value is the fraction of those that are zero, which marks a discrete y.
-    """
-    x, y = sample.X[:, 0], sample.y
-    middle = 1 + evenly_spaced(len(x) - 2, max(_MOST_TRIPLES, 40 * len(bins)))
-    rows = middle + np.array([[-1], [0], [1]])
-    right = (x[middle] - x[rows[0]]) / (x[rows[2]] - x[rows[0]])
-    contrast = np.array([1 - right, -np.ones(len(middle)), right])
-    count = sample.count[rows]
-    squares = (contrast * y[rows]).sum(axis=0) ** 2 / (contrast**2 / count).sum(axis=0)
-    # Neighbouring triples overlap, so each tells less than one observation.
-    worth = np.full(len(middle), 0.5 if len(middle) == len(x) - 2 else 1.0)
-    total, freedom = np.zeros(len(bins)), np.zeros(len(bins))
-    if sample.repeats:
-        # Ties measure the noise free of the curve, so where they abound they decide.
-        worth /= np.maximum(count.min(axis=0), 1.0) ** 2
-        total, freedom = (np.add.reduceat(part, bins.starts) for part in sample.pure_error())
-    labels = np.searchsorted(bins.starts, middle, side="right") - 1
-    total += np.bincount(labels, worth * squares, len(bins))
-    freedom += np.bincount(labels, worth, len(bins))
-    return total, freedom, float(np.mean(squares <= NOISE_FLOOR))

@@ -1,11 +1,11 @@
 """The bias and variance that each bandwidth would give along a curve, judged by the pilot."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
-from .._arrays import Array, soft_minimum, weighted_quantile
+from .._arrays import Array, ramp, soft_minimum, weighted_quantile
+from .._lazy import lazy
 from ..kernels import Kernel
 from ..weights import LineSmoother, Queries
 from ._pilot import Pilot
@@ -16,6 +16,9 @@ _TOLERATED_BIAS = 0.6
 _FEWEST_SPACINGS = 1.5
 # The quantiles of the data at which the default target must be within reach.
 _CORE = np.linspace(0.09, 0.91, 165)
+# Unless some window there must be this many times narrower than the usual best. Then the target
+# need only be within reach at this share of them.
+_SHARP_FEATURE, _SPARED_CORE = (2.5, 5.0), 0.6
 
 
 def pilot_bias(
@@ -25,7 +28,7 @@ def pilot_bias(
     bins = pilot.bins
     smoother = LineSmoother(bins.x, bins.weight, kernel, clip)
     weights = smoother.weights(Queries.of(bins.x[rows, None], bandwidth[:, None], share))
-    variance = weights**2 @ (pilot.noise(bins.x[:, None]) / bins.count)
+    variance = weights**2 @ (pilot.noise(bins.x[:, None]) / bins.precision)
     weights[np.arange(len(rows)), rows] -= 1
     doubt = np.einsum("ij,ij->i", weights @ pilot.covariance, weights)
     return np.array([weights @ pilot.mean, np.maximum(doubt, 0.0), variance])
@@ -44,13 +47,13 @@ class RiskTable:
     # The log bandwidth below which the fit would nearly interpolate.
     narrowest: Array
 
-    @cached_property
+    @lazy
     def best(self) -> Array:
         """The log bandwidth of least risk around each x."""
         risk = self._smooth(self.squared_bias + self.variance, 0.8, self.mass)
         return self._smooth(soft_minimum(self.levels, risk, 25.0), 0.7, np.ones(len(self.x)))
 
-    @cached_property
+    @lazy
     def limits(self) -> tuple[Array, Array]:
         """The smallest and the largest log bandwidth that stabilization may use at each x."""
         ratio = self._smooth(self.squared_bias / self.variance, 0.5, self.mass)
@@ -66,17 +69,24 @@ class RiskTable:
         Where `inside` is true, no limit on the bandwidth excuses a point from the target.
         """
         falling = np.log(np.minimum.accumulate(self.variance))
-        low, high = self.limits
+        (low, high), mass = self.limits, self.mass
         if inside is None:
             reached = self._read(falling, high)
-            least = np.interp(_CORE, np.cumsum(self.mass) - self.mass / 2, reached).max()
+            cumulative = np.cumsum(self.mass) - self.mass / 2
+            core = np.interp(_CORE, cumulative, reached)
+            # A jump or a sharp peak is given up, or all the curve would be as rough as it needs.
+            inner = (cumulative > _CORE[0]) & (cumulative < _CORE[-1])
+            usual = weighted_quantile(self.best, self.mass, 0.5)
+            sharpness = ramp(usual - high[inner].min(initial=usual), *np.log(_SHARP_FEATURE))
+            least = core.max() + sharpness * (np.quantile(core, _SPARED_CORE) - core.max())
+            mass = mass * (1 - sharpness * ramp(usual - high, 0.0, np.log(_SHARP_FEATURE[0])))
         else:
             high = np.where(inside, self.levels[-1], high)
             least = falling[-1, inside].max()
         typical = weighted_quantile(self._read(falling, self.best), self.mass, 0.5)
         targets = typical + np.linspace(-2, 3, 41)
         levels = np.clip(self._crossing(falling - targets[:, None, None]), low, high)
-        risk = np.exp(self._read(np.log(self.squared_bias + self.variance), levels)) @ self.mass
+        risk = np.exp(self._read(np.log(self.squared_bias + self.variance), levels)) @ mass
         target = max(soft_minimum(targets, risk, 50.0), least)
         return float(np.exp(target)), self._crossing(falling - target)
 

@@ -21,15 +21,15 @@ def additive_noise(sample: Sample, smoother: Smoother, bandwidth: Array) -> tupl
     n_distinct = len(sample.y)
     rows = evenly_spaced(n_distinct, int(np.clip(1e8 / n_distinct, 1000, _MOST_RESIDUALS)))
     total, freedom = (part[rows] for part in sample.pure_error())
-    count = sample.count
+    count, precision = sample.count, sample.precision
     for block in np.array_split(np.arange(len(rows)), 1 + len(rows) * n_distinct // _BLOCK):
         own = rows[block]
         contrast = smoother.weights(Queries.of(sample.X[own], bandwidth, 0.0))
         contrast[np.arange(len(own)), own] -= 1
-        expected = count[own] * (contrast**2 @ (1 / count))
+        expected = precision[own] * (contrast**2 @ (1 / precision))
         # A row far from the others can have a residual of great variance, which tells no more.
         worth = 1 / (np.maximum(expected, 1.0) * count[own] ** 2)
-        total[block] += worth * count[own] * (contrast @ sample.y) ** 2
+        total[block] += worth * precision[own] * (contrast @ sample.y) ** 2
         freedom[block] += worth * expected
 
     if freedom.sum() < 0.01:
@@ -68,7 +68,7 @@ def copula_density(sample: Sample) -> Field:
         weight, mass = np.bincount(at, sample.weight), np.bincount(at, sample.tuning_mass)
         marginal = Field.constant(1.0, 0.0)
         if len(x) > 1:
-            count = weight**2 / mass
+            count = weight * np.bincount(at, sample.noise_mass) / mass
             smoother = ProfileSmoother(x, count)
             marginal = density_from_spacings(smoother, np.gradient(x), weight, count)
         score = special.ndtri((np.cumsum(weight) - weight / 2) / weight.sum())

@@ -27,6 +27,10 @@ _WIDEST = 2.0
 _STEEPEST = 3.0
 # The same holds for the tangent points, which λ moves. Their travel counts this much.
 _TRAVEL = 0.5
+# Only the widest gaps are bridged, which bounds the work.
+_MOST_GAPS = 200
+# The tolerance in the log variance where each point is solved for.
+_AT_POINTS = 1e-4
 
 
 def stabilize(problem: Problem, request: Request, plan: Plan) -> Plan:
@@ -56,8 +60,8 @@ def fit_variance(problem: Problem) -> Evaluator:
 
 def solve_at_points(
     plan: Plan, sample: Sample, curve: VarianceCurve, noise: Field, variance: Evaluator, at: Array
-) -> Array:
-    """Return the positions that meet the plan's target at points with several features."""
+) -> tuple[Array, Array]:
+    """Return the bandwidths and shares that meet the target at points with several features."""
     assert plan.target is not None
     path = plan.path
     low, high = _blind_limits(path, curve, plan.domain, at)
@@ -69,7 +73,26 @@ def solve_at_points(
     def excess(points: Array, position: Array) -> Array:
         return np.log(variance(Queries.of(at[points], *path.at(position, curve))) / target[points])
 
-    return solve_positions(excess, np.zeros(len(at)), low, high, tolerance=1e-4)[0]
+    everywhere, position = np.arange(len(at)), np.zeros(len(at))
+    if not plan.steady_share:
+        return path.at(solve_positions(excess, position, low, high, _AT_POINTS)[0], curve)
+
+    # Near an edge several λ give one variance, and a solver would leap between them. A fixed
+    # number of plain steps is continuous in x, and the bandwidth makes up what they leave.
+    for _ in range(2 if path.widens else 6):
+        position = np.clip(position + excess(everywhere, position), low, high)
+    bandwidth, share = path.at(position, curve)
+    if not path.widens:
+        return bandwidth, share
+    span, scaling = path.span(curve), replace(path, share=0.0)
+
+    def excess_at_share(points: Array, position: Array) -> Array:
+        queries = Queries.of(at[points], scaling.at(position, curve)[0], share[points])
+        return np.log(variance(queries) / target[points])
+
+    position -= np.clip(position, -span, 0.0)
+    position = solve_positions(excess_at_share, position, low + span, high, _AT_POINTS)[0]
+    return scaling.at(position, curve)[0], share
 
 
 def _stabilize_leading_term(problem: Problem, request: Request, plan: Plan) -> Plan:
@@ -129,7 +152,7 @@ def _set_target(problem: Problem, request: Request, plan: Plan) -> Plan:
         points = np.clip(points, *sample.bounds)
         widest = _blind_limits(path, curve, plan.domain, points)[1]
         target = max(target, 1.02 * variance_at(points, widest).max())
-    return replace(plan, target=target)
+    return replace(plan, target=target, steady_share=path.share is None)
 
 
 def _stabilize_curve(problem: Problem, request: Request, plan: Plan) -> Plan:
@@ -139,6 +162,11 @@ def _stabilize_curve(problem: Problem, request: Request, plan: Plan) -> Plan:
     knots = mesh_over(x, int(np.clip(3 / width, 48, min(4000, 48 + 4 * len(x)))))
     if plan.domain is not None:
         knots = np.union1d(knots, plan.domain)
+    if problem.pilot.resolved and plan.target is not None:
+        # A sharp feature could slip between the knots, and its limit with it.
+        tabled = problem.risk(request.typical_share(curve)).x
+        if _curve_limits(problem, request, plan, tabled)[1].min() < -1:
+            knots = np.union1d(knots, tabled)
     variance = fit_variance(problem)
 
     def log_variance(points: Array, position: Array | float, trim: Array | float = 0.0) -> Array:
@@ -255,6 +283,9 @@ def _curve_limits(problem: Problem, request: Request, plan: Plan, x: Array) -> t
     if not path.widens:
         return low, high
     origin = np.log(path.bandwidth[0])
+    bridging = np.log(_bridging_width(problem, path, x) / problem.kernel._shape.sd) - origin
+    bridging -= path.span(curve) * (bridging < 0)
+    cap: Array | float = -path.span(curve)
     if problem.pilot.resolved:
         share = request.typical_share(curve) if path.share is None else path.share
         table = problem.risk(share)
@@ -272,9 +303,29 @@ def _curve_limits(problem: Problem, request: Request, plan: Plan, x: Array) -> t
             high = np.maximum(np.minimum(wide, log_gamma + np.log(10)), high)
         else:
             high = np.maximum(wide, low)
+            cap = np.interp(x, table.x, table.best) - origin + shift
+    low = np.clip(np.minimum(bridging, cap), low, high)
     within = _within(path, plan.domain, x[:, None])
     widest = np.maximum(np.log(_WIDEST / problem.kernel._shape.sd) - origin, high)
     return low - 2 * within, high + within * (widest - high)
+
+
+def _bridging_width(problem: Problem, path: Path, points: Array) -> Array:
+    """Return how wide a window must be to hold rows from both sides of the gaps near it.
+
+    A narrower one continues the line of one side into the gap. That can meet any target for the
+    variance, but it makes a bump out of noise.
+    """
+    x = problem.sample.X[:, 0]
+    gaps = np.diff(x)
+    wide = np.flatnonzero(gaps > path.bandwidth[0] * problem.kernel._shape.sd / 50)
+    wide = wide[np.argsort(gaps[wide], kind="stable")[-_MOST_GAPS:]]
+    gaps = gaps[wide]
+    # The last three rows before a gap, or a tight cluster there, cannot fix a slope either.
+    first = np.minimum(x[np.maximum(wide - 2, 0)], x[wide] - gaps / 50)
+    last = np.maximum(x[np.minimum(wide + 3, len(x) - 1)], x[wide + 1] + gaps / 50)
+    distance = np.abs(points[:, None] - np.clip(points[:, None], first, last))
+    return (gaps / 2 - _STEEPEST * distance).max(axis=1, initial=1e-300)
 
 
 def _blind_limits(

@@ -7,7 +7,9 @@ from numpy.typing import ArrayLike
 
 from .._arrays import Array, evenly_spaced
 from .._base import KernelRegressor
-from ._common import FeatureAxis, final_step, new_axes
+from .._columns import column_names
+from ._axis import FeatureAxis
+from ._common import new_axes, unwrap
 
 _MOST_POINTS = 5000
 
@@ -84,7 +86,8 @@ class CurveDisplay:
         Parameters
         ----------
         estimator : regressor
-            A fitted skvs regressor, or a pipeline that ends in one.
+            A fitted skvs regressor, also inside a pipeline, a search, a `FrozenEstimator` or a
+            `TransformedTargetRegressor`.
         X : array-like of shape (n_samples, n_features)
             The data. Column names become labels.
         y : array-like of shape (n_samples,) or None, default=None
@@ -110,7 +113,13 @@ class CurveDisplay:
             The display, drawn.
         """
         axis = FeatureAxis(X, feature, n_points)
-        model, rows = final_step(estimator, axis.rows, KernelRegressor, "an skvs regressor")
+        inner = axis.evaluate(
+            lambda rows: unwrap(estimator, rows, KernelRegressor, "an skvs regressor")
+        )
+        model, rows, interval = inner.model, inner.rows, None
+        if kind:
+            ends = model.predict_interval(rows, confidence_level, kind).T
+            interval = np.sort(np.column_stack([inner.to_outer(end) for end in ends]))
         data = None
         if y is not None:
             response = np.ravel(y)
@@ -118,11 +127,11 @@ class CurveDisplay:
                 raise ValueError(f"X has {len(axis.observed)} rows and y has {len(response)}.")
             shown = evenly_spaced(len(response), _MOST_POINTS)
             data = axis.observed[shown], response[shown]
-        y_names = [getattr(y, "name", None), *getattr(y, "columns", [])]
+        y_names = [getattr(y, "name", None), *column_names(y)]
         return cls(
             x=axis.grid,
-            mean=model.predict(rows),
-            interval=model.predict_interval(rows, confidence_level, kind) if kind else None,
+            mean=inner.to_outer(model.predict(rows)),
+            interval=interval,
             stabilized=model.local_parameters(rows).get("stabilized"),
             data=data,
             name=name or type(model).__name__,

@@ -7,7 +7,8 @@ from numpy.typing import ArrayLike
 from .._arrays import Array
 from ..feasibility import FeasibilityChecker
 from ..regressors import VSWeightingCC
-from ._common import FeatureAxis, final_step, new_axes
+from ._axis import FeatureAxis
+from ._common import new_axes, unwrap
 
 
 class FeasibilityDisplay:
@@ -72,7 +73,7 @@ class FeasibilityDisplay:
         Parameters
         ----------
         estimator : FeasibilityChecker or VSWeightingCC
-            A fitted one, or a pipeline that ends in one.
+            A fitted one, also inside a pipeline, a search or a `FrozenEstimator`.
         X : array-like of shape (n_samples, n_features)
             The data. Column names become labels.
         y : array-like or None, default=None
@@ -91,9 +92,10 @@ class FeasibilityDisplay:
         """
         axis = FeatureAxis(X, feature, n_points)
         wanted = "a FeasibilityChecker or a VSWeightingCC"
-        model, rows = final_step(estimator, axis.rows, (FeasibilityChecker, VSWeightingCC), wanted)
-        checker = getattr(model, "feasibility_", model)
-        gamma, top, inside = checker._gamma_at(rows)
+        kinds = FeasibilityChecker, VSWeightingCC
+        inner = axis.evaluate(lambda rows: unwrap(estimator, rows, kinds, wanted))
+        checker = getattr(inner.model, "feasibility_", inner.model)
+        gamma, top, inside = checker._gamma_at(inner.rows)
         ratio = checker.kernel_ratio_
         verdict = "Feasible" if checker.feasible_ else "Infeasible"
         return cls(

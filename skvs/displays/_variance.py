@@ -8,7 +8,9 @@ from numpy.typing import ArrayLike
 
 from .._arrays import Array
 from .._base import KernelRegressor
-from ._common import FeatureAxis, final_step, new_axes
+from .._validation import check_features
+from ._axis import FeatureAxis
+from ._common import new_axes, unwrap
 
 
 class VarianceDisplay:
@@ -72,7 +74,8 @@ class VarianceDisplay:
         Parameters
         ----------
         estimator : regressor, or a list or dict of them
-            Fitted skvs regressors, or pipelines that end in one. A dict's keys become labels.
+            Fitted skvs regressors, wrapped or not, as for `CurveDisplay`. A dict's keys become
+            labels.
         X : array-like of shape (n_samples, n_features)
             The data. Column names become labels.
         y : array-like or None, default=None
@@ -97,14 +100,21 @@ class VarianceDisplay:
             labelled = [(None, each) for each in several]
         std: dict[str, Array] = {}
         bandwidth, skew_weight = {}, {}
-        for label, each in labelled:
-            model, rows = final_step(each, axis.rows, KernelRegressor, "an skvs regressor")
+        inners = axis.evaluate(
+            lambda rows: [
+                unwrap(each, rows, KernelRegressor, "an skvs regressor") for _, each in labelled
+            ]
+        )
+        for (label, _), inner in zip(labelled, inners, strict=True):
+            model, rows = inner.model, inner.rows
             name = str(label or type(model).__name__)
             name += f" ({len(std) + 1})" * (name in std)
             local = model.local_parameters(rows)
             # After a pipeline's transformers, the feature is the column that moves.
-            moving = np.argmax((np.asarray(rows)[0] != np.asarray(rows)[-1]).ravel())
-            std[name] = model.predict(rows, return_std=True)[1]
+            numbers = check_features(model, rows)
+            moving = np.argmax(numbers[0] != numbers[-1])
+            mean, error = model.predict(rows, return_std=True)
+            std[name] = inner.std_in_outer(mean, error)
             bandwidth[name], skew_weight[name] = local.bandwidth[:, moving], local.skew_weight
         return cls(
             x=axis.grid, std=std, bandwidth=bandwidth, skew_weight=skew_weight, xlabel=axis.label

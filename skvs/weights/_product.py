@@ -42,10 +42,8 @@ class _Plane:
 class ProductSmoother:
     """The smoother on distinct rows `X` of any number of features."""
 
-    def __init__(
-        self, X: Array, weight: Array, kernel: Kernel, clip: bool = True, n_jobs: int | None = None
-    ) -> None:
-        self.X, self.clip, self.n_jobs = X, clip, n_jobs
+    def __init__(self, X: Array, weight: Array, kernel: Kernel, clip: bool = True) -> None:
+        self.X, self.clip = X, clip
         self.weight = weight / weight.mean()
         self._weight_unit = float(weight.mean())
         self._kernel, self._shape = kernel, kernel._shape
@@ -123,7 +121,8 @@ class ProductSmoother:
         jobs = ((queries[block], *(extra[block] for extra in extras)) for block in blocks)
         if len(blocks) == 1:
             return evaluate(*next(jobs))
-        parallel = Parallel(n_jobs=self.n_jobs, require="sharedmem")
+        # The estimator sets the number of threads, through joblib's configuration.
+        parallel = Parallel(require="sharedmem")
         return np.concatenate(parallel(delayed(evaluate)(*job) for job in jobs))
 
     def _mean(
@@ -236,12 +235,15 @@ def refuse_large_table(n_rows: int, n_features: int) -> None:
 
 def _independent_directions(X: Array) -> Array:
     """Return a basis for the slopes: the features themselves, unless some are redundant."""
-    varying = np.eye(X.shape[1])[:, np.ptp(X, axis=0) > 0]
-    if not varying.size:
-        return varying
-    _, values, directions = np.linalg.svd((X - X.mean(axis=0)) @ varying, full_matrices=False)
-    kept = values > 1e-7 * values[0]
-    return varying if kept.sum() == varying.shape[1] else varying @ directions[kept].T
+    varying = np.flatnonzero(np.ptp(X, axis=0) > 0)
+    directions = np.empty((0, 0))
+    if len(varying):
+        centred = (X - X.mean(axis=0))[:, varying]
+        _, values, directions = np.linalg.svd(centred, full_matrices=False)
+        directions = directions[values > 1e-7 * values[0]]
+    basis = np.zeros((X.shape[1], len(directions)))
+    basis[varying] = np.eye(len(varying)) if len(directions) == len(varying) else directions.T
+    return basis
 
 
 def _solve(matrices: Array, vectors: Array) -> Array:
