@@ -35,7 +35,10 @@ def choi_hall_design(k: float = 1) -> Design:
     1.3598
     """
     return Design(
-        mean=partial(_mean, k=k), density=_density, noise_variance=_noise_variance, support=(0, 1)
+        mean=partial(choi_hall_mean, k=k),
+        density=choi_hall_density,
+        noise_variance=choi_hall_noise_variance,
+        support=(0, 1),
     )
 
 
@@ -69,13 +72,17 @@ def make_choi_hall(n_samples: int, k: float = 1, random_state: Any = None) -> tu
 
 
 # Pickled oracles refer to these three by name.
-def _mean(x: Array, k: float) -> Array:
+def choi_hall_mean(x: Array, k: float) -> Array:
     return 0.4 * (3 * np.sin(2 * k * np.pi * x) + 2 * np.sin(3 * np.pi * x))
 
 
-def _density(x: Array) -> Array:
+def choi_hall_density(x: Array) -> Array:
     return np.exp(-0.5 * (x - 0.5) ** 2)
 
 
-def _noise_variance(x: Array) -> Array:
+def choi_hall_noise_variance(x: Array) -> Array:
     return 2.5 + np.abs(x - 0.5)
+
+
+# Their names in pickles of format 1.
+_mean, _density, _noise_variance = choi_hall_mean, choi_hall_density, choi_hall_noise_variance

@@ -11,20 +11,20 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from ._arrays import Array
-from ._columns import column_names
-from ._persistence import PersistentEstimator
-from ._repeats import WEIGHT_TYPES
-from ._sample import build_sample
-from ._skewing import weight_from_share
-from ._tuning import Problem
-from ._validation import (
+from ._data._columns import column_names
+from ._data._repeats import WEIGHT_TYPES
+from ._data._sample import build_sample
+from ._estimates._problem import Problem, make_problem
+from ._estimator._persistence import PersistentEstimator
+from ._estimator._validation import (
     check_domain,
     check_features,
     check_option,
     check_training_data,
 )
+from ._theory._skewing import weight_from_share
 from .design import Design
-from .kernels import KERNEL_NAMES, Kernel, get_kernel
+from .kernels import KERNEL_NAMES, Kernel, get_kernel, variance_curve
 
 __all__ = ["FeasibilityChecker", "InfeasibleError"]
 
@@ -148,7 +148,7 @@ class FeasibilityChecker(TransformerMixin, PersistentEstimator):
         with self._draft() as draft:
             features, target, weight = check_training_data(draft, X, y, sample_weight)
             sample = build_sample(features, target, weight, self.weight_type)
-            draft._judge(Problem(sample, kernel, design=self.oracle))
+            draft._judge(make_problem(sample, kernel, design=self.oracle))
             if not draft.feasible_ and self.on_infeasible == "raise":
                 raise InfeasibleError(draft.summary())
             if not draft.feasible_ and self.on_infeasible == "warn":
@@ -178,7 +178,7 @@ class FeasibilityChecker(TransformerMixin, PersistentEstimator):
             return copy.copy(X) if is_frame or isinstance(X, np.ndarray) else features
         gamma, top, _ = self._gamma_at(X)
         reached = (gamma <= top * (1 + 1e-9)) & (gamma * self.kernel_ratio_ >= top * (1 - 1e-9))
-        share = self._fitted["kernel"]._curve(self.n_features_in_).invert(top / gamma)
+        share = variance_curve(self._fitted["kernel"], self.n_features_in_).invert(top / gamma)
         return np.column_stack([gamma, weight_from_share(share, self.n_features_in_), reached])
 
     def get_feature_names_out(self, input_features: ArrayLike | None = None) -> Array:
@@ -261,7 +261,9 @@ class FeasibilityChecker(TransformerMixin, PersistentEstimator):
         unit = sample.y_scale * sample.y_scale * sample.volume
         zeta_range = (curve.lowest * highest * unit, curve.highest * lowest * unit)
         self.zeta_range_ = zeta_range if self.feasible_ else None
-        ratios = {name: get_kernel(name)._curve(sample.n_features).ratio for name in KERNEL_NAMES}
+        ratios = {
+            name: variance_curve(get_kernel(name), sample.n_features).ratio for name in KERNEL_NAMES
+        }
         enough = [name for name in ratios if ratios[name] >= self.gamma_ratio_]
         self.feasible_kernels_ = sorted(enough, key=lambda name: -ratios[name])
         self.domain_ = (sample.x_centre + sample.x_scale * survey.domain).T

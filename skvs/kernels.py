@@ -9,9 +9,9 @@ from numpy.typing import ArrayLike
 from scipy import integrate, special
 
 from ._arrays import Array
-from ._kernel_shape import EDGE_MARGIN, KernelShape, describe_shape
 from ._lazy import lazy
-from ._skewing import VarianceCurve, share_from_weight, weight_from_share
+from ._theory._kernel_shape import EDGE_MARGIN, KernelShape, describe_shape
+from ._theory._skewing import VarianceCurve, share_from_weight, weight_from_share
 
 __all__ = ["KERNEL_NAMES", "BetaKernel", "Kernel", "PowerKernel", "get_kernel"]
 
@@ -302,6 +302,16 @@ class SigmoidKernel(Kernel):
     def density(self, t: Array) -> Array:
         decay = np.exp(-np.abs(t))
         return 2 / np.pi * decay / (1 + decay * decay)
+
+
+def shape_of(kernel: Kernel) -> KernelShape:
+    """Return what the sums need to know of a kernel. Internal, as is the result."""
+    return kernel._shape
+
+
+def variance_curve(kernel: Kernel, n_features: int) -> VarianceCurve:
+    """Return V as a function of the share. Internal, as is the result."""
+    return kernel._curve(n_features)
 
 
 def _power(base: Array, exponent: float) -> Array:

@@ -5,10 +5,11 @@ from dataclasses import replace
 
 from numpy.typing import ArrayLike
 
-from ._base import KernelRegressor
-from ._skewing import share_from_weight
-from ._tuning import Problem, Request
-from ._validation import check_domain, check_option, check_skew_weight
+from ._estimates._problem import Problem
+from ._estimator._regressor import KernelRegressor
+from ._estimator._validation import check_domain, check_option, check_skew_weight
+from ._rules._request import Request
+from ._theory._skewing import share_from_weight
 from .design import Design
 from .feasibility import FeasibilityChecker, InfeasibleError
 from .kernels import Kernel

@@ -15,7 +15,7 @@ from sklearn.utils import check_random_state
 from sklearn.utils.parallel import Parallel, delayed
 
 from ._arrays import Array
-from ._base import KernelRegressor
+from ._estimator._regressor import KernelRegressor
 from .design import Design
 
 __all__ = ["Comparison", "Result", "compare"]

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from skvs import ConvexCombination, FeasibilityChecker, LocalLinear, VSBandwidthCC, VSWeightingCC
-from skvs._persistence import FORMAT
+from skvs._estimator._format import FORMAT
 from skvs.datasets import choi_hall_design
 from skvs.kernels import PowerKernel
 

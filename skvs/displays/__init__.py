@@ -1,4 +1,4 @@
-"""Plots of fitted estimators. They need matplotlib, which the `plot` extra installs."""
+"""What does a fit look like? Plots in the manner of scikit-learn's displays."""
 
 from ._curve import CurveDisplay
 from ._feasibility import FeasibilityDisplay

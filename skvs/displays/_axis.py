@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from .._arrays import Array
-from .._columns import (
+from .._data._columns import (
     DURATIONS,
     NUMBERS,
     as_array,

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._arrays import Array, evenly_spaced
-from .._base import KernelRegressor
-from .._columns import column_names
+from .._data._columns import column_names
+from .._estimator._regressor import KernelRegressor
 from ._axis import FeatureAxis
 from ._common import new_axes, unwrap
 

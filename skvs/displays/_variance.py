@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._arrays import Array
-from .._base import KernelRegressor
-from .._validation import check_features
+from .._estimator._regressor import KernelRegressor
+from .._estimator._validation import check_features
 from ._axis import FeatureAxis
 from ._common import new_axes, unwrap
 

@@ -1,4 +1,4 @@
-"""The kernel-weights module: the fit, its variance and its weights for given h(x) and λ(x).
+"""What is the smoother, given h(x) and λ(x)? Its fit, its variance and its weights.
 
 Every estimator is this one linear smoother. It is internal: its interface may change.
 """

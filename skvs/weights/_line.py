@@ -6,8 +6,8 @@ from functools import partial
 import numpy as np
 
 from .._arrays import CHUNK, Array
-from .._kernel_shape import CELL_NODES
-from ..kernels import Kernel
+from .._theory._kernel_shape import CELL_NODES
+from ..kernels import Kernel, shape_of
 from ._compression import Source
 from ._interface import Evaluator, Queries, refuse_excess
 from ._running_sums import polynomial_sums
@@ -28,7 +28,7 @@ class LineSmoother:
 
     def __init__(self, x: Array, weight: Array, kernel: Kernel, clip: bool = True) -> None:
         self.x, self.weight, self.clip = x, weight, clip
-        self.shape, self._profile = kernel._shape, kernel._profile
+        self.shape, self._profile = shape_of(kernel), shape_of(kernel).profile
         self._widest_gap = max(
             float(np.diff(x[start : start + CHUNK + 1]).max())
             for start in range(0, len(x) - 1, CHUNK)

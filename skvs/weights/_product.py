@@ -12,8 +12,8 @@ import numpy as np
 from joblib import Parallel, delayed
 
 from .._arrays import Array, ramp
-from .._skewing import offset_from_share
-from ..kernels import GaussianKernel, Kernel
+from .._theory._skewing import offset_from_share
+from ..kernels import GaussianKernel, Kernel, shape_of
 from ._interface import FLAT, Evaluator, Queries, fade_by_leverage, refuse_excess
 from ._product_windows import GaussianWindows, ProductWindows
 
@@ -46,7 +46,7 @@ class ProductSmoother:
         self.X, self.clip = X, clip
         self.weight = weight / weight.mean()
         self._weight_unit = float(weight.mean())
-        self._kernel, self._shape = kernel, kernel._shape
+        self._kernel, self._shape = kernel, shape_of(kernel)
         self._low, self._high = X.min(axis=0), X.max(axis=0)
         self._basis = _independent_directions(X)
         self._Z = Z = X @ self._basis

@@ -8,7 +8,7 @@ from functools import reduce
 import numpy as np
 
 from .._arrays import Array
-from ..kernels import Kernel
+from ..kernels import Kernel, shape_of
 
 
 class GaussianWindows:
@@ -47,8 +47,8 @@ class ProductWindows:
     def __init__(
         self, kernel: Kernel, X: Array, at: Array, bandwidth: Array, left_out: Array | None
     ) -> None:
-        self._profile, self._columns = kernel._profile, np.ascontiguousarray(X.T)
-        self._peak = np.full(len(at), kernel._shape.peak ** -float(X.shape[1]))
+        self._profile, self._columns = shape_of(kernel).profile, np.ascontiguousarray(X.T)
+        self._peak = np.full(len(at), shape_of(kernel).peak ** -float(X.shape[1]))
         self._base = np.ones((len(at), len(X)))
         distance = np.zeros_like(self._base)
         if left_out is not None:
@@ -59,7 +59,7 @@ class ProductWindows:
             np.maximum(distance, np.abs(self._scaled(axis, at[:, axis])), out=distance)
         rank = min(X.shape[1] + 1, len(X) - 1 - (left_out is not None))
         needed = np.partition(distance, rank, axis=1)[:, rank]
-        self.bandwidth = bandwidth * np.maximum(needed / kernel._shape.trusted[0], 1.0)[:, None]
+        self.bandwidth = bandwidth * np.maximum(needed / shape_of(kernel).trusted[0], 1.0)[:, None]
         self._factors = [
             self._profile(self._scaled(axis, at[:, axis])) for axis in range(X.shape[1])
         ]

@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._arrays import Array, run_starts
-from .._kernel_shape import EDGE_MARGIN
+from .._theory._kernel_shape import EDGE_MARGIN
 from ._compression import cell_starts, compress_finely
 
 

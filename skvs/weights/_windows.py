@@ -12,8 +12,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._arrays import Array, ramp
-from .._kernel_shape import KernelShape
-from .._skewing import offset_from_share
+from .._theory._kernel_shape import KernelShape
+from .._theory._skewing import offset_from_share
 from ._interface import Queries, fade_by_leverage
 
 

@@ -1,0 +1,163 @@
+"""Reads arrays, lists and frames as floats, and tells the kind of value that each column held."""
+
+from datetime import date, datetime, time, timedelta
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .._arrays import Array
+
+# The kinds of column. Saved models hold these words, and messages show them.
+NUMBERS, DURATIONS = "numbers", "durations"
+DATES, ZONED_DATES = "dates without a time zone", "dates with a time zone"
+
+
+class UnreadableCell(ValueError, TypeError):
+    """A cell that is no number. scikit-learn's checks expect a `TypeError` for it."""
+
+
+def column_names(data: Any) -> list[Any]:
+    """Return the labels of a pandas, polars or Arrow frame, or an empty list."""
+    # In Arrow, `columns` holds the data. In pandas, `column_names` could be a column.
+    if not hasattr(data, "iloc") and hasattr(data, "column_names"):
+        return list(data.column_names)
+    return list(getattr(data, "columns", []))
+
+
+def column_labels(names: Any, n_columns: int, table: str = "X") -> list[str]:
+    """Return what messages call each column."""
+    names = np.asarray(names, dtype=object).tolist() if len(names) else range(n_columns)
+    return [f"Column {name!r} of {table}" for name in names]
+
+
+def frame_columns(frame: Any) -> list[Any]:
+    """Return the columns of a frame, in its library's own type."""
+    names = column_names(frame)
+    if hasattr(frame, "iloc"):
+        return [frame.iloc[:, index] for index in range(len(names))]
+    return [frame[name] for name in names]
+
+
+def read_table(data: Any, name: str) -> tuple[Any, list[str] | None]:
+    """Convert what scikit-learn cannot, and leave all else for it to check.
+
+    Dates become seconds since 1970, and durations seconds. The second result has the kind of each
+    column, or is None if all hold numbers.
+    """
+    if sparse.issparse(data):
+        return data, None
+    if np.ma.isMaskedArray(data) and data.mask.any():
+        # NumPy would drop the mask, and the values under it would be fitted.
+        raise ValueError(f"{name} has masked values, which are missing. Drop those rows.")
+    if names := column_names(data):
+        columns = frame_columns(data)
+    else:
+        array = data if _is_series(data) else as_array(data)
+        if isinstance(array, np.ndarray) and not (
+            array.dtype.kind in "OUSTMm" and array.size and array.ndim in (1, 2)
+        ):
+            return array, None
+        if getattr(array, "ndim", 1) == 1:
+            values, kind = read_column(array, name)
+            return values, [kind]
+        columns = list(array.T)
+    parts = list(map(read_column, columns, column_labels(names, len(columns), name)))
+    return np.column_stack([values for values, _ in parts]), [kind for _, kind in parts]
+
+
+def as_array(data: Any) -> Array:
+    """Return an array in which the cells of a mixed list keep their own types."""
+    if isinstance(data, list | tuple):
+        try:
+            array = np.asarray(data)
+        except TypeError:
+            array = np.empty(0, dtype=object)
+        if array.dtype.kind in "biufc":
+            return array
+        # NumPy would turn a number beside text into text, and one beside a duration into days.
+        return np.array([list(row) if np.ndim(row) else row for row in data], dtype=object)
+    return np.asarray(data)
+
+
+def read_column(column: Any, label: str) -> tuple[Array, str]:
+    """Return the values as numbers, with NaN for a missing one, and their kind."""
+    zone = _time_zone(column)
+    if zone is not None and hasattr(column, "isna"):
+        column = getattr(column, "dt", column).tz_convert(None)
+    values = np.asarray(column)
+    if values.dtype.kind in "biufc":
+        return values, NUMBERS
+    if values.dtype.kind in "Mm":
+        dates = DATES if zone is None else ZONED_DATES
+        return _seconds(values), dates if values.dtype.kind == "M" else DURATIONS
+    cells = [read_cell(value, label) for value in values]
+    kinds = sorted({kind for _, kind in cells if kind is not None}) or [NUMBERS]
+    if len(kinds) > 1:
+        raise ValueError(f"{label} mixes {kinds[0]} and {kinds[1]}. Convert it to one of them.")
+    return np.array([number for number, _ in cells], dtype=float), kinds[0]
+
+
+def read_cell(value: Any, label: str) -> tuple[float, str | None]:
+    """Return one value as a number, and its kind, which is None if it is missing."""
+    if isinstance(value, str | bytes):
+        raise ValueError(
+            f"{label} holds strings, such as {str(value)!r}, and only numbers, dates and "
+            "durations can be smoothed. Convert it, encode it (OneHotEncoder) or drop it."
+        )
+    if is_missing(value):
+        return np.nan, None
+    if hasattr(value, "to_timestamp"):
+        value = value.to_timestamp()
+    if isinstance(value, datetime) and value.tzinfo is not None:
+        return value.timestamp(), ZONED_DATES
+    if isinstance(value, timedelta):
+        return value.total_seconds(), DURATIONS
+    if isinstance(value, date):
+        value = np.datetime64(value)
+    if isinstance(value, np.datetime64 | np.timedelta64):
+        kind = DATES if isinstance(value, np.datetime64) else DURATIONS
+        return float(_seconds(np.array([value]))[0]), kind
+    try:
+        return float(value), NUMBERS
+    except (TypeError, ValueError) as error:
+        raise UnreadableCell(f"{label} holds {_describe(value, error)}") from error
+
+
+def is_missing(value: Any) -> bool:
+    # pandas' NA cannot be compared, and pandas may not be imported here.
+    return value is None or type(value).__name__ == "NAType" or bool(np.any(value != value))
+
+
+def _describe(value: Any, error: Exception) -> str:
+    if isinstance(value, time):
+        return (
+            f"times of day, such as {value}. Convert them to numbers, such as hour + minute / 60, "
+            "or to durations since midnight."
+        )
+    if hasattr(value, "mid"):
+        return (
+            f"intervals, such as {value}. Use their middles (.mid), or better the numbers from "
+            "before they were cut."
+        )
+    return f"{value!r}, which is not a number ({error}). Convert the column or drop it."
+
+
+def _is_series(data: Any) -> bool:
+    return hasattr(data, "to_numpy") and len(getattr(data, "shape", [0])) == 1
+
+
+def _time_zone(column: Any) -> Any:
+    """Return the zone of a pandas, polars or Arrow column, or None."""
+    dtype = column.dtype if hasattr(column, "dtype") else column.type
+    return getattr(dtype, "tz", None) or getattr(dtype, "time_zone", None)
+
+
+def _seconds(times: Array) -> Array:
+    """Return seconds since 1970, or the length of a duration, the same for every unit."""
+    unit = np.datetime_data(times.dtype)[0]
+    whole = times.astype(f"{times.dtype.kind}8[s]")
+    seconds = np.where(np.isnat(times), np.nan, whole.astype(np.int64))
+    if unit in ("ms", "us", "ns", "ps", "fs", "as"):
+        seconds += (times - whole) / np.timedelta64(1, "s")
+    return seconds

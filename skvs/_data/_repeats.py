@@ -1,0 +1,144 @@
+"""What ties, copies and weights say about the noise.
+
+An *atom* is a distinct pair (x, y), with the total weight of its copies. Judging by atoms is what
+makes weights equal repeated rows.
+"""
+
+import warnings
+from dataclasses import dataclass
+from fractions import Fraction
+
+import numpy as np
+
+from .._arrays import Array, run_lengths, run_starts, sort_with_order
+
+WEIGHT_TYPES = ("auto", "frequency", "precision")
+# Counts start near 1. Weights that were only rounded, to 0.01 say, start at many times their step.
+_SMALLEST_COUNT = 4
+
+
+@dataclass(frozen=True)
+class Repeats:
+    """The rows behind the distinct rows of X. Weights are scaled to about 1 an observation."""
+
+    # The caller's weight that counts as 1 here.
+    unit: float
+    # One entry for each sorted row of the caller.
+    group: Array
+    row_weight: Array
+    row_y: Array
+    # One entry for each distinct row of X; see `Sample`.
+    weight: Array
+    scatter: Array
+    variance_mass: Array
+    tuning_mass: Array
+    noise_mass: Array
+
+
+@dataclass(frozen=True)
+class _Atoms:
+    group: Array
+    y: Array
+    weight: Array
+
+
+def merge_repeats(starts: Array, y: Array, given: Array, weight_type: str) -> tuple[Repeats, str]:
+    """Pool the sorted rows of each run that begins at `starts`, and settle the weights' type."""
+    group = np.repeat(np.arange(len(starts)), run_lengths(starts, len(y)))
+    # Scaled first, so that no sum or square of the caller's weights can overflow.
+    largest = float(given.max())
+    row_weight = given / largest
+    atoms = _find_atoms(group, y, row_weight)
+    by_chance = _repeat_by_chance(atoms)
+    # Equal rows that arose by chance are separate observations. Otherwise they are copies of one.
+    owner, each = (group, row_weight) if by_chance else (atoms.group, atoms.weight)
+    unit = float(each.mean())
+    step = _counting_step(given, largest, atoms, weight_type) if by_chance else None
+    row_weight, each, unit = row_weight / unit, each / unit, unit * largest
+
+    weight = np.add.reduceat(row_weight, starts)
+    mean = np.add.reduceat(row_weight * y, starts) / weight
+    scatter = np.add.reduceat(row_weight * (y - mean[group]) ** 2, starts)
+    if weight_type == "precision":
+        masses = weight, weight, np.bincount(owner).astype(float)
+    else:
+        squares = np.bincount(owner, each**2)
+        if weight_type == "auto":
+            weight_type = "frequency" if by_chance and _are_whole(given) else "sampling"
+        tuning_mass = squares if step is None else weight * (step / unit)
+        if weight_type == "frequency":
+            masses = weight / unit, tuning_mass, weight
+        else:
+            # In step with the tuning, or scaling counts would change a stabilized curve.
+            masses = tuning_mass * (squares.sum() / tuning_mass.sum()), tuning_mass, weight
+    return Repeats(unit, group, row_weight, y, weight, scatter, *masses), weight_type
+
+
+def _find_atoms(group: Array, y: Array, row_weight: Array) -> _Atoms:
+    if group[-1] + 1 == len(y):
+        return _Atoms(group, y, row_weight)
+    by_y = sort_with_order(y)[1]
+    order = by_y[sort_with_order(group[by_y] * float(len(y)) + np.arange(len(y)))[1]]
+    first = run_starts(np.column_stack([group, y[order]]))
+    return _Atoms(group[first], y[order[first]], np.add.reduceat(row_weight[order], first))
+
+
+def _repeat_by_chance(atoms: _Atoms) -> bool:
+    """Whether x is tied and y is discrete, so that equal rows need not be copies."""
+    same_x = atoms.group[1:] == atoms.group[:-1]
+    if not same_x.any():
+        return False
+    values, counts = np.unique(atoms.y, return_counts=True)
+    shares_x = np.append(same_x, False) | np.append(False, same_x)
+    # With rare events most x show one value of y only, so the events are asked too.
+    events = atoms.y != values[counts.argmax()]
+    is_tied = same_x.mean() > 1 / 6 or shares_x[events].mean() > 1 / 3
+    # Counts with very different means share few values, but lie one step apart at each x.
+    one_step = np.diff(atoms.y)[same_x] < 1.5 * np.diff(values).min()
+    fills_lattice = one_step.mean() > 1 / 4 and one_step.sum() > 10
+    return bool(is_tied and (len(values) <= len(atoms.y) / 2 or fills_lattice))
+
+
+def _counting_step(given: Array, largest: float, atoms: _Atoms, weight_type: str) -> float | None:
+    """Return the weight of one observation, if the weights are counts up to their scale."""
+    totals = atoms.weight * largest
+    step = _common_factor(totals)
+    if step is None:
+        return None
+    # A table of counts lists each pair once.
+    if len(given) == len(atoms.y) or given.min() <= _SMALLEST_COUNT * step * (1 + 1e-9):
+        return step
+    if weight_type != "frequency" and not _are_whole(given):
+        return None
+    if weight_type == "auto":
+        warnings.warn(
+            "y is discrete and X is tied, so whole weights are taken as counts of observations. "
+            "These look like survey weights, for which the intervals would be far too narrow. If "
+            "they are, divide them by their mean. If they are counts, set weight_type='frequency'.",
+            UserWarning,
+            stacklevel=2,
+        )
+    return step
+
+
+def _are_whole(weights: Array) -> bool:
+    rounding = np.abs(weights - weights.round())
+    return bool(weights.max() < 1e11 and np.all(rounding < np.minimum(1e-9 * weights, 1e-4)))
+
+
+def _common_factor(weights: Array) -> float | None:
+    """Return the largest number of which all weights are whole multiples, if there is one."""
+    if _are_whole(weights):
+        return float(np.gcd.reduce(weights.round().astype(np.int64)))
+    smallest = weights.min()
+    ratios, divisor = weights / smallest, 1
+    while divisor <= 100_000 and ratios.max() * divisor < 1e9:
+        multiples = ratios * divisor
+        broken = np.flatnonzero(np.abs(multiples - multiples.round()) > 1e-12 * multiples)
+        if not len(broken):
+            return float(smallest / divisor)
+        fraction = Fraction(float(multiples[broken[0]])).limit_denominator(100_000)
+        if fraction.denominator == 1:
+            break
+        divisor *= fraction.denominator
+    return None

@@ -1,0 +1,187 @@
+"""The training data in canonical form: distinct rows of X, sorted, centred and scaled.
+
+Everything downstream sees only this form. That is why row order, units and the scale of the
+weights cannot affect a fit, and why weights equal repeated rows.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._arrays import Array, evenly_spaced, run_starts, sort_with_order, weighted_quantile
+from ._repeats import Repeats, merge_repeats
+
+# Values of one feature are tied if they differ by less than both: the error that a long
+# computation leaves, against their own size; and a negligible part of the feature's range.
+_TIED_IN_SIZE, _TIED_IN_RANGES = 2e-12, 1e-10
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Distinct rows `X` with their mean response `y`, both in standard units."""
+
+    X: Array
+    y: Array
+    x_centre: Array
+    x_scale: Array
+    y_centre: float
+    y_scale: float
+    order: Array
+    n_rows: int
+    repeats: Repeats | None
+    # "sampling", "frequency" or "precision".
+    weight_type: str
+
+    @property
+    def n_features(self) -> int:
+        return self.X.shape[1]
+
+    @property
+    def is_curve(self) -> bool:
+        """Whether there is one feature, with enough distinct values to bend a line."""
+        return self.n_features == 1 and len(self.y) > 2
+
+    @property
+    def weight(self) -> Array:
+        """The total weight of each distinct row."""
+        return self.repeats.weight if self.repeats else self._filled(1.0)
+
+    @property
+    def scatter(self) -> Array:
+        """The weighted sum of squares of y about its mean at each distinct row."""
+        return self.repeats.scatter if self.repeats else self._filled(0.0)
+
+    @property
+    def variance_mass(self) -> Array:
+        """Var(weight · y) / σ² for standard errors."""
+        return self.repeats.variance_mass if self.repeats else self._filled(1.0)
+
+    @property
+    def tuning_mass(self) -> Array:
+        """Var(weight · y) / σ² for tuning, which the scale of the weights may not affect."""
+        return self.repeats.tuning_mass if self.repeats else self._filled(1.0)
+
+    @property
+    def noise_mass(self) -> Array:
+        """The expected weighted sum of squares of the noise at each distinct row, over σ²."""
+        return self.repeats.noise_mass if self.repeats else self._filled(1.0)
+
+    @property
+    def precision(self) -> Array:
+        """σ² over the variance of y at each distinct row."""
+        return self.weight**2 / self.tuning_mass if self.repeats else self._filled(1.0)
+
+    @property
+    def count(self) -> Array:
+        """The effective number of independent observations at each distinct row."""
+        return self.precision * self.noise_mass / self.weight if self.repeats else self._filled(1.0)
+
+    @property
+    def noise_unit(self) -> float:
+        """The noise variance of a row to which the caller gave weight 1, over σ²."""
+        return self.repeats.unit if self.repeats and self.weight_type == "precision" else 1.0
+
+    @property
+    def n_effective(self) -> float:
+        """Kish's effective number of independent observations."""
+        if not self.repeats:
+            return float(len(self.y))
+        return float(self.weight.sum() ** 2 / self.tuning_mass.sum())
+
+    @property
+    def volume(self) -> float:
+        """The product of the features' ranges, by which a density is rescaled."""
+        return math.prod(self.x_scale.tolist())
+
+    @property
+    def bounds(self) -> tuple[Array, Array]:
+        """The smallest and the largest value of each feature."""
+        if self.n_features == 1:
+            return self.X[0], self.X[-1]
+        return self.X.min(axis=0), self.X.max(axis=0)
+
+    def pure_error(self) -> tuple[Array, Array]:
+        """Return the sum of squares among the ties at each distinct row, and its freedom."""
+        return self.scatter / self.weight * self.precision, np.maximum(self.count - 1, 0.0)
+
+    def quantiles(self, levels: list[float]) -> Array:
+        """Return weighted quantiles, with one row a level and one column a feature."""
+        if self.is_curve and not self.repeats:
+            rank = np.clip(np.array(levels) * len(self.y) - 0.5, 0, len(self.y) - 1)[:, None]
+            below = np.minimum(rank[:, 0].astype(np.intp), len(self.y) - 2)
+            return self.X[below] + (rank - below[:, None]) * (self.X[below + 1] - self.X[below])
+        return np.column_stack([weighted_quantile(x, self.weight, levels) for x in self.X.T])
+
+    def standardize(self, X: Array) -> Array:
+        """Convert rows from the caller's units."""
+        shifted = X - self.x_centre
+        shifted /= self.x_scale
+        return shifted
+
+    def _filled(self, value: float) -> Array:
+        return np.broadcast_to(value, len(self.y))
+
+
+def build_sample(X: Array, y: Array, weight: Array | None, weight_type: str = "auto") -> Sample:
+    """Bring validated data into canonical form. The arguments are left as they are."""
+    n_rows = len(y)
+    kept = None
+    if weight is not None:
+        # Weights this far below the largest vanish in rounding, and their squares underflow.
+        kept = np.flatnonzero(weight > 1e-100 * weight.max())
+        X, y, weight = X[kept], y[kept], weight[kept]
+    X, order, x_centre, x_scale = _sort_and_scale(X)
+    y = y.take(order)
+    low, high = y.min(), y.max()
+    y_centre = float(np.median(y[evenly_spaced(len(y), 255)]))
+    y_scale = float(_spread(low, high, "y"))
+    y -= y_centre
+    y /= y_scale
+
+    repeats = None
+    new_row = _differs_from_previous(X, x_centre / x_scale)
+    if weight is not None or not new_row.all():
+        starts = np.concatenate([[0], np.flatnonzero(new_row) + 1])
+        given = np.ones(len(y)) if weight is None else weight[order]
+        repeats, weight_type = merge_repeats(starts, y, given, weight_type)
+        X, y = X[starts], np.add.reduceat(repeats.row_weight * y, starts) / repeats.weight
+    order = order if kept is None else kept[order]
+    taken = "sampling" if weight_type == "auto" else weight_type
+    return Sample(X, y, x_centre, x_scale, y_centre, y_scale, order, n_rows, repeats, taken)
+
+
+def _sort_and_scale(X: Array) -> tuple[Array, Array, Array, Array]:
+    if X.shape[1] == 1:
+        column, order = sort_with_order(X[:, 0])
+        X = column[:, None]
+        centre, scale = X[len(X) // 2].copy(), _spread(X[0], X[-1], "X")
+    else:
+        order = np.lexsort(X.T[::-1])
+        X = X[order]
+        scale = _spread(X.min(axis=0), X.max(axis=0), "X")
+        centre = np.median(X[run_starts(X)], axis=0)
+    X -= centre
+    X /= scale
+    return X, order, centre, scale
+
+
+def _spread(low: Array, high: Array, name: str) -> Array:
+    if np.any(np.abs([low, high]) > 1e300):
+        raise ValueError(f"{name} holds values too large to work with, above 1e300. Rescale it.")
+    return np.where(high > low, high - low, 1.0)
+
+
+def _differs_from_previous(X: Array, origin: Array) -> Array:
+    if X.shape[1] > 1:
+        return (X[1:] != X[:-1]).any(axis=1)
+    # 0.1 + 0.2 and 0.3 are one value: a line through both would be vertical.
+    x, offset = X[:, 0], abs(origin[0])
+    steps = x[1:] - x[:-1]
+    rounding = 2 * np.finfo(float).eps
+    differs = steps > max(rounding * (offset + 1), _TIED_IN_RANGES)
+    close = np.flatnonzero(~differs)
+    size = np.abs(x[close] + origin[0])
+    drift = np.minimum(_TIED_IN_SIZE * np.maximum(size, offset), _TIED_IN_RANGES)
+    differs[close] = steps[close] > np.maximum(rounding * size, drift)
+    return differs

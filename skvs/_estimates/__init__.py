@@ -1,0 +1,1 @@
+"""What do the data say of noise, density, curvature and risk?"""

@@ -1,0 +1,206 @@
+"""A first, Bayesian look at a one-feature sample: where the curve bends, and how noisy it is.
+
+The pilot only informs the choice of bandwidths. No prediction is taken from it.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import ndimage
+
+from .._arrays import Array, run_lengths
+from .._data._bins import Bins, make_bins
+from .._data._sample import Sample
+from ._bayes import PriorFamily, adapted_probability, even_out, local_roughness, spline_basis
+from ._differences import (
+    MOST_TRIPLES,
+    SharpFeatures,
+    find_sharp_features,
+    observed_roughness,
+    rough_noise,
+)
+from ._field import Field
+from ._oracle import Oracle
+from ._profiles import ProfileSmoother, density_from_spacings
+
+_MOST_BINS = 512
+# The rest are tuned on the accuracy benchmark.
+# The first bins: this factor times n to this power, up to a limit. More resolve more, and the time
+# grows as their cube.
+_FIRST_BINS = 8, 0.3, 128
+# The leverage of a run of bins, and of all, above which they are too coarse for the curve.
+_STRAINED, _UNRESOLVED = 0.65, 0.6
+# The factor by which scatter must pass the noise to count as structure: in all bins, and in one.
+# Lower finds fainter wiggles, and refines the bins of more plain samples.
+_HIDDEN, _OUTSTANDING = 1.25, 1.5
+# The least noise of a discrete y, against its mean noise, and the say of the rough estimate where
+# the pilot interpolates. Higher is safer in quiet stretches, and blurs real changes.
+_DISCRETE_FLOOR, _BACKUP = 0.05, 0.05
+# Correlation lengths of m″, as fractions of the range, tried beside the spline's zero.
+_LENGTHS = (0.07, 0.3)
+# That of m itself. Priors on m″ expect a trend, and take a faint wave without one for noise.
+_WAVE_LENGTH = 0.06
+# Away from sharp features, the curve's roughness over the variance of the mean of y. They span
+# from a nearly straight line to a few dozen bends.
+_BACKGROUND_ROUGHNESS = (1e1, 1e3, 1e5, 1e7)
+# Coming e times nearer to a sharp feature counts as this many degrees of freedom.
+_APPROACH = 3.0
+
+
+@dataclass(frozen=True)
+class Pilot:
+    """The posterior of the curve at the bins. It is `resolved` if the bins are fine enough."""
+
+    bins: Bins
+    mean: Array
+    covariance: Array
+    leverage: Array
+    noise: Field
+    profiles: ProfileSmoother
+    resolved: bool
+    # The bins that belong to a sharp feature.
+    sharp: Array
+
+    @property
+    def progress(self) -> Array:
+        """Position along the curve, counted in the pilot's degrees of freedom."""
+        progress = np.cumsum(self.leverage) - self.leverage / 2
+        if self.sharp.any():
+            # The best window shrinks with the distance to a feature, even on a flat stretch.
+            x, width = self.bins.x, self.bins.width
+            distance = (np.abs(x[:, None] - x[self.sharp]) + width[self.sharp]).min(axis=1)
+            progress[1:] += _APPROACH * np.cumsum(np.abs(np.diff(np.log(distance))))
+        return progress
+
+    def density(self) -> Field:
+        bins = self.bins
+        return density_from_spacings(self.profiles, bins.width, bins.weight, bins.count)
+
+
+def fit_pilot(sample: Sample, oracle: Oracle | None) -> Pilot:
+    """Fit the pilot, on finer and finer bins until they can follow the curve."""
+    n_distinct = len(sample.y)
+    factor, power, most = _FIRST_BINS
+    size = int(min(factor * n_distinct**power, most))
+    bins = make_bins(sample, size)
+    # Looking at every row of a large sample is worth the time only if some bin hides something.
+    worth_a_look = n_distinct <= MOST_TRIPLES or _has_outstanding_bin(bins)
+    sharp = find_sharp_features(sample) if oracle is None and worth_a_look else None
+    while True:
+        last = size >= min(n_distinct, _MOST_BINS)
+        if sharp is not None:
+            bins = sharp.bins(sample, bins, _MOST_BINS) or bins
+        if pilot := _fit_on_bins(sample, bins, oracle, sharp, last):
+            return pilot
+        size = min(2 * size if 3 * size < n_distinct else n_distinct, _MOST_BINS)
+        bins = make_bins(sample, size)
+
+
+def _has_outstanding_bin(bins: Bins) -> bool:
+    scatter = bins.scatter_about(bins.sxy / np.maximum(bins.sxx, 1e-300))
+    return bool(np.any(scatter > _OUTSTANDING * ndimage.median_filter(scatter, 9, mode="mirror")))
+
+
+def _fit_on_bins(
+    sample: Sample, bins: Bins, oracle: Oracle | None, sharp: SharpFeatures | None, last: bool
+) -> Pilot | None:
+    profiles = ProfileSmoother(bins.x, bins.count, len(sample.y))
+    points = bins.x[:, None]
+    if oracle is not None:
+        truth = replace(bins, y=oracle.mean(bins.x))
+        _, covariance, leverage = _posterior(truth, oracle.noise(points), certainty=1e6)
+        if _is_strained(leverage) and not last:
+            return None
+        return Pilot(
+            bins, truth.y, 0 * covariance, leverage, oracle.noise, profiles, True, leverage < 0
+        )
+
+    total, freedom, zeros = rough_noise(sample, bins, sharp)
+    # A y that takes few values has stretches without any scatter, but not without noise.
+    floor = _DISCRETE_FLOOR * zeros
+    noise = profiles.fit(total, freedom, shape=0.5, floor=floor)
+    variance = noise(points)
+    rough = (total / variance).sum() / freedom.sum()
+    hidden = len(bins) < len(sample.y) and hides_structure(bins, variance, rough)
+    if hidden and not last:
+        return None
+    at_features = (
+        np.zeros(len(bins)) if sharp is None else np.maximum.reduceat(sharp.certainty, bins.starts)
+    )
+    mean, covariance, leverage = _posterior(bins, variance, 2 + freedom.sum() / 2, at_features)
+    # At a sharp feature the pilot is meant to pass through the rows.
+    strain = leverage * ~((at_features > 0) & (run_lengths(bins.starts, len(sample.y)) == 1))
+    squares = bins.scatter_about(_slopes(bins.x, mean)) + (bins.y - mean) ** 2
+    left = np.maximum(bins.count - leverage, 0.0)
+    if len(bins) < len(sample.y):
+        hidden |= _exceeds(float(bins.precision @ (squares / variance)), left.sum(), rough)
+    if (hidden or _is_strained(strain)) and not last:
+        return None
+    resolved = len(bins) == len(sample.y) or not (hidden or strain.mean() > _UNRESOLVED)
+    if resolved:
+        # Where the pilot interpolates, the rough estimate is all that is left.
+        backup = _BACKUP * leverage
+        noise = profiles.fit(
+            bins.precision * squares + backup * variance,
+            left + backup,
+            shape=0.5,
+            floor=floor,
+            sharp=True,
+        )
+    return Pilot(bins, mean, covariance, leverage, noise, profiles, resolved, at_features > 0.5)
+
+
+def _slopes(x: Array, y: Array) -> Array:
+    return np.gradient(y, x, edge_order=1)
+
+
+def hides_structure(bins: Bins, variance: Array, rough: float) -> bool:
+    """Whether y varies more within the bins than between neighbouring rows."""
+    within = bins.precision @ (bins.scatter_about(_slopes(bins.x, bins.y)) / variance)
+    return _exceeds(float(within), (bins.count - 1).sum(), rough)
+
+
+def _exceeds(total: float, freedom: float, rough: float) -> bool:
+    """Whether a sum of squares is clearly more than the rough estimate of the noise explains."""
+    freedom = max(freedom, 1.0)
+    return bool(total / freedom > max(rough, 1e-3) * (_HIDDEN + 3 / freedom**0.5))
+
+
+def _is_strained(leverage: Array) -> bool:
+    """Whether the pilot nearly interpolates some run of bins."""
+    return bool(np.convolve(leverage[1:-1], np.ones(3) / 3).max() > _STRAINED)
+
+
+def _posterior(
+    bins: Bins, variance: Array, certainty: float, at_features: Array | None = None
+) -> tuple[Array, Array, Array]:
+    """Return the curve's posterior mean, covariance and leverage, averaged over the priors."""
+    t = even_out(bins.x)
+    basis, steps = spline_basis(t)
+    squares = (t[1:-1, None] - t[1:-1]) ** 2
+    both_steps = np.sqrt(np.outer(steps, steps))
+    correlations = np.array(
+        [np.eye(len(steps))] + [np.exp(-squares / (2 * size**2)) * both_steps for size in _LENGTHS]
+    )
+    precision = bins.precision / variance
+    line = np.column_stack([np.ones(len(t)), bins.x - bins.x[len(t) // 2]])
+
+    wave = np.exp(-((t[:, None] - t) ** 2) / (2 * _WAVE_LENGTH**2))
+    even = PriorFamily(precision, line, np.array([*(basis @ correlations @ basis.T), wave]))
+    first = even.fit(bins.y, certainty)
+    if at_features is not None and at_features.any():
+        # The adaptation below takes small steps, and a feature is rougher by many powers of ten.
+        seen = at_features[1:-1] * observed_roughness(t, bins.y) / (4 * steps)
+        roughness = seen + np.array(_BACKGROUND_ROUGHNESS)[:, None, None] / precision.sum()
+        uneven = PriorFamily(precision, line, basis * roughness @ basis.T)
+    else:
+        basis = basis * local_roughness(even, first, basis, bins.y, n_steps=4, width=1.0)
+        uneven = PriorFamily(precision, line, basis @ correlations[:2] @ basis.T)
+    second = uneven.fit(bins.y, certainty)
+
+    p = adapted_probability(first, second)
+    return (
+        (1 - p) * first.mean + p * second.mean,
+        (1 - p) * even.covariance(first) + p * uneven.covariance(second),
+        (1 - p) * even.leverage(first) + p * uneven.leverage(second),
+    )

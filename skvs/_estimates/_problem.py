@@ -1,0 +1,158 @@
+"""One smoothing problem, with the estimates that rules share, each made when first needed."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._arrays import Array, evenly_spaced, mesh_over, weighted_quantile
+from .._data._sample import Sample
+from .._lazy import lazy
+from .._theory._skewing import VarianceCurve, level_range
+from ..design import Design
+from ..kernels import Kernel, get_kernel, variance_curve
+from ..weights import Evaluator, Smoother, make_smoother
+from ._cross_validation import cross_validate_curve, local_linear_bandwidths, rescale_bandwidths
+from ._field import Field
+from ._oracle import Oracle
+from ._pilot import Pilot, fit_pilot
+from ._risk import RiskTable, tabulate_risk
+from ._several import additive_noise, copula_density
+
+# The points that stand for the data, along a curve and in a table. More only cost time.
+_SURVEYED_POINTS, _SURVEYED_ROWS = 257, 2000
+
+
+@dataclass(frozen=True)
+class Survey:
+    """Points that stand for the data, their probabilities, and γ with x held inside `domain`."""
+
+    points: Array
+    mass: Array
+    gamma: Array
+    domain: Array
+
+    @property
+    def median(self) -> float:
+        return float(weighted_quantile(self.gamma, self.mass, 0.5))
+
+    def level_range(self, curve: VarianceCurve) -> tuple[float, float]:
+        """Return the sensible values of ζ / min V."""
+        lowest, highest = self.gamma.max(), self.gamma.min() * curve.ratio
+        return level_range(lowest, highest, self.median, curve.ratio)
+
+
+class Problem:
+    """A sample, a kernel and what is known beforehand. It suits any number of features."""
+
+    def __init__(
+        self, sample: Sample, kernel: Kernel, clip: bool = True, design: Design | None = None
+    ) -> None:
+        self.sample, self.kernel, self.clip = sample, kernel, clip
+        self.oracle = None if design is None else Oracle(design, sample)
+
+    @property
+    def curve(self) -> VarianceCurve:
+        return variance_curve(self.kernel, self.sample.n_features)
+
+    @lazy
+    def smoother(self) -> Smoother:
+        return make_smoother(self.sample.X, self.sample.weight, self.kernel, self.clip)
+
+    def variance_function(self) -> Evaluator:
+        """Return the function that gives the variance of the fit."""
+        sample = self.sample
+        return self.smoother.variance(sample.variance_mass * self.noise(sample.X))
+
+    def cross_validate(self, share: float) -> Array:
+        """Return one bandwidth a feature."""
+        gaussian = self._local_linear_bandwidths
+        return rescale_bandwidths(self.sample, self.smoother, self.kernel, share, gaussian)
+
+    @property
+    def noise_needs_search(self) -> bool:
+        """Whether asking for the noise would start a search for bandwidths."""
+        return self.sample.n_features > 1 and "_local_linear_bandwidths" not in vars(self)
+
+    @property
+    def noise(self) -> Field:
+        return self._noise_and_freedom[0] if self.oracle is None else self.oracle.noise
+
+    @property
+    def has_residuals(self) -> bool:
+        """Whether the noise was measured, and not merely bounded by the variance of y."""
+        return self.oracle is not None or self._noise_and_freedom[1] > 0
+
+    @lazy
+    def density(self) -> Field:
+        return self._estimate_density() if self.oracle is None else self.oracle.density
+
+    @lazy
+    def gamma(self) -> Field:
+        return self.noise.over(self.density)
+
+    def survey(self, domain: Array | None) -> Survey:
+        """Survey γ. The default domain is the oracle's support, or the central 90% of the data."""
+        if self.oracle is None:
+            points, mass = self._representatives()
+        else:
+            points = self.oracle.grid[:, None]
+            mass = self.density(points) * np.gradient(points[:, 0])
+            mass[[0, -1]] /= 2
+            domain = points[[0, -1]] if domain is None else domain
+        domain = self.sample.quantiles([0.05, 0.95]) if domain is None else domain
+        return Survey(points, mass / mass.sum(), self.gamma(np.clip(points, *domain)), domain)
+
+    def _representatives(self) -> tuple[Array, Array]:
+        rows = evenly_spaced(len(self.sample.y), _SURVEYED_ROWS)
+        return self.sample.X[rows], self.sample.weight[rows]
+
+    def _estimate_density(self) -> Field:
+        return copula_density(self.sample)
+
+    @lazy
+    def _local_linear_bandwidths(self) -> Array:
+        return local_linear_bandwidths(self.sample)
+
+    @lazy
+    def _noise_and_freedom(self) -> tuple[Field, float]:
+        sample = self.sample
+        smoother = make_smoother(sample.X, sample.weight, get_kernel("gaussian"))
+        return additive_noise(sample, smoother, self._local_linear_bandwidths)
+
+
+class CurveProblem(Problem):
+    """One feature, where a pilot tells the noise, the density and the bias."""
+
+    @lazy
+    def pilot(self) -> Pilot:
+        return fit_pilot(self.sample, self.oracle)
+
+    def risk(self, share: float) -> RiskTable:
+        if share not in self._risk_tables:
+            self._risk_tables[share] = tabulate_risk(self.pilot, self.kernel, self.clip, share)
+        return self._risk_tables[share]
+
+    def cross_validate(self, share: float) -> Array:
+        return np.array([cross_validate_curve(self.sample, self.kernel, share, self.clip)])
+
+    def _representatives(self) -> tuple[Array, Array]:
+        x = mesh_over(self.sample.X[:, 0], _SURVEYED_POINTS)
+        return x[:, None], self.pilot.bins.mass_around(x)
+
+    def _estimate_density(self) -> Field:
+        return self.pilot.density()
+
+    @lazy
+    def _risk_tables(self) -> dict[float, RiskTable]:
+        return {}
+
+    @lazy
+    def _noise_and_freedom(self) -> tuple[Field, float]:
+        return self.pilot.noise, np.inf
+
+
+def make_problem(
+    sample: Sample, kernel: Kernel, clip: bool = True, design: Design | None = None
+) -> Problem:
+    """Return the kind of problem that suits the sample."""
+    return (CurveProblem if sample.is_curve else Problem)(sample, kernel, clip, design)

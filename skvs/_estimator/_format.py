@@ -1,0 +1,80 @@
+"""What a pickle holds: the public attributes as they are, and the records listed here.
+
+A record is a dictionary of arrays, built-in values and other records. No private module is named
+in it, so those are free to move. To change a record, raise `FORMAT` and add to `_migrations`.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from .._data._repeats import Repeats
+from .._data._sample import Sample
+from .._estimates._field import Field
+from .._estimates._problem import CurveProblem, Problem, make_problem
+from .._model._curve import CurveFit, make_fit
+from .._model._deferred import Deferred
+from .._model._fit import Errors, Fit
+from .._rules._path import Path
+from .._rules._plans import AsymptoticPlan, Plan, SolvedPlan, TabledPlan
+from ..kernels import KERNEL_NAMES, Kernel, get_kernel
+
+FORMAT = 2
+
+
+@dataclass(frozen=True)
+class _Record:
+    """The classes that are saved under one name, their saved attributes, and the way back."""
+
+    kinds: tuple[type, ...]
+    attributes: str
+    build: Callable[..., Any] | None = None
+
+
+_RECORDS = {
+    "fit": _Record((Fit, CurveFit), "problem plan target known_errors", make_fit),
+    "problem": _Record((Problem, CurveProblem), "sample kernel clip", make_problem),
+    "sample": _Record(
+        (Sample,), "X y x_centre x_scale y_centre y_scale order n_rows repeats weight_type"
+    ),
+    "repeats": _Record(
+        (Repeats,),
+        "unit group row_weight row_y weight scatter variance_mass tuning_mass noise_mass",
+    ),
+    "errors": _Record((Errors,), "noise has_residuals points mass bias_mean bias_variance"),
+    "field": _Record((Field,), "knots values errors scores coupling"),
+    "path": _Record((Path,), "bandwidth share corner widens"),
+    "fixed plan": _Record((Plan,), "path"),
+    "tabled plan": _Record((TabledPlan,), "path knots positions shares trims"),
+    "asymptotic plan": _Record((AsymptoticPlan,), "path gamma log_reference domain"),
+    "solved plan": _Record((SolvedPlan,), "path target domain steady_share"),
+}
+_NAMES = {kind: name for name, record in _RECORDS.items() for kind in record.kinds}
+
+
+def encode(value: Any) -> Any:
+    """Return the records that stand for a fitted state."""
+    if isinstance(value, Deferred):
+        # In full, so that a saved model does not depend on how a later release estimates.
+        return encode(value.full)
+    if isinstance(value, Kernel):
+        return next((name for name in KERNEL_NAMES if get_kernel(name) is value), value)
+    if name := _NAMES.get(type(value)):
+        attributes = _RECORDS[name].attributes.split()
+        return {"record": name, **{key: encode(getattr(value, key)) for key in attributes}}
+    if isinstance(value, dict):
+        return {key: encode(part) for key, part in value.items()}
+    return [encode(part) for part in value] if isinstance(value, list) else value
+
+
+def decode(value: Any) -> Any:
+    """Undo `encode`."""
+    if not isinstance(value, dict):
+        return [decode(part) for part in value] if isinstance(value, list) else value
+    parts = {key: decode(part) for key, part in value.items()}
+    if "kernel" in parts:
+        parts["kernel"] = get_kernel(parts["kernel"])
+    if "record" not in parts:
+        return parts
+    record = _RECORDS[parts.pop("record")]
+    return (record.build or record.kinds[0])(**parts)

@@ -1,0 +1,53 @@
+"""Atomic fitting, and pickling in the format that `_format` lays down."""
+
+import copy
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, Self
+
+from sklearn.base import BaseEstimator
+
+from . import _format
+from ._migrations import upgrade
+
+
+class PersistentEstimator(BaseEstimator):
+    """An estimator whose fitted internals are all in the attribute `_fitted`."""
+
+    # The public attributes that `fit` may set. A subclass's own are not ours to clear.
+    _results: tuple[str, ...] = ()
+    # What each column held in `fit`. None in a model that was saved without that knowledge.
+    _column_kinds: list[str] | None = None
+
+    @contextmanager
+    def _draft(self) -> Iterator[Self]:
+        """Yield an unfitted twin to be fitted, and take its state in one step if all goes well."""
+        draft = object.__new__(type(self))
+        stale = {"_fitted", "_column_kinds", "n_features_in_", "feature_names_in_", *self._results}
+        draft.__dict__ = {name: value for name, value in vars(self).items() if name not in stale}
+        yield draft
+        self.__dict__ = draft.__dict__
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return "_fitted" in vars(self)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # scikit-learn's version is left out: none of its internals are stored.
+        state = {**vars(self), "_skvs_format": _format.FORMAT}
+        if "_fitted" in state:
+            state["_fitted"] = _format.encode(state["_fitted"])
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = copy.copy(state)
+        version = state.pop("_skvs_format")
+        if version > _format.FORMAT:
+            raise ValueError(
+                f"This {type(self).__name__} was saved in format {version} by a newer skvs. This "
+                f"release opens formats up to {_format.FORMAT}: upgrade skvs, or fit the model "
+                "again."
+            )
+        upgrade(state, version)
+        if "_fitted" in state:
+            state["_fitted"] = _format.decode(state["_fitted"])
+        self.__dict__.update(state)

@@ -1,0 +1,358 @@
+"""What the four regressors share. Each adds only its parameters and its request for h and λ."""
+
+import functools
+import warnings
+from collections.abc import Callable
+from numbers import Real
+from typing import Any, Self, TypeVar, cast
+
+import numpy as np
+from joblib import parallel_config
+from numpy.typing import ArrayLike
+from sklearn.base import RegressorMixin
+from sklearn.utils import Bunch
+from sklearn.utils.validation import check_is_fitted
+
+from .._arrays import Array
+from .._data._repeats import WEIGHT_TYPES
+from .._data._sample import build_sample
+from .._estimates._problem import Problem, make_problem
+from .._model import _intervals
+from .._model._curve import make_fit
+from .._model._deferred import Deferred, condensed_sample
+from .._model._fit import Fit
+from .._rules._bandwidth import RULES, choose
+from .._rules._request import Request
+from .._theory._skewing import weight_from_share
+from ..design import Design
+from ..kernels import Kernel, get_kernel
+from ._persistence import PersistentEstimator
+from ._validation import (
+    check_bandwidth,
+    check_features,
+    check_n_jobs,
+    check_option,
+    check_training_data,
+)
+
+# Entries of the matrix of smoother weights: 2 GB.
+_MOST_WEIGHTS = 250_000_000
+
+Method = TypeVar("Method", bound=Callable[..., Any])
+
+
+def _on_own_threads(method: Method) -> Method:
+    """Run a method with the estimator's `n_jobs` as it is now, whatever it was in `fit`."""
+
+    @functools.wraps(method)
+    def run(self: "KernelRegressor", *args: Any, **kwargs: Any) -> Any:
+        check_n_jobs(self.n_jobs)
+        if self.n_jobs is None:
+            return method(self, *args, **kwargs)
+        with parallel_config(backend="threading", n_jobs=self.n_jobs):
+            return method(self, *args, **kwargs)
+
+    return cast(Method, run)
+
+
+class KernelRegressor(RegressorMixin, PersistentEstimator):
+    """The linear smoother behind every regressor."""
+
+    bandwidth: Any
+    kernel: str | Kernel
+    extrapolation: str
+    oracle: Design | None
+    n_jobs: int | None
+    weight_type: str
+
+    _takes_plain_rules = False
+    _results = (
+        "bandwidth_",
+        "skew_weight_",
+        "amise_",
+        "target_variance_",
+        "zeta_",
+        "feasibility_",
+    )
+
+    @_on_own_threads
+    def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
+        """Choose the bandwidths and weights, and store the data.
+
+        A fit that fails or is interrupted leaves the estimator as it was.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            The features. Dates and durations are counted in seconds.
+        y : array-like of shape (n_samples,)
+            The response.
+        sample_weight : array-like of shape (n_samples,), default=None
+            In the mean, weights count as repeated rows, and their scale does not matter.
+            `weight_type` tells what they say about the noise. A weight of zero drops the row.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+        """
+        with self._draft() as draft:
+            draft._fit_in_place(X, y, sample_weight)
+        return self
+
+    @_on_own_threads
+    def predict(self, X: ArrayLike, return_std: bool = False) -> Any:
+        """Return the fitted mean of y.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_queries, n_features)
+            The points.
+        return_std : bool, default=False
+            Whether to return the standard error too.
+
+        Returns
+        -------
+        mean : ndarray of shape (n_queries,)
+            The fit.
+        std : ndarray of shape (n_queries,)
+            Its standard error, without the noise of a new y. Only with `return_std`.
+        """
+        fit, points = self._prepare(X, mean_only=not return_std)
+        if not return_std:
+            return _to_units_of_y(fit, fit.mean(points))
+        _warn_without_residuals(fit)
+        mean, variance = fit.mean_and_variance(points)
+        return _to_units_of_y(fit, mean), _finite(np.sqrt(variance) * fit.sample.y_scale)
+
+    @_on_own_threads
+    def predict_interval(
+        self, X: ArrayLike, confidence_level: float = 0.95, kind: str = "pointwise"
+    ) -> Array:
+        """Return intervals that allow for uneven noise and for the bias of the fit.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_queries, n_features)
+            The points.
+        confidence_level : float, default=0.95
+            The coverage, between 0 and 1.
+        kind : {"pointwise", "simultaneous", "prediction"}, default="pointwise"
+            What is covered: the true mean at a point; the true curve over the whole training
+            range (with several features, at all training rows); or a new y.
+
+        Returns
+        -------
+        ndarray of shape (n_queries, 2)
+            The lower and the upper ends.
+        """
+        check_option("kind", kind, ("pointwise", "simultaneous", "prediction"))
+        if not (isinstance(confidence_level, Real) and 0 < confidence_level < 1):
+            raise ValueError(
+                f"confidence_level must lie between 0 and 1, got {confidence_level!r}."
+            )
+        fit, points = self._prepare(X)
+        if not fit.errors.has_residuals and fit.sample.n_effective <= 2:
+            raise ValueError(
+                "Intervals need residual degrees of freedom, and 2 distinct rows leave none: "
+                "the line passes through both. Fit on at least 3 rows."
+            )
+        _warn_without_residuals(fit)
+        mean, variance = fit.mean_and_variance(points)
+        if kind == "prediction":
+            variance += fit.noise(points) * fit.sample.noise_unit
+            multiples = _intervals.residual_quantiles(fit, confidence_level)
+        elif kind == "pointwise":
+            multiples = _intervals.pointwise_multiplier(fit, confidence_level) * np.array([-1, 1])
+        else:
+            multiples = _intervals.simultaneous_multiplier(fit, confidence_level) * np.array(
+                [-1, 1]
+            )
+        return _to_units_of_y(fit, mean[:, None] + np.sqrt(variance)[:, None] * multiples)
+
+    @_on_own_threads
+    def smoother_weights(self, X: ArrayLike) -> Array:
+        """Return the matrix W for which ``W @ y`` is ``predict(X)``.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_queries, n_features)
+            The points.
+
+        Returns
+        -------
+        ndarray of shape (n_queries, n_samples)
+            The weights, with columns in the order of the rows given to `fit`.
+        """
+        fit, points = self._prepare(X)
+        sample, repeats = fit.sample, fit.sample.repeats
+        size = len(points) * sample.n_rows
+        if size > _MOST_WEIGHTS:
+            raise ValueError(
+                f"This is too large: smoother_weights for {len(points):,} × {sample.n_rows:,} rows "
+                f"would take {8e-9 * size:,.1f} GB; the limit is {8e-9 * _MOST_WEIGHTS:.0f} GB. "
+                f"Ask for at most {_MOST_WEIGHTS // sample.n_rows:,} rows at a time, or use "
+                "predict(X, return_std=True), which needs no matrix."
+            )
+        queries = fit.queries(points)
+        result = np.zeros((len(points), sample.n_rows))
+        step = max(1, (1 << 22) // sample.n_rows)
+        for start in range(0, len(points), step):
+            weights = fit.smoother.weights(queries[start : start + step])
+            if repeats:
+                weights = (weights / repeats.weight)[:, repeats.group] * repeats.row_weight
+            result[start : start + step, sample.order] = weights
+        return result
+
+    @_on_own_threads
+    def local_parameters(self, X: ArrayLike) -> Bunch:
+        """Return the bandwidth and the weight that are used at each point.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_queries, n_features)
+            The points.
+
+        Returns
+        -------
+        Bunch
+            `bandwidth` of shape (n_queries, n_features) and `skew_weight` of shape (n_queries,).
+            The two variance-stabilizing classes add the boolean `stabilized`: whether the
+            variance is within 2.4% of `target_variance_`. Under ``stabilization="asymptotic"``
+            it speaks of the variance's leading term.
+        """
+        fit, points = self._prepare(X)
+        queries = fit.queries(points)
+        result = Bunch(
+            bandwidth=queries.bandwidth * fit.sample.x_scale,
+            skew_weight=weight_from_share(queries.share, points.shape[1]),
+        )
+        if fit.target is not None:
+            result.stabilized = fit.stabilized(points, queries)
+        return result
+
+    @_on_own_threads
+    def noise_variance(self, X: ArrayLike) -> Array:
+        """Return the estimate of σ²(x), the variance of y at each point.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_queries, n_features)
+            The points. Outside the training range the estimate keeps its last value.
+
+        Returns
+        -------
+        ndarray of shape (n_queries,)
+            The noise variance. With ``weight_type="precision"``, that of a row of weight 1.
+        """
+        fit, points = self._prepare(X, anywhere=True)
+        sample = fit.sample
+        _warn_without_residuals(fit)
+        return _finite(fit.noise(points) * sample.noise_unit * sample.y_scale * sample.y_scale)
+
+    @property
+    def weight_type_(self) -> str:
+        """What the weights and copies were taken for: "sampling", "frequency" or "precision"."""
+        check_is_fitted(self)
+        fit = self._fitted
+        return (fit.full if isinstance(fit, Deferred) else fit).sample.weight_type
+
+    def _request(self, problem: Problem) -> Request:
+        """Check the class's own parameters, and say what it wants of h(x) and λ(x)."""
+        raise NotImplementedError
+
+    def _clips_tangent_points(self) -> bool:
+        return (
+            check_option("boundary", getattr(self, "boundary", "clip"), ("clip", "none")) == "clip"
+        )
+
+    def _fit_in_place(self, X: Any, y: Any, sample_weight: Any) -> None:
+        kernel, clip = get_kernel(self.kernel), self._clips_tangent_points()
+        check_option("extrapolation", self.extrapolation, ("linear", "constant", "error"))
+        check_option("weight_type", self.weight_type, WEIGHT_TYPES)
+        X, y, weight = check_training_data(self, X, y, sample_weight)
+        names = [
+            name for name, rule in RULES.items() if self._takes_plain_rules or not rule.plain_only
+        ]
+        bandwidth = check_bandwidth(self, names)
+        if isinstance(bandwidth, str) and X.shape[1] > 1 and not RULES[bandwidth].several_features:
+            raise ValueError(
+                f"bandwidth={bandwidth!r} is for one feature, but X has {X.shape[1]} features. "
+                "Use 'auto', 'cv' or numbers."
+            )
+
+        sample = None
+        is_plain = clip and weight is None and not hasattr(self, "stabilization")
+        if is_plain and X.shape[1] == 1 and not isinstance(bandwidth, str):
+            sample = condensed_sample(X[:, 0], y, bandwidth[0], kernel)
+        problem = make_problem(
+            sample or build_sample(X, y, weight, self.weight_type), kernel, clip, self.oracle
+        )
+        choice = choose(problem, self._request(problem), bandwidth)
+        # Building the smoother now reports a job that is too large at once.
+        _ = problem.smoother
+        fit = make_fit(problem, choice.plan, choice.target)
+        self._fitted: Fit | Deferred = fit
+        if sample is not None:
+            self._fitted = Deferred(fit, X.copy(), y.copy(), self.oracle, self.weight_type)
+
+        sample, plan = fit.sample, fit.plan
+        chosen = plan.path.bandwidth * sample.x_scale
+        self.bandwidth_ = chosen if isinstance(bandwidth, str) else bandwidth
+        y_unit = sample.y_scale * sample.y_scale
+        if plan.constant_share is not None:
+            self.skew_weight_ = float(weight_from_share(plan.constant_share, sample.n_features))
+        if choice.amise is not None:
+            self.amise_ = choice.amise * y_unit
+        if choice.target is not None:
+            self.target_variance_ = choice.target * y_unit
+        if choice.zeta is not None and plan.path.share is None:
+            self.zeta_ = choice.zeta * y_unit * sample.volume
+
+    def _prepare(
+        self, X: Any, anywhere: bool = False, mean_only: bool = False
+    ) -> tuple[Fit, Array]:
+        """Return the fit, and the points in its units, with the extrapolation rule applied."""
+        check_is_fitted(self)
+        fit = self._fitted
+        if isinstance(fit, Deferred):
+            fit = fit.quick if mean_only else fit.full
+        points = fit.sample.standardize(check_features(self, X))
+        rule = check_option("extrapolation", self.extrapolation, ("linear", "constant", "error"))
+        if rule == "linear" or anywhere:
+            return fit, points
+        inside = np.clip(points, *fit.sample.bounds)
+        outside = np.argwhere(np.abs(points - inside) > 1e-14)
+        if rule == "error" and len(outside):
+            row, feature = outside[0]
+            sample = fit.sample
+            low, high = (sample.x_centre + sample.x_scale * np.array(sample.bounds))[:, feature]
+            raise ValueError(
+                f"Row {row} of X lies outside the training range, which for feature {feature} is "
+                f"{low:g} to {high:g}, and extrapolation='error'. Use 'linear' or 'constant'."
+            )
+        return fit, inside
+
+
+def _to_units_of_y(fit: Fit, values: Array) -> Array:
+    values *= fit.sample.y_scale
+    values += fit.sample.y_centre
+    return _finite(values)
+
+
+def _finite(values: Array) -> Array:
+    if not np.isfinite(values).all():
+        raise ValueError(
+            "The result overflows: X lies too far outside the training range, or y is too large."
+        )
+    return values
+
+
+def _warn_without_residuals(fit: Fit) -> None:
+    if not fit.errors.has_residuals:
+        warnings.warn(
+            "No residual degrees of freedom are left: the fit passes through every row. The "
+            "variance of y stands in for the noise. Use more rows or fewer features.",
+            UserWarning,
+            stacklevel=4,
+        )

@@ -1,0 +1,259 @@
+"""Turns the caller's data and parameters into checked values, or says what is wrong with them."""
+
+from collections.abc import Collection
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+from sklearn.base import BaseEstimator
+from sklearn.utils import assert_all_finite, check_array
+from sklearn.utils.validation import column_or_1d, validate_data
+
+from .._arrays import Array
+from .._data._columns import (
+    DURATIONS,
+    NUMBERS,
+    as_array,
+    column_labels,
+    column_names,
+    read_cell,
+    read_table,
+)
+from .._data._sample import Sample
+from ..design import Design
+from ..weights import refuse_large_table
+
+# With several features every query meets every row.
+MOST_ROWS_WITH_SEVERAL_FEATURES = 250_000
+# The density holds a matrix of features × features.
+MOST_FEATURES = 5000
+# A domain may reach this far past the data, as a fraction of their range.
+_DOMAIN_MARGIN = 0.05
+
+
+def check_training_data(
+    estimator: BaseEstimator, X: Any, y: Any, sample_weight: Any
+) -> tuple[Array, Array, Array | None]:
+    """Return X, y and the weights as floats, and record the columns on the estimator.
+
+    Rows of weight zero are still there, and may hold anything.
+    """
+    name = type(estimator).__name__
+    if y is None:
+        raise ValueError(f"{name} requires y to be passed, but the target y is None.")
+    features, estimator._column_kinds = _read_features(estimator, X, reset=True)
+    target = _read_response(estimator, y)
+    if len(target) != len(features):
+        raise ValueError(
+            "Found input variables with inconsistent numbers of samples: "
+            f"X has {len(features)} rows and y has {len(target)}."
+        )
+    if len(target) < 2:
+        raise ValueError(f"{name} needs at least 2 rows, but got 1 sample.")
+    weight = _check_weights(sample_weight, len(target))
+    kept = slice(None) if weight is None else weight > 0
+    rows = features[kept]
+    _check_finite(estimator, rows)
+    assert_all_finite(target[kept], estimator_name=name, input_name="y")
+    _check_size(rows)
+    _check_oracle(estimator.oracle, rows)
+    return features, target, weight
+
+
+def check_features(estimator: BaseEstimator, X: Any) -> Array:
+    """Return X as floats, if its columns are those that the estimator was fitted on."""
+    features, kinds = _read_features(estimator, X, reset=False)
+    _check_finite(estimator, features)
+    if estimator._column_kinds is not None and kinds != estimator._column_kinds:
+        for label, found, fitted in zip(
+            _labels(estimator), kinds, estimator._column_kinds, strict=True
+        ):
+            if found != fitted:
+                raise ValueError(
+                    f"{label} holds {found}, but it held {fitted} in fit. Convert it to {fitted}."
+                )
+    return features
+
+
+def _read_features(estimator: BaseEstimator, X: Any, reset: bool) -> tuple[Array, list[str]]:
+    named = bool(column_names(X))
+    if named:
+        validate_data(estimator, X, reset=reset, skip_check_array=True)
+    values, kinds = read_table(X, "X")
+    features = check_array(
+        values, dtype=np.float64, ensure_all_finite=False, input_name="X", estimator=estimator
+    )
+    if not named:
+        validate_data(estimator, features, reset=reset, skip_check_array=True)
+    return features, kinds or [NUMBERS] * features.shape[1]
+
+
+def _read_response(estimator: BaseEstimator, y: Any) -> Array:
+    values, kinds = read_table(y, "y")
+    if kinds and kinds[0] != NUMBERS:
+        # Predictions would be bare seconds, which no score can compare with y.
+        span = "y" if kinds[0] == DURATIONS else "(y - y.min())"
+        raise ValueError(
+            f"y holds {kinds[0]}, and must hold numbers. Convert it to the unit that predictions "
+            f"should have, such as seconds: {span} / np.timedelta64(1, 's')."
+        )
+    target = check_array(
+        values,
+        ensure_2d=False,
+        dtype=np.float64,
+        ensure_all_finite=False,
+        input_name="y",
+        estimator=estimator,
+    )
+    return column_or_1d(target, warn=True)
+
+
+def _check_finite(estimator: BaseEstimator, X: Array) -> None:
+    try:
+        assert_all_finite(X)
+    except ValueError:
+        row, feature = np.argwhere(~np.isfinite(X))[0]
+        found = "NaN, or another missing value" if np.isnan(X[row, feature]) else "infinity"
+        raise ValueError(
+            f"{_labels(estimator)[feature]} contains {found}. Drop those rows, or fill them in "
+            "(SimpleImputer in a pipeline)."
+        ) from None
+
+
+def _labels(estimator: BaseEstimator) -> list[str]:
+    return column_labels(getattr(estimator, "feature_names_in_", []), estimator.n_features_in_)
+
+
+def _check_size(X: Array) -> None:
+    """Refuse what is too large now, before the rows are sorted."""
+    n_rows, n_features = X.shape
+    if n_features > MOST_FEATURES:
+        raise ValueError(
+            f"This is too large: X has {n_features:,} features, and the limit is "
+            f"{MOST_FEATURES:,}. Drop features, with PCA or SelectKBest in a pipeline."
+        )
+    if n_features > 1 and n_rows > MOST_ROWS_WITH_SEVERAL_FEATURES:
+        raise ValueError(
+            f"This is too large: {n_rows:,} rows of {n_features} features. With "
+            f"several features the cost is rows × queries, and the limit is "
+            f"{MOST_ROWS_WITH_SEVERAL_FEATURES:,} rows. Fit on a subsample, or on one feature, "
+            "which takes any number of rows."
+        )
+    if n_rows * n_features**2 > 1e8:
+        # Copies of rows and redundant features cost nothing, so these two are lower bounds.
+        distinct = len(np.unique(X @ np.sqrt(np.arange(2.0, n_features + 2))))
+        some = X[:: 1 + n_rows // 500]
+        refuse_large_table(distinct, int(np.linalg.matrix_rank(some - some[0])))
+
+
+def _check_weights(sample_weight: Any, n_rows: int) -> Array | None:
+    if sample_weight is None:
+        return None
+    if isinstance(sample_weight, Real):
+        sample_weight = np.full(n_rows, sample_weight)
+    weight = check_array(
+        read_table(sample_weight, "sample_weight")[0],
+        ensure_2d=False,
+        dtype=np.float64,
+        input_name="sample_weight",
+    )
+    if weight.shape != (n_rows,):
+        raise ValueError(f"sample_weight must have shape ({n_rows},), got {weight.shape}.")
+    if weight.min() < 0:
+        raise ValueError(f"sample_weight must not be negative, got {weight.min():g}.")
+    if not weight.any():
+        raise ValueError("sample_weight is zero for every row; some weight must be above zero.")
+    return weight
+
+
+def check_option(name: str, value: Any, options: Collection[str], also: str = "") -> str:
+    """Return `value` if it is one of the options."""
+    if not (isinstance(value, str) and value in options):
+        allowed = ", ".join(map(repr, options))
+        raise ValueError(f"{name} must be one of {allowed}{also}, got {value!r}.")
+    return value
+
+
+def check_n_jobs(n_jobs: Any) -> None:
+    if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
+        raise ValueError(f"n_jobs must be None or an integer other than 0, got {n_jobs!r}.")
+
+
+def check_skew_weight(skew_weight: Any) -> None:
+    is_number = isinstance(skew_weight, Real) and not isinstance(skew_weight, bool)
+    if not (is_number and 0 <= float(skew_weight) < np.inf):
+        also = " or a finite number of zero or more"
+        check_option("skew_weight", skew_weight, ("mise", "variance"), also)
+
+
+def check_bandwidth(estimator: BaseEstimator, rules: Collection[str]) -> Array | str:
+    """Return the name of a rule, or one positive number a feature, in that feature's units."""
+    bandwidth, n_features = estimator.bandwidth, estimator.n_features_in_
+    widths, kinds = _read_parameter(bandwidth)
+    if widths.shape in ((), (n_features,)) and np.all((widths > 0) & np.isfinite(widths)):
+        is_time = [kind != NUMBERS for kind in estimator._column_kinds]
+        _check_units(estimator, "bandwidth", kinds, np.where(is_time, DURATIONS, NUMBERS))
+        return np.broadcast_to(widths, n_features).astype(float)
+    also = f", a positive number or one positive number for each of the {n_features} feature(s)"
+    return check_option("bandwidth", bandwidth, rules, also)
+
+
+def _read_parameter(value: Any) -> tuple[Array, Array]:
+    """Return the entries as numbers and their kinds, or nothing if they cannot be read."""
+    try:
+        given = as_array(value)
+        if given.dtype.kind in "bc":
+            return np.empty(0), np.empty(0)
+        numbers, kinds = zip(*(read_cell(entry, "") for entry in given.ravel()), strict=True)
+    except (TypeError, ValueError):
+        return np.empty(0), np.empty(0)
+    return np.reshape(numbers, given.shape), np.reshape(kinds, given.shape)
+
+
+def _check_units(estimator: BaseEstimator, name: str, kinds: Array, suitable: Any) -> None:
+    """Raise if an entry is of the wrong kind for its column. Numbers suit all: they are seconds."""
+    kinds = np.broadcast_to(kinds, estimator.n_features_in_)
+    for feature in np.flatnonzero((kinds != NUMBERS) & (kinds != suitable)):
+        raise ValueError(
+            f"{_labels(estimator)[feature]} holds {estimator._column_kinds[feature]}, but {name} "
+            f"is given in {kinds[feature]}. Give each feature its {name} in its own units."
+        )
+
+
+def _check_oracle(oracle: Any, X: Array) -> None:
+    if oracle is None:
+        return
+    if not isinstance(oracle, Design):
+        raise ValueError(f"oracle must be None or a skvs.Design, got {oracle!r}.")
+    if X.shape[1] > 1:
+        raise ValueError(f"oracle is for one feature, but X has {X.shape[1]} features.")
+    low, high = oracle.support
+    slack = 1e-6 * (high - low)
+    if X.min() < low - slack or X.max() > high + slack:
+        raise ValueError(
+            f"X runs from {X.min():g} to {X.max():g}, "
+            f"outside the oracle's support {oracle.support}."
+        )
+
+
+def check_domain(estimator: BaseEstimator, sample: Sample) -> Array | None:
+    """Return the rows low and high in standard units, cut to the neighbourhood of the data."""
+    if (domain := estimator.domain) is None:
+        return None
+    allowed = "domain must be None, a pair (low, high) with low < high, or one such pair a feature"
+    pairs, kinds = _read_parameter(domain)
+    if pairs.shape not in ((2,), (sample.n_features, 2)) or not np.all(
+        pairs[..., 0] < pairs[..., 1]
+    ):
+        raise ValueError(f"{allowed}, got {domain!r}.")
+    for end in kinds.T:
+        _check_units(estimator, "domain", end, estimator._column_kinds)
+    ends = sample.standardize(np.broadcast_to(pairs, (sample.n_features, 2)).T)
+    low, high = sample.bounds
+    if len(apart := np.flatnonzero((ends[1] < low) | (ends[0] > high))):
+        first, last = (sample.x_centre + sample.x_scale * np.array([low, high]))[:, apart[0]]
+        raise ValueError(
+            f"domain {domain!r} lies outside the data: feature {apart[0]} runs from {first:g} to "
+            f"{last:g}. The {allowed}, that overlaps the data."
+        )
+    return np.clip(ends, low - _DOMAIN_MARGIN, high + _DOMAIN_MARGIN)

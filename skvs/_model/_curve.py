@@ -1,0 +1,128 @@
+"""A fit on one feature: tables for very many queries, and the pilot's knowledge of the bias."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .._arrays import Array, evenly_spaced, sort_with_order
+from .._estimates._problem import CurveProblem, Problem
+from .._estimates._risk import pilot_bias
+from .._lazy import lazy
+from .._rules._plans import Plan
+from .._theory._skewing import offset_from_share
+from ..kernels import shape_of
+from ..weights import Evaluator, LineSmoother, Queries, evaluate_by_panels, evaluate_by_table
+from ._fit import Errors, Fit
+
+# From so many queries on, panels and then a table are faster, as measured in the speed benchmark.
+_MANY_QUERIES, _VERY_MANY_QUERIES = 500, 100_000
+
+
+class CurveFit(Fit):
+    """The same results as `Fit`, in time linear in rows plus queries."""
+
+    problem: CurveProblem
+
+    @property
+    def smoother(self) -> LineSmoother:
+        smoother = self.problem.smoother
+        assert isinstance(smoother, LineSmoother)
+        return smoother
+
+    def mean(self, X: Array) -> Array:
+        evaluate = self.smoother.mean(self.sample.y)
+        tolerance = 2e-11 * self._spread_of_y
+
+        def function(x: Array) -> Array:
+            return self._evaluate(evaluate, x[:, None], lambda values: tolerance)
+
+        if not shape_of(self.kernel).smooth_width:
+            return self._evaluate(evaluate, X, lambda values: tolerance)
+        if len(X) > _VERY_MANY_QUERIES:
+            narrowest = self.queries(X[evenly_spaced(len(X), 1000)]).bandwidth.min()
+            n_cells = np.ceil(100 / min(narrowest * shape_of(self.kernel).sd, 1.0))
+            if 30 * n_cells < len(X):
+                span = self.sample.X[0, 0], self.sample.X[-1, 0]
+                return evaluate_by_table(function, X[:, 0], span, int(n_cells), 5 * tolerance)
+        return function(X[:, 0])
+
+    def variance(self, X: Array) -> Array:
+        evaluate = self.variance_function()
+        if not self.smoother.has_exact_variance:
+            return self._on_lattice(evaluate, X[:, 0])
+        return self._evaluate(evaluate, X, lambda values: 1e-10 * values.min(axis=1))
+
+    def mean_and_variance(self, X: Array) -> tuple[Array, Array]:
+        return self.mean(X), self.variance(X)
+
+    def _variance_of(self, X: Array, queries: Queries) -> Array:
+        return self.variance(X)
+
+    def _bias(self) -> tuple[Array, Array, Array, Array]:
+        pilot = self.problem.pilot
+        if not pilot.resolved:
+            return super()._bias()
+        points = pilot.bins.x[:, None]
+        queries = self.queries(points)
+        rows, bandwidth = np.arange(len(points)), queries.bandwidth[:, 0]
+        mean, doubt, variance = pilot_bias(
+            pilot, self.kernel, self.problem.clip, rows, bandwidth, queries.share
+        )
+        return points, pilot.bins.weight, mean / np.sqrt(variance), doubt / variance
+
+    @lazy
+    def _spread_of_y(self) -> float:
+        y = self.sample.y
+        return max(float(y[evenly_spaced(len(y), 1000)].std()), (2 * len(y)) ** -0.5)
+
+    def _evaluate(
+        self, evaluate: Evaluator, X: Array, tolerance: Callable[[Array], Array | float]
+    ) -> Array:
+        if len(X) < _MANY_QUERIES:
+            return evaluate(self.queries(X))
+
+        def function(x: Array) -> Array:
+            return evaluate(self.queries(x[:, None]))
+
+        def scale(x: Array) -> Array:
+            return 2.5 * shape_of(self.kernel).sd * self.queries(x[:, None]).bandwidth[:, 0]
+
+        x, order = sort_with_order(X[:, 0])
+        result = np.empty(len(x))
+        if shape_of(self.kernel).smooth_width:
+            result[order] = evaluate_by_panels(function, x, self._kinks(), scale, tolerance)
+        else:
+            result[order] = function(x)
+        return result
+
+    def _kinks(self) -> Array:
+        plan = self.plan
+        known = plan.kinks()
+        low, high = self.sample.bounds
+        if self.problem.clip and plan.path.share and not known:
+            # Where a tangent point meets the end of the range.
+            reach = plan.path.bandwidth * offset_from_share(plan.path.share, self.kernel.kappa2, 1)
+            known = [low + reach, high - reach]
+        return np.concatenate([low, high, *known])
+
+    def _on_lattice(self, evaluate: Evaluator, x: Array) -> Array:
+        """Interpolate between fixed points at most 1/64 of a bandwidth apart."""
+        queries = self.queries(x[:, None])
+        width = np.minimum(queries.bandwidth[:, 0], self.plan.path.bandwidth[0].clip(max=0.25))
+        step = np.exp2(np.floor(np.log2(width * shape_of(self.kernel).sd / 64)))
+        low, high = self.sample.X[[0, -1], 0]
+        inside = queries.beyond[:, 0] == 0
+        left = np.where(inside, np.maximum(np.floor(x / step) * step, low), x)
+        right = np.where(inside, np.minimum(np.floor(x / step + 1) * step, high), x)
+        lattice = np.union1d(left, right)
+        values = evaluate(self.queries(lattice[:, None]))
+        first, second = (values[np.searchsorted(lattice, ends)] for ends in (left, right))
+        return first + (second - first) * (x - left) / np.maximum(right - left, 1e-300)
+
+
+def make_fit(
+    problem: Problem, plan: Plan, target: float | None, known_errors: Errors | None = None
+) -> Fit:
+    """Return the kind of fit that suits the problem."""
+    kind = CurveFit if isinstance(problem, CurveProblem) else Fit
+    return kind(problem, plan, target, known_errors)

@@ -1,0 +1,124 @@
+"""A fitted smoother: the sample, the plan for h(x) and λ(x), and the estimate of its errors.
+
+Points and results are in the sample's standard units.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._arrays import Array, evenly_spaced
+from .._data._sample import Sample
+from .._estimates._field import Field
+from .._estimates._problem import Problem
+from .._lazy import lazy
+from .._rules._plans import STABILIZED_WITHIN, Plan
+from .._theory._skewing import VarianceCurve
+from ..kernels import Kernel
+from ..weights import Evaluator, Queries, Smoother
+
+# The rows at which the bias is estimated. More cost time, and barely move the multiples.
+_BIAS_ROWS = 400
+# The bias is judged by widening the windows this much: less is lost in noise, more saturates.
+_WIDENING = 1.5
+
+
+@dataclass(frozen=True)
+class Errors:
+    """The noise variance, and the bias in standard errors at points of probability `mass`."""
+
+    noise: Field
+    has_residuals: bool
+    points: Array
+    mass: Array
+    bias_mean: Array
+    bias_variance: Array
+
+
+class Fit:
+    """Evaluates the smoother. Unless `errors` are given, it estimates them when first needed."""
+
+    def __init__(
+        self, problem: Problem, plan: Plan, target: float | None, errors: Errors | None = None
+    ) -> None:
+        self.problem, self.plan, self.target, self._errors = problem, plan, target, errors
+        self.sample: Sample = problem.sample
+        self.kernel: Kernel = problem.kernel
+
+    @property
+    def smoother(self) -> Smoother:
+        return self.problem.smoother
+
+    @property
+    def curve(self) -> VarianceCurve:
+        return self.problem.curve
+
+    @property
+    def noise(self) -> Field:
+        return (self._errors or self.problem).noise
+
+    @lazy
+    def errors(self) -> Errors:
+        return self._errors or self._estimate_errors()
+
+    @property
+    def known_errors(self) -> Errors | None:
+        """The errors, unless finding them would start a search for bandwidths."""
+        return None if self._errors is None and self.problem.noise_needs_search else self.errors
+
+    def variance_mass(self) -> Array:
+        return self.sample.variance_mass * self.noise(self.sample.X)
+
+    def variance_function(self) -> Evaluator:
+        return self.smoother.variance(self.variance_mass())
+
+    def queries(self, X: Array) -> Queries:
+        """Return the points with their bandwidths and shares."""
+        at = np.clip(X, *self.sample.bounds)
+        return Queries(at, *self.plan.parameters(X, at, self), X - at)
+
+    def mean(self, X: Array) -> Array:
+        return self.smoother.mean(self.sample.y)(self.queries(X))
+
+    def variance(self, X: Array) -> Array:
+        return self.variance_function()(self.queries(X))
+
+    def mean_and_variance(self, X: Array) -> tuple[Array, Array]:
+        queries = self.queries(X)
+        return self.smoother.mean(self.sample.y)(queries), self.variance_function()(queries)
+
+    def stabilized(self, X: Array, queries: Queries) -> Array:
+        """Return where the variance, or for the asymptotic rule its leading term, is on target."""
+        claimed = self.plan.claims_stable(X, queries.at, self.curve)
+        if claimed is not None:
+            return claimed
+        return np.abs(self._variance_of(X, queries) / self.target - 1) <= STABILIZED_WITHIN
+
+    def _variance_of(self, X: Array, queries: Queries) -> Array:
+        return self.variance_function()(queries)
+
+    def _estimate_errors(self) -> Errors:
+        path = self.plan.path
+        # At the bandwidth of least error, squared bias over variance is d/4 for local linear and
+        # d/8 for the convex combination. No estimate of the bias is trusted to be below that.
+        least = path.n_bending / (4 if path.share == 0 else 8)
+        points, mass, mean, doubt = self._bias()
+        doubt += max(least - np.average(mean**2 + doubt, weights=mass), 0.0)
+        return Errors(
+            self.noise, self.problem.has_residuals, points, mass / mass.sum(), mean, doubt
+        )
+
+    def _bias(self) -> tuple[Array, Array, Array, Array]:
+        """Return points, their mass, and the mean and variance of the bias in standard errors.
+
+        The bias is judged by how the fit moves when its windows widen.
+        """
+        rows = evenly_spaced(len(self.sample.y), _BIAS_ROWS)
+        points, mean = self.sample.X[rows], self.smoother.mean(self.sample.y)
+        queries = self.queries(points)
+        moved = mean(replace(queries, bandwidth=_WIDENING * queries.bandwidth)) - mean(queries)
+        # The bias grows as h², or inside as h⁴, only until the window nears the size of the range,
+        # and with several features it soon does. Lower orders err on the safe side.
+        order = 1.5 if self.plan.path.share == 0 else 2.0
+        bias = moved / (_WIDENING**order - 1) / np.sqrt(self.variance_function()(queries))
+        return points, self.sample.weight[rows], bias, np.zeros(len(rows))

@@ -1,0 +1,1 @@
+"""Which h(x) and λ(x)? Rules choose a plan, and stabilization levels its variance."""

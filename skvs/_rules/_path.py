@@ -1,0 +1,46 @@
+"""The one-parameter family of bandwidths and shares along which the variance is levelled."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._arrays import Array
+from .._theory._skewing import VarianceCurve
+from ..weights import FLAT
+
+# Past the corner of a path, the share sinks to V's minimum over this much of the position.
+SETTLING = 0.1
+
+
+@dataclass(frozen=True)
+class Path:
+    """Pairs of bandwidth and share, in order of falling variance: at position u it is about e⁻ᵘ.
+
+    With a fixed `share`, only the bandwidth moves. With `share=None` the bandwidth holds still
+    from −span to 0, while the share falls from its limit to where V is `corner` times its minimum.
+    Outside that stretch the bandwidth moves, if the path `widens`.
+    """
+
+    bandwidth: Array
+    share: float | None
+    corner: float = 1.0
+    widens: bool = True
+
+    @property
+    def n_bending(self) -> int:
+        """The number of features with a finite bandwidth, and at least 1."""
+        return max(int((self.bandwidth < FLAT).sum()), 1)
+
+    def span(self, curve: VarianceCurve) -> float:
+        return 0.0 if self.share is not None else max(float(np.log(curve.ratio / self.corner)), 0.0)
+
+    def at(self, position: Array, curve: VarianceCurve) -> tuple[Array, Array]:
+        """Return the bandwidths, of shape (n, n_features), and the shares."""
+        if self.share is None:
+            share = curve.invert(self.corner * np.exp(-np.clip(position, -10.0, 0.0)))
+            share += (curve.share_min - share) * np.clip(position / SETTLING, 0.0, 1.0)
+            position = position - np.clip(position, -self.span(curve), 0.0)
+        else:
+            share = np.full(len(position), self.share)
+        factor = np.exp(position * (self.widens / self.n_bending))[:, None]
+        return np.where(self.bandwidth < FLAT, self.bandwidth * factor, self.bandwidth), share

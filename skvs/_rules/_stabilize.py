@@ -1,0 +1,84 @@
+"""Completes a choice so that the variance is constant: in its leading term, or exactly."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._arrays import Array, evenly_spaced, weighted_quantile
+from .._estimates._problem import CurveProblem, Problem
+from .._theory._skewing import level_range
+from ..weights import FLAT, Queries
+from ._level_curve import level_curve
+from ._levels import asymptotic_level, choose_level
+from ._limits import blind_limits
+from ._path import Path
+from ._plans import AsymptoticPlan, Plan, SolvedPlan
+from ._request import Choice, Request
+
+# V is flat at its minimum, so there the finite-sample variance can move either way with λ, and
+# λ(x) would jump. The bandwidth joins in while V is still this far above it.
+_CORNER = 1.03
+# The rows at which the variance is surveyed. More cost time, and barely move its quantiles.
+_SURVEYED_ROWS = 300
+
+
+def stabilize(problem: Problem, request: Request, choice: Choice) -> Choice:
+    """Add the positions along the path to a choice that has only its typical bandwidth."""
+    if request.stabilization == "asymptotic":
+        return _level_leading_term(problem, request, choice)
+    corner = min(_CORNER, problem.curve.ratio) if request.share is None else 1.0
+    choice = replace(choice, plan=Plan(replace(choice.plan.path, corner=corner)))
+    if isinstance(problem, CurveProblem):
+        choice = level_curve(problem, request, choice)
+    else:
+        choice = _level_points(problem, request, choice)
+    assert choice.target is not None
+    return replace(choice, zeta=choice.target * _window_rows(problem, choice.plan.path))
+
+
+def _level_leading_term(problem: Problem, request: Request, choice: Choice) -> Choice:
+    survey, curve, path = problem.survey(request.domain), problem.curve, choice.plan.path
+    if path.share is not None:
+        level, factor = survey.median, float(curve.exact(np.array([path.share]))[0])
+    elif choice.zeta is None:
+        level, factor = asymptotic_level(problem, request, survey), curve.lowest
+    else:
+        level, factor = choice.zeta / curve.lowest, curve.lowest
+    plan = AsymptoticPlan(path, problem.gamma, float(np.log(level)), survey.domain)
+    zeta = level * factor
+    return Choice(plan, zeta / _window_rows(problem, path), zeta, choice.amise)
+
+
+def _window_rows(problem: Problem, path: Path) -> float:
+    """Return n h, the ratio of ζ to the variance. A flat feature's window is its range."""
+    sample = problem.sample
+    widths = np.where(path.bandwidth < FLAT, path.bandwidth, problem.kernel.roughness)
+    return float(sample.weight.sum() ** 2 / sample.variance_mass.sum() * widths.prod())
+
+
+def _level_points(problem: Problem, request: Request, choice: Choice) -> Choice:
+    """Choose the target where each prediction will solve for its own position."""
+    sample, path, curve = problem.sample, choice.plan.path, problem.curve
+    rows = evenly_spaced(len(sample.y), _SURVEYED_ROWS)
+    at, mass = sample.X[rows], sample.weight[rows] / sample.weight[rows].sum()
+    variance = problem.variance_function()
+
+    def variance_at(points: Array, position: Array | float) -> Array:
+        return variance(Queries.of(points, *path.at(np.zeros(len(points)) + position, curve)))
+
+    lowest = variance_at(at, 0.0)
+    target = float(weighted_quantile(lowest, mass, 0.5))
+    if path.share is None:
+        ratio = np.exp(path.span(curve))
+        low, high = weighted_quantile(lowest, mass, [0.1, 0.9])
+        limits = level_range(high, low * ratio, target, ratio)
+        target = choose_level(problem, request, lowest / path.corner, mass, limits)
+    if request.domain is not None and path.widens:
+        # Pushing rows outward tries the edges and corners, where the variance is largest.
+        middle = request.domain.mean(axis=0)
+        points = np.clip(np.vstack([at, middle + 1e3 * (at - middle)]), *request.domain)
+        points = np.clip(points, *sample.bounds)
+        widest = blind_limits(path, curve, request.domain, points)[1]
+        target = max(target, 1.02 * variance_at(points, widest).max())
+    plan = SolvedPlan(path, target, request.domain, steady_share=path.share is None)
+    return replace(choice, plan=plan, target=target)
