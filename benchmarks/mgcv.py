@@ -7,17 +7,31 @@ from pathlib import Path
 
 import numpy as np
 
+# A model is R code that makes `fit` from the frame `rows`, with the columns y, x1, x2 and so on.
+SPLINE = (
+    'fit <- gam(y ~ s(x1, k = min(40, n_values[1] - 1), bs = "cr"), data = rows, method = "REML")'
+)
+ADDITIVE = """
+k <- pmin(10, n_values - 1, (nrow(rows) - 2) %/% length(n_values))
+terms <- ifelse(k >= 3 & n_values > 5, sprintf("s(%s, k = %d)", names(n_values), k), names(k))
+fit <- gam(reformulate(terms[n_values > 1], "y"), data = rows, method = "REML")
+"""
+
 _SCRIPT = """
 suppressMessages(library(mgcv))
 files <- commandArgs(TRUE)
 input <- file(files[1], "rb")
 output <- file(files[2], "wb")
-while (length(sizes <- readBin(input, "double", 2))) {
-  x <- readBin(input, "double", sizes[1])
-  y <- readBin(input, "double", sizes[1])
-  queries <- data.frame(x = readBin(input, "double", sizes[2]))
-  k <- min(40, length(unique(x)) - 1)
-  fit <- gam(y ~ s(x, k = k, bs = "cr"), method = "REML")
+read_frame <- function(n, d) {
+  values <- matrix(readBin(input, "double", n * d), n, d, byrow = TRUE)
+  setNames(data.frame(values), paste0("x", 1:d))
+}
+while (length(sizes <- readBin(input, "double", 3))) {
+  rows <- read_frame(sizes[1], sizes[3])
+  n_values <- sapply(rows, function(x) length(unique(x)))
+  rows$y <- readBin(input, "double", sizes[1])
+  queries <- read_frame(sizes[2], sizes[3])
+  MODEL
   writeBin(as.vector(predict(fit, queries)), output)
 }
 close(output)
@@ -32,12 +46,14 @@ def available() -> bool:
     return subprocess.run(["Rscript", "-e", "library(mgcv)"], capture_output=True).returncode == 0
 
 
-def predict(jobs: list[tuple[np.ndarray, np.ndarray, np.ndarray]]) -> list[np.ndarray]:
-    """Fit a REML spline to each (x, y, queries), and return its values at the queries."""
+def predict(
+    jobs: list[tuple[np.ndarray, np.ndarray, np.ndarray]], model: str = SPLINE
+) -> list[np.ndarray]:
+    """Fit the model to each (X, y, queries), and return its values at the queries."""
     with tempfile.TemporaryDirectory() as folder:
         script, source, target = (Path(folder, name) for name in ("fit.R", "in", "out"))
-        script.write_text(_SCRIPT)
-        parts = [part for x, y, q in jobs for part in ([len(y), len(q)], x, y, q)]
+        script.write_text(_SCRIPT.replace("MODEL", model))
+        parts = [part for x, y, q in jobs for part in ([len(y), len(q), x.size / len(y)], x, y, q)]
         np.concatenate([np.ravel(part) for part in parts], dtype=float).tofile(source)
         subprocess.run(["Rscript", script, source, target], check=True)
         return np.split(np.fromfile(target), np.cumsum([len(q) for _, _, q in jobs])[:-1])

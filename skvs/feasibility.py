@@ -12,14 +12,15 @@ from sklearn.utils.validation import check_is_fitted
 
 from ._arrays import Array
 from ._data._columns import column_names
-from ._data._repeats import WEIGHT_TYPES
 from ._data._sample import build_sample
-from ._estimates._problem import Problem, make_problem
+from ._estimates._problem import Problem
+from ._estimates._routes import make_problem
 from ._estimator._persistence import PersistentEstimator
 from ._estimator._validation import (
     check_domain,
     check_features,
     check_option,
+    check_schema,
     check_training_data,
 )
 from ._theory._skewing import weight_from_share
@@ -59,6 +60,10 @@ class FeasibilityChecker(TransformerMixin, PersistentEstimator):
         The known noise variance and density, for one feature.
     weight_type : {"auto", "frequency", "precision"}, default="auto"
         What weights and copies of a row say about the noise, as for the regressors.
+    categorical_features : "from_dtype", None or array-like, default="from_dtype"
+        The categorical columns, as for the regressors.
+    period : float, duration, one a feature, or None, default=None
+        The features that lie on a circle, as for the regressors.
 
     Attributes
     ----------
@@ -116,6 +121,8 @@ class FeasibilityChecker(TransformerMixin, PersistentEstimator):
         oracle: Design | None = None,
         *,
         weight_type: str = "auto",
+        categorical_features: str | ArrayLike | None = "from_dtype",
+        period: Any = None,
     ) -> None:
         self.kernel = kernel
         self.domain = domain
@@ -123,6 +130,8 @@ class FeasibilityChecker(TransformerMixin, PersistentEstimator):
         self.on_infeasible = on_infeasible
         self.oracle = oracle
         self.weight_type = weight_type
+        self.categorical_features = categorical_features
+        self.period = period
 
     def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
         """Estimate γ(x) and reach the verdict.
@@ -144,11 +153,10 @@ class FeasibilityChecker(TransformerMixin, PersistentEstimator):
         kernel = get_kernel(self.kernel)
         check_option("output", self.output, ("passthrough", "diagnostics"))
         check_option("on_infeasible", self.on_infeasible, ("ignore", "warn", "raise"))
-        check_option("weight_type", self.weight_type, WEIGHT_TYPES)
         with self._draft() as draft:
             features, target, weight = check_training_data(draft, X, y, sample_weight)
-            sample = build_sample(features, target, weight, self.weight_type)
-            draft._judge(make_problem(sample, kernel, design=self.oracle))
+            sample = build_sample(features, target, weight, check_schema(draft))
+            draft._judge(make_problem(sample, kernel, design=self.oracle, automatic=True))
             if not draft.feasible_ and self.on_infeasible == "raise":
                 raise InfeasibleError(draft.summary())
             if not draft.feasible_ and self.on_infeasible == "warn":
@@ -178,8 +186,9 @@ class FeasibilityChecker(TransformerMixin, PersistentEstimator):
             return copy.copy(X) if is_frame or isinstance(X, np.ndarray) else features
         gamma, top, _ = self._gamma_at(X)
         reached = (gamma <= top * (1 + 1e-9)) & (gamma * self.kernel_ratio_ >= top * (1 - 1e-9))
-        share = variance_curve(self._fitted["kernel"], self.n_features_in_).invert(top / gamma)
-        return np.column_stack([gamma, weight_from_share(share, self.n_features_in_), reached])
+        n_skewed = self._fitted["n_skewed"]
+        share = variance_curve(self._fitted["kernel"], n_skewed).invert(top / gamma)
+        return np.column_stack([gamma, weight_from_share(share, n_skewed), reached])
 
     def get_feature_names_out(self, input_features: ArrayLike | None = None) -> Array:
         """Return the names of the columns that `transform` returns.
@@ -237,6 +246,8 @@ class FeasibilityChecker(TransformerMixin, PersistentEstimator):
     def _gamma_at(self, X: ArrayLike) -> tuple[Array, float, Array]:
         """Return γ at the rows, the largest γ that λ levels, and which rows are in the domain."""
         features, state = check_features(self, X), self._fitted
+        wraps = state["period"] > 0
+        features = np.where(wraps, features % state["x_scale"], features)
         gamma = state["gamma"]((features - state["x_centre"]) / state["x_scale"])
         inside = (features == np.clip(features, *self.domain_.T)).all(axis=1)
         return gamma * state["gamma_unit"], state["level"] * state["gamma_unit"], inside
@@ -262,7 +273,7 @@ class FeasibilityChecker(TransformerMixin, PersistentEstimator):
         zeta_range = (curve.lowest * highest * unit, curve.highest * lowest * unit)
         self.zeta_range_ = zeta_range if self.feasible_ else None
         ratios = {
-            name: variance_curve(get_kernel(name), sample.n_features).ratio for name in KERNEL_NAMES
+            name: variance_curve(get_kernel(name), curve.n_features).ratio for name in KERNEL_NAMES
         }
         enough = [name for name in ratios if ratios[name] >= self.gamma_ratio_]
         self.feasible_kernels_ = sorted(enough, key=lambda name: -ratios[name])
@@ -270,6 +281,8 @@ class FeasibilityChecker(TransformerMixin, PersistentEstimator):
         self.weight_type_ = sample.weight_type
         self._fitted: dict[str, Any] = {
             "kernel": problem.kernel,
+            "n_skewed": curve.n_features,
+            "period": sample.period,
             "gamma": problem.gamma,
             "gamma_unit": unit,
             "level": survey.level_range(curve)[0],

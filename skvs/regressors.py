@@ -2,10 +2,12 @@
 
 import warnings
 from dataclasses import replace
+from typing import Any
 
 from numpy.typing import ArrayLike
 
 from ._estimates._problem import Problem
+from ._estimator._docs import with_shared_docs
 from ._estimator._regressor import KernelRegressor
 from ._estimator._validation import check_domain, check_option, check_skew_weight
 from ._rules._request import Request
@@ -17,6 +19,7 @@ from .kernels import Kernel
 __all__ = ["ConvexCombination", "LocalLinear", "VSBandwidthCC", "VSWeightingCC"]
 
 
+@with_shared_docs
 class LocalLinear(KernelRegressor):
     """Local linear regression: at each x, a line fitted by kernel-weighted least squares.
 
@@ -26,21 +29,12 @@ class LocalLinear(KernelRegressor):
     ----------
     bandwidth : {"auto", "cv", "plugin"}, float or array-like, default="auto"
         h in K((X − x)/h), in the units of X: one number, or one a feature. "auto" is the most
-        accurate rule; it varies h along one feature, and may improve between releases. "cv" is one
-        cross-validated h a feature. "plugin" minimizes the AMISE, for one feature.
+        accurate rule; it varies h along one feature, adds a trend to several, and may improve
+        between releases. "cv" is one cross-validated h a feature. "plugin" minimizes the AMISE, for
+        one feature.
     kernel : str or Kernel, default="gaussian"
         One of ``skvs.kernels.KERNEL_NAMES``, or a `skvs.kernels.Kernel`.
-    extrapolation : {"linear", "constant", "error"}, default="linear"
-        What happens outside the training range.
-    oracle : Design or None, default=None
-        The known mean, density and noise variance, used in place of estimates. For one feature.
-    n_jobs : int or None, default=None
-        Threads for data with several features. Results do not depend on it.
-    weight_type : {"auto", "frequency", "precision"}, default="auto"
-        What a row of weight 5, or five copies of a row, say about the noise. "frequency": five
-        independent observations. "precision": one, with a fifth of the noise variance. "auto":
-        one that counts five times in the mean; but where y is discrete and X is tied, copies and
-        whole weights are frequencies.
+    {shared parameters}
 
     Attributes
     ----------
@@ -51,12 +45,7 @@ class LocalLinear(KernelRegressor):
         Zero.
     amise_ : float
         The asymptotic mean integrated squared error. Only with "plugin".
-    weight_type_ : {"sampling", "frequency", "precision"}
-        What the weights and copies were taken for.
-    n_features_in_ : int
-        The number of features.
-    feature_names_in_ : ndarray of str
-        Their names, if X had any.
+    {shared attributes}
 
     Examples
     --------
@@ -75,6 +64,12 @@ class LocalLinear(KernelRegressor):
         oracle: Design | None = None,
         n_jobs: int | None = None,
         weight_type: str = "auto",
+        categorical_features: str | ArrayLike | None = "from_dtype",
+        algorithm: str = "auto",
+        correlation: str | None = None,
+        robust: bool = False,
+        period: Any = None,
+        verbose: int = 0,
     ) -> None:
         self.bandwidth = bandwidth
         self.kernel = kernel
@@ -82,11 +77,18 @@ class LocalLinear(KernelRegressor):
         self.oracle = oracle
         self.n_jobs = n_jobs
         self.weight_type = weight_type
+        self.categorical_features = categorical_features
+        self.algorithm = algorithm
+        self.correlation = correlation
+        self.robust = robust
+        self.period = period
+        self.verbose = verbose
 
     def _request(self, problem: Problem) -> Request:
         return Request(share=0.0)
 
 
+@with_shared_docs
 class ConvexCombination(KernelRegressor):
     """Choi and Hall's convex combination of three local lines, whose bias is of order h⁴.
 
@@ -104,17 +106,7 @@ class ConvexCombination(KernelRegressor):
         One of ``skvs.kernels.KERNEL_NAMES``, or a `skvs.kernels.Kernel`.
     boundary : {"clip", "none"}, default="clip"
         Whether the points x ± lh are held inside the training range. "none" is the papers' rule.
-    extrapolation : {"linear", "constant", "error"}, default="linear"
-        What happens outside the training range.
-    oracle : Design or None, default=None
-        The known mean, density and noise variance, used in place of estimates. For one feature.
-    n_jobs : int or None, default=None
-        Threads for data with several features. Results do not depend on it.
-    weight_type : {"auto", "frequency", "precision"}, default="auto"
-        What a row of weight 5, or five copies of a row, say about the noise. "frequency": five
-        independent observations. "precision": one, with a fifth of the noise variance. "auto":
-        one that counts five times in the mean; but where y is discrete and X is tied, copies and
-        whole weights are frequencies.
+    {shared parameters}
 
     Attributes
     ----------
@@ -124,12 +116,7 @@ class ConvexCombination(KernelRegressor):
         λ. Not set where it varies: with ``bandwidth="local", skew_weight="mise"``.
     amise_ : float
         The asymptotic mean integrated squared error. Only with "plugin" and "local".
-    weight_type_ : {"sampling", "frequency", "precision"}
-        What the weights and copies were taken for.
-    n_features_in_ : int
-        The number of features.
-    feature_names_in_ : ndarray of str
-        Their names, if X had any.
+    {shared attributes}
 
     Examples
     --------
@@ -155,6 +142,12 @@ class ConvexCombination(KernelRegressor):
         oracle: Design | None = None,
         n_jobs: int | None = None,
         weight_type: str = "auto",
+        categorical_features: str | ArrayLike | None = "from_dtype",
+        algorithm: str = "auto",
+        correlation: str | None = None,
+        robust: bool = False,
+        period: Any = None,
+        verbose: int = 0,
     ) -> None:
         self.bandwidth = bandwidth
         self.skew_weight = skew_weight
@@ -164,11 +157,18 @@ class ConvexCombination(KernelRegressor):
         self.oracle = oracle
         self.n_jobs = n_jobs
         self.weight_type = weight_type
+        self.categorical_features = categorical_features
+        self.algorithm = algorithm
+        self.correlation = correlation
+        self.robust = robust
+        self.period = period
+        self.verbose = verbose
 
     def _request(self, problem: Problem) -> Request:
         return _constant_weight(self.skew_weight, problem)
 
 
+@with_shared_docs
 class VSBandwidthCC(KernelRegressor):
     """The convex combination, with a bandwidth h(x) that makes its variance constant.
 
@@ -190,17 +190,7 @@ class VSBandwidthCC(KernelRegressor):
         "asymptotic", None is the central 90% of the data, or the oracle's support.
     boundary : {"clip", "none"}, default="clip"
         Whether the points x ± lh are held inside the training range. "none" is the papers' rule.
-    extrapolation : {"linear", "constant", "error"}, default="linear"
-        What happens outside the training range.
-    oracle : Design or None, default=None
-        The known mean, density and noise variance, used in place of estimates. For one feature.
-    n_jobs : int or None, default=None
-        Threads for data with several features. Results do not depend on it.
-    weight_type : {"auto", "frequency", "precision"}, default="auto"
-        What a row of weight 5, or five copies of a row, say about the noise. "frequency": five
-        independent observations. "precision": one, with a fifth of the noise variance. "auto":
-        one that counts five times in the mean; but where y is discrete and X is tied, copies and
-        whole weights are frequencies.
+    {shared parameters}
 
     Attributes
     ----------
@@ -212,12 +202,7 @@ class VSBandwidthCC(KernelRegressor):
         The variance of the fit wherever it is stabilized.
     amise_ : float
         The asymptotic mean integrated squared error. Only with "plugin".
-    weight_type_ : {"sampling", "frequency", "precision"}
-        What the weights and copies were taken for.
-    n_features_in_ : int
-        The number of features.
-    feature_names_in_ : ndarray of str
-        Their names, if X had any.
+    {shared attributes}
 
     Examples
     --------
@@ -244,6 +229,12 @@ class VSBandwidthCC(KernelRegressor):
         oracle: Design | None = None,
         n_jobs: int | None = None,
         weight_type: str = "auto",
+        categorical_features: str | ArrayLike | None = "from_dtype",
+        algorithm: str = "auto",
+        correlation: str | None = None,
+        robust: bool = False,
+        period: Any = None,
+        verbose: int = 0,
     ) -> None:
         self.bandwidth = bandwidth
         self.skew_weight = skew_weight
@@ -255,11 +246,18 @@ class VSBandwidthCC(KernelRegressor):
         self.oracle = oracle
         self.n_jobs = n_jobs
         self.weight_type = weight_type
+        self.categorical_features = categorical_features
+        self.algorithm = algorithm
+        self.correlation = correlation
+        self.robust = robust
+        self.period = period
+        self.verbose = verbose
 
     def _request(self, problem: Problem) -> Request:
         return _stabilizing(self, _constant_weight(self.skew_weight, problem), problem)
 
 
+@with_shared_docs
 class VSWeightingCC(KernelRegressor):
     """The convex combination, with a weight λ(x) that makes its variance constant.
 
@@ -283,17 +281,7 @@ class VSWeightingCC(KernelRegressor):
         bandwidth, stops λ at its limits and warns; "raise" raises `InfeasibleError`.
     boundary : {"clip", "none"}, default="clip"
         Whether the points x ± lh are held inside the training range. "none" is the papers' rule.
-    extrapolation : {"linear", "constant", "error"}, default="linear"
-        What happens outside the training range.
-    oracle : Design or None, default=None
-        The known mean, density and noise variance, used in place of estimates. For one feature.
-    n_jobs : int or None, default=None
-        Threads for data with several features. Results do not depend on it.
-    weight_type : {"auto", "frequency", "precision"}, default="auto"
-        What a row of weight 5, or five copies of a row, say about the noise. "frequency": five
-        independent observations. "precision": one, with a fifth of the noise variance. "auto":
-        one that counts five times in the mean; but where y is discrete and X is tied, copies and
-        whole weights are frequencies.
+    {shared parameters}
 
     Attributes
     ----------
@@ -307,12 +295,7 @@ class VSWeightingCC(KernelRegressor):
         The fitted check of these data.
     amise_ : float
         The asymptotic mean integrated squared error. Only with "plugin".
-    weight_type_ : {"sampling", "frequency", "precision"}
-        What the weights and copies were taken for.
-    n_features_in_ : int
-        The number of features.
-    feature_names_in_ : ndarray of str
-        Their names, if X had any.
+    {shared attributes}
 
     Examples
     --------
@@ -340,6 +323,12 @@ class VSWeightingCC(KernelRegressor):
         oracle: Design | None = None,
         n_jobs: int | None = None,
         weight_type: str = "auto",
+        categorical_features: str | ArrayLike | None = "from_dtype",
+        algorithm: str = "auto",
+        correlation: str | None = None,
+        robust: bool = False,
+        period: Any = None,
+        verbose: int = 0,
     ) -> None:
         self.bandwidth = bandwidth
         self.objective = objective
@@ -352,6 +341,12 @@ class VSWeightingCC(KernelRegressor):
         self.oracle = oracle
         self.n_jobs = n_jobs
         self.weight_type = weight_type
+        self.categorical_features = categorical_features
+        self.algorithm = algorithm
+        self.correlation = correlation
+        self.robust = robust
+        self.period = period
+        self.verbose = verbose
 
     def _request(self, problem: Problem) -> Request:
         objective = check_option("objective", self.objective, ("mise", "variance"))
@@ -360,9 +355,14 @@ class VSWeightingCC(KernelRegressor):
         request = _stabilizing(self, request, problem)
 
         checker = FeasibilityChecker(
-            self.kernel, self.domain, oracle=self.oracle, weight_type=self.weight_type
+            self.kernel,
+            self.domain,
+            oracle=self.oracle,
+            weight_type=self.weight_type,
+            categorical_features=self.categorical_features,
+            period=self.period,
         )
-        for name in {"n_features_in_", "feature_names_in_", "_column_kinds"} & vars(self).keys():
+        for name in set(self._columns) & vars(self).keys():
             setattr(checker, name, getattr(self, name))
         checker._judge(problem)
         if not checker.feasible_ and action == "raise":
@@ -380,7 +380,7 @@ def _constant_weight(skew_weight: str | float, problem: Problem) -> Request:
         return Request(problem.curve.share_mise, least_error=True)
     if skew_weight == "variance":
         return Request(problem.curve.share_min)
-    return Request(float(share_from_weight(float(skew_weight), problem.sample.n_features)))
+    return Request(float(share_from_weight(float(skew_weight), problem.curve.n_features)))
 
 
 def _stabilizing(

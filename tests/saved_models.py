@@ -37,6 +37,7 @@ def fitted_models():
     X, y = design.sample(60, 0)
     wide = np.column_stack([X, rng.random(60)])
     smooth = np.sin(5 * wide).sum(axis=1) + 0.1 * y
+    coded = np.column_stack([X, np.arange(60) % 3])
     for name, model, data in [
         ("local_linear", LocalLinear(), (X.round(2), y, rng.integers(0, 4, 60))),
         ("combination", ConvexCombination(kernel=PowerKernel(0.6, 2.5)), (X, y)),
@@ -47,9 +48,14 @@ def fitted_models():
         ("asymptotic", VSWeightingCC(stabilization="asymptotic"), (wide, smooth)),
         ("precision", ConvexCombination(weight_type="precision"), (X, y, rng.uniform(5, 50, 60))),
         ("given", LocalLinear(bandwidth=0.3), (wide, smooth)),
+        ("levels", ConvexCombination(categorical_features=[1]), (coded, smooth + coded[:, 1])),
+        ("levels_cv", LocalLinear(bandwidth="cv", categorical_features=[1]), (coded, smooth)),
         ("checker", FeasibilityChecker(output="diagnostics"), (wide, smooth)),
     ]:
-        yield name, model.fit(*data), rng.uniform(-0.1, 1.1, (12, data[0].shape[1]))
+        queries = rng.uniform(-0.1, 1.1, (12, data[0].shape[1]))
+        if data[0] is coded:
+            queries[:, 1] = np.arange(12) % 4
+        yield name, model.fit(*data), queries
 
 
 if __name__ == "__main__":

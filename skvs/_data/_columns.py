@@ -1,5 +1,6 @@
 """Reads arrays, lists and frames as floats, and tells the kind of value that each column held."""
 
+from collections.abc import Mapping
 from datetime import date, datetime, time, timedelta
 from typing import Any
 
@@ -9,7 +10,7 @@ from scipy import sparse
 from .._arrays import Array
 
 # The kinds of column. Saved models hold these words, and messages show them.
-NUMBERS, DURATIONS = "numbers", "durations"
+NUMBERS, DURATIONS, CATEGORIES = "numbers", "durations", "categories"
 DATES, ZONED_DATES = "dates without a time zone", "dates with a time zone"
 
 
@@ -39,11 +40,13 @@ def frame_columns(frame: Any) -> list[Any]:
     return [frame[name] for name in names]
 
 
-def read_table(data: Any, name: str) -> tuple[Any, list[str] | None]:
+def read_table(
+    data: Any, name: str, coded: Mapping[int, Array] | None = None
+) -> tuple[Any, list[str] | None]:
     """Convert what scikit-learn cannot, and leave all else for it to check.
 
     Dates become seconds since 1970, and durations seconds. The second result has the kind of each
-    column, or is None if all hold numbers.
+    column, or is None if all hold numbers. `coded` has the codes of the categorical columns.
     """
     if sparse.issparse(data):
         return data, None
@@ -55,14 +58,20 @@ def read_table(data: Any, name: str) -> tuple[Any, list[str] | None]:
     else:
         array = data if _is_series(data) else as_array(data)
         if isinstance(array, np.ndarray) and not (
-            array.dtype.kind in "OUSTMm" and array.size and array.ndim in (1, 2)
+            (coded or array.dtype.kind in "OUSTMm") and array.size and array.ndim in (1, 2)
         ):
             return array, None
         if getattr(array, "ndim", 1) == 1:
             values, kind = read_column(array, name)
             return values, [kind]
         columns = list(array.T)
-    parts = list(map(read_column, columns, column_labels(names, len(columns), name)))
+    labels = column_labels(names, len(columns), name)
+    parts = [
+        (coded[index], CATEGORIES)
+        if coded and index in coded
+        else read_column(column, labels[index])
+        for index, column in enumerate(columns)
+    ]
     return np.column_stack([values for values, _ in parts]), [kind for _, kind in parts]
 
 
@@ -103,7 +112,9 @@ def read_cell(value: Any, label: str) -> tuple[float, str | None]:
     if isinstance(value, str | bytes):
         raise ValueError(
             f"{label} holds strings, such as {str(value)!r}, and only numbers, dates and "
-            "durations can be smoothed. Convert it, encode it (OneHotEncoder) or drop it."
+            "durations can be smoothed. If they are levels, convert the column with "
+            'astype("category") or name it in categorical_features. Otherwise convert it to '
+            "numbers, or drop it."
         )
     if is_missing(value):
         return np.nan, None

@@ -10,11 +10,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._arrays import Array, evenly_spaced, run_starts, sort_with_order, weighted_quantile
+from .._lazy import lazy
 from ._repeats import Repeats, merge_repeats
 
 # Values of one feature are tied if they differ by less than both: the error that a long
 # computation leaves, against their own size; and a negligible part of the feature's range.
 _TIED_IN_SIZE, _TIED_IN_RANGES = 2e-12, 1e-10
+# The decimals of a turn to which a place on a circle is kept.
+_TURN_DIGITS = 11
 
 
 @dataclass(frozen=True)
@@ -32,6 +35,9 @@ class Sample:
     repeats: Repeats | None
     # "sampling", "frequency" or "precision".
     weight_type: str
+    # For each feature: its levels, whose codes X holds, and its period. Zero if it has none.
+    n_levels: Array
+    period: Array
 
     @property
     def n_features(self) -> int:
@@ -40,7 +46,7 @@ class Sample:
     @property
     def is_curve(self) -> bool:
         """Whether there is one feature, with enough distinct values to bend a line."""
-        return self.n_features == 1 and len(self.y) > 2
+        return self.n_features == 1 and len(self.y) > 2 and not self.n_levels[0]
 
     @property
     def weight(self) -> Array:
@@ -94,12 +100,25 @@ class Sample:
         """The product of the features' ranges, by which a density is rescaled."""
         return math.prod(self.x_scale.tolist())
 
-    @property
+    @lazy
     def bounds(self) -> tuple[Array, Array]:
-        """The smallest and the largest value of each feature."""
-        if self.n_features == 1:
-            return self.X[0], self.X[-1]
-        return self.X.min(axis=0), self.X.max(axis=0)
+        """The smallest and the largest value of each feature. An unseen level has the code −1."""
+        low, high = self.X[[0, -1]] if self.is_curve else (self.X.min(axis=0), self.X.max(axis=0))
+        low = np.where(self.n_levels > 0, -1.0, np.where(self.period > 0, 0.0, low))
+        return low, np.where(self.period > 0, self.period, high)
+
+    @property
+    def observations(self) -> Array:
+        """The weights, scaled so that they add up to the effective sample size."""
+        return self.weight * (self.n_effective / self.weight.sum())
+
+    @property
+    def correlated_rows(self) -> int:
+        return 0
+
+    def whiten(self, columns: Array, transposed: bool = False) -> Array:
+        """Apply the map that leaves independent noise of one variance, or its transpose."""
+        return columns * np.sqrt(self.observations)[:, None]
 
     def pure_error(self) -> tuple[Array, Array]:
         """Return the sum of squares among the ties at each distinct row, and its freedom."""
@@ -117,21 +136,32 @@ class Sample:
         """Convert rows from the caller's units."""
         shifted = X - self.x_centre
         shifted /= self.x_scale
+        for feature in np.flatnonzero(self.period):
+            shifted[:, feature] %= self.period[feature]
         return shifted
 
     def _filled(self, value: float) -> Array:
         return np.broadcast_to(value, len(self.y))
 
 
-def build_sample(X: Array, y: Array, weight: Array | None, weight_type: str = "auto") -> Sample:
+@dataclass(frozen=True)
+class Schema:
+    """What is known of a table beforehand. See `Sample`; `period` is in the caller's units."""
+
+    weight_type: str
+    n_levels: Array
+    period: Array
+
+
+def build_sample(X: Array, y: Array, weight: Array | None, schema: Schema) -> Sample:
     """Bring validated data into canonical form. The arguments are left as they are."""
-    n_rows = len(y)
+    n_rows, weight_type = len(y), schema.weight_type
     kept = None
     if weight is not None:
         # Weights this far below the largest vanish in rounding, and their squares underflow.
         kept = np.flatnonzero(weight > 1e-100 * weight.max())
         X, y, weight = X[kept], y[kept], weight[kept]
-    X, order, x_centre, x_scale = _sort_and_scale(X)
+    X, order, x_centre, x_scale = _sort_and_scale(X, schema)
     y = y.take(order)
     low, high = y.min(), y.max()
     y_centre = float(np.median(y[evenly_spaced(len(y), 255)]))
@@ -148,19 +178,31 @@ def build_sample(X: Array, y: Array, weight: Array | None, weight_type: str = "a
         X, y = X[starts], np.add.reduceat(repeats.row_weight * y, starts) / repeats.weight
     order = order if kept is None else kept[order]
     taken = "sampling" if weight_type == "auto" else weight_type
-    return Sample(X, y, x_centre, x_scale, y_centre, y_scale, order, n_rows, repeats, taken)
+    features = schema.n_levels, schema.period / x_scale
+    return Sample(
+        X, y, x_centre, x_scale, y_centre, y_scale, order, n_rows, repeats, taken, *features
+    )
 
 
-def _sort_and_scale(X: Array) -> tuple[Array, Array, Array, Array]:
+def _sort_and_scale(X: Array, schema: Schema) -> tuple[Array, Array, Array, Array]:
+    wraps, coded = schema.period > 0, schema.n_levels > 0
+    if wraps.any():
+        # Rounded, so that x and x + period are one value, whatever their last bits.
+        X, period = X.copy(), schema.period[wraps]
+        X[:, wraps] = (X[:, wraps] % period / period).round(_TURN_DIGITS) % 1 * period
+    column, order = sort_with_order(X[:, 0])
     if X.shape[1] == 1:
-        column, order = sort_with_order(X[:, 0])
         X = column[:, None]
         centre, scale = X[len(X) // 2].copy(), _spread(X[0], X[-1], "X")
     else:
-        order = np.lexsort(X.T[::-1])
+        same = column[1:] == column[:-1]
+        tied = np.flatnonzero(np.append(same, False) | np.append(False, same))
+        order[tied] = order[tied][np.lexsort(X[order[tied]].T[::-1])]
         X = X[order]
         scale = _spread(X.min(axis=0), X.max(axis=0), "X")
         centre = np.median(X[run_starts(X)], axis=0)
+    centre[wraps | coded] = 0.0
+    scale = np.where(wraps, schema.period, np.where(coded, 1.0, scale))
     X -= centre
     X /= scale
     return X, order, centre, scale

@@ -12,7 +12,14 @@ from .._arrays import Array, evenly_spaced, soft_minimum
 from .._data._bins import make_bins
 from .._data._sample import Sample
 from ..kernels import Kernel, get_kernel, shape_of
-from ..weights import FLAT, LineSmoother, ProductSmoother, Queries, Smoother, refuse_excess
+from ..weights import (
+    FLAT,
+    LocalSmoother,
+    ProductSmoother,
+    Queries,
+    make_smoother,
+    refuse_excess,
+)
 from ._differences import rough_noise
 from ._pilot import hides_structure
 from ._profiles import NOISE_FLOOR
@@ -41,7 +48,7 @@ def cross_validate_curve(sample: Sample, kernel: Kernel, share: float, clip: boo
     while True:
         bins = make_bins(sample, size)
         spacing = float(np.median(np.diff(bins.x)))
-        smoother = LineSmoother(bins.x, bins.weight, kernel, clip)
+        smoother = make_smoother(bins.x[:, None], bins.weight, kernel, clip, sample.period)
         rows = evenly_spaced(len(bins), 4 * _FIRST_BINS)
         loss = _leave_out_loss(smoother, bins.x[:, None], bins.y, bins.weight, rows, share)
         widths = np.geomspace(spacing / 2, widest, int(np.log(2 * widest / spacing) / 0.35) + 2)
@@ -116,7 +123,7 @@ def local_linear_bandwidths(sample: Sample) -> Array:
 
 
 def rescale_bandwidths(
-    sample: Sample, smoother: Smoother, kernel: Kernel, share: float, gaussian: Array
+    sample: Sample, smoother: LocalSmoother, kernel: Kernel, share: float, gaussian: Array
 ) -> Array:
     """Convert Gaussian local linear bandwidths to another kernel or share, by one factor."""
     bends = gaussian < FLAT
@@ -137,7 +144,7 @@ def _left_out_rows(size: int) -> Array:
 
 
 def _leave_out_loss(
-    smoother: Smoother, X: Array, y: Array, weight: Array, rows: Array, share: float
+    smoother: LocalSmoother, X: Array, y: Array, weight: Array, rows: Array, share: float
 ) -> Callable[[Array], float]:
     predict = smoother.leave_out(y)
 

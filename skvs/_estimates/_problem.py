@@ -9,8 +9,8 @@ from .._data._sample import Sample
 from .._lazy import lazy
 from .._theory._skewing import VarianceCurve, level_range
 from ..design import Design
-from ..kernels import Kernel, get_kernel, variance_curve
-from ..weights import Evaluator, Smoother, make_smoother
+from ..kernels import Kernel, get_kernel, shape_of, variance_curve
+from ..weights import WIDEST_CYCLIC, Evaluator, LocalSmoother, Smoother, make_smoother
 from ._cross_validation import cross_validate_curve, local_linear_bandwidths, rescale_bandwidths
 from ._field import Field
 from ._oracle import Oracle
@@ -20,6 +20,8 @@ from ._several import additive_noise, copula_density
 
 # The points that stand for the data, along a curve and in a table. More only cost time.
 _SURVEYED_POINTS, _SURVEYED_ROWS = 257, 2000
+# In ranges of x: a window with this standard deviation fits little more than a line.
+_STRAIGHT = 0.3
 
 
 @dataclass(frozen=True)
@@ -44,6 +46,11 @@ class Survey:
 class Problem:
     """A sample, a kernel and what is known beforehand. It suits any number of features."""
 
+    # The quantile of the variances at the common bandwidth that stabilization aims at.
+    target_level = 0.5
+    # How far it may narrow a window where no pilot sets a limit. Lower levels more, at more error.
+    narrowing = 0.4
+
     def __init__(
         self, sample: Sample, kernel: Kernel, clip: bool = True, design: Design | None = None
     ) -> None:
@@ -56,7 +63,7 @@ class Problem:
 
     @lazy
     def smoother(self) -> Smoother:
-        return make_smoother(self.sample.X, self.sample.weight, self.kernel, self.clip)
+        return self._least_squares
 
     def variance_function(self) -> Evaluator:
         """Return the function that gives the variance of the fit."""
@@ -66,7 +73,7 @@ class Problem:
     def cross_validate(self, share: float) -> Array:
         """Return one bandwidth a feature."""
         gaussian = self._local_linear_bandwidths
-        return rescale_bandwidths(self.sample, self.smoother, self.kernel, share, gaussian)
+        return rescale_bandwidths(self.sample, self._least_squares, self.kernel, share, gaussian)
 
     @property
     def noise_needs_search(self) -> bool:
@@ -102,6 +109,24 @@ class Problem:
         domain = self.sample.quantiles([0.05, 0.95]) if domain is None else domain
         return Survey(points, mass / mass.sum(), self.gamma(np.clip(points, *domain)), domain)
 
+    def reported_bandwidth(self, at: Array, bandwidth: Array) -> Array:
+        """Return the smoother's bandwidths at some points, in the features' standard units."""
+        period = self.sample.period
+        widest = np.where(period > 0, WIDEST_CYCLIC * period / shape_of(self.kernel).sd, np.inf)
+        return np.minimum(bandwidth, widest)
+
+    def effects(self, bandwidth: Array) -> list[str]:
+        """Return how each feature enters: "curve", "line", "levels" or "ignored"."""
+        sample = self.sample
+        bends = (bandwidth * shape_of(self.kernel).sd < _STRAIGHT) | (sample.period > 0)
+        kinds = [np.ptp(sample.X, axis=0) == 0, sample.n_levels > 0, bends]
+        return np.select(kinds, ["ignored", "levels", "curve"], "line").tolist()
+
+    @lazy
+    def _least_squares(self) -> LocalSmoother:
+        sample = self.sample
+        return make_smoother(sample.X, sample.weight, self.kernel, self.clip, sample.period)
+
     def _representatives(self) -> tuple[Array, Array]:
         rows = evenly_spaced(len(self.sample.y), _SURVEYED_ROWS)
         return self.sample.X[rows], self.sample.weight[rows]
@@ -116,7 +141,9 @@ class Problem:
     @lazy
     def _noise_and_freedom(self) -> tuple[Field, float]:
         sample = self.sample
-        smoother = make_smoother(sample.X, sample.weight, get_kernel("gaussian"))
+        smoother = make_smoother(
+            sample.X, sample.weight, get_kernel("gaussian"), period=sample.period
+        )
         return additive_noise(sample, smoother, self._local_linear_bandwidths)
 
 
@@ -149,10 +176,3 @@ class CurveProblem(Problem):
     @lazy
     def _noise_and_freedom(self) -> tuple[Field, float]:
         return self.pilot.noise, np.inf
-
-
-def make_problem(
-    sample: Sample, kernel: Kernel, clip: bool = True, design: Design | None = None
-) -> Problem:
-    """Return the kind of problem that suits the sample."""
-    return (CurveProblem if sample.is_curve else Problem)(sample, kernel, clip, design)

@@ -95,6 +95,24 @@ class ProfileSmoother:
         return np.log(np.maximum(adapted.mean / shape**0.5, 0.4)), adapted
 
 
+class LevelSmoother:
+    """Shrinks means of Gamma variables at unordered levels toward their common mean."""
+
+    def __init__(self, codes: Array) -> None:
+        self._codes = codes
+
+    def fit(self, total: Array, count: Array, shape: float) -> Field:
+        overall, size = total.sum() / count.sum() + NOISE_FLOOR, shape * count
+        # The variance between levels, by moments, less two standard errors of chance.
+        ratio, freedom = total / np.maximum(count, 1e-9) / overall, len(count) - 1
+        excess = size @ (ratio - 1) ** 2 - freedom - 2 * np.sqrt(2 * freedom)
+        prior = size.sum() / max(excess, 1e-6)
+        level = np.log(overall * (size * ratio + prior) / (size + prior))
+        error = size / (size + prior) ** 2 + 1 / size.sum()
+        knots = np.append(-1.0, self._codes)
+        return Field([knots], [np.append(np.log(overall), level)], [np.append(error.max(), error)])
+
+
 def _matern(distance: Array) -> Array:
     scaled = 3**0.5 * distance
     return (1 + scaled) * np.exp(-scaled)

@@ -10,7 +10,7 @@ from .._arrays import Array, evenly_spaced
 from .._data._sample import Sample
 from ..weights import Queries, Smoother
 from ._field import Field
-from ._profiles import NOISE_FLOOR, ProfileSmoother, density_from_spacings
+from ._profiles import NOISE_FLOOR, LevelSmoother, ProfileSmoother, density_from_spacings
 
 # Tuned on the coverage benchmark. The least noise against its mean: lower follows quiet regions
 # further, and trusts chance more.
@@ -22,15 +22,17 @@ _MOST_RESIDUALS = 5000
 _BLOCK = 1 << 22
 
 
-def additive_noise(sample: Sample, smoother: Smoother, bandwidth: Array) -> tuple[Field, float]:
-    """Return the noise variance from local linear residuals, and their degrees of freedom."""
+def additive_noise(
+    sample: Sample, smoother: Smoother, bandwidth: Array, share: float = 0.0
+) -> tuple[Field, float]:
+    """Return the noise variance from the residuals of a fit, and their degrees of freedom."""
     n_distinct = len(sample.y)
     rows = evenly_spaced(n_distinct, int(np.clip(1e8 / n_distinct, 1000, _MOST_RESIDUALS)))
     total, freedom = (part[rows] for part in sample.pure_error())
     count, precision = sample.count, sample.precision
     for block in np.array_split(np.arange(len(rows)), 1 + len(rows) * n_distinct // _BLOCK):
         own = rows[block]
-        contrast = smoother.weights(Queries.of(sample.X[own], bandwidth, 0.0))
+        contrast = smoother.weights(Queries.of(sample.X[own], bandwidth, share))
         contrast[np.arange(len(own)), own] -= 1
         expected = precision[own] * (contrast**2 @ (1 / precision))
         # A row far from the others can have a residual of great variance, which tells no more.
@@ -51,7 +53,10 @@ def additive_noise(sample: Sample, smoother: Smoother, bandwidth: Array) -> tupl
     level = np.full(len(rows), np.log(max(overall, floor)))
     parts = [Field.constant(1.0, 0.0)] * sample.n_features
     columns = [np.unique(x, return_inverse=True) for x in sample.X[rows].T]
-    smoothers = [ProfileSmoother(x, np.bincount(at, count[rows])) for x, at in columns]
+    smoothers = [
+        LevelSmoother(x) if n_levels else ProfileSmoother(x, np.bincount(at, count[rows]))
+        for (x, at), n_levels in zip(columns, sample.n_levels, strict=True)
+    ]
     for _ in range(2 if overall > NOISE_FLOOR else 0):
         for feature, ((x, at), profile) in enumerate(zip(columns, smoothers, strict=True)):
             level -= parts[feature].log(x[:, None])[at]
@@ -69,15 +74,17 @@ def additive_noise(sample: Sample, smoother: Smoother, bandwidth: Array) -> tupl
 def copula_density(sample: Sample) -> Field:
     """Return the density as its marginals, joined by the correlation of their normal scores."""
     knots, values, errors, scores, columns = [], [], [], [], []
-    for column in sample.X.T:
+    for column, n_levels in zip(sample.X.T, sample.n_levels, strict=True):
         x, at = np.unique(column, return_inverse=True)
         weight, mass = np.bincount(at, sample.weight), np.bincount(at, sample.tuning_mass)
         marginal = Field.constant(1.0, 0.0)
-        if len(x) > 1:
+        if n_levels:
+            marginal = Field([x], [np.log(weight / weight.sum())], [mass / weight**2])
+        elif len(x) > 1:
             count = weight * np.bincount(at, sample.noise_mass) / mass
             smoother = ProfileSmoother(x, count)
             marginal = density_from_spacings(smoother, np.gradient(x), weight, count)
-        score = special.ndtri((np.cumsum(weight) - weight / 2) / weight.sum())
+        score = special.ndtri((np.cumsum(weight) - weight / 2) / weight.sum()) * (not n_levels)
         table = np.union1d(marginal.knots[0], x[evenly_spaced(len(x), 64)])
         knots.append(table)
         values.append(marginal.log(table[:, None]))

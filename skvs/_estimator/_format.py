@@ -8,16 +8,20 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+from .._data._coordinates import Coordinates
 from .._data._repeats import Repeats
 from .._data._sample import Sample
 from .._estimates._field import Field
-from .._estimates._problem import CurveProblem, Problem, make_problem
+from .._estimates._problem import CurveProblem, Problem
+from .._estimates._table import LevelProblem, TableProblem
+from .._estimates._trend import Trend
 from .._model._curve import CurveFit, make_fit
 from .._model._deferred import Deferred
 from .._model._fit import Errors, Fit
 from .._rules._path import Path
 from .._rules._plans import AsymptoticPlan, Plan, SolvedPlan, TabledPlan
 from ..kernels import KERNEL_NAMES, Kernel, get_kernel
+from ..weights import Basis, Window
 
 FORMAT = 2
 
@@ -33,9 +37,17 @@ class _Record:
 
 _RECORDS = {
     "fit": _Record((Fit, CurveFit), "problem plan target known_errors", make_fit),
-    "problem": _Record((Problem, CurveProblem), "sample kernel clip", make_problem),
+    "problem": _Record((Problem,), "sample kernel clip"),
+    "curve problem": _Record((CurveProblem,), "sample kernel clip"),
+    "level problem": _Record((LevelProblem,), "sample kernel clip trend"),
+    "table problem": _Record((TableProblem,), "sample kernel clip trend window"),
+    "trend": _Record((Trend,), "basis inverse coefficients noise freedom strength"),
+    "basis": _Record((Basis,), "coordinates terms level_columns term centre scale"),
+    "coordinates": _Record((Coordinates,), "knots values n_levels period"),
+    "window": _Record((Window,), "coordinates feature centre spread relevance width ridge"),
     "sample": _Record(
-        (Sample,), "X y x_centre x_scale y_centre y_scale order n_rows repeats weight_type"
+        (Sample,),
+        "X y x_centre x_scale y_centre y_scale order n_rows repeats weight_type n_levels period",
     ),
     "repeats": _Record(
         (Repeats,),

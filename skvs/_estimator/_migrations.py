@@ -14,18 +14,28 @@ def upgrade(state: State, version: int) -> None:
 
 
 def _from_format_1(state: State) -> None:
-    state["weight_type"] = "auto"
+    state.update(weight_type="auto", categorical_features="from_dtype", period=None)
+    if "bandwidth" in state:
+        state.update(algorithm="auto", correlation=None, robust=False, verbose=0)
     if "_fitted" not in state:
         return
     fitted = state["_fitted"]
     if "sample" not in fitted:
-        state["_fitted"] = {**fitted, "kernel": state["kernel"]}
+        n_features = state["n_features_in_"]
+        state["_fitted"] = {
+            **fitted,
+            "kernel": state["kernel"],
+            "n_skewed": n_features,
+            "period": np.zeros(n_features),
+        }
         state["weight_type_"] = "sampling"
         return
     problem = {"sample": _sample_2(fitted["sample"]), **_pick(fitted, "kernel clip")}
+    n_rows, n_features = fitted["sample"]["X"].shape
+    kind = "curve problem" if n_features == 1 and n_rows > 2 else "problem"
     state["_fitted"] = {
         "record": "fit",
-        "problem": {"record": "problem", **problem},
+        "problem": {"record": kind, **problem},
         "plan": _plan_2(fitted["plan"]),
         "target": fitted["plan"]["target"],
         "known_errors": fitted["errors"],
@@ -33,7 +43,8 @@ def _from_format_1(state: State) -> None:
 
 
 def _sample_2(sample: State) -> State:
-    sample = {**sample, "weight_type": "sampling"}
+    none = np.zeros(sample["X"].shape[1], dtype=int)
+    sample = {**sample, "weight_type": "sampling", "n_levels": none, "period": 0.0 * none}
     if repeats := sample["repeats"]:
         sample["repeats"] = {**repeats, "unit": 1.0, "noise_mass": repeats["weight"]}
         if np.array_equal(repeats["variance_mass"], repeats["weight"]):

@@ -1,8 +1,9 @@
 """Atomic fitting, and pickling in the format that `_format` lays down."""
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from types import MappingProxyType
 from typing import Any, Self
 
 from sklearn.base import BaseEstimator
@@ -18,12 +19,15 @@ class PersistentEstimator(BaseEstimator):
     _results: tuple[str, ...] = ()
     # What each column held in `fit`. None in a model that was saved without that knowledge.
     _column_kinds: list[str] | None = None
+    # The levels of each categorical column, by its position, in the order of their codes.
+    _levels: Mapping[int, list[Any]] = MappingProxyType({})
+    _columns = ("n_features_in_", "feature_names_in_", "_column_kinds", "_levels")
 
     @contextmanager
     def _draft(self) -> Iterator[Self]:
         """Yield an unfitted twin to be fitted, and take its state in one step if all goes well."""
         draft = object.__new__(type(self))
-        stale = {"_fitted", "_column_kinds", "n_features_in_", "feature_names_in_", *self._results}
+        stale = {"_fitted", *self._columns, *self._results}
         draft.__dict__ = {name: value for name, value in vars(self).items() if name not in stale}
         yield draft
         self.__dict__ = draft.__dict__

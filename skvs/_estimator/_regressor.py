@@ -14,9 +14,9 @@ from sklearn.utils import Bunch
 from sklearn.utils.validation import check_is_fitted
 
 from .._arrays import Array
-from .._data._repeats import WEIGHT_TYPES
 from .._data._sample import build_sample
-from .._estimates._problem import Problem, make_problem
+from .._estimates._problem import Problem
+from .._estimates._routes import make_problem
 from .._model import _intervals
 from .._model._curve import make_fit
 from .._model._deferred import Deferred, condensed_sample
@@ -32,6 +32,7 @@ from ._validation import (
     check_features,
     check_n_jobs,
     check_option,
+    check_schema,
     check_training_data,
 )
 
@@ -224,8 +225,9 @@ class KernelRegressor(RegressorMixin, PersistentEstimator):
         fit, points = self._prepare(X)
         queries = fit.queries(points)
         result = Bunch(
-            bandwidth=queries.bandwidth * fit.sample.x_scale,
-            skew_weight=weight_from_share(queries.share, points.shape[1]),
+            bandwidth=fit.problem.reported_bandwidth(queries.at, queries.bandwidth)
+            * fit.sample.x_scale,
+            skew_weight=weight_from_share(queries.share, fit.curve.n_features),
         )
         if fit.target is not None:
             result.stabilized = fit.stabilized(points, queries)
@@ -253,9 +255,18 @@ class KernelRegressor(RegressorMixin, PersistentEstimator):
     @property
     def weight_type_(self) -> str:
         """What the weights and copies were taken for: "sampling", "frequency" or "precision"."""
+        return self._full_fit().sample.weight_type
+
+    @property
+    def feature_effects_(self) -> dict[str, str]:
+        """How each feature enters, by its name: "curve", "line", "levels" or "ignored"."""
+        fit = self._full_fit()
+        names = getattr(self, "feature_names_in_", [f"x{j}" for j in range(self.n_features_in_)])
+        return dict(zip(names, fit.problem.effects(fit.plan.path.bandwidth), strict=True))
+
+    def _full_fit(self) -> Fit:
         check_is_fitted(self)
-        fit = self._fitted
-        return (fit.full if isinstance(fit, Deferred) else fit).sample.weight_type
+        return self._fitted.full if isinstance(self._fitted, Deferred) else self._fitted
 
     def _request(self, problem: Problem) -> Request:
         """Check the class's own parameters, and say what it wants of h(x) and λ(x)."""
@@ -269,7 +280,6 @@ class KernelRegressor(RegressorMixin, PersistentEstimator):
     def _fit_in_place(self, X: Any, y: Any, sample_weight: Any) -> None:
         kernel, clip = get_kernel(self.kernel), self._clips_tangent_points()
         check_option("extrapolation", self.extrapolation, ("linear", "constant", "error"))
-        check_option("weight_type", self.weight_type, WEIGHT_TYPES)
         X, y, weight = check_training_data(self, X, y, sample_weight)
         names = [
             name for name, rule in RULES.items() if self._takes_plain_rules or not rule.plain_only
@@ -281,12 +291,17 @@ class KernelRegressor(RegressorMixin, PersistentEstimator):
                 "Use 'auto', 'cv' or numbers."
             )
 
-        sample = None
+        sample, schema = None, check_schema(self)
         is_plain = clip and weight is None and not hasattr(self, "stabilization")
+        is_plain &= not (schema.n_levels.any() or schema.period.any())
         if is_plain and X.shape[1] == 1 and not isinstance(bandwidth, str):
             sample = condensed_sample(X[:, 0], y, bandwidth[0], kernel)
         problem = make_problem(
-            sample or build_sample(X, y, weight, self.weight_type), kernel, clip, self.oracle
+            sample or build_sample(X, y, weight, schema),
+            kernel,
+            clip,
+            self.oracle,
+            str(bandwidth) == "auto" and getattr(self, "stabilization", "") != "asymptotic",
         )
         choice = choose(problem, self._request(problem), bandwidth)
         # Building the smoother now reports a job that is too large at once.
@@ -294,14 +309,14 @@ class KernelRegressor(RegressorMixin, PersistentEstimator):
         fit = make_fit(problem, choice.plan, choice.target)
         self._fitted: Fit | Deferred = fit
         if sample is not None:
-            self._fitted = Deferred(fit, X.copy(), y.copy(), self.oracle, self.weight_type)
+            self._fitted = Deferred(fit, X.copy(), y.copy(), self.oracle, schema)
 
         sample, plan = fit.sample, fit.plan
-        chosen = plan.path.bandwidth * sample.x_scale
+        chosen = fit.typical_bandwidth() * sample.x_scale
         self.bandwidth_ = chosen if isinstance(bandwidth, str) else bandwidth
         y_unit = sample.y_scale * sample.y_scale
         if plan.constant_share is not None:
-            self.skew_weight_ = float(weight_from_share(plan.constant_share, sample.n_features))
+            self.skew_weight_ = float(weight_from_share(plan.constant_share, fit.curve.n_features))
         if choice.amise is not None:
             self.amise_ = choice.amise * y_unit
         if choice.target is not None:

@@ -10,7 +10,9 @@ from sklearn.utils import assert_all_finite, check_array
 from sklearn.utils.validation import column_or_1d, validate_data
 
 from .._arrays import Array
+from .._data._categories import categorical_positions, encode_levels, find_levels, table_columns
 from .._data._columns import (
+    CATEGORIES,
     DURATIONS,
     NUMBERS,
     as_array,
@@ -19,7 +21,8 @@ from .._data._columns import (
     read_cell,
     read_table,
 )
-from .._data._sample import Sample
+from .._data._repeats import WEIGHT_TYPES
+from .._data._sample import Sample, Schema
 from ..design import Design
 from ..weights import refuse_large_table
 
@@ -57,6 +60,10 @@ def check_training_data(
     assert_all_finite(target[kept], estimator_name=name, input_name="y")
     _check_size(rows)
     _check_oracle(estimator.oracle, rows)
+    if estimator.oracle is not None and (estimator._levels or estimator.period is not None):
+        raise ValueError(
+            "oracle describes a numeric feature with two ends: no categories or period."
+        )
     return features, target, weight
 
 
@@ -79,13 +86,56 @@ def _read_features(estimator: BaseEstimator, X: Any, reset: bool) -> tuple[Array
     named = bool(column_names(X))
     if named:
         validate_data(estimator, X, reset=reset, skip_check_array=True)
-    values, kinds = read_table(X, "X")
+    values, kinds = read_table(X, "X", _read_categories(estimator, X, reset))
     features = check_array(
         values, dtype=np.float64, ensure_all_finite=False, input_name="X", estimator=estimator
     )
     if not named:
         validate_data(estimator, features, reset=reset, skip_check_array=True)
     return features, kinds or [NUMBERS] * features.shape[1]
+
+
+def _read_categories(estimator: BaseEstimator, X: Any, reset: bool) -> dict[int, Array]:
+    positions = (
+        categorical_positions(X, estimator.categorical_features) if reset else estimator._levels
+    )
+    columns = table_columns(X) if positions else []
+    if reset:
+        estimator._levels = {index: find_levels(columns[index]) for index in positions}
+    present = (index for index in positions if index < len(columns))
+    return {index: encode_levels(columns[index], estimator._levels[index]) for index in present}
+
+
+def check_schema(estimator: BaseEstimator) -> Schema:
+    """Return what the parameters say of the weights and the features."""
+    n_levels = np.zeros(estimator.n_features_in_, dtype=int)
+    n_levels[list(estimator._levels)] = list(map(len, estimator._levels.values()))
+    weight_type = check_option("weight_type", estimator.weight_type, WEIGHT_TYPES)
+    return Schema(weight_type, n_levels, _check_period(estimator, n_levels))
+
+
+def _check_period(estimator: BaseEstimator, n_levels: Array) -> Array:
+    given, n_features = estimator.period, estimator.n_features_in_
+    if given is None:
+        return np.zeros(n_features)
+    period, kinds = _read_parameter(given)
+    absent = np.equal(as_array(given).astype(object), np.array(None)) if period.size else True
+    fits = period.shape == (n_features,) or (period.shape == () and n_features == 1)
+    if not (fits and np.all(absent | ((period > 0) & np.isfinite(period)))):
+        raise ValueError(
+            "period must be None, or a positive number or duration for each of the "
+            f"{n_features} feature(s), with None for one that does not wrap; got {given!r}."
+        )
+    _check_units(estimator, "period", np.where(absent, NUMBERS, kinds), _span_kinds(estimator))
+    period = np.broadcast_to(np.where(absent, 0.0, period), n_features)
+    for feature in np.flatnonzero(period * n_levels):
+        raise ValueError(f"{_labels(estimator)[feature]} is categorical, and can have no period.")
+    return period
+
+
+def _span_kinds(estimator: BaseEstimator) -> Array:
+    """Return the kind of a difference between two values of each column."""
+    return np.where(np.isin(estimator._column_kinds, [NUMBERS, CATEGORIES]), NUMBERS, DURATIONS)
 
 
 def _read_response(estimator: BaseEstimator, y: Any) -> Array:
@@ -191,8 +241,7 @@ def check_bandwidth(estimator: BaseEstimator, rules: Collection[str]) -> Array |
     bandwidth, n_features = estimator.bandwidth, estimator.n_features_in_
     widths, kinds = _read_parameter(bandwidth)
     if widths.shape in ((), (n_features,)) and np.all((widths > 0) & np.isfinite(widths)):
-        is_time = [kind != NUMBERS for kind in estimator._column_kinds]
-        _check_units(estimator, "bandwidth", kinds, np.where(is_time, DURATIONS, NUMBERS))
+        _check_units(estimator, "bandwidth", kinds, _span_kinds(estimator))
         return np.broadcast_to(widths, n_features).astype(float)
     also = f", a positive number or one positive number for each of the {n_features} feature(s)"
     return check_option("bandwidth", bandwidth, rules, also)

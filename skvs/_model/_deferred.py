@@ -7,8 +7,8 @@ import numpy as np
 
 from .._arrays import Array, evenly_spaced
 from .._data._repeats import Repeats
-from .._data._sample import Sample, build_sample
-from .._estimates._problem import make_problem
+from .._data._sample import Sample, Schema, build_sample
+from .._estimates._routes import make_problem
 from .._lazy import lazy
 from ..design import Design
 from ..kernels import Kernel, shape_of
@@ -24,15 +24,15 @@ class Deferred:
     """A `full` fit that is made when first needed, and a `quick` one for the mean alone."""
 
     def __init__(
-        self, quick: Fit, X: Array, y: Array, oracle: Design | None, weight_type: str
+        self, quick: Fit, X: Array, y: Array, oracle: Design | None, schema: Schema
     ) -> None:
         self.quick, self._X, self._y, self._oracle = quick, X, y, oracle
-        self._weight_type = weight_type
+        self._schema = schema
 
     @lazy
     def full(self) -> Fit:
         # Both samples are scaled by the range of x, so the plan carries over.
-        quick, sample = self.quick, build_sample(self._X, self._y, None, self._weight_type)
+        quick, sample = self.quick, build_sample(self._X, self._y, None, self._schema)
         problem = make_problem(sample, quick.kernel, quick.problem.clip, self._oracle)
         return make_fit(problem, quick.plan, quick.target)
 
@@ -68,4 +68,6 @@ def condensed_sample(x: Array, y: Array, bandwidth: float, kernel: Kernel) -> Sa
         len(x),
         repeats,
         "sampling",
+        np.zeros(1, dtype=int),
+        np.zeros(1),
     )

@@ -77,6 +77,11 @@ class Fit:
         at = np.clip(X, *self.sample.bounds)
         return Queries(at, *self.plan.parameters(X, at, self), X - at)
 
+    def typical_bandwidth(self) -> Array:
+        """Return the path's bandwidth at the middle of the data, in standard units."""
+        middle = self.sample.X[:1] if self.sample.is_curve else self.sample.quantiles([0.5])
+        return self.problem.reported_bandwidth(middle, self.plan.path.bandwidth[None])[0]
+
     def mean(self, X: Array) -> Array:
         return self.smoother.mean(self.sample.y)(self.queries(X))
 

@@ -3,14 +3,14 @@
 import numpy as np
 
 from .._arrays import Array, ramp
-from .._estimates._problem import CurveProblem
+from .._estimates._problem import CurveProblem, Problem
 from .._theory._skewing import VarianceCurve
 from ..kernels import shape_of
 from ._path import SETTLING, Path
 
 # Tuned on the stabilization benchmark: looser limits level more of the curve, at more error.
-# How far a bandwidth may always widen, and how far it may narrow where no pilot sets a limit.
-_WIDENING, _NARROWING = 1.6, 0.4
+# How far a bandwidth may always widen.
+_WIDENING = 1.6
 # Added to the pilot's limit on log h, for the difference between its bins and the rows.
 _SLACK = 0.15
 # At an end the variance is up to this many times what γ says, so a given h may widen as much.
@@ -30,7 +30,7 @@ def curve_limits(
 ) -> tuple[Array, Array]:
     """Return the lowest and highest positions. `by_risk` says that the pilot chose the target."""
     curve, sd = problem.curve, shape_of(problem.kernel).sd
-    low, high = blind_limits(path, curve, None, x[:, None])
+    low, high = blind_limits(problem, path, None, x[:, None])
     if not path.widens:
         return low, high
     origin = np.log(path.bandwidth[0])
@@ -76,17 +76,17 @@ def _bridging_width(problem: CurveProblem, path: Path, points: Array) -> Array:
 
 
 def blind_limits(
-    path: Path, curve: VarianceCurve, domain: Array | None, at: Array
+    problem: Problem, path: Path, domain: Array | None, at: Array
 ) -> tuple[Array, Array]:
     """Return the limits of the position where no pilot tells the bias."""
-    span = path.span(curve)
+    span = path.span(problem.curve)
     if not path.widens:
         return np.full(len(at), -span), np.full(len(at), SETTLING)
     inside = within(path, domain, at)
     widest = max(np.log(4 * _WIDEST / path.bandwidth.min()), np.log(_WIDENING))
     # Several features widen together, so each needs less, and their biases add up.
     usual = np.log(_WIDENING) / min(path.n_bending, 2) ** 0.5
-    low, high = np.log(_NARROWING) - inside, usual + inside * (widest - usual)
+    low, high = np.log(problem.narrowing) - inside, usual + inside * (widest - usual)
     return path.n_bending * low - span, path.n_bending * high
 
 

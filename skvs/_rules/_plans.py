@@ -8,6 +8,7 @@ import numpy as np
 from .._arrays import Array
 from .._data._sample import Sample
 from .._estimates._field import Field
+from .._estimates._problem import Problem
 from .._theory._skewing import VarianceCurve
 from ..weights import Evaluator, Queries
 from ._limits import blind_limits, within
@@ -26,6 +27,7 @@ class Setting(Protocol):
     """What a plan may consult."""
 
     sample: Sample
+    problem: Problem
 
     @property
     def curve(self) -> VarianceCurve: ...
@@ -120,7 +122,7 @@ class SolvedPlan(Plan):
 
     def parameters(self, X: Array, at: Array, setting: Setting) -> tuple[Array, Array]:
         path, curve, variance = self.path, setting.curve, setting.variance_function()
-        low, high = blind_limits(path, curve, self.domain, at)
+        low, high = blind_limits(setting.problem, path, self.domain, at)
         target, position = self._targets(at, setting, variance), np.zeros(len(at))
 
         def excess(points: Array, position: Array) -> Array:

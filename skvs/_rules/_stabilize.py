@@ -67,8 +67,8 @@ def _level_points(problem: Problem, request: Request, choice: Choice) -> Choice:
         return variance(Queries.of(points, *path.at(np.zeros(len(points)) + position, curve)))
 
     lowest = variance_at(at, 0.0)
-    target = float(weighted_quantile(lowest, mass, 0.5))
-    if path.share is None:
+    target = float(weighted_quantile(lowest, mass, problem.target_level))
+    if path.share is None and problem.target_level == Problem.target_level:
         ratio = np.exp(path.span(curve))
         low, high = weighted_quantile(lowest, mass, [0.1, 0.9])
         limits = level_range(high, low * ratio, target, ratio)
@@ -78,7 +78,7 @@ def _level_points(problem: Problem, request: Request, choice: Choice) -> Choice:
         middle = request.domain.mean(axis=0)
         points = np.clip(np.vstack([at, middle + 1e3 * (at - middle)]), *request.domain)
         points = np.clip(points, *sample.bounds)
-        widest = blind_limits(path, curve, request.domain, points)[1]
+        widest = blind_limits(problem, path, request.domain, points)[1]
         target = max(target, 1.02 * variance_at(points, widest).max())
     plan = SolvedPlan(path, target, request.domain, steady_share=path.share is None)
     return replace(choice, plan=plan, target=target)

@@ -1,7 +1,7 @@
 """Rows along one feature, in the caller's own types, so that any preprocessing can take them."""
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from datetime import UTC, date, datetime, timedelta
 from numbers import Integral
 from typing import Any, TypeVar
@@ -20,6 +20,8 @@ from .._data._columns import (
 )
 
 Result = TypeVar("Result")
+# More curves than colours could not be told apart.
+_MOST_LEVELS = 20
 
 
 class FeatureAxis:
@@ -41,6 +43,7 @@ class FeatureAxis:
         if not (isinstance(n_points, Integral) and n_points >= 2):
             raise ValueError(f"n_points must be an integer of at least 2, got {n_points!r}.")
         self._n_points = int(n_points)
+        self._held: dict[int, Array] = {}
         self.label = "x" if len(self._columns) == 1 else f"x{self._feature}"
         if names and isinstance(names[self._feature], str):
             self.label = names[self._feature]
@@ -60,6 +63,20 @@ class FeatureAxis:
                 continue
         return function(self._rows(True, True))
 
+    def each_level(self, by: int | str) -> Iterator[tuple[str, Array]]:
+        """Hold a feature at each of its levels in turn, and yield the level and its rows of X."""
+        position = self._position(by)
+        column = self._columns[position]
+        levels = column.rows_by_level()
+        if position == self._feature or len(levels) > _MOST_LEVELS:
+            raise ValueError(
+                f"by must be another feature than the one plotted, with at most {_MOST_LEVELS} "
+                f"levels, but {by!r} has {len(levels)}. Pass only the rows of the levels to draw."
+            )
+        for level, rows in levels.items():
+            self._held = {position: rows[:1]}
+            yield level, rows
+
     def _position(self, feature: Any) -> int:
         names, n_features = self._names, len(self._columns)
         if isinstance(feature, str) and feature in names:
@@ -77,6 +94,8 @@ class FeatureAxis:
             along if other is column else other.typical(len(self.grid), others_observed)
             for other in self._columns
         ]
+        for position, row in self._held.items():
+            parts[position] = self._columns[position].take(row.repeat(len(self.grid)))
         if not self._names:
             return np.column_stack(parts)
         frame: Any = type(self._X)
@@ -106,18 +125,23 @@ class _Column:
             return values
         return (values * 1e6).round().astype("datetime64[us]")
 
+    def rows_by_level(self) -> dict[str, Array]:
+        levels, index = np.unique(self.drawable(self.values[self._known]), return_inverse=True)
+        names = [f"{level:g}" if self.kind == NUMBERS else str(level) for level in levels]
+        return {name: self._known[index == code] for code, name in enumerate(names)}
+
     def typical(self, size: int, observed: bool) -> Any:
         """Return the median, or the most common level, `size` times."""
         known = self.values[self._known]
         if not len(known):
-            return self._take(np.zeros(size, dtype=int))
+            return self.take(np.zeros(size, dtype=int))
         if self.kind is None:
             row = list(known).index(Counter(known).most_common(1)[0][0])
         elif self.kind == NUMBERS and not (observed or self._has_levels):
             return np.full(size, np.median(known))
         else:
             row = int(np.argsort(known)[(len(known) - 1) // 2])
-        return self._take(np.full(size, self._known[row]))
+        return self.take(np.full(size, self._known[row]))
 
     def spread(self, size: int, observed: bool) -> Any:
         """Return up to `size` values across the column's range, evenly spaced if they can be."""
@@ -126,11 +150,11 @@ class _Column:
             raise ValueError("The feature to plot has only missing values.")
         if observed or self._has_levels:
             rows = self._known[np.unique(self.drawable(known), return_index=True)[1]]
-            return self._take(rows[np.unique(np.linspace(0, len(rows) - 1, size).astype(int))])
+            return self.take(rows[np.unique(np.linspace(0, len(rows) - 1, size).astype(int))])
         even = np.linspace(known.min(), known.max(), size)
         return even if self.kind == NUMBERS else self._times(even)
 
-    def _take(self, rows: Array) -> Any:
+    def take(self, rows: Array) -> Any:
         source = self._source
         if hasattr(source, "iloc"):
             return source.iloc[rows].reset_index(drop=True)

@@ -1,5 +1,6 @@
 """The plot of a fitted curve and its band."""
 
+from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -31,6 +32,8 @@ class CurveDisplay:
         The rows to scatter.
     name, band_label, xlabel, ylabel : str
         The labels.
+    others : list of CurveDisplay, default=()
+        The curves of further levels, drawn on the same axes.
 
     Attributes
     ----------
@@ -61,10 +64,11 @@ class CurveDisplay:
         band_label: str = "band",
         xlabel: str = "x",
         ylabel: str = "y",
+        others: Sequence["CurveDisplay"] = (),
     ) -> None:
         self.x, self.mean, self.interval, self.stabilized = x, mean, interval, stabilized
         self.data, self.name, self.band_label = data, name, band_label
-        self.xlabel, self.ylabel = xlabel, ylabel
+        self.xlabel, self.ylabel, self.others = xlabel, ylabel, list(others)
 
     @classmethod
     def from_estimator(
@@ -76,6 +80,7 @@ class CurveDisplay:
         kind: str | None = "simultaneous",
         confidence_level: float = 0.95,
         feature: int | str = 0,
+        by: int | str | None = None,
         n_points: int = 400,
         name: str | None = None,
         ax: Any = None,
@@ -98,6 +103,9 @@ class CurveDisplay:
             Its coverage.
         feature : int or str, default=0
             The feature on the horizontal axis. Any others are held at their medians.
+        by : int, str or None, default=None
+            A feature with few levels, each of which gets a curve. The first level's is the
+            display itself, and the rest are in its `others`.
         n_points : int, default=400
             The points of the curve.
         name : str or None, default=None
@@ -113,47 +121,63 @@ class CurveDisplay:
             The display, drawn.
         """
         axis = FeatureAxis(X, feature, n_points)
-        inner = axis.evaluate(
-            lambda rows: unwrap(estimator, rows, KernelRegressor, "an skvs regressor")
-        )
-        model, rows, interval = inner.model, inner.rows, None
-        if kind:
-            ends = model.predict_interval(rows, confidence_level, kind).T
-            interval = np.sort(np.column_stack([inner.to_outer(end) for end in ends]))
-        data = None
-        if y is not None:
-            response = np.ravel(y)
-            if len(response) != len(axis.observed):
-                raise ValueError(f"X has {len(axis.observed)} rows and y has {len(response)}.")
-            shown = evenly_spaced(len(response), _MOST_POINTS)
-            data = axis.observed[shown], response[shown]
+        response = None if y is None else np.ravel(y)
+        if response is not None and len(response) != len(axis.observed):
+            raise ValueError(f"X has {len(axis.observed)} rows and y has {len(response)}.")
         y_names = [getattr(y, "name", None), *column_names(y)]
-        return cls(
-            x=axis.grid,
-            mean=inner.to_outer(model.predict(rows)),
-            interval=interval,
-            stabilized=model.local_parameters(rows).get("stabilized"),
-            data=data,
-            name=name or type(model).__name__,
-            band_label=f"{100 * confidence_level:g}% {kind} band",
-            xlabel=axis.label,
-            ylabel=next((str(label) for label in y_names if label), "y"),
-        ).plot(ax, **line_kwargs)
+
+        def curve(label: str | None, members: Array) -> Any:
+            inner = axis.evaluate(
+                lambda rows: unwrap(estimator, rows, KernelRegressor, "an skvs regressor")
+            )
+            model, rows, interval = inner.model, inner.rows, None
+            if kind:
+                ends = model.predict_interval(rows, confidence_level, kind).T
+                interval = np.sort(np.column_stack([inner.to_outer(end) for end in ends]))
+            shown = members[evenly_spaced(len(members), _MOST_POINTS)]
+            return cls(
+                x=axis.grid,
+                mean=inner.to_outer(model.predict(rows)),
+                interval=interval,
+                stabilized=model.local_parameters(rows).get("stabilized"),
+                data=None if response is None else (axis.observed[shown], response[shown]),
+                name=label or type(model).__name__,
+                band_label=f"{100 * confidence_level:g}% {kind} band",
+                xlabel=axis.label,
+                ylabel=next((str(label) for label in y_names if label), "y"),
+            )
+
+        if by is None:
+            return curve(name, np.arange(len(axis.observed))).plot(ax, **line_kwargs)
+        first, *others = (curve(*level) for level in axis.each_level(by))
+        first.others = list(others)
+        return first.plot(ax, **line_kwargs)
 
     def plot(self, ax: Any = None, **line_kwargs: Any) -> Self:
         """Draw on `ax`, or on a new figure, and return the display."""
         ax = new_axes(1)[0] if ax is None else ax
+        displays: list[CurveDisplay] = [self, *self.others]
+        for display in displays:
+            display._draw(ax, line_kwargs, alone=not self.others)
+        ax.set(xlabel=self.xlabel, ylabel=self.ylabel)
+        ax.legend()
+        return self
+
+    def _draw(self, ax: Any, line_kwargs: dict[str, Any], alone: bool) -> None:
+        self.ax_, self.figure_ = ax, ax.figure
         self.scatter_ = self.band_ = self.stabilized_ = None
-        if self.data is not None:
-            size = float(np.clip(4000 / len(self.data[1]), 3, 14))
-            self.scatter_ = ax.scatter(*self.data, s=size, color="0.65", linewidths=0)
         (self.line_,) = ax.plot(self.x, self.mean, **{"label": self.name, **line_kwargs})
         colour = self.line_.get_color()
+        if self.data is not None:
+            size = float(np.clip(4000 / len(self.data[1]), 3, 14))
+            style = {"color": "0.65"} if alone else {"color": colour, "alpha": 0.4}
+            self.scatter_ = ax.scatter(*self.data, s=size, linewidths=0, **style)
         if self.interval is not None:
+            label = self.band_label if alone else None
             self.band_ = ax.fill_between(
-                self.x, *self.interval.T, color=colour, alpha=0.3, lw=0, label=self.band_label
+                self.x, *self.interval.T, color=colour, alpha=0.3, lw=0, label=label
             )
-        if self.stabilized is not None:
+        if self.stabilized is not None and alone:
             self.stabilized_ = ax.fill_between(
                 self.x,
                 0,
@@ -164,7 +188,3 @@ class CurveDisplay:
                 lw=0,
                 label="constant variance",
             )
-        ax.set(xlabel=self.xlabel, ylabel=self.ylabel)
-        ax.legend()
-        self.ax_, self.figure_ = ax, ax.figure
-        return self

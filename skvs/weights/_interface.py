@@ -1,10 +1,11 @@
-"""What the two routes have in common."""
+"""What the smoothers have in common."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
+from joblib import Parallel, delayed
 
 from .._arrays import Array
 
@@ -14,6 +15,8 @@ FLAT = 1e6
 # A local line whose variance would pass this many σ² is faded out.
 _LEVERAGE_LIMIT = 1000.0
 
+# Pairs of a query and a row in one block of direct sums, and of dense weights.
+_BLOCK, _DENSE_BLOCK = 1 << 17, 1 << 22
 # Kernel evaluations beyond which a job is refused: about ten minutes' work.
 _WORK_LIMIT = 1e11
 
@@ -62,8 +65,39 @@ class Smoother(Protocol):
     def weights(self, queries: Queries) -> Array:
         """Return the matrix of the wᵢ(x)."""
 
+
+class LocalSmoother(Smoother, Protocol):
+    """A smoother without a trend."""
+
     def leave_out(self, y: Array) -> Callable[[Array, Queries], Array]:
         """Return the function that predicts the given rows, each without itself."""
+
+
+def in_blocks(
+    evaluate: Callable[..., Array], n_rows: int, queries: Queries, *extras: Array
+) -> Array:
+    """Evaluate the queries, and their extras, in blocks that fit the cache and on threads."""
+    step = int(np.clip(_BLOCK // n_rows, 48 if n_rows < 50_000 else 8, 2048))
+    blocks = [slice(start, start + step) for start in range(0, max(len(queries), 1), step)]
+    jobs = ((queries[block], *(extra[block] for extra in extras)) for block in blocks)
+    if len(blocks) == 1:
+        return evaluate(*next(jobs))
+    # The estimator sets the number of threads, through joblib's configuration.
+    parallel = Parallel(require="sharedmem")
+    return np.concatenate(parallel(delayed(evaluate)(*job) for job in jobs))
+
+
+def variance_from_weights(
+    smoother: Smoother, n_rows: int, form: Callable[[Array], Array]
+) -> Evaluator:
+    """Return the function that applies a quadratic `form` to each row of the weights."""
+    step = max(1, _DENSE_BLOCK // n_rows)
+
+    def evaluate(queries: Queries) -> Array:
+        blocks = (queries[start : start + step] for start in range(0, len(queries), step))
+        return np.concatenate([np.empty(0), *(form(smoother.weights(part)) for part in blocks)])
+
+    return evaluate
 
 
 def fade_by_leverage(leverage: Array, rows: Array) -> Array:

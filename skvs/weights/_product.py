@@ -9,16 +9,13 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-from joblib import Parallel, delayed
 
 from .._arrays import Array, ramp
 from .._theory._skewing import offset_from_share
 from ..kernels import GaussianKernel, Kernel, shape_of
-from ._interface import FLAT, Evaluator, Queries, fade_by_leverage, refuse_excess
+from ._interface import FLAT, Evaluator, Queries, fade_by_leverage, in_blocks, refuse_excess
 from ._product_windows import GaussianWindows, ProductWindows
 
-# Pairs of a query and a row in one block.
-_BLOCK = 1 << 17
 # Entries of the table of products of features: 1.6 GB.
 _TABLE_LIMIT = 2e8
 _WAY_OUT = (
@@ -116,14 +113,7 @@ class ProductSmoother:
         refuse_excess(
             float(len(queries)) * len(self.X) * n_lines * (1 + self.rank**2 / 64), _WAY_OUT
         )
-        step = int(np.clip(_BLOCK // len(self.X), 48 if len(self.X) < 50_000 else 8, 2048))
-        blocks = [slice(start, start + step) for start in range(0, max(len(queries), 1), step)]
-        jobs = ((queries[block], *(extra[block] for extra in extras)) for block in blocks)
-        if len(blocks) == 1:
-            return evaluate(*next(jobs))
-        # The estimator sets the number of threads, through joblib's configuration.
-        parallel = Parallel(require="sharedmem")
-        return np.concatenate(parallel(delayed(evaluate)(*job) for job in jobs))
+        return in_blocks(evaluate, len(self.X), queries, *extras)
 
     def _mean(
         self,
