@@ -11,14 +11,14 @@ from scipy import linalg
 from .._arrays import Array
 from .._data._coordinates import Coordinates
 from .._data._sample import Sample
-from ..weights import BEND, LEVELS, LINE, PAIR, Basis, factor, make_basis
+from ..weights import BEND, FINE_PAIR, LEVELS, LINE, PAIR, Basis, factor, make_basis
 
 # Tuned on the benchmark's tables, and on small subsamples of them.
 # A term's prior variance is drawn toward that of its kind, as if by this many coefficients. More
 # is safer in small tables, and slower to drop a useless feature.
 _POOLING = 3.0
-# The first prior variance of a line, a bend, levels and a pair, as shares of that of y.
-_FIRST_SHARE = np.array([0.5, 0.1, 0.5, 0.1])
+# The first prior variance of each kind of term, as shares of that of y.
+_FIRST_SHARE = np.array([0.5, 0.1, 0.5, 0.1, 0.03])
 _UPDATES = 30
 # An interaction enters when its score is this many standard deviations above chance.
 _LEAST_SCORE = 7.0
@@ -26,7 +26,7 @@ _LEAST_SCORE = 7.0
 _NOTABLE = 6.0
 
 # Bounds on the work: all columns of bends, those of one feature's levels, and the pairs.
-_BEND_COLUMNS, _LEVEL_COLUMNS, _MOST_PAIRS = 900, 500, 8
+_BEND_COLUMNS, _LEVEL_COLUMNS, _MOST_PAIRS, _MOST_FINE_PAIRS = 900, 500, 8, 3
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,7 @@ class Trend:
         """Add up a value of the terms of some kinds, for each feature that they involve."""
         kind, first, second, _ = self.basis.terms.T
         values, size = values * np.isin(kind, kinds), len(self.basis.coordinates.knots)
-        return np.bincount(first, values, size) + np.bincount(second, values * (kind == PAIR), size)
+        return np.bincount(first, values, size) + np.bincount(second, values * (kind >= PAIR), size)
 
     def effects(self) -> list[str]:
         """Return how each feature enters: "curve", "line", "levels" or "ignored"."""
@@ -97,7 +97,8 @@ def fit_trend(sample: Sample, coordinates: Coordinates, n_waves: int, degree: in
             break
         terms = np.vstack([terms, pairs])
         trend, residual = fit(terms)
-    return trend
+    finer = _fine_pairs(trend)
+    return fit(np.vstack([terms, finer]))[0] if len(finer) else trend
 
 
 def sums_of(sample: Sample, columns: Array) -> Sums:
@@ -155,6 +156,15 @@ def _find_pairs(
     best = np.argsort(-score.round(6), axis=None, kind="stable")[: _MOST_PAIRS - len(taken)]
     first, second = np.unravel_index(best[score.flat[best] > _LEAST_SCORE], score.shape)
     return np.column_stack(np.broadcast_arrays(PAIR, first, second, degree))
+
+
+def _fine_pairs(trend: Trend) -> Array:
+    """Return the strongest pairs of numeric features, at twice their degree."""
+    terms, coordinates = trend.basis.terms, trend.basis.coordinates
+    terms = terms[np.argsort(-trend.strength, kind="stable")]
+    is_plain = (coordinates.n_levels + coordinates.period == 0)[terms[:, 1:3]].all(axis=1)
+    pairs = terms[(terms[:, 0] == PAIR) & is_plain][:_MOST_FINE_PAIRS]
+    return pairs * [0, 1, 1, 2] + [FINE_PAIR, 0, 0, 0]
 
 
 def _own_variance(sample: Sample) -> Array:

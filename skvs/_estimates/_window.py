@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._arrays import Array, evenly_spaced, soft_minimum
+from .._arrays import Array, evenly_spaced, soft_minimum, softmax
 from .._data._sample import Sample
 from ..kernels import Kernel, get_kernel, shape_of
 from ..weights import BEND, FLAT, LEVELS, LINE, PAIR, Queries, RidgeSmoother, Window, window_columns
@@ -16,6 +16,9 @@ from ._trend import Trend
 _STEPS, _STEP_SIZE, _DAMPING = 25, 0.35, 0.5
 # In log likelihood: the cost of log(1 + (spread/h)²), and the pull toward the start.
 _BENDING_COST, _PULL = 0.5, 0.5
+# The total (spread/h)² at which the search may start: what the trend leaves can be too fine to be
+# seen from a wide window. And the log likelihood that each narrower start must gain.
+_STARTS, _START_COST = np.array([2.0, 12.0, 50.0]), 2.0
 # The share of a slope's prior variance that does not follow the feature's part in the trend.
 _COMMON_RELEVANCE = 0.2
 # Below this (spread/h)² a window is as good as flat.
@@ -57,11 +60,17 @@ def choose_window(sample: Sample, trend: Trend, left: LeftOut) -> Window:
     features, owner = np.unique(window.feature, return_inverse=True)
     spread = np.sqrt(np.bincount(owner, window.spread**2) / np.bincount(owner))
     bend = np.bincount(owner, window.relevance**2) / np.bincount(owner)
-    start = np.log(np.append(2 * bend / bend.sum(), window.ridge))
+    bend, costs = bend / bend.sum(), _START_COST * np.arange(len(_STARTS))
+    for index, total in enumerate(_STARTS):
+        costs[index] += _loss(
+            smoother, left, (spread / np.sqrt(total * bend))[owner], window.ridge
+        )[0]
+    total = np.exp(softmax(-costs) @ np.log(_STARTS))
+    start = np.log(np.append(total * bend, window.ridge))
     point, momentum, energy = start.copy(), 0 * start, 0 * start
     for step in range(1, _STEPS + 1):
         bend, ridge = np.exp(point[:-2]), np.exp(point[-2:])
-        slope = _gradient(smoother, left, (spread / np.sqrt(bend))[owner], ridge)
+        slope = _loss(smoother, left, (spread / np.sqrt(bend))[owner], ridge)[1]
         slope = np.append(np.bincount(owner, slope[:-2]), slope[-2:]) + _PULL * (point - start)
         slope[:-2] += _BENDING_COST * bend / (1 + bend)
         # Adam (Kingma and Ba, 2015).
@@ -111,8 +120,10 @@ def _first_window(sample: Sample, trend: Trend) -> Window:
     return Window(coordinates, owner, centre, spread, relevance, np.ones(sample.n_features), ridge)
 
 
-def _gradient(smoother: RidgeSmoother, left: LeftOut, width: Array, ridge: Array) -> Array:
-    """Return the slope of the negative log likelihood in each log(1/h²), and each log ridge."""
+def _loss(
+    smoother: RidgeSmoother, left: LeftOut, width: Array, ridge: Array
+) -> tuple[float, Array]:
+    """Return the negative log likelihood, and its slope in each log(1/h²) and each log ridge."""
     U, Z = smoother.U, smoother.Z
     at, z = U[left.rows], Z[left.rows]
     kernel = smoother.kernel(at, np.broadcast_to(width, at.shape))
@@ -123,7 +134,8 @@ def _gradient(smoother: RidgeSmoother, left: LeftOut, width: Array, ridge: Array
     plane, direction = solved[..., 0], solved[..., 1]
     fitted = (plane * z).sum(axis=1)
     miss = fitted - left.errors
-    pull = left.mass * miss / (left.mass @ miss**2 + 1e-30) / (left.mass @ left.mass)
+    error, count = left.mass @ miss**2 + 1e-30, 1 / (left.mass @ left.mass)
+    pull = count * left.mass * miss / error
     # d(fit) / d(log Kᵢ) is row i's weight times its residual from the local plane.
     kernel *= (direction * pull[:, None]) @ Z.T
     kernel *= left.residuals - plane @ Z.T
@@ -131,4 +143,5 @@ def _gradient(smoother: RidgeSmoother, left: LeftOut, width: Array, ridge: Array
     squares -= 2 * (at * (kernel @ U)).sum(axis=0)
     on_value = pull @ ((direction * z).sum(axis=1) * fitted)
     on_slopes = pull @ (direction[:, 1:] * plane[:, 1:]).sum(axis=1)
-    return np.append(-0.5 * squares / width**2, -ridge * [on_value, on_slopes])
+    slope = np.append(-0.5 * squares / width**2, -ridge * [on_value, on_slopes])
+    return count / 2 * np.log(error), slope

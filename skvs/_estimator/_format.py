@@ -17,7 +17,7 @@ from .._estimates._table import LevelProblem, TableProblem
 from .._estimates._trend import Trend
 from .._model._curve import CurveFit, make_fit
 from .._model._deferred import Deferred
-from .._model._fit import Errors, Fit
+from .._model._fit import Errors, Fit, TableFit
 from .._rules._path import Path
 from .._rules._plans import AsymptoticPlan, Plan, SolvedPlan, TabledPlan
 from ..kernels import KERNEL_NAMES, Kernel, get_kernel
@@ -36,7 +36,7 @@ class _Record:
 
 
 _RECORDS = {
-    "fit": _Record((Fit, CurveFit), "problem plan target known_errors", make_fit),
+    "fit": _Record((Fit, CurveFit, TableFit), "problem plan target known_errors", make_fit),
     "problem": _Record((Problem,), "sample kernel clip"),
     "curve problem": _Record((CurveProblem,), "sample kernel clip"),
     "level problem": _Record((LevelProblem,), "sample kernel clip trend"),

@@ -21,6 +21,8 @@ from ..weights import Evaluator, Queries, Smoother
 _BIAS_ROWS = 400
 # The bias is judged by widening the windows this much: less is lost in noise, more saturates.
 _WIDENING = 1.5
+# Tuned on the coverage benchmark: the usual squared bias of a shrunken trend, in variances.
+_SHRINKAGE_BIAS = 0.42
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,9 @@ class Errors:
 
 class Fit:
     """Evaluates the smoother. Unless `errors` are given, it estimates them when first needed."""
+
+    # A band takes the bias to be this many times its estimate. Tuned on the coverage benchmark.
+    bias_margin = 1.6
 
     def __init__(
         self, problem: Problem, plan: Plan, target: float | None, errors: Errors | None = None
@@ -85,6 +90,9 @@ class Fit:
     def mean(self, X: Array) -> Array:
         return self.smoother.mean(self.sample.y)(self.queries(X))
 
+    def weights(self, X: Array) -> Array:
+        return self.smoother.weights(self.queries(X))
+
     def variance(self, X: Array) -> Array:
         return self.variance_function()(self.queries(X))
 
@@ -103,15 +111,17 @@ class Fit:
         return self.variance_function()(queries)
 
     def _estimate_errors(self) -> Errors:
-        path = self.plan.path
-        # At the bandwidth of least error, squared bias over variance is d/4 for local linear and
-        # d/8 for the convex combination. No estimate of the bias is trusted to be below that.
-        least = path.n_bending / (4 if path.share == 0 else 8)
         points, mass, mean, doubt = self._bias()
-        doubt += max(least - np.average(mean**2 + doubt, weights=mass), 0.0)
+        doubt += max(self._least_bias() - np.average(mean**2 + doubt, weights=mass), 0.0)
         return Errors(
             self.noise, self.problem.has_residuals, points, mass / mass.sum(), mean, doubt
         )
+
+    def _least_bias(self) -> float:
+        """Return the mean squared bias, in variances, below which no estimate is trusted."""
+        # At the bandwidth of least error it is d/4 for local linear and d/8 for the combination.
+        path = self.plan.path
+        return path.n_bending / (4 if path.share == 0 else 8)
 
     def _bias(self) -> tuple[Array, Array, Array, Array]:
         """Return points, their mass, and the mean and variance of the bias in standard errors.
@@ -127,3 +137,25 @@ class Fit:
         order = 1.5 if self.plan.path.share == 0 else 2.0
         bias = moved / (_WIDENING**order - 1) / np.sqrt(self.variance_function()(queries))
         return points, self.sample.weight[rows], bias, np.zeros(len(rows))
+
+
+class TableFit(Fit):
+    """A fit with a trend, which shrinks: widening its window would show little of its bias."""
+
+    bias_margin = 1.25
+
+    def _least_bias(self) -> float:
+        return _SHRINKAGE_BIAS
+
+    def _bias(self) -> tuple[Array, Array, Array, Array]:
+        """The bias is judged by what the smoother misses of its own fit."""
+        sample, rows = self.sample, evenly_spaced(len(self.sample.y), _BIAS_ROWS)
+        fitted = self.smoother.mean(sample.y)(Queries.of(sample.X, *self._usual()))
+        points = sample.X[rows]
+        queries = self.queries(points)
+        missed = self.smoother.mean(fitted)(queries) - fitted[rows]
+        bias = missed / np.sqrt(self.variance_function()(queries))
+        return points, sample.weight[rows], bias, np.zeros(len(rows))
+
+    def _usual(self) -> tuple[Array, Array]:
+        return self.plan.path.at(np.zeros(1), self.curve)

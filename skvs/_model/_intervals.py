@@ -36,7 +36,7 @@ def simultaneous_multiplier(fit: Fit, level: float) -> float:
     errors = fit.errors
     if not isinstance(fit.smoother, LineSmoother):
         # The bias is known only roughly here, and its largest value is what counts.
-        count, miss = _independent_rows(fit, level), _miss_rate(fit, bias_margin=1.6)
+        count, miss = _independent_rows(fit, level), _miss_rate(fit, fit.bias_margin)
         return _solve(lambda c: -count * np.log1p(-0.999 * errors.mass @ miss(c)), -np.log(level))
 
     # The tube formula (Sun and Loader, 1994): a miss at the start, or a crossing on the way.

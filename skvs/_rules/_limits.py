@@ -4,7 +4,6 @@ import numpy as np
 
 from .._arrays import Array, ramp
 from .._estimates._problem import CurveProblem, Problem
-from .._theory._skewing import VarianceCurve
 from ..kernels import shape_of
 from ._path import SETTLING, Path
 

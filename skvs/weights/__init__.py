@@ -7,7 +7,7 @@ import numpy as np
 
 from .._arrays import Array
 from ..kernels import Kernel, shape_of
-from ._basis import BEND, LEVELS, LINE, PAIR, Basis, factor, make_basis
+from ._basis import BEND, FINE_PAIR, LEVELS, LINE, PAIR, Basis, factor, make_basis
 from ._compression import condense_unsorted
 from ._cyclic import WIDEST_CYCLIC, CyclicSmoother
 from ._interface import (
@@ -27,6 +27,7 @@ from ._two_stage import TwoStageSmoother
 
 __all__ = [
     "BEND",
+    "FINE_PAIR",
     "FLAT",
     "LEVELS",
     "LINE",

@@ -9,7 +9,7 @@ from .._arrays import Array
 from .._data._coordinates import Coordinates
 
 # The kinds of term. Saved models hold these numbers.
-LINE, BEND, LEVELS, PAIR = range(4)
+LINE, BEND, LEVELS, PAIR, FINE_PAIR = range(5)
 # The prior's standard deviation falls by these powers of the frequency, or of the degree. The
 # first is the cubic spline's. The second is tuned on the benchmark's tables.
 _BEND_DECAY, _PAIR_DECAY = 2.0, 1.5
@@ -49,9 +49,12 @@ class Basis:
             return x[None]
         if kind == LEVELS:
             return self.level_columns[feature][x.astype(np.intp)] == np.arange(size)[:, None]
-        if kind == PAIR:
+        if kind >= PAIR:
             first, second = (factor(coordinates, j, X[:, j], size) for j in (feature, other))
-            return (first[:, None] * second).reshape(-1, len(X))
+            products = (first[:, None] * second).reshape(-1, len(X))
+            # A fine pair has what the pair of half its degree lacks.
+            is_fine = np.maximum(*np.indices((len(first), len(second)))).ravel() >= size // 2
+            return products[is_fine] if kind == FINE_PAIR else products
         u = coordinates.warp(feature, x)
         if coordinates.period[feature]:
             return _harmonics(u, size, _BEND_DECAY)
