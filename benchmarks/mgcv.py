@@ -13,7 +13,8 @@ SPLINE = (
 )
 ADDITIVE = """
 k <- pmin(10, n_values - 1, (nrow(rows) - 2) %/% length(n_values))
-terms <- ifelse(k >= 3 & n_values > 5, sprintf("s(%s, k = %d)", names(n_values), k), names(n_values))
+smooths <- sprintf("s(%s, k = %d)", names(n_values), k)
+terms <- ifelse(k >= 3 & n_values > 5, smooths, names(n_values))
 fit <- gam(reformulate(terms[n_values > 1], "y"), data = rows, method = "REML")
 """
 

@@ -12,15 +12,13 @@ from sklearn.utils.validation import check_is_fitted
 
 from ._arrays import Array
 from ._data._columns import column_names
-from ._data._sample import build_sample
 from ._estimates._problem import Problem
-from ._estimates._routes import make_problem
 from ._estimator._persistence import PersistentEstimator
+from ._estimator._training import Route
 from ._estimator._validation import (
     check_domain,
     check_features,
     check_option,
-    check_schema,
     check_training_data,
 )
 from ._theory._skewing import weight_from_share
@@ -155,8 +153,8 @@ class FeasibilityChecker(TransformerMixin, PersistentEstimator):
         check_option("on_infeasible", self.on_infeasible, ("ignore", "warn", "raise"))
         with self._draft() as draft:
             features, target, weight = check_training_data(draft, X, y, sample_weight)
-            sample = build_sample(features, target, weight, check_schema(draft))
-            draft._judge(make_problem(sample, kernel, design=self.oracle, automatic=True))
+            route = Route(kernel)
+            draft._judge(route.problem(draft, route.sample(draft, features, target, weight)))
             if not draft.feasible_ and self.on_infeasible == "raise":
                 raise InfeasibleError(draft.summary())
             if not draft.feasible_ and self.on_infeasible == "warn":

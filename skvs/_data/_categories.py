@@ -40,7 +40,10 @@ def categorical_positions(X: Any, setting: Any) -> list[int]:
 def find_levels(column: Any) -> list[Any]:
     """Return the levels that occur, in an order that ignores that of the rows."""
     values, index = _factorize(column)
-    found = {values[i] for i in np.unique(index) if not is_missing(values[i])}
+    return sort_levels({values[i] for i in np.unique(index) if not is_missing(values[i])})
+
+
+def sort_levels(found: set[Any]) -> list[Any]:
     return sorted(found, key=lambda v: (0, v, "") if isinstance(v, Number) else (1, 0, str(v)))
 
 

@@ -18,6 +18,8 @@ from ._repeats import Repeats, merge_repeats
 _TIED_IN_SIZE, _TIED_IN_RANGES = 2e-12, 1e-10
 # The decimals of a turn to which a place on a circle is kept.
 _TURN_DIGITS = 11
+# The centre only guards against rounding, so it need not look at more rows.
+_CENTRED_ROWS = 5001
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,7 @@ class Sample:
     x_scale: Array
     y_centre: float
     y_scale: float
+    # Where each sorted row was among the caller's `n_rows`. Empty if these are not all of them.
     order: Array
     n_rows: int
     repeats: Repeats | None
@@ -200,7 +203,8 @@ def _sort_and_scale(X: Array, schema: Schema) -> tuple[Array, Array, Array, Arra
         order[tied] = order[tied][np.lexsort(X[order[tied]].T[::-1])]
         X = X[order]
         scale = _spread(X.min(axis=0), X.max(axis=0), "X")
-        centre = np.median(X[run_starts(X)], axis=0)
+        distinct = run_starts(X)
+        centre = np.median(X[distinct[evenly_spaced(len(distinct), _CENTRED_ROWS)]], axis=0)
     centre[wraps | coded] = 0.0
     scale = np.where(wraps, schema.period, np.where(coded, 1.0, scale))
     X -= centre

@@ -7,6 +7,7 @@ import numpy as np
 from .._arrays import Array, evenly_spaced, mesh_over, weighted_quantile
 from .._data._sample import Sample
 from .._lazy import lazy
+from .._progress import report
 from .._theory._skewing import VarianceCurve, level_range
 from ..design import Design
 from ..kernels import Kernel, get_kernel, shape_of, variance_curve
@@ -72,8 +73,18 @@ class Problem:
 
     def cross_validate(self, share: float) -> Array:
         """Return one bandwidth a feature."""
+        report("cross-validating the bandwidths")
         gaussian = self._local_linear_bandwidths
         return rescale_bandwidths(self.sample, self._least_squares, self.kernel, share, gaussian)
+
+    def prepare(self, bandwidth: Array) -> None:
+        """Build the smoother now, so that a job that is too large is reported at once."""
+        _ = self.smoother
+
+    @property
+    def n_independent(self) -> float:
+        """The number of rows of weight 1 whose mean would be as precise as that of the sample."""
+        return float(self.sample.weight.sum() ** 2 / self.sample.variance_mass.sum())
 
     @property
     def noise_needs_search(self) -> bool:
@@ -152,6 +163,7 @@ class CurveProblem(Problem):
 
     @lazy
     def pilot(self) -> Pilot:
+        report("fitting the pilot")
         return fit_pilot(self.sample, self.oracle)
 
     def risk(self, share: float) -> RiskTable:

@@ -2,9 +2,11 @@
 
 import numpy as np
 
+from .._data._rows import Rows
 from .._data._sample import Sample
 from ..design import Design
 from ..kernels import Kernel
+from ._cells import PlaneCells, TableCells
 from ._problem import CurveProblem, Problem
 from ._table import LevelProblem, TableProblem, has_window
 
@@ -18,8 +20,8 @@ def make_problem(
     sample: Sample,
     kernel: Kernel,
     clip: bool = True,
-    design: Design | None = None,
     automatic: bool = False,
+    design: Design | None = None,
 ) -> Problem:
     """Return the problem that suits the sample. Only the `automatic` rule may shrink and warp."""
     if sample.is_curve:
@@ -32,6 +34,15 @@ def make_problem(
     if is_table and has_window(sample) and not _is_plane(sample):
         return TableProblem(sample, kernel, clip)
     return Problem(sample, kernel, clip, design)
+
+
+def make_cell_problem(
+    sample: Sample, rows: Rows, kernel: Kernel, clip: bool, automatic: bool
+) -> Problem:
+    """Return the problem on a summary of the `rows`, of which `sample` may be a subsample."""
+    if automatic:
+        return TableCells.of(sample, rows, kernel, clip)
+    return PlaneCells(sample, kernel, clip, rows=rows)
 
 
 def _is_plane(sample: Sample) -> bool:

@@ -39,7 +39,14 @@ def additive_noise(
         worth = 1 / (np.maximum(expected, 1.0) * count[own] ** 2)
         total[block] += worth * precision[own] * (contrast @ sample.y) ** 2
         freedom[block] += worth * expected
+    return noise_from_squares(sample, rows, total, freedom)
 
+
+def noise_from_squares(
+    sample: Sample, rows: Array, total: Array, freedom: Array
+) -> tuple[Field, float]:
+    """Return the same from the sums of squares at some rows, and the freedom of each."""
+    count = sample.count
     if freedom.sum() < 0.01:
         # The fit passes through every row. All the variation of y bounds the noise.
         spread = np.average((sample.y - np.average(sample.y, weights=count)) ** 2, weights=count)

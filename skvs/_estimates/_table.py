@@ -8,6 +8,7 @@ from .._arrays import Array
 from .._data._coordinates import find_coordinates
 from .._data._sample import Sample
 from .._lazy import lazy
+from .._progress import report
 from .._theory._skewing import VarianceCurve
 from ..kernels import Kernel, shape_of, variance_curve
 from ..weights import (
@@ -28,13 +29,13 @@ from ._trend import Trend, fit_trend
 from ._window import bandwidth_of, choose_window, leave_out, widen_window
 
 # The waves of a bend and the degree of an interaction. The local stage takes what is finer.
-_WAVES, _DEGREE = 12, 4
+WAVES, DEGREE = 12, 4
 
 
 class _TrendProblem(Problem):
     def __init__(self, sample: Sample, kernel: Kernel, clip: bool, trend: Trend | None) -> None:
         super().__init__(sample, kernel, clip)
-        self.trend = trend or fit_trend(sample, find_coordinates(sample), _WAVES, _DEGREE)
+        self.trend = trend or fit_trend(sample, find_coordinates(sample), WAVES, DEGREE)
 
     @property
     def noise_needs_search(self) -> bool:
@@ -49,8 +50,8 @@ class _TrendProblem(Problem):
 class TableProblem(_TrendProblem):
     """A trend, and shrunken local planes on its residuals."""
 
-    # No window lowers the trend's own variance, so most points must rise to the target. And a window
-    # adds to it only once it is narrow enough to see what the trend does not.
+    # No window lowers the trend's own variance, so most points must rise to the target. And a
+    # window adds to it only once it is narrow enough to see what the trend does not.
     target_level, narrowing = 0.85, 0.05
 
     def __init__(
@@ -71,6 +72,7 @@ class TableProblem(_TrendProblem):
 
     def cross_validate(self, share: float) -> Array:
         sample = self.sample
+        report("choosing the bandwidths")
         left = leave_out(sample, self.trend.basis(sample.X), self.to_coefficients)
         self._gaussian = self._gaussian or choose_window(sample, self.trend, left)
         self.window = widen_window(sample, self._gaussian, left, self.kernel, share)

@@ -11,6 +11,7 @@ from scipy import linalg
 from .._arrays import Array
 from .._data._coordinates import Coordinates
 from .._data._sample import Sample
+from .._progress import report
 from ..weights import BEND, FINE_PAIR, LEVELS, LINE, PAIR, Basis, factor, make_basis
 
 # Tuned on the benchmark's tables, and on small subsamples of them.
@@ -57,9 +58,14 @@ class Trend:
         values, size = values * np.isin(kind, kinds), len(self.basis.coordinates.knots)
         return np.bincount(first, values, size) + np.bincount(second, values * (kind >= PAIR), size)
 
+    @property
+    def notable(self) -> Array:
+        """Which terms explain more than chance would."""
+        return self.strength > _NOTABLE + self.freedom
+
     def effects(self) -> list[str]:
         """Return how each feature enters: "curve", "line", "levels" or "ignored"."""
-        notable = self.strength > _NOTABLE + self.freedom
+        notable = self.notable
         bends = self.per_feature(notable, BEND, PAIR) > 0
         enters = bends | (self.per_feature(notable, LINE, LEVELS) > 0)
         kinds = [~enters, self.basis.coordinates.n_levels > 0, bends]
@@ -89,6 +95,7 @@ def fit_trend(sample: Sample, coordinates: Coordinates, n_waves: int, degree: in
         trend = weigh_terms(basis, sums_of(sample, columns))
         return trend, sample.y - columns @ trend.coefficients
 
+    report(f"choosing the terms of the trend on {len(sample.y):,} rows")
     terms = additive_terms(sample, n_waves)
     trend, residual = fit(terms)
     for _ in range(2):

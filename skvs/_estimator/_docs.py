@@ -32,7 +32,7 @@ _PARAMETERS = """
     period : float, duration, one a feature, or None, default=None
         The feature lies on a circle: x + period is x. None is a feature that does not wrap.
     verbose : int, default=0
-        With 1, `fit` reports its steps on standard error.
+        With 1, `fit` prints its steps.
 """
 _ATTRIBUTES = """
     feature_effects_ : dict of str to str

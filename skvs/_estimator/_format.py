@@ -11,17 +11,20 @@ from typing import Any
 from .._data._coordinates import Coordinates
 from .._data._repeats import Repeats
 from .._data._sample import Sample
+from .._estimates._cells import PlaneCells, TableCells
 from .._estimates._field import Field
 from .._estimates._problem import CurveProblem, Problem
+from .._estimates._summary import Summary
 from .._estimates._table import LevelProblem, TableProblem
 from .._estimates._trend import Trend
-from .._model._curve import CurveFit, make_fit
 from .._model._deferred import Deferred
-from .._model._fit import Errors, Fit, TableFit
+from .._model._fit import Errors, Fit
+from .._model._kinds import FITS, make_fit
+from .._rules._ladder import LadderPlan
 from .._rules._path import Path
 from .._rules._plans import AsymptoticPlan, Plan, SolvedPlan, TabledPlan
 from ..kernels import KERNEL_NAMES, Kernel, get_kernel
-from ..weights import Basis, Window
+from ..weights import Basis, Cells, Lattice, Window
 
 FORMAT = 2
 
@@ -36,11 +39,16 @@ class _Record:
 
 
 _RECORDS = {
-    "fit": _Record((Fit, CurveFit, TableFit), "problem plan target known_errors", make_fit),
+    "fit": _Record((Fit, *FITS.values()), "problem plan target known_errors", make_fit),
     "problem": _Record((Problem,), "sample kernel clip"),
     "curve problem": _Record((CurveProblem,), "sample kernel clip"),
     "level problem": _Record((LevelProblem,), "sample kernel clip trend"),
     "table problem": _Record((TableProblem,), "sample kernel clip trend window"),
+    "table cells": _Record((TableCells,), "sample kernel clip summary"),
+    "plane cells": _Record((PlaneCells,), "sample kernel clip summary"),
+    "summary": _Record((Summary,), "trend gram cells unit left"),
+    "cells": _Record((Cells,), "lattice table"),
+    "lattice": _Record((Lattice,), "coordinates axes straight sizes"),
     "trend": _Record((Trend,), "basis inverse coefficients noise freedom strength"),
     "basis": _Record((Basis,), "coordinates terms level_columns term centre scale"),
     "coordinates": _Record((Coordinates,), "knots values n_levels period"),
@@ -59,6 +67,7 @@ _RECORDS = {
     "fixed plan": _Record((Plan,), "path"),
     "tabled plan": _Record((TabledPlan,), "path knots positions shares trims"),
     "asymptotic plan": _Record((AsymptoticPlan,), "path gamma log_reference domain"),
+    "ladder plan": _Record((LadderPlan,), "path target domain"),
     "solved plan": _Record((SolvedPlan,), "path target domain steady_share"),
 }
 _NAMES = {kind: name for name, record in _RECORDS.items() for kind in record.kinds}

@@ -30,6 +30,7 @@ def _from_format_1(state: State) -> None:
         }
         state["weight_type_"] = "sampling"
         return
+    state["algorithm_"] = "exact"
     problem = {"sample": _sample_2(fitted["sample"]), **_pick(fitted, "kernel clip")}
     n_rows, n_features = fitted["sample"]["X"].shape
     kind = "curve problem" if n_features == 1 and n_rows > 2 else "problem"

@@ -14,19 +14,21 @@ from sklearn.utils import Bunch
 from sklearn.utils.validation import check_is_fitted
 
 from .._arrays import Array
-from .._data._sample import build_sample
+from .._estimates._cells import MOST_STORED_ROWS, CellProblem
 from .._estimates._problem import Problem
-from .._estimates._routes import make_problem
 from .._model import _intervals
-from .._model._curve import make_fit
 from .._model._deferred import Deferred, condensed_sample
 from .._model._fit import Fit
+from .._model._kinds import make_fit
+from .._progress import reporting
 from .._rules._bandwidth import RULES, choose
 from .._rules._request import Request
 from .._theory._skewing import weight_from_share
 from ..design import Design
 from ..kernels import Kernel, get_kernel
+from ._dask import DaskRows, is_dask, map_blocks
 from ._persistence import PersistentEstimator
+from ._training import Route
 from ._validation import (
     check_bandwidth,
     check_features,
@@ -34,6 +36,7 @@ from ._validation import (
     check_option,
     check_schema,
     check_training_data,
+    check_verbose,
 )
 
 # Entries of the matrix of smoother weights: 2 GB.
@@ -65,9 +68,12 @@ class KernelRegressor(RegressorMixin, PersistentEstimator):
     oracle: Design | None
     n_jobs: int | None
     weight_type: str
+    algorithm: str
+    verbose: int
 
     _takes_plain_rules = False
     _results = (
+        "algorithm_",
         "bandwidth_",
         "skew_weight_",
         "amise_",
@@ -97,7 +103,7 @@ class KernelRegressor(RegressorMixin, PersistentEstimator):
         self
             The fitted estimator.
         """
-        with self._draft() as draft:
+        with self._draft() as draft, reporting(type(self).__name__, check_verbose(self.verbose)):
             draft._fit_in_place(X, y, sample_weight)
         return self
 
@@ -119,6 +125,9 @@ class KernelRegressor(RegressorMixin, PersistentEstimator):
         std : ndarray of shape (n_queries,)
             Its standard error, without the noise of a new y. Only with `return_std`.
         """
+        if is_dask(X):
+            method = functools.partial(KernelRegressor.predict, return_std=return_std)
+            return self._lazily(method, X, *[()] * (1 + bool(return_std)))
         fit, points = self._prepare(X, mean_only=not return_std)
         if not return_std:
             return _to_units_of_y(fit, fit.mean(points))
@@ -152,6 +161,10 @@ class KernelRegressor(RegressorMixin, PersistentEstimator):
             raise ValueError(
                 f"confidence_level must lie between 0 and 1, got {confidence_level!r}."
             )
+        if is_dask(X):
+            arguments = {"confidence_level": confidence_level, "kind": kind}
+            method = functools.partial(KernelRegressor.predict_interval, **arguments)
+            return self._lazily(method, X, (2,))
         fit, points = self._prepare(X)
         if not fit.errors.has_residuals and fit.sample.n_effective <= 2:
             raise ValueError(
@@ -187,6 +200,12 @@ class KernelRegressor(RegressorMixin, PersistentEstimator):
         """
         fit, points = self._prepare(X)
         sample, repeats = fit.sample, fit.sample.repeats
+        if not len(sample.order):
+            raise ValueError(
+                "smoother_weights needs the rows, and this model keeps only a summary of them: it "
+                f"was fitted from Dask, or on more than {MOST_STORED_ROWS:,} rows of several "
+                "features. predict(X, return_std=True) works."
+            )
         size = len(points) * sample.n_rows
         if size > _MOST_WEIGHTS:
             raise ValueError(
@@ -195,11 +214,10 @@ class KernelRegressor(RegressorMixin, PersistentEstimator):
                 f"Ask for at most {_MOST_WEIGHTS // sample.n_rows:,} rows at a time, or use "
                 "predict(X, return_std=True), which needs no matrix."
             )
-        queries = fit.queries(points)
         result = np.zeros((len(points), sample.n_rows))
-        step = max(1, (1 << 22) // sample.n_rows)
+        step = max(1, (1 << 24) // sample.n_rows)
         for start in range(0, len(points), step):
-            weights = fit.smoother.weights(queries[start : start + step])
+            weights = fit.weights(points[start : start + step])
             if repeats:
                 weights = (weights / repeats.weight)[:, repeats.group] * repeats.row_weight
             result[start : start + step, sample.order] = weights
@@ -268,6 +286,11 @@ class KernelRegressor(RegressorMixin, PersistentEstimator):
         check_is_fitted(self)
         return self._fitted.full if isinstance(self._fitted, Deferred) else self._fitted
 
+    def _lazily(self, method: Callable[..., Any], X: Any, *shapes: tuple[int, ...]) -> Any:
+        check_is_fitted(self)
+        results = map_blocks(method, self, X, list(shapes))
+        return results[0] if len(shapes) == 1 else tuple(results)
+
     def _request(self, problem: Problem) -> Request:
         """Check the class's own parameters, and say what it wants of h(x) and λ(x)."""
         raise NotImplementedError
@@ -280,37 +303,34 @@ class KernelRegressor(RegressorMixin, PersistentEstimator):
     def _fit_in_place(self, X: Any, y: Any, sample_weight: Any) -> None:
         kernel, clip = get_kernel(self.kernel), self._clips_tangent_points()
         check_option("extrapolation", self.extrapolation, ("linear", "constant", "error"))
-        X, y, weight = check_training_data(self, X, y, sample_weight)
-        names = [
-            name for name, rule in RULES.items() if self._takes_plain_rules or not rule.plain_only
-        ]
-        bandwidth = check_bandwidth(self, names)
-        if isinstance(bandwidth, str) and X.shape[1] > 1 and not RULES[bandwidth].several_features:
-            raise ValueError(
-                f"bandwidth={bandwidth!r} is for one feature, but X has {X.shape[1]} features. "
-                "Use 'auto', 'cv' or numbers."
-            )
-
-        sample, schema = None, check_schema(self)
-        is_plain = clip and weight is None and not hasattr(self, "stabilization")
-        is_plain &= not (schema.n_levels.any() or schema.period.any())
-        if is_plain and X.shape[1] == 1 and not isinstance(bandwidth, str):
-            sample = condensed_sample(X[:, 0], y, bandwidth[0], kernel)
-        problem = make_problem(
-            sample or build_sample(X, y, weight, schema),
-            kernel,
-            clip,
-            self.oracle,
-            str(bandwidth) == "auto" and getattr(self, "stabilization", "") != "asymptotic",
-        )
+        algorithm = check_option("algorithm", self.algorithm, ("auto", "exact", "cells"))
+        is_auto = isinstance(self.bandwidth, str) and self.bandwidth == "auto"
+        automatic = is_auto and getattr(self, "stabilization", "") != "asymptotic"
+        route, condensed = Route(kernel, clip, automatic, algorithm), None
+        if from_dask := is_dask(X):
+            if algorithm == "exact":
+                raise ValueError(
+                    "algorithm='exact' needs all rows in memory, and X is a Dask collection. Use "
+                    "algorithm='auto', or call X.compute() first."
+                )
+            rows = DaskRows(self, X, y, sample_weight)
+            bandwidth = self._check_bandwidth()
+            problem = route.dask_problem(self, rows, bandwidth)
+        else:
+            X, y, weight = check_training_data(self, X, y, sample_weight)
+            bandwidth, schema = self._check_bandwidth(), check_schema(self)
+            is_plain = clip and weight is None and not hasattr(self, "stabilization")
+            is_plain &= not (schema.n_levels.any() or schema.period.any())
+            if is_plain and X.shape[1] == 1 and not isinstance(bandwidth, str):
+                condensed = condensed_sample(X[:, 0], y, bandwidth[0], kernel)
+            problem = route.problem(self, condensed or route.sample(self, X, y, weight))
         choice = choose(problem, self._request(problem), bandwidth)
-        # Building the smoother now reports a job that is too large at once.
-        _ = problem.smoother
         fit = make_fit(problem, choice.plan, choice.target)
         self._fitted: Fit | Deferred = fit
-        if sample is not None:
+        if condensed is not None:
             self._fitted = Deferred(fit, X.copy(), y.copy(), self.oracle, schema)
 
+        self.algorithm_ = "cells" if from_dask or isinstance(problem, CellProblem) else "exact"
         sample, plan = fit.sample, fit.plan
         chosen = fit.typical_bandwidth() * sample.x_scale
         self.bandwidth_ = chosen if isinstance(bandwidth, str) else bandwidth
@@ -323,6 +343,18 @@ class KernelRegressor(RegressorMixin, PersistentEstimator):
             self.target_variance_ = choice.target * y_unit
         if choice.zeta is not None and plan.path.share is None:
             self.zeta_ = choice.zeta * y_unit * sample.volume
+
+    def _check_bandwidth(self) -> Array | str:
+        names = [
+            name for name, rule in RULES.items() if self._takes_plain_rules or not rule.plain_only
+        ]
+        bandwidth, n_features = check_bandwidth(self, names), self.n_features_in_
+        if isinstance(bandwidth, str) and n_features > 1 and not RULES[bandwidth].several_features:
+            raise ValueError(
+                f"bandwidth={bandwidth!r} is for one feature, but X has {n_features} features. "
+                "Use 'auto', 'cv' or numbers."
+            )
+        return bandwidth
 
     def _prepare(
         self, X: Any, anywhere: bool = False, mean_only: bool = False

@@ -24,12 +24,7 @@ from .._data._columns import (
 from .._data._repeats import WEIGHT_TYPES
 from .._data._sample import Sample, Schema
 from ..design import Design
-from ..weights import refuse_large_table
 
-# With several features every query meets every row.
-MOST_ROWS_WITH_SEVERAL_FEATURES = 250_000
-# The density holds a matrix of features × features.
-MOST_FEATURES = 5000
 # A domain may reach this far past the data, as a fraction of their range.
 _DOMAIN_MARGIN = 0.05
 
@@ -44,45 +39,52 @@ def check_training_data(
     name = type(estimator).__name__
     if y is None:
         raise ValueError(f"{name} requires y to be passed, but the target y is None.")
-    features, estimator._column_kinds = _read_features(estimator, X, reset=True)
-    target = _read_response(estimator, y)
-    if len(target) != len(features):
-        raise ValueError(
-            "Found input variables with inconsistent numbers of samples: "
-            f"X has {len(features)} rows and y has {len(target)}."
-        )
+    features = read_features(estimator, X, reset=True)
+    target = _read_response(estimator, y, len(features))
     if len(target) < 2:
         raise ValueError(f"{name} needs at least 2 rows, but got 1 sample.")
     weight = _check_weights(sample_weight, len(target))
+    if weight is not None and not weight.any():
+        raise ValueError("sample_weight is zero for every row; some weight must be above zero.")
     kept = slice(None) if weight is None else weight > 0
-    rows = features[kept]
-    _check_finite(estimator, rows)
-    assert_all_finite(target[kept], estimator_name=name, input_name="y")
-    _check_size(rows)
-    _check_oracle(estimator.oracle, rows)
+    _check_rows(estimator, features[kept], target[kept])
+    return features, target, weight
+
+
+def check_block(estimator: BaseEstimator, X: Any, y: Any, sample_weight: Any) -> list[Array]:
+    """Return X, y and the weights of some rows of known columns, without those of weight zero."""
+    if not len(X) and not len(y):
+        return [np.empty((0, estimator.n_features_in_)), np.empty(0), np.empty(0)]
+    features = read_features(estimator, X, reset=False)
+    target = _read_response(estimator, y, len(features))
+    weight = _check_weights(sample_weight, len(target))
+    block = [features, target, np.ones(len(target)) if weight is None else weight]
+    if not block[2].all():
+        block = [part[block[2] > 0] for part in block]
+    if len(block[1]):
+        _check_rows(estimator, *block[:2])
+    return block
+
+
+def _check_rows(estimator: BaseEstimator, X: Array, y: Array) -> None:
+    _check_finite(estimator, X)
+    assert_all_finite(y, estimator_name=type(estimator).__name__, input_name="y")
+    _check_oracle(estimator.oracle, X)
     if estimator.oracle is not None and (estimator._levels or estimator.period is not None):
         raise ValueError(
             "oracle describes a numeric feature with two ends: no categories or period."
         )
-    return features, target, weight
 
 
 def check_features(estimator: BaseEstimator, X: Any) -> Array:
     """Return X as floats, if its columns are those that the estimator was fitted on."""
-    features, kinds = _read_features(estimator, X, reset=False)
+    features = read_features(estimator, X, reset=False)
     _check_finite(estimator, features)
-    if estimator._column_kinds is not None and kinds != estimator._column_kinds:
-        for label, found, fitted in zip(
-            _labels(estimator), kinds, estimator._column_kinds, strict=True
-        ):
-            if found != fitted:
-                raise ValueError(
-                    f"{label} holds {found}, but it held {fitted} in fit. Convert it to {fitted}."
-                )
     return features
 
 
-def _read_features(estimator: BaseEstimator, X: Any, reset: bool) -> tuple[Array, list[str]]:
+def read_features(estimator: BaseEstimator, X: Any, reset: bool) -> Array:
+    """Return X as floats. Its columns are recorded on the estimator, or held against it."""
     named = bool(column_names(X))
     if named:
         validate_data(estimator, X, reset=reset, skip_check_array=True)
@@ -92,7 +94,20 @@ def _read_features(estimator: BaseEstimator, X: Any, reset: bool) -> tuple[Array
     )
     if not named:
         validate_data(estimator, features, reset=reset, skip_check_array=True)
-    return features, kinds or [NUMBERS] * features.shape[1]
+    kinds = kinds or [NUMBERS] * features.shape[1]
+    if reset:
+        estimator._column_kinds = kinds
+    elif estimator._column_kinds is not None and kinds != estimator._column_kinds:
+        # A column of missing values has no kind, and is better reported as what it is.
+        _check_finite(estimator, features)
+        for label, found, fitted in zip(
+            _labels(estimator), kinds, estimator._column_kinds, strict=True
+        ):
+            if found != fitted:
+                raise ValueError(
+                    f"{label} holds {found}, but it held {fitted} in fit. Convert it to {fitted}."
+                )
+    return features
 
 
 def _read_categories(estimator: BaseEstimator, X: Any, reset: bool) -> dict[int, Array]:
@@ -138,7 +153,7 @@ def _span_kinds(estimator: BaseEstimator) -> Array:
     return np.where(np.isin(estimator._column_kinds, [NUMBERS, CATEGORIES]), NUMBERS, DURATIONS)
 
 
-def _read_response(estimator: BaseEstimator, y: Any) -> Array:
+def _read_response(estimator: BaseEstimator, y: Any, n_rows: int) -> Array:
     values, kinds = read_table(y, "y")
     if kinds and kinds[0] != NUMBERS:
         # Predictions would be bare seconds, which no score can compare with y.
@@ -155,6 +170,11 @@ def _read_response(estimator: BaseEstimator, y: Any) -> Array:
         input_name="y",
         estimator=estimator,
     )
+    if len(target) != n_rows:
+        raise ValueError(
+            "Found input variables with inconsistent numbers of samples: "
+            f"X has {n_rows} rows and y has {len(target)}."
+        )
     return column_or_1d(target, warn=True)
 
 
@@ -174,28 +194,6 @@ def _labels(estimator: BaseEstimator) -> list[str]:
     return column_labels(getattr(estimator, "feature_names_in_", []), estimator.n_features_in_)
 
 
-def _check_size(X: Array) -> None:
-    """Refuse what is too large now, before the rows are sorted."""
-    n_rows, n_features = X.shape
-    if n_features > MOST_FEATURES:
-        raise ValueError(
-            f"This is too large: X has {n_features:,} features, and the limit is "
-            f"{MOST_FEATURES:,}. Drop features, with PCA or SelectKBest in a pipeline."
-        )
-    if n_features > 1 and n_rows > MOST_ROWS_WITH_SEVERAL_FEATURES:
-        raise ValueError(
-            f"This is too large: {n_rows:,} rows of {n_features} features. With "
-            f"several features the cost is rows × queries, and the limit is "
-            f"{MOST_ROWS_WITH_SEVERAL_FEATURES:,} rows. Fit on a subsample, or on one feature, "
-            "which takes any number of rows."
-        )
-    if n_rows * n_features**2 > 1e8:
-        # Copies of rows and redundant features cost nothing, so these two are lower bounds.
-        distinct = len(np.unique(X @ np.sqrt(np.arange(2.0, n_features + 2))))
-        some = X[:: 1 + n_rows // 500]
-        refuse_large_table(distinct, int(np.linalg.matrix_rank(some - some[0])))
-
-
 def _check_weights(sample_weight: Any, n_rows: int) -> Array | None:
     if sample_weight is None:
         return None
@@ -211,8 +209,6 @@ def _check_weights(sample_weight: Any, n_rows: int) -> Array | None:
         raise ValueError(f"sample_weight must have shape ({n_rows},), got {weight.shape}.")
     if weight.min() < 0:
         raise ValueError(f"sample_weight must not be negative, got {weight.min():g}.")
-    if not weight.any():
-        raise ValueError("sample_weight is zero for every row; some weight must be above zero.")
     return weight
 
 
@@ -227,6 +223,12 @@ def check_option(name: str, value: Any, options: Collection[str], also: str = ""
 def check_n_jobs(n_jobs: Any) -> None:
     if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
         raise ValueError(f"n_jobs must be None or an integer other than 0, got {n_jobs!r}.")
+
+
+def check_verbose(verbose: Any) -> bool:
+    if not (isinstance(verbose, Integral | np.bool_) and int(verbose) >= 0):
+        raise ValueError(f"verbose must be an integer of zero or more, got {verbose!r}.")
+    return bool(verbose)
 
 
 def check_skew_weight(skew_weight: Any) -> None:

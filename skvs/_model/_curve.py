@@ -5,15 +5,13 @@ from collections.abc import Callable
 import numpy as np
 
 from .._arrays import Array, evenly_spaced, sort_with_order
-from .._estimates._problem import CurveProblem, Problem
+from .._estimates._problem import CurveProblem
 from .._estimates._risk import pilot_bias
-from .._estimates._table import TableProblem
 from .._lazy import lazy
-from .._rules._plans import Plan
 from .._theory._skewing import offset_from_share
 from ..kernels import shape_of
 from ..weights import Evaluator, LineSmoother, Queries, evaluate_by_panels, evaluate_by_table
-from ._fit import Errors, Fit, TableFit
+from ._fit import Fit
 
 # From so many queries on, panels and then a table are faster, as measured in the speed benchmark.
 _MANY_QUERIES, _VERY_MANY_QUERIES = 500, 100_000
@@ -119,12 +117,3 @@ class CurveFit(Fit):
         values = evaluate(self.queries(lattice[:, None]))
         first, second = (values[np.searchsorted(lattice, ends)] for ends in (left, right))
         return first + (second - first) * (x - left) / np.maximum(right - left, 1e-300)
-
-
-def make_fit(
-    problem: Problem, plan: Plan, target: float | None, known_errors: Errors | None = None
-) -> Fit:
-    """Return the kind of fit that suits the problem."""
-    kinds: dict[type, type[Fit]] = {CurveProblem: CurveFit, TableProblem: TableFit}
-    kind = kinds.get(type(problem), Fit)
-    return kind(problem, plan, target, known_errors)

@@ -13,8 +13,8 @@ from .._lazy import lazy
 from ..design import Design
 from ..kernels import Kernel, shape_of
 from ..weights import condense_unsorted
-from ._curve import make_fit
 from ._fit import Fit
+from ._kinds import make_fit
 
 _FEWEST_ROWS = 200_000
 _CELLS_PER_SD = 128
@@ -33,7 +33,7 @@ class Deferred:
     def full(self) -> Fit:
         # Both samples are scaled by the range of x, so the plan carries over.
         quick, sample = self.quick, build_sample(self._X, self._y, None, self._schema)
-        problem = make_problem(sample, quick.kernel, quick.problem.clip, self._oracle)
+        problem = make_problem(sample, quick.kernel, quick.problem.clip, design=self._oracle)
         return make_fit(problem, quick.plan, quick.target)
 
 

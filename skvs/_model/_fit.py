@@ -6,6 +6,7 @@ Points and results are in the sample's standard units.
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import special
 
 from .._arrays import Array, evenly_spaced
 from .._data._sample import Sample
@@ -18,11 +19,12 @@ from ..kernels import Kernel
 from ..weights import Evaluator, Queries, Smoother
 
 # The rows at which the bias is estimated. More cost time, and barely move the multiples.
-_BIAS_ROWS = 400
+BIAS_ROWS = 400
 # The bias is judged by widening the windows this much: less is lost in noise, more saturates.
-_WIDENING = 1.5
+WIDENING = 1.5
 # Tuned on the coverage benchmark: the usual squared bias of a shrunken trend, in variances.
 _SHRINKAGE_BIAS = 0.42
+_SIMULATED_ROWS, _SIMULATIONS = 1000, 1000
 
 
 @dataclass(frozen=True)
@@ -107,6 +109,25 @@ class Fit:
             return claimed
         return np.abs(self._variance_of(X, queries) / self.target - 1) <= STABILIZED_WITHIN
 
+    def independent_errors(self, level: float) -> float:
+        """Return how many independent errors would have the same maximum as those at the rows."""
+        sample = self.sample
+        size = len(sample.y)
+        rows = evenly_spaced(size, _SIMULATED_ROWS)
+        queries = self.queries(sample.X[rows])
+        sd = np.sqrt(self.variance_mass()) / sample.weight
+        n_draws = int(np.clip(2e7 / size, 200, _SIMULATIONS))
+        draws = np.random.default_rng(0).standard_normal((size, n_draws), dtype=np.float32)
+        largest = np.zeros(n_draws)
+        for block in np.array_split(np.arange(len(rows)), 1 + len(rows) * size // (1 << 22)):
+            weights = self.smoother.weights(queries[block]) * sd
+            weights /= np.linalg.norm(weights, axis=1, keepdims=True)
+            largest = np.maximum(largest, np.abs(weights.astype(np.float32) @ draws).max(axis=0))
+        level = min(level, 1 - 20 / n_draws)
+        count = np.log(level) / np.log1p(-2 * special.ndtr(-np.quantile(largest, level)))
+        # Rows that were not simulated count as much as the others, which errs on the safe side.
+        return float(np.clip(count, 1.0, len(rows)) * size / len(rows))
+
     def _variance_of(self, X: Array, queries: Queries) -> Array:
         return self.variance_function()(queries)
 
@@ -128,14 +149,14 @@ class Fit:
 
         The bias is judged by how the fit moves when its windows widen.
         """
-        rows = evenly_spaced(len(self.sample.y), _BIAS_ROWS)
+        rows = evenly_spaced(len(self.sample.y), BIAS_ROWS)
         points, mean = self.sample.X[rows], self.smoother.mean(self.sample.y)
         queries = self.queries(points)
-        moved = mean(replace(queries, bandwidth=_WIDENING * queries.bandwidth)) - mean(queries)
+        moved = mean(replace(queries, bandwidth=WIDENING * queries.bandwidth)) - mean(queries)
         # The bias grows as h², or inside as h⁴, only until the window nears the size of the range,
         # and with several features it soon does. Lower orders err on the safe side.
         order = 1.5 if self.plan.path.share == 0 else 2.0
-        bias = moved / (_WIDENING**order - 1) / np.sqrt(self.variance_function()(queries))
+        bias = moved / (WIDENING**order - 1) / np.sqrt(self.variance_function()(queries))
         return points, self.sample.weight[rows], bias, np.zeros(len(rows))
 
 
@@ -149,7 +170,7 @@ class TableFit(Fit):
 
     def _bias(self) -> tuple[Array, Array, Array, Array]:
         """The bias is judged by what the smoother misses of its own fit."""
-        sample, rows = self.sample, evenly_spaced(len(self.sample.y), _BIAS_ROWS)
+        sample, rows = self.sample, evenly_spaced(len(self.sample.y), BIAS_ROWS)
         fitted = self.smoother.mean(sample.y)(Queries.of(sample.X, *self._usual()))
         points = sample.X[rows]
         queries = self.queries(points)

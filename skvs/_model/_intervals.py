@@ -13,6 +13,7 @@ from scipy import optimize, special
 from .._arrays import Array, evenly_spaced, mesh_over, weighted_quantile
 from ..kernels import shape_of
 from ..weights import LineSmoother
+from ._curve import CurveFit
 from ._fit import Fit
 
 _MESH_SIZE = 400
@@ -21,7 +22,6 @@ _BIAS_SDS = 1.8
 # A row pulls the fit toward itself by a little more than variance / noise. This power of what is
 # left matches the variance of residuals under a Gaussian kernel.
 _OWN_PULL = 1.5
-_SIMULATED_ROWS, _SIMULATIONS = 1000, 1000
 _MOST_RESIDUALS = 20_000
 
 
@@ -34,9 +34,9 @@ def pointwise_multiplier(fit: Fit, level: float) -> float:
 def simultaneous_multiplier(fit: Fit, level: float) -> float:
     """Return the c for which fit ± c · se covers the whole curve at `level`."""
     errors = fit.errors
-    if not isinstance(fit.smoother, LineSmoother):
+    if not isinstance(fit, CurveFit):
         # The bias is known only roughly here, and its largest value is what counts.
-        count, miss = _independent_rows(fit, level), _miss_rate(fit, fit.bias_margin)
+        count, miss = fit.independent_errors(level), _miss_rate(fit, fit.bias_margin)
         return _solve(lambda c: -count * np.log1p(-0.999 * errors.mass @ miss(c)), -np.log(level))
 
     # The tube formula (Sun and Loader, 1994): a miss at the start, or a crossing on the way.
@@ -111,23 +111,3 @@ def _path_length(fit: Fit, smoother: LineSmoother) -> tuple[Array, Array]:
     sd_before, sd_after = (np.sqrt(covariance(side, side)) for side in (before, after))
     angle = np.arccos(np.clip(covariance(before, after) / sd_before / sd_after, -1.0, 1.0))
     return x, np.minimum(angle * width / np.maximum(step, 1e-300), np.pi / 2 * (n_rows + 1))
-
-
-def _independent_rows(fit: Fit, level: float) -> float:
-    """Return how many independent errors would have the same maximum as those at the rows."""
-    sample = fit.sample
-    size = len(sample.y)
-    rows = evenly_spaced(size, _SIMULATED_ROWS)
-    queries = fit.queries(sample.X[rows])
-    sd = np.sqrt(fit.variance_mass()) / sample.weight
-    n_draws = int(np.clip(2e7 / size, 200, _SIMULATIONS))
-    draws = np.random.default_rng(0).standard_normal((size, n_draws), dtype=np.float32)
-    largest = np.zeros(n_draws)
-    for block in np.array_split(np.arange(len(rows)), 1 + len(rows) * size // (1 << 22)):
-        weights = fit.smoother.weights(queries[block]) * sd
-        weights /= np.linalg.norm(weights, axis=1, keepdims=True)
-        largest = np.maximum(largest, np.abs(weights.astype(np.float32) @ draws).max(axis=0))
-    level = min(level, 1 - 20 / n_draws)
-    count = np.log(level) / np.log1p(-2 * special.ndtr(-np.quantile(largest, level)))
-    # Rows that were not simulated count as much as those that were, which errs on the safe side.
-    return float(np.clip(count, 1.0, len(rows)) * size / len(rows))

@@ -40,6 +40,7 @@ def choose(problem: Problem, request: Request, bandwidth: Array | str) -> Choice
         choice = RULES[bandwidth].choose(problem, request)
     else:
         choice = given(np.clip(bandwidth / problem.sample.x_scale, _NARROWEST, FLAT), request)
+    problem.prepare(choice.plan.path.bandwidth)
     return choice if request.stabilization is None else stabilize(problem, request, choice)
 
 

@@ -27,8 +27,9 @@ class Setting(Protocol):
     """What a plan may consult."""
 
     sample: Sample
-    problem: Problem
 
+    @property
+    def problem(self) -> Problem: ...
     @property
     def curve(self) -> VarianceCurve: ...
     @property
@@ -44,7 +45,10 @@ class Plan:
 
     def parameters(self, X: Array, at: Array, setting: Setting) -> tuple[Array, Array]:
         """Return the bandwidths and shares for X, of which `at` is the nearest point in range."""
-        return self.path.at(np.zeros(len(X)), setting.curve)
+        return self.path.at(self.position(X, at, setting), setting.curve)
+
+    def position(self, X: Array, at: Array, setting: Setting) -> Array:
+        return np.zeros(len(X))
 
     def kinks(self) -> list[Array]:
         """Return the points of one feature at which the parameters are not smooth."""
@@ -95,8 +99,8 @@ class AsymptoticPlan(Plan):
     log_reference: float
     domain: Array
 
-    def parameters(self, X: Array, at: Array, setting: Setting) -> tuple[Array, Array]:
-        return self.path.at(self._position(at), setting.curve)
+    def position(self, X: Array, at: Array, setting: Setting) -> Array:
+        return self._position(at)
 
     def kinks(self) -> list[Array]:
         return [self.domain.ravel(), self.gamma.knots[0]]

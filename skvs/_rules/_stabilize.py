@@ -5,9 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from .._arrays import Array, evenly_spaced, weighted_quantile
+from .._estimates._cells import CellProblem
 from .._estimates._problem import CurveProblem, Problem
+from .._progress import report
 from .._theory._skewing import level_range
 from ..weights import FLAT, Queries
+from ._ladder import LadderPlan
 from ._level_curve import level_curve
 from ._levels import asymptotic_level, choose_level
 from ._limits import blind_limits
@@ -24,6 +27,7 @@ _SURVEYED_ROWS = 300
 
 def stabilize(problem: Problem, request: Request, choice: Choice) -> Choice:
     """Add the positions along the path to a choice that has only its typical bandwidth."""
+    report("levelling the variance")
     if request.stabilization == "asymptotic":
         return _level_leading_term(problem, request, choice)
     corner = min(_CORNER, problem.curve.ratio) if request.share is None else 1.0
@@ -51,9 +55,8 @@ def _level_leading_term(problem: Problem, request: Request, choice: Choice) -> C
 
 def _window_rows(problem: Problem, path: Path) -> float:
     """Return n h, the ratio of ζ to the variance. A flat feature's window is its range."""
-    sample = problem.sample
     widths = np.where(path.bandwidth < FLAT, path.bandwidth, problem.kernel.roughness)
-    return float(sample.weight.sum() ** 2 / sample.variance_mass.sum() * widths.prod())
+    return problem.n_independent * float(widths.prod())
 
 
 def _level_points(problem: Problem, request: Request, choice: Choice) -> Choice:
@@ -80,5 +83,7 @@ def _level_points(problem: Problem, request: Request, choice: Choice) -> Choice:
         points = np.clip(points, *sample.bounds)
         widest = blind_limits(problem, path, request.domain, points)[1]
         target = max(target, 1.02 * variance_at(points, widest).max())
-    plan = SolvedPlan(path, target, request.domain, steady_share=path.share is None)
+    plan: Plan = SolvedPlan(path, target, request.domain, steady_share=path.share is None)
+    if isinstance(problem, CellProblem):
+        plan = LadderPlan(path, target, request.domain)
     return replace(choice, plan=plan, target=target)

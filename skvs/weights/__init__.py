@@ -10,6 +10,7 @@ from ..kernels import Kernel, shape_of
 from ._basis import BEND, FINE_PAIR, LEVELS, LINE, PAIR, Basis, factor, make_basis
 from ._compression import condense_unsorted
 from ._cyclic import WIDEST_CYCLIC, CyclicSmoother
+from ._grid import NARROWEST_IN_STEPS, GridSmoother
 from ._interface import (
     FLAT,
     Evaluator,
@@ -19,6 +20,7 @@ from ._interface import (
     refuse_excess,
     variance_from_weights,
 )
+from ._lattice import Cells, Lattice
 from ._line import LineSmoother
 from ._panels import evaluate_by_panels, evaluate_by_table
 from ._product import ProductSmoother, refuse_large_table
@@ -32,10 +34,14 @@ __all__ = [
     "LEVELS",
     "LINE",
     "MOST_SKEWED",
+    "NARROWEST_IN_STEPS",
     "PAIR",
     "WIDEST_CYCLIC",
     "Basis",
+    "Cells",
     "Evaluator",
+    "GridSmoother",
+    "Lattice",
     "LineSmoother",
     "LocalSmoother",
     "ProductSmoother",

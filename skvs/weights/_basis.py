@@ -1,5 +1,6 @@
 """The columns of a trend: a constant, and terms of one or two features."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,6 +14,7 @@ LINE, BEND, LEVELS, PAIR, FINE_PAIR = range(5)
 # The prior's standard deviation falls by these powers of the frequency, or of the degree. The
 # first is the cubic spline's. The second is tuned on the benchmark's tables.
 _BEND_DECAY, _PAIR_DECAY = 2.0, 1.5
+_BLOCK = 1 << 13
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,14 @@ class Basis:
                 rows[own] *= X[:, self.terms[index, 1]] >= 0
             start = own.stop
         return rows.T
+
+    def combine(
+        self, X: Array, coefficients: Array, finish: Callable[[Array], Array] | None = None
+    ) -> Array:
+        """Return the columns times the coefficients, a block of rows at a time."""
+        blocks = (self(X[start : start + _BLOCK]) for start in range(0, len(X), _BLOCK))
+        products = (block @ coefficients for block in blocks)
+        return np.concatenate(list(map(finish, products) if finish else products))
 
     def raw_term(self, index: int, X: Array) -> Array:
         """Return a term before centring and scaling, with one row for each of its columns."""

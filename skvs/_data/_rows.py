@@ -1,0 +1,96 @@
+"""Rows that are only ever added up, a chunk at a time, wherever they are held."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from functools import reduce
+from typing import Protocol
+
+import numpy as np
+from joblib import Parallel, delayed
+
+from .._arrays import Array
+from ._sample import Sample
+
+# Rows in a chunk: its columns of a trend then take some tens of megabytes.
+CHUNK_ROWS = 1 << 14
+
+
+@dataclass(frozen=True)
+class Chunk:
+    """Some rows in standard units. The attributes are those of `Sample`."""
+
+    X: Array
+    y: Array
+    weight: Array
+    scatter: Array
+    variance_mass: Array
+    tuning_mass: Array
+    noise_mass: Array
+
+    @classmethod
+    def like(cls, sample: Sample, X: Array, y: Array, weight: Array) -> "Chunk":
+        """Bring rows in the caller's units into those of a subsample of them."""
+        unit = sample.repeats.unit if sample.repeats else 1.0
+        weight, ones = weight / unit, np.ones(len(y))
+        masses = {
+            "sampling": (weight**2, weight**2, weight),
+            "frequency": (weight / unit, weight / unit, weight),
+            "precision": (weight, weight, ones),
+        }[sample.weight_type]
+        y = (y - sample.y_centre) / sample.y_scale
+        return cls(sample.standardize(X), y, weight, 0 * ones, *masses)
+
+    def __getitem__(self, rows: slice) -> "Chunk":
+        return Chunk(*(column[rows] for column in vars(self).values()))
+
+
+Measure = Callable[[Chunk], list[Array]]
+
+
+class Rows(Protocol):
+    def add_up(self, measure: Measure, size: int = CHUNK_ROWS) -> list[Array]:
+        """Return the sums of what `measure` gives for chunks of at most `size` rows."""
+
+
+class SampleRows:
+    """The rows of a sample, added up on threads but always in the same order."""
+
+    def __init__(self, sample: Sample) -> None:
+        self._all = Chunk(*(getattr(sample, name) for name in Chunk.__annotations__))
+
+    def add_up(self, measure: Measure, size: int = CHUNK_ROWS) -> list[Array]:
+        starts = range(0, len(self._all.y), size)
+        jobs = (delayed(measure)(self._all[start : start + size]) for start in starts)
+        return add_parts(Parallel(require="sharedmem", return_as="generator")(jobs))
+
+
+def add_parts(parts: Iterable[list[Array]]) -> list[Array]:
+    return reduce(lambda total, part: list(map(np.add, total, part)), parts)
+
+
+def landmarks(X: Array, n_levels: Array) -> Array:
+    """Return the rows that a subsample must keep: each feature's ends, and one of each level."""
+    firsts = [np.unique(X[:, j], return_index=True)[1] for j in np.flatnonzero(n_levels)]
+    return np.unique(np.concatenate([X.argmin(axis=0), X.argmax(axis=0), *firsts]))
+
+
+def subsample(sample: Sample, size: int) -> Sample:
+    """Return about `size` of the distinct rows. They no longer stand for the caller's rows."""
+    # With room for the landmarks, so that a subsample is its own subsample.
+    if len(sample.y) <= size + 2 * sample.n_features + sample.n_levels.sum():
+        return sample
+    # Not evenly spaced ones: on a grid those could all share the value of some feature.
+    drawn = np.random.default_rng(0).choice(len(sample.y), size, replace=False)
+    rows, repeats = np.union1d(drawn, landmarks(sample.X, sample.n_levels)), sample.repeats
+    if repeats:
+        own = np.flatnonzero(np.isin(repeats.group, rows))
+        own = own[:: 1 + len(own) // (4 * size)]
+        names = "weight scatter variance_mass tuning_mass noise_mass"
+        repeats = replace(
+            repeats,
+            group=np.searchsorted(rows, repeats.group[own]),
+            row_weight=repeats.row_weight[own],
+            row_y=repeats.row_y[own],
+            **{name: getattr(repeats, name)[rows] for name in names.split()},
+        )
+    return replace(sample, X=sample.X[rows], y=sample.y[rows], order=rows[:0], repeats=repeats)

@@ -1,0 +1,106 @@
+"""The sums that local planes need, kept at the nodes of a lattice. Sums of chunks add up."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from .._arrays import Array
+from .._data._coordinates import Coordinates
+
+
+@dataclass(frozen=True)
+class Lattice:
+    """Even nodes along the features `axes`. The planes have slopes in the `straight` ones too."""
+
+    coordinates: Coordinates
+    axes: Array
+    straight: Array
+    sizes: Array
+
+    @property
+    def n_regressors(self) -> int:
+        return 1 + len(self.axes) + len(self.straight)
+
+    @property
+    def n_nodes(self) -> int:
+        return math.prod(self.sizes.tolist())
+
+    def place(self, X: Array) -> Array:
+        """Return the coordinates along the axes, from 0 to 1."""
+        return np.column_stack(
+            [
+                self.coordinates.warp(j, X[:, j]) if self._is_plain(j) else 0 * X[:, j]
+                for j in self.axes
+            ]
+        )
+
+    def points(self, sizes: Array) -> Array:
+        """Return the nodes of an even grid as rows of X, with zero for the other features."""
+        knots, values = self.coordinates.knots, self.coordinates.values
+        X = np.zeros((math.prod(sizes.tolist()), len(knots)))
+        for j, u in zip(self.axes, grid_of(sizes).T, strict=True):
+            if self._is_plain(j):
+                X[:, j] = np.interp(u, values[j], knots[j])
+        return X
+
+    def regressors(self, X: Array, place: Array) -> Array:
+        return np.column_stack([np.ones(len(X)), place - 0.5, X[:, self.straight]])
+
+    def binning(self, place: Array) -> sparse.csc_array:
+        """Return the matrix that shares each row among the corners of its cell, by nearness."""
+        node, share = np.zeros((1, len(place)), dtype=np.int32), np.ones((1, len(place)))
+        for u, size in zip(place.T, self.sizes.tolist(), strict=True):
+            position = u * (size - 1)
+            below = np.minimum(position.astype(np.int32), size - 2)
+            node, above = node * size + below, share * (position - below)
+            node, share = np.vstack([node, node + 1]), np.vstack([share - above, above])
+        starts = np.arange(0, node.size + 1, len(node), dtype=np.int32)
+        return sparse.csc_array(
+            (share.T.ravel(), node.T.ravel(), starts), (self.n_nodes, len(place))
+        )
+
+    def add_up(self, X: Array, weight: Array, residual: Array, others: Array) -> Array:
+        """Return the table of `Cells`. The last columns are the sums of `others`."""
+        place = self.place(X)
+        Z = self.regressors(X, place).T.copy()
+        (upper, lower), weighted = np.triu_indices(len(Z)), Z * weight
+        columns = np.vstack([weighted[upper] * Z[lower], weighted * residual, others])
+        return self.binning(place) @ np.ascontiguousarray(columns.T)
+
+    def _is_plain(self, feature: int) -> bool:
+        return not (self.coordinates.n_levels[feature] or self.coordinates.period[feature])
+
+
+@dataclass(frozen=True)
+class Cells:
+    """One row of `table` a node. The weights w count observations, and r is a trend's residual."""
+
+    lattice: Lattice
+    table: Array
+
+    @property
+    def moments(self) -> Array:
+        """The upper triangle of Σ w z zᵀ. Its first entry is Σ w."""
+        return self.table[:, : -2 - self.lattice.n_regressors]
+
+    @property
+    def response(self) -> Array:
+        """Σ w z r."""
+        return self.table[:, -2 - self.lattice.n_regressors : -2]
+
+    @property
+    def variance_mass(self) -> Array:
+        """Var(Σ w y) / σ²."""
+        return self.table[:, -2]
+
+    @property
+    def squares(self) -> Array:
+        """The same variance as the residuals show it, with σ²."""
+        return self.table[:, -1]
+
+
+def grid_of(sizes: Array) -> Array:
+    """Return the points of an even grid on the unit cube, one a row."""
+    return np.indices(sizes.tolist()).reshape(len(sizes), -1).T / (sizes - 1)
