@@ -50,6 +50,8 @@ def fitted_models():
         ("given", LocalLinear(bandwidth=0.3), (wide, smooth)),
         ("levels", ConvexCombination(categorical_features=[1]), (coded, smooth + coded[:, 1])),
         ("levels_cv", LocalLinear(bandwidth="cv", categorical_features=[1]), (coded, smooth)),
+        ("cells", VSWeightingCC(algorithm="cells"), (wide, smooth)),
+        ("cells_given", LocalLinear(bandwidth=[2.0, 1e9], algorithm="cells"), (wide, smooth)),
         ("checker", FeasibilityChecker(output="diagnostics"), (wide, smooth)),
     ]:
         queries = rng.uniform(-0.1, 1.1, (12, data[0].shape[1]))

@@ -324,8 +324,8 @@ def test_large_and_too_large(make, rng):
 
 
 def test_too_many_rows_of_several_features(regressor):
-    with pytest.raises(ValueError, match="subsample"):
-        regressor().fit(np.zeros((1_000_000, 8)), np.zeros(1_000_000))
+    with pytest.raises(ValueError, match="algorithm='auto'"):
+        regressor(algorithm="exact").fit(np.zeros((1_000_000, 8)), np.zeros(1_000_000))
 
 
 @pytest.mark.parametrize(

@@ -76,7 +76,7 @@ def _has_named_levels(column: Any) -> bool:
     if not str(dtype).lower().startswith(("categor", "enum", "dictionary")):
         return False
     try:
-        read_column(np.asarray(getattr(dtype, "categories", column)), "")
+        read_column(np.asarray(dtype.categories if hasattr(column, "iloc") else column), "")
     except ValueError:
         return True
     return False

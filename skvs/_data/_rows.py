@@ -32,9 +32,10 @@ class Chunk:
         """Bring rows in the caller's units into those of a subsample of them."""
         unit = sample.repeats.unit if sample.repeats else 1.0
         weight, ones = weight / unit, np.ones(len(y))
+        counts = np.allclose(sample.tuning_mass, sample.variance_mass)
         masses = {
             "sampling": (weight**2, weight**2, weight),
-            "frequency": (weight / unit, weight / unit, weight),
+            "frequency": (weight / unit, weight / unit if counts else weight**2, weight),
             "precision": (weight, weight, ones),
         }[sample.weight_type]
         y = (y - sample.y_centre) / sample.y_scale

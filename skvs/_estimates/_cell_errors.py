@@ -13,7 +13,8 @@ from ._field import Field
 from ._summary import Summary
 
 # Directions of the trend that hold less of a degree of freedom are left out. They cost time.
-_LEAST_FREEDOM = 0.03
+_LEAST_FREEDOM = 0.1
+_COARSE_POINTS = 350
 # The other features' part in the noise is averaged over this much of each axis.
 _NOISE_REACH = 0.12
 
@@ -56,15 +57,20 @@ class CellErrors:
         see only those terms of the trend that lie along the axes.
         """
         root, covariance, response = self._along_axes
-        own = self._basis.combine(self._lattice.points(grid.sizes), root)
-        smoothed, shared = np.split(grid.apply(response)[:, 0].astype(float), 2, axis=1)
+        # All but Var Sy is a slowly changing share of the trend's variance, and costs the most.
+        coarse = grid.coarser(round(_COARSE_POINTS ** (1 / len(grid.sizes))))
+        own = self._basis.combine(self._lattice.points(coarse.sizes), root)
+        smoothed, shared = np.split(coarse.apply(response)[:, 0].astype(float), 2, axis=1)
         carried = smoothed @ covariance
-        added = grid.covariance(self._ratio)[:, 0, 0] + (smoothed * (carried - 2 * shared)).sum(
-            axis=1
-        )
-        added += 2 * (own * (shared - carried)).sum(axis=1)
+        overlap = (smoothed * (carried - 2 * shared) + 2 * own * (shared - carried)).sum(axis=1)
+        trend = ((own @ covariance) * own).sum(axis=1) + 1e-300
+        overlap = coarse.on_grid(overlap / trend, grid.sizes)
+        if coarse is not grid:
+            own = self._basis.combine(self._lattice.points(grid.sizes), root)
+            trend = ((own @ covariance) * own).sum(axis=1) + 1e-300
+        added = grid.covariance(self._ratio)[:, 0, 0] + overlap * trend
         # The logarithm keeps a steep rise from ringing.
-        offset = np.median(((own @ covariance) * own).sum(axis=1)) + 1e-300
+        offset = np.median(trend)
         spline = grid.spline(np.log(np.maximum(added, 0.0) + offset))
         return lambda X: np.maximum(np.exp(spline(self._lattice.place(X))) - offset, 0.0)
 

@@ -1,7 +1,8 @@
 """Problems on a summary of the rows: after two passes, nothing depends on their number."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -10,44 +11,36 @@ from .._data._coordinates import find_coordinates
 from .._data._rows import Rows, SampleRows, subsample
 from .._data._sample import Sample
 from .._lazy import lazy
-from .._progress import report
 from .._theory._skewing import VarianceCurve
 from ..kernels import Kernel, shape_of, variance_curve
 from ..weights import (
-    BEND,
     FINE_PAIR,
     FLAT,
     LEVELS,
-    LINE,
-    MOST_SKEWED,
-    PAIR,
+    NARROWEST_IN_STEPS,
     Evaluator,
     GridSmoother,
-    Lattice,
     Queries,
     make_basis,
 )
 from ._cell_errors import CellErrors
-from ._cell_window import choose_bandwidths
+from ._cell_lattice import automatic_lattice, lattice_for
+from ._cell_window import WIDEST, choose_window, widen_window
 from ._field import Field
 from ._problem import Problem
 from ._several import copula_density, noise_from_squares
 from ._summary import Summary, summarize
 from ._table import DEGREE, WAVES, LevelProblem, TableProblem, joint_bandwidth
-from ._trend import additive_terms, fit_trend
+from ._trend import additive_terms, curves_along, fit_trend
 
 # The rows on which the trend's terms are chosen, on which bandwidths are cross-validated, and
 # which tell the noise and the density. More find fainter things, and cost time.
 SEARCHED_ROWS, _VALIDATED_ROWS, _KEPT_ROWS = 20_000, 2000, 5000
 # Up to here a model keeps all its rows, for `smoother_weights`.
 MOST_STORED_ROWS = 250_000
-# The nodes an axis of the automatic lattice, for one to three axes. A small sample gets fewer.
-_NODES, _FULL_LATTICE_ROWS = (256, 72, 28), 250_000
-# The steps of a lattice for a given bandwidth, in standard deviations of the window: for a smooth
-# kernel, for one with kinks, and the coarsest that keeps within 0.1 standard errors of the rows.
-_STEP, _ROUGH_STEP, _COARSEST_STEP = 0.35, 0.15, 0.75
-# The sums that such a lattice may hold: 64 MB.
-_MOST_SUMS = 8e6
+# If the planes leave less than this of what the trend left, they are tried without its curves too.
+_MOSTLY_LOCAL = 0.7
+_NOTABLY_LOCAL = 0.99
 
 
 @dataclass(frozen=True)
@@ -77,7 +70,6 @@ class CellProblem(Problem):
     summary: Summary
     # See `GridSmoother`.
     _spacing: float
-    _ridge: tuple[float, float]
 
     def __init__(self, sample: Sample, kernel: Kernel, clip: bool) -> None:
         stored = sample if len(sample.order) and sample.n_rows <= MOST_STORED_ROWS else None
@@ -101,11 +93,17 @@ class CellProblem(Problem):
     def rung(self, bandwidth: Array, share: float) -> Rung:
         key = (*bandwidth.tolist(), share)
         if key not in self._rungs:
-            self._rungs[key] = Rung(self._grid(bandwidth, share), self._local_variance)
+            self._rungs[key] = Rung(self._grid(bandwidth, share, self.ridge), self._local_variance)
         return self._rungs[key]
 
     def prepare(self, bandwidth: Array) -> None:
         """The summary is all that is needed."""
+
+    def room_to_narrow(self, bandwidth: Array) -> float:
+        """Return by how much log h can fall, before the lattice is too coarse for every axis."""
+        lattice = self.summary.cells.lattice
+        steps = bandwidth[lattice.axes] * shape_of(self.kernel).sd * (lattice.sizes - 1)
+        return float(np.log(steps.max() / NARROWEST_IN_STEPS))
 
     def trend_mean(self, X: Array) -> Array:
         trend = self.summary.trend
@@ -123,14 +121,18 @@ class CellProblem(Problem):
 
         return evaluate
 
+    @property
+    def ridge(self) -> float:
+        raise NotImplementedError
+
     def _local_variance(self, grid: GridSmoother) -> Callable[[Array], Array]:
         raise NotImplementedError
 
-    def _grid(self, bandwidth: Array, share: float) -> GridSmoother:
+    def _grid(self, bandwidth: Array, share: float, ridge: float) -> GridSmoother:
         cells, shape = self.summary.cells, shape_of(self.kernel)
         spacing = self._spacing if shape.smooth_width else self._spacing / 2
         parameters = bandwidth[cells.lattice.axes], share, self.curve.n_features
-        return GridSmoother(cells, shape, self.clip, *parameters, spacing, self._ridge)
+        return GridSmoother(cells, shape, self.clip, *parameters, spacing, ridge)
 
     def _estimate_density(self) -> Field:
         return copula_density(self.some)
@@ -140,13 +142,21 @@ class TableCells(CellProblem):
     """The automatic rule: the full trend, and shrunken planes along up to three features."""
 
     target_level, narrowing = TableProblem.target_level, TableProblem.narrowing
-    # Tuned on the scale benchmark. A finer grid costs time, and a smaller ridge lets the corners of
-    # the data flap.
-    _spacing, _ridge = 0.75, (3.0, 1.0)
+    # Tuned on the scale benchmark. A finer grid costs time.
+    _spacing = 0.75
 
-    def __init__(self, sample: Sample, kernel: Kernel, clip: bool, summary: Summary) -> None:
+    def __init__(
+        self,
+        sample: Sample,
+        kernel: Kernel,
+        clip: bool,
+        summary: Summary,
+        window: list[Any] | None = None,
+    ) -> None:
         super().__init__(sample, kernel, clip)
         self.summary = summary
+        # The local linear bandwidths, the ridge and their risk.
+        self.window = window or list(choose_window(summary, self._grid, kernel))
 
     @classmethod
     def of(cls, sample: Sample, rows: Rows, kernel: Kernel, clip: bool) -> "TableCells":
@@ -154,31 +164,44 @@ class TableCells(CellProblem):
         coordinates = find_coordinates(some)
         first = fit_trend(some, coordinates, WAVES, DEGREE)
         terms = first.basis.terms[(first.basis.terms[:, 0] != FINE_PAIR) | first.notable]
-        # What the trend misses is most likely an interaction of features that already interact.
-        shown = first.strength * first.notable
-        claim = first.per_feature(shown, PAIR) + 1e-3 * first.per_feature(shown, BEND)
-        claim += 1e-6 * first.per_feature(first.strength, LINE, BEND)
-        bends = terms[(terms[:, 0] == BEND) & (some.period[terms[:, 1]] == 0), 1]
-        axes = np.sort(bends[np.argsort(-claim[bends], kind="stable")[:MOST_SKEWED]])
-        axes = axes if len(axes) else np.zeros(1, dtype=np.intp)
         n_rows = len(sample.y) if len(sample.order) else sample.n_rows
-        size = _NODES[len(axes) - 1] * min(n_rows / _FULL_LATTICE_ROWS, 1) ** 0.12
-        lattice = Lattice(coordinates, axes, axes[:0], np.full(len(axes), round(size)))
+        lattice = automatic_lattice(some, first, n_rows)
         basis = make_basis(coordinates, terms, some.X, some.weight)
-        return cls(sample, kernel, clip, summarize(rows, basis, lattice))
+        full = cls(sample, kernel, clip, summarize(rows, basis, lattice))
+        if full.window[2] > _MOSTLY_LOCAL * full.summary.left:
+            return full
+        # What the trend missed was noise to it, and left wiggles that no window can undo.
+        basis = make_basis(
+            coordinates, terms[~curves_along(terms, lattice.axes)], some.X, some.weight
+        )
+        lattice = automatic_lattice(some, first, np.inf)
+        bare = cls(sample, kernel, clip, summarize(rows, basis, lattice))
+        return min(full, bare, key=lambda problem: problem.window[2])
+
+    @property
+    def ridge(self) -> float:
+        return self.window[1]
 
     @property
     def curve(self) -> VarianceCurve:
         return variance_curve(self.kernel, len(self.summary.cells.lattice.axes))
 
     def cross_validate(self, share: float) -> Array:
-        return choose_bandwidths(self.summary, self._grid, self.kernel, self._local_linear, share)
+        return widen_window(
+            self.summary, self._grid, self.kernel, self.window[0], share, self.ridge
+        )
 
     def trend_variance(self, X: Array) -> Array:
         return self.errors.trend_variance(X)
 
     def effects(self, bandwidth: Array) -> list[str]:
-        return self.summary.trend.effects()
+        effects, trend = self.summary.trend.effects(), self.summary.trend
+        # The planes may have found what the trend has not.
+        if self.window[2] < _NOTABLY_LOCAL * self.summary.left:
+            for j in self.summary.cells.lattice.axes:
+                if self.window[0][j] * shape_of(self.kernel).sd < WIDEST / 1.01:
+                    effects[j] = "levels" if trend.basis.coordinates.n_levels[j] else "curve"
+        return effects
 
     def reported_bandwidth(self, at: Array, bandwidth: Array) -> Array:
         return joint_bandwidth(self.summary.trend, self.kernel, at, bandwidth)
@@ -187,18 +210,13 @@ class TableCells(CellProblem):
         return self.errors.added_variance(grid)
 
     @lazy
-    def _local_linear(self) -> Array:
-        report("choosing the bandwidths")
-        return choose_bandwidths(self.summary, self._grid, self.kernel)
-
-    @lazy
     def _noise_and_freedom(self) -> tuple[Field, float]:
-        some, rung = self.some, self.rung(self._local_linear, 0.0)
+        some, rung = self.some, self.rung(self.window[0], 0.0)
         residual = some.y - self.trend_mean(some.X) - rung.mean(some.X)
         cells, grid = self.summary.cells, rung.grid
         used = (
             self.summary.trend.freedom.sum()
-            + grid.at_nodes(grid.own_weight()) @ cells.moments[:, 0]
+            + grid.on_grid(grid.own_weight(), cells.lattice.sizes) @ cells.moments[:, 0]
         )
         left = max(1 - used / self.summary.gram[0, 0], 0.05)
         total = (some.scatter + some.weight * residual**2) / some.noise_mass * some.count
@@ -208,8 +226,7 @@ class TableCells(CellProblem):
 class PlaneCells(CellProblem):
     """Any other rule: least squares planes, as on the rows, with the levels' effects taken out."""
 
-    # A ridge this small caps the leverage where the exact route does.
-    _spacing, _ridge = _STEP, (1e-3, 1e-3)
+    _spacing = 0.35
 
     def __init__(
         self,
@@ -229,6 +246,11 @@ class PlaneCells(CellProblem):
         if summary is not None:
             self.summary = summary
 
+    @property
+    def ridge(self) -> float:
+        # It caps the leverage where the exact route does.
+        return 1e-3
+
     def cross_validate(self, share: float) -> Array:
         """Cross-validate on a subsample, and narrow the windows at the rate of the theory."""
         some = subsample(self.some, _VALIDATED_ROWS)
@@ -242,40 +264,13 @@ class PlaneCells(CellProblem):
         some, rows, self._rows = self.some, self._rows, None
         assert rows is not None
         coordinates = find_coordinates(some, warped=False)
-        varies = (np.ptp(some.X, axis=0) > 0) & (some.n_levels == 0)
-        axes, straight = (
-            np.flatnonzero(varies & is_) for is_ in (bandwidth < FLAT, bandwidth >= FLAT)
-        )
-        if not len(axes):
-            axes, straight = np.append(straight, 0)[:1], straight[1:]
-        lattice = Lattice(coordinates, axes, straight, np.empty(0))
-        lattice = replace(lattice, sizes=self._lattice_sizes(bandwidth[axes], lattice.n_regressors))
+        lattice = lattice_for(some, coordinates, bandwidth, shape_of(self.kernel))
         basis = make_basis(coordinates, additive_terms(some, 0), some.X, some.weight)
         self.summary = summarize(rows, basis, lattice)
 
     def trend_variance(self, X: Array) -> Array:
         basis = self.summary.trend.basis
         return self.errors.trend_variance(X, basis.columns_of(basis.terms[:, 0] == LEVELS))
-
-    def _lattice_sizes(self, bandwidth: Array, n_regressors: int) -> Array:
-        shape, n_sums = shape_of(self.kernel), n_regressors * (n_regressors + 3) / 2 + 2
-        # Few axes leave room for finer steps, up to a tenth of the limit.
-        finest = _STEP if shape.smooth_width else _ROUGH_STEP
-        for step in np.geomspace(finest / 3, _COARSEST_STEP, 30):
-            sizes = np.maximum(np.ceil(1 / (step * bandwidth * shape.sd)) + 1, 2.0)
-            # The grid has four points an axis at least.
-            needed = np.log(n_sums) + np.log(np.maximum(sizes, 4)).sum()
-            if (
-                needed <= np.log(_MOST_SUMS if step >= finest else _MOST_SUMS / 10)
-                and sizes.max() < 2000
-            ):
-                return sizes.astype(np.intp)
-        raise ValueError(
-            f"This is too large: on cells, these bandwidths for {len(bandwidth)} features need "
-            f"more than {_MOST_SUMS:,.0f} sums. Use bandwidth='auto', wider bandwidths (a million "
-            "times its range lets a feature enter as a line), or algorithm='exact' on at most "
-            f"{MOST_STORED_ROWS:,} rows."
-        )
 
     def _local_variance(self, grid: GridSmoother) -> Callable[[Array], Array]:
         return self.errors.plane_variance(grid)

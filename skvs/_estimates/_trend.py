@@ -86,6 +86,14 @@ def additive_terms(sample: Sample, n_waves: int) -> Array:
     return np.array([term for term in terms if term[3] > 0], dtype=np.intp).reshape(-1, 4)
 
 
+def curves_along(terms: Array, features: Array) -> Array:
+    """Return which terms are bends or pairs of these features alone."""
+    kind, first, second, _ = terms.T
+    return np.isin(first, features) & (
+        (kind == BEND) | ((kind >= PAIR) & np.isin(second, features))
+    )
+
+
 def fit_trend(sample: Sample, coordinates: Coordinates, n_waves: int, degree: int) -> Trend:
     """Fit the additive terms, and again with the pairs of features that its residuals show."""
 

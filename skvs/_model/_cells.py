@@ -7,7 +7,7 @@ from .._data._rows import CHUNK_ROWS
 from .._estimates._cell_errors import CellErrors
 from .._estimates._cells import CellProblem, Rung, TableCells
 from .._estimates._problem import Problem
-from .._rules._ladder import Ladder
+from .._rules._ladder import BLENDED_POWER, Ladder
 from .._rules._plans import Plan
 from ..weights import Queries
 from ._fit import BIAS_ROWS, WIDENING, Errors, Fit
@@ -72,8 +72,8 @@ class CellFit(Fit):
     def _variance(self, X: Array, blend: list[tuple[Rung, Array, Array]]) -> Array:
         error = np.zeros(len(X))
         for rung, points, share in blend:
-            error[points] += share * np.sqrt(rung.variance(X[points]))
-        return self.problem.trend_variance(X) + error**2
+            error[points] += share * rung.variance(X[points]) ** BLENDED_POWER
+        return self.problem.trend_variance(X) + error ** (1 / BLENDED_POWER)
 
     def _variance_of(self, X: Array, queries: Queries) -> Array:
         return self.variance(X)

@@ -15,6 +15,9 @@ from ._fit import Fit
 
 # From so many queries on, panels and then a table are faster, as measured in the speed benchmark.
 _MANY_QUERIES, _VERY_MANY_QUERIES = 500, 100_000
+# Under a compact kernel: the error allowed in a table, in standard deviations of y; and the
+# constant of that error, measured so that nearly all cells pass.
+_ROUGH_ERROR, _STRAY = 1.7e-9, 0.35
 
 
 class CurveFit(Fit):
@@ -35,15 +38,31 @@ class CurveFit(Fit):
         def function(x: Array) -> Array:
             return self._evaluate(evaluate, x[:, None], lambda values: tolerance)
 
-        if not shape_of(self.kernel).smooth_width:
-            return self._evaluate(evaluate, X, lambda values: tolerance)
         if len(X) > _VERY_MANY_QUERIES:
-            narrowest = self.queries(X[evenly_spaced(len(X), 1000)]).bandwidth.min()
-            n_cells = np.ceil(100 / min(narrowest * shape_of(self.kernel).sd, 1.0))
-            if 30 * n_cells < len(X):
+            n_cells, allowed = self._table_cells(X)
+            if 4 * n_cells < len(X):
                 span = self.sample.X[0, 0], self.sample.X[-1, 0]
-                return evaluate_by_table(function, X[:, 0], span, int(n_cells), 5 * tolerance)
+                return evaluate_by_table(function, X[:, 0], span, int(n_cells), allowed)
         return function(X[:, 0])
+
+    def _table_cells(self, X: Array) -> tuple[float, float]:
+        """Return the cells that a table of the mean needs, and the error that each is allowed."""
+        shape, spread = shape_of(self.kernel), self._spread_of_y
+        narrowest = min(self.queries(X[evenly_spaced(len(X), 1000)]).bandwidth.min(), 1 / shape.sd)
+        smooth = np.ceil(300 / (narrowest * shape.sd))
+        if shape.smooth_width:
+            return smooth, 1e-10 * spread
+        # The fit has a kink wherever a row passes one of the kernel's, at its rim or its peak. Its
+        # slope is then a random walk, which strays from a cubic as the cell's width to the 1.5.
+        step = 1e-4 * shape.reach
+        rim, inner, peak, beside = shape.profile(
+            np.array([1 - 1e-4, 1 - 2e-4, 0, 1e-4]) * shape.reach
+        )
+        if 2 * rim - inner > 1e-3 * peak:
+            return np.inf, 0.0
+        kink = np.hypot(inner - rim, peak - beside) / step
+        stray = _STRAY * kink / narrowest**2 / np.sqrt(len(self.sample.y))
+        return max(2 * smooth, np.ceil((stray / _ROUGH_ERROR) ** (2 / 3))), _ROUGH_ERROR * spread
 
     def variance(self, X: Array) -> Array:
         evaluate = self.variance_function()

@@ -10,10 +10,11 @@ from ._limits import blind_limits
 from ._path import Path
 from ._plans import Plan, Setting
 
-# The step between rungs in log h. Their fits then correlate by 0.97, so a blend has nearly the
-# blend of their standard errors.
-_STEP = 0.29
-_RUNGS_EACH_WAY = 14
+# The step between rungs in log h. A finer one costs time, and makes the blends more exact.
+_STEP, _RUNGS_EACH_WAY = 0.35, 14
+# Two rungs are not perfectly correlated. Measured on their weights, this power of a blend's
+# variance is nearest to the blend of theirs.
+BLENDED_POWER = 0.2
 
 
 class Ladder:
@@ -22,7 +23,10 @@ class Ladder:
     def __init__(self, problem: CellProblem, path: Path) -> None:
         self._problem, self._path = problem, path
         steps = _STEP * path.n_bending * np.arange(_RUNGS_EACH_WAY + 1 if path.widens else 1)
-        self.positions = np.union1d(-path.span(problem.curve) - steps, steps)
+        room = path.n_bending * max(problem.room_to_narrow(path.bandwidth), 0.0)
+        room = min(room, steps[-1])
+        narrower = np.linspace(0, room, 1 + round(room / (_STEP * path.n_bending)))
+        self.positions = np.union1d(-path.span(problem.curve) - narrower, steps)
 
     def rung(self, index: int) -> Rung:
         bandwidth, share = self._path.at(self.positions[[index]], self._problem.curve)
@@ -51,9 +55,9 @@ class LadderPlan(Plan):
         assert isinstance(problem, CellProblem)
         ladder = Ladder(problem, self.path)
         low, high = blind_limits(problem, self.path, self.domain, at)
-        wanted = np.sqrt(np.maximum(self.target - problem.trend_variance(at), 0.0))
+        wanted = np.maximum(self.target - problem.trend_variance(at), 0.0) ** BLENDED_POWER
         middle = int(np.searchsorted(ladder.positions, 0.0))
-        first = np.sqrt(ladder.rung(middle).variance(at)) - wanted
+        first = ladder.rung(middle).variance(at) ** BLENDED_POWER - wanted
         position = np.zeros(len(at))
         for sign, limit in ((-1, low), (1, high)):
             points = np.flatnonzero((sign * first > 0) & (sign * limit > 0))
@@ -61,7 +65,7 @@ class LadderPlan(Plan):
             while len(points) and 0 <= index + sign < len(ladder.positions):
                 here, there = ladder.positions[[index, index + sign]]
                 index += sign
-                after = np.sqrt(ladder.rung(index).variance(at[points])) - wanted[points]
+                after = ladder.rung(index).variance(at[points]) ** BLENDED_POWER - wanted[points]
                 passed = sign * after <= 0
                 part = np.where(passed, excess, 1.0) / np.where(passed, excess - after, 1.0)
                 position[points] = here + part * (there - here)

@@ -17,7 +17,7 @@ from ._interface import FLAT
 from ._lattice import Cells, grid_of
 
 # The narrowest window, as a standard deviation in steps of the lattice.
-NARROWEST_IN_STEPS = 0.8
+NARROWEST_IN_STEPS = 1.0
 # Sharing a row between two nodes spreads it with this variance, in squared steps.
 _BINNING_VARIANCE = 1 / 6
 _SPLINE_POINTS = 4
@@ -27,8 +27,8 @@ _BLOCK = 1 << 22
 class GridSmoother:
     """The convex combination at one `bandwidth` an axis and one `share`.
 
-    The grid's points lie `spacing` standard deviations of the window apart. `ridge` has the
-    penalties on the fitted value and on the slopes, in rows.
+    The grid's points lie `spacing` standard deviations of the window apart. `ridge` is the
+    penalty on the fitted value, in rows. The slopes get a third of it.
     """
 
     def __init__(
@@ -40,13 +40,15 @@ class GridSmoother:
         share: float,
         n_skewed: int,
         spacing: float,
-        ridge: tuple[float, float],
+        ridge: float,
+        most_points: float = np.inf,
     ) -> None:
         self.cells, self.lattice = cells, cells.lattice
+        self._settings = shape, clip, bandwidth, share, n_skewed, spacing, ridge
         step = 1 / (self.lattice.sizes - 1)
         width = np.maximum(bandwidth * shape.sd, NARROWEST_IN_STEPS * step)
         self.sizes = np.minimum(np.ceil(1 / (spacing * width)) + 1, self.lattice.sizes)
-        self.sizes = np.maximum(self.sizes, _SPLINE_POINTS).astype(np.intp)
+        self.sizes = np.clip(self.sizes, _SPLINE_POINTS, most_points).astype(np.intp)
         self._points = [np.linspace(0, 1, size) for size in self.sizes]
 
         reach = offset_from_share(share, shape.sd**2, n_skewed) * width / shape.sd * bool(share)
@@ -68,6 +70,12 @@ class GridSmoother:
         portions = np.full(len(self._lines), share / (2 * n_skewed))
         portions[0] = 1 - portions[1:].sum()
         self._solve(portions, np.minimum(width, 0.3), ridge)
+
+    def coarser(self, most_points: int) -> "GridSmoother":
+        """Return the same smoother with at most so many points an axis."""
+        if self.sizes.max() <= most_points:
+            return self
+        return GridSmoother(self.cells, *self._settings, most_points)
 
     def apply(self, response: Array) -> Array:
         """Smooth columns of sums Σ w z r, of shape (nodes, regressors, columns).
@@ -93,7 +101,7 @@ class GridSmoother:
         for (a, b), sums in zip(
             pairs, _filter(self.cells.moments * ratio[:, None], products, keys), strict=True
         ):
-            part = self._planes[a].transpose(0, 2, 1) @ self._square(sums) @ self._planes[b]
+            part = self._planes[a].transpose(0, 2, 1) @ (self._square(sums) @ self._planes[b])
             total += part if a == b else part + part.transpose(0, 2, 1)
         return np.asarray(total)
 
@@ -114,12 +122,10 @@ class GridSmoother:
         shaped = coefficients.reshape(*self.sizes, *values.shape[1:])
         return interpolate.NdBSpline(knots, shaped, degree)
 
-    def at_nodes(self, values: Array) -> Array:
-        """Return that spline at the lattice's nodes."""
-        nodes = [np.linspace(0, 1, size) for size in self.lattice.sizes]
-        return next(
-            _filter(values, [part[None] for part in self._cardinal(nodes)], self._lines[:1])
-        )
+    def on_grid(self, values: Array, sizes: Array) -> Array:
+        """Return that spline at the points of another even grid."""
+        cardinal = self._cardinal([np.linspace(0, 1, size) for size in sizes])
+        return next(_filter(values, [part[None] for part in cardinal], self._lines[:1]))
 
     def weights(self, X: Array, rows: Array, weight: Array) -> Array:
         """Return the weight of each of the `rows` behind the cells, at each point of X."""
@@ -140,14 +146,14 @@ class GridSmoother:
             result[start : start + step] = np.einsum("ip,ipq->qi", Z, at_rows.reshape(*Z.shape, -1))
         return result
 
-    def _solve(self, portions: Array, width: Array, ridge: tuple[float, float]) -> None:
+    def _solve(self, portions: Array, width: Array, ridge: float) -> None:
         size, n_axes = self.lattice.n_regressors, len(self.sizes)
         wanted = np.zeros((self.sizes.prod(), size, size - n_axes))
         wanted[:, 0, 0], wanted[:, 1 : 1 + n_axes, 0] = 1.0, grid_of(self.sizes) - 0.5
         wanted[:, 1 + n_axes :, 1:] = np.eye(size - n_axes - 1)
         self._at = at = wanted[:, :, 0]
         scales = np.concatenate([[0.0], width**2, np.full(size - n_axes - 1, 1e-3)])
-        penalty = ridge[0] * at[:, :, None] * at[:, None] + ridge[1] * np.diag(scales)
+        penalty = ridge * (at[:, :, None] * at[:, None] + np.diag(scales) / 3)
         moments = _filter(self.cells.moments, self._filters, self._lines)
         self._planes = [
             portion * np.linalg.solve(self._square(sums) + penalty, wanted)

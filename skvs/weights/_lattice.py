@@ -7,17 +7,20 @@ import numpy as np
 from scipy import sparse
 
 from .._arrays import Array
-from .._data._coordinates import Coordinates
 
 
 @dataclass(frozen=True)
 class Lattice:
     """Even nodes along the features `axes`. The planes have slopes in the `straight` ones too."""
 
-    coordinates: Coordinates
     axes: Array
+    # For each axis, a feature's values and their coordinates from 0 to 1. Levels need not rise.
+    knots: list[Array]
+    values: list[Array]
+    is_coded: Array
     straight: Array
     sizes: Array
+    n_features: int
 
     @property
     def n_regressors(self) -> int:
@@ -29,20 +32,19 @@ class Lattice:
 
     def place(self, X: Array) -> Array:
         """Return the coordinates along the axes, from 0 to 1."""
-        return np.column_stack(
-            [
-                self.coordinates.warp(j, X[:, j]) if self._is_plain(j) else 0 * X[:, j]
-                for j in self.axes
-            ]
-        )
+        return np.column_stack(list(map(np.interp, X.T[self.axes], self.knots, self.values)))
 
     def points(self, sizes: Array) -> Array:
         """Return the nodes of an even grid as rows of X, with zero for the other features."""
-        knots, values = self.coordinates.knots, self.coordinates.values
-        X = np.zeros((math.prod(sizes.tolist()), len(knots)))
-        for j, u in zip(self.axes, grid_of(sizes).T, strict=True):
-            if self._is_plain(j):
-                X[:, j] = np.interp(u, values[j], knots[j])
+        X = np.zeros((math.prod(sizes.tolist()), self.n_features))
+        for axis, u in enumerate(grid_of(sizes).T):
+            knots, values = self.knots[axis], self.values[axis]
+            if self.is_coded[axis]:
+                order = 1 + np.argsort(values[1:], kind="stable")
+                nearest = np.interp(u, values[order], np.arange(len(order))).round()
+                X[:, self.axes[axis]] = knots[order[nearest.astype(np.intp)]]
+            else:
+                X[:, self.axes[axis]] = np.interp(u, values, knots)
         return X
 
     def regressors(self, X: Array, place: Array) -> Array:
@@ -68,9 +70,6 @@ class Lattice:
         (upper, lower), weighted = np.triu_indices(len(Z)), Z * weight
         columns = np.vstack([weighted[upper] * Z[lower], weighted * residual, others])
         return self.binning(place) @ np.ascontiguousarray(columns.T)
-
-    def _is_plain(self, feature: int) -> bool:
-        return not (self.coordinates.n_levels[feature] or self.coordinates.period[feature])
 
 
 @dataclass(frozen=True)

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 from numpy.polynomial import chebyshev
+from scipy import ndimage
 
 from .._arrays import CHUNK, Array
 
@@ -16,6 +17,9 @@ _TO_POWERS = np.column_stack(
     ]
 )
 _WORTH_A_PANEL = 2 * len(_NODES)
+# A cubic's error, over the largest fourth difference near it: 0.02 on a smooth function, and up to
+# this on one with many small kinks.
+_ERROR_PER_DIFFERENCE = 0.08
 
 
 def evaluate_by_panels(
@@ -85,13 +89,15 @@ def evaluate_by_table(
     Points outside the span, or in a cell whose cubic is not accurate, are evaluated one by one.
     """
     low, width = span[0], (span[1] - span[0]) / n_cells
-    nodes = (chebyshev.chebpts2(5) + 1) / 2
-    values = function(low + width * (np.arange(n_cells)[:, None] + nodes).ravel()).reshape(-1, 5)
-    powers = np.linalg.solve(
-        np.vander(nodes[[0, 1, 3, 4]], increasing=True), values[:, [0, 1, 3, 4]].T
+    values = function(low + width * np.arange(n_cells + 1))
+    first, second, third = (np.diff(values, order) for order in (1, 2, 3))
+    # Each inner cell's cubic passes through its own ends and their neighbours.
+    powers = np.array(
+        [values[1:-2], first[1:-1] - second[:-1] / 2 - third / 6, second[:-1] / 2, third / 6]
     )
-    powers[0, np.abs(0.5 ** np.arange(4) @ powers - values[:, 2]) > tolerance] = np.nan
-    powers = np.pad(powers, ((0, 0), (1, 1)), constant_values=np.nan)
+    fourth = ndimage.maximum_filter1d(np.abs(np.diff(third, append=third[-1])), 5)
+    powers[0, _ERROR_PER_DIFFERENCE * fourth > tolerance] = np.nan
+    powers = np.pad(powers, ((0, 0), (2, 2)), constant_values=np.nan)
 
     result = np.empty(len(x))
     for start in range(0, len(x), CHUNK):

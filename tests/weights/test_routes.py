@@ -102,3 +102,11 @@ def test_sorting_by_packed_keys(outlier):
     ordered, order = sort_with_order(values)
     assert np.array_equal(order, np.argsort(values, kind="stable"))
     assert np.array_equal(ordered, np.sort(values))
+
+
+@pytest.mark.parametrize("kernel", ["epanechnikov", "triweight"])
+def test_the_table_of_a_compact_kernel_agrees_with_its_sums(kernel, rng):
+    X = rng.random((1_000_000, 1))
+    model = ConvexCombination(kernel=kernel, bandwidth=0.2)
+    model.fit(X, np.sin(6 * X[:, 0]) + rng.normal(size=len(X)))
+    np.testing.assert_allclose(model.predict(X)[:20_000], model.predict(X[:20_000]), 0, 1e-8)
