@@ -2,12 +2,12 @@
 
 import argparse
 
-from . import accuracy, coverage, paper, scale, speed, stabilization, tables
+from . import accuracy, coverage, noise, paper, scale, speed, stabilization, tables
 from .report import machine
 
 SUITES = {
     module.__name__.rpartition(".")[2]: module
-    for module in (speed, scale, accuracy, tables, stabilization, coverage, paper)
+    for module in (speed, scale, accuracy, tables, stabilization, coverage, noise, paper)
 }
 
 if __name__ == "__main__":

@@ -11,6 +11,16 @@ import numpy as np
 SPLINE = (
     'fit <- gam(y ~ s(x1, k = min(40, n_values[1] - 1), bs = "cr"), data = rows, method = "REML")'
 )
+SERIAL = """
+fit <- gamm(y ~ s(x1, k = 30, bs = "cr"), data = rows, correlation = corAR1(form = ~x2),
+            method = "REML")$gam
+"""
+GROUPED = """
+fit <- gamm(y ~ s(x1, k = 30, bs = "cr"), data = rows, random = list(x2 = ~1), method = "REML")$gam
+"""
+CYCLIC = """
+fit <- gam(y ~ s(x1, k = 30, bs = "cc"), data = rows, knots = list(x1 = c(0, 1)), method = "REML")
+"""
 ADDITIVE = """
 k <- pmin(10, n_values - 1, (nrow(rows) - 2) %/% length(n_values))
 smooths <- sprintf("s(%s, k = %d)", names(n_values), k)

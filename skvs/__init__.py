@@ -3,6 +3,7 @@
 from . import datasets, kernels, simulation
 from .design import Design
 from .displays import CurveDisplay, FeasibilityDisplay, VarianceDisplay
+from .exceptions import NoiseWarning
 from .feasibility import FeasibilityChecker, InfeasibleError
 from .regressors import ConvexCombination, LocalLinear, VSBandwidthCC, VSWeightingCC
 
@@ -16,6 +17,7 @@ __all__ = [
     "FeasibilityDisplay",
     "InfeasibleError",
     "LocalLinear",
+    "NoiseWarning",
     "VSBandwidthCC",
     "VSWeightingCC",
     "VarianceDisplay",

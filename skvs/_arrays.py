@@ -99,3 +99,9 @@ def mesh_over(x: Array, size: int) -> Array:
     rows = evenly_spaced(len(x), 16 * size)
     position = (rows / (len(x) - 1) + (x[rows] - x[0]) / (x[-1] - x[0])) / 2
     return np.interp(np.linspace(0, 1, size), position, x[rows])
+
+
+def close_circle(x: Array, *tables: Array) -> list[Array]:
+    """Repeat the first and last entries of tables over sorted `x`, one turn of length 1 away."""
+    ends = [np.concatenate([table[-1:], table, table[:1]]) for table in tables]
+    return [np.concatenate([x[-1:] - 1, x, x[:1] + 1]), *ends]

@@ -14,13 +14,9 @@ from ._arrays import Array
 from ._data._columns import column_names
 from ._estimates._problem import Problem
 from ._estimator._persistence import PersistentEstimator
+from ._estimator._settings import check_option
 from ._estimator._training import Route
-from ._estimator._validation import (
-    check_domain,
-    check_features,
-    check_option,
-    check_training_data,
-)
+from ._estimator._validation import check_domain, check_features, check_schema, check_training_data
 from ._theory._skewing import weight_from_share
 from .design import Design
 from .kernels import KERNEL_NAMES, Kernel, get_kernel, variance_curve
@@ -154,7 +150,9 @@ class FeasibilityChecker(TransformerMixin, PersistentEstimator):
         with self._draft() as draft:
             features, target, weight = check_training_data(draft, X, y, sample_weight)
             route = Route(kernel)
-            draft._judge(route.problem(draft, route.sample(draft, features, target, weight)))
+            route.check_size(features, weight)
+            sample = route.sample(features, target, weight, check_schema(draft))
+            draft._judge(route.problem(draft, sample))
             if not draft.feasible_ and self.on_infeasible == "raise":
                 raise InfeasibleError(draft.summary())
             if not draft.feasible_ and self.on_infeasible == "warn":

@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 from ._estimates._problem import Problem
 from ._estimator._docs import with_shared_docs
 from ._estimator._regressor import KernelRegressor
-from ._estimator._validation import check_domain, check_option, check_skew_weight
+from ._estimator._settings import check_option, check_skew_weight
+from ._estimator._validation import check_domain
 from ._rules._request import Request
 from ._theory._skewing import share_from_weight
 from .design import Design

@@ -5,7 +5,7 @@ makes weights equal repeated rows.
 """
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
 
 import numpy as np
@@ -56,9 +56,7 @@ def merge_repeats(starts: Array, y: Array, given: Array, weight_type: str) -> tu
     step = _counting_step(given, largest, atoms, weight_type) if by_chance else None
     row_weight, each, unit = row_weight / unit, each / unit, unit * largest
 
-    weight = np.add.reduceat(row_weight, starts)
-    mean = np.add.reduceat(row_weight * y, starts) / weight
-    scatter = np.add.reduceat(row_weight * (y - mean[group]) ** 2, starts)
+    weight, scatter = _pool(starts, group, y, row_weight)
     if weight_type == "precision":
         masses = weight, weight, np.bincount(owner).astype(float)
     else:
@@ -72,6 +70,24 @@ def merge_repeats(starts: Array, y: Array, given: Array, weight_type: str) -> tu
             # In step with the tuning, or scaling counts would change a stabilized curve.
             masses = tuning_mass * (squares.sum() / tuning_mass.sum()), tuning_mass, weight
     return Repeats(unit, group, row_weight, y, weight, scatter, *masses), weight_type
+
+
+def discount(repeats: Repeats, starts: Array, trust: Array) -> Repeats:
+    """Count each sorted row as the part `trust` of what it was."""
+    row_weight = repeats.row_weight * trust
+    weight, scatter = _pool(starts, repeats.group, repeats.row_y, row_weight)
+    part, names = weight / repeats.weight, ("variance_mass", "tuning_mass", "noise_mass")
+    masses = {name: part * getattr(repeats, name) for name in names}
+    return replace(repeats, row_weight=row_weight, weight=weight, scatter=scatter, **masses)
+
+
+def _pool(starts: Array, group: Array, y: Array, row_weight: Array) -> tuple[Array, Array]:
+    """Return the weight of each run, and the scatter of y within it."""
+    if len(starts) == len(y):
+        return row_weight, np.zeros(len(y))
+    weight = np.add.reduceat(row_weight, starts)
+    mean = np.add.reduceat(row_weight * y, starts) / weight
+    return weight, np.add.reduceat(row_weight * (y - mean[group]) ** 2, starts)
 
 
 def _find_atoms(group: Array, y: Array, row_weight: Array) -> _Atoms:

@@ -26,6 +26,8 @@ class Chunk:
     variance_mass: Array
     tuning_mass: Array
     noise_mass: Array
+    # As in the noise model. The first two masses already hold it.
+    inflation: Array
 
     @classmethod
     def like(cls, sample: Sample, X: Array, y: Array, weight: Array) -> "Chunk":
@@ -39,7 +41,7 @@ class Chunk:
             "precision": (weight, weight, ones),
         }[sample.weight_type]
         y = (y - sample.y_centre) / sample.y_scale
-        return cls(sample.standardize(X), y, weight, 0 * ones, *masses)
+        return cls(sample.standardize(X), y, weight, 0 * ones, *masses, ones)
 
     def __getitem__(self, rows: slice) -> "Chunk":
         return Chunk(*(column[rows] for column in vars(self).values()))
@@ -56,8 +58,12 @@ class Rows(Protocol):
 class SampleRows:
     """The rows of a sample, added up on threads but always in the same order."""
 
-    def __init__(self, sample: Sample) -> None:
-        self._all = Chunk(*(getattr(sample, name) for name in Chunk.__annotations__))
+    def __init__(self, sample: Sample, inflation: Array | float = 1.0) -> None:
+        masses = sample.variance_mass, sample.tuning_mass
+        if np.any(inflation != 1):
+            masses = inflation * masses[0], inflation * masses[1]
+        columns = sample.X, sample.y, sample.weight, sample.scatter, *masses, sample.noise_mass
+        self._all = Chunk(*columns, np.broadcast_to(inflation, len(sample.y)))
 
     def add_up(self, measure: Measure, size: int = CHUNK_ROWS) -> list[Array]:
         starts = range(0, len(self._all.y), size)

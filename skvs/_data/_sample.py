@@ -5,13 +5,13 @@ weights cannot affect a fit, and why weights equal repeated rows.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .._arrays import Array, evenly_spaced, run_starts, sort_with_order, weighted_quantile
 from .._lazy import lazy
-from ._repeats import Repeats, merge_repeats
+from ._repeats import Repeats, discount, merge_repeats
 
 # Values of one feature are tied if they differ by less than both: the error that a long
 # computation leaves, against their own size; and a negligible part of the feature's range.
@@ -115,13 +115,14 @@ class Sample:
         """The weights, scaled so that they add up to the effective sample size."""
         return self.weight * (self.n_effective / self.weight.sum())
 
-    @property
-    def correlated_rows(self) -> int:
-        return 0
-
-    def whiten(self, columns: Array, transposed: bool = False) -> Array:
-        """Apply the map that leaves independent noise of one variance, or its transpose."""
-        return columns * np.sqrt(self.observations)[:, None]
+    def without(self, offset: Array) -> "Sample":
+        """Return the sample with an offset taken from the y of each sorted row."""
+        if not (repeats := self.repeats):
+            return replace(self, y=self.y - offset)
+        row_y = repeats.row_y - offset
+        y = np.bincount(repeats.group, repeats.row_weight * row_y) / repeats.weight
+        scatter = np.bincount(repeats.group, repeats.row_weight * (row_y - y[repeats.group]) ** 2)
+        return replace(self, y=y, repeats=replace(repeats, row_y=row_y, scatter=scatter))
 
     def pure_error(self) -> tuple[Array, Array]:
         """Return the sum of squares among the ties at each distinct row, and its freedom."""
@@ -156,14 +157,20 @@ class Schema:
     period: Array
 
 
-def build_sample(X: Array, y: Array, weight: Array | None, schema: Schema) -> Sample:
-    """Bring validated data into canonical form. The arguments are left as they are."""
+def build_sample(
+    X: Array, y: Array, weight: Array | None, schema: Schema, trust: Array | None = None
+) -> Sample:
+    """Bring validated data into canonical form. The arguments are left as they are.
+
+    A row with less than full `trust` counts as that part of an observation.
+    """
     n_rows, weight_type = len(y), schema.weight_type
     kept = None
-    if weight is not None:
+    if weight is not None or trust is not None:
         # Weights this far below the largest vanish in rounding, and their squares underflow.
-        kept = np.flatnonzero(weight > 1e-100 * weight.max())
-        X, y, weight = X[kept], y[kept], weight[kept]
+        counts = True if weight is None else weight > 1e-100 * weight.max()
+        kept = np.flatnonzero(counts & (True if trust is None else trust > 0))
+        X, y, weight = X[kept], y[kept], None if weight is None else weight[kept]
     X, order, x_centre, x_scale = _sort_and_scale(X, schema)
     y = y.take(order)
     low, high = y.min(), y.max()
@@ -174,11 +181,14 @@ def build_sample(X: Array, y: Array, weight: Array | None, schema: Schema) -> Sa
 
     repeats = None
     new_row = _differs_from_previous(X, x_centre / x_scale)
-    if weight is not None or not new_row.all():
+    if kept is not None or not new_row.all():
         starts = np.concatenate([[0], np.flatnonzero(new_row) + 1])
         given = np.ones(len(y)) if weight is None else weight[order]
         repeats, weight_type = merge_repeats(starts, y, given, weight_type)
-        X, y = X[starts], np.add.reduceat(repeats.row_weight * y, starts) / repeats.weight
+        if trust is not None:
+            repeats = discount(repeats, starts, trust[kept][order])
+        if len(starts) < len(y):
+            X, y = X[starts], np.add.reduceat(repeats.row_weight * y, starts) / repeats.weight
     order = order if kept is None else kept[order]
     taken = "sampling" if weight_type == "auto" else weight_type
     features = schema.n_levels, schema.period / x_scale

@@ -114,6 +114,17 @@ def spline_basis(t: Array) -> tuple[Array, Array]:
     return np.abs(t[:, None] - t[1:-1]) * np.sqrt(steps), steps
 
 
+def cyclic_spline_basis(t: Array) -> tuple[Array, Array]:
+    """Return the same on a circle of length 1, where every `t` is inner."""
+    steps, distance = (np.roll(t, -1) - np.roll(t, 1)) % 1 / 2, np.abs(t[:, None] - t)
+    return distance * (1 - distance) * np.sqrt(steps), steps
+
+
+def chord(difference: Array) -> Array:
+    """Return the straight distance between two points on a circle of length 1."""
+    return np.abs(np.sin(np.pi * difference)) / np.pi
+
+
 def local_roughness(
     family: PriorFamily,
     posterior: Posterior,

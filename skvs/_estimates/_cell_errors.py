@@ -10,6 +10,7 @@ from .._data._sample import Sample
 from .._lazy import lazy
 from ..weights import FINE_PAIR, PAIR, GridSmoother
 from ._field import Field
+from ._noise_model import NoiseModel
 from ._summary import Summary
 
 # Directions of the trend that hold less of a degree of freedom are left out. They cost time.
@@ -22,14 +23,15 @@ _NOISE_REACH = 0.12
 class CellErrors:
     """The variances under some noise. `sample` is a subsample of the rows."""
 
-    def __init__(self, summary: Summary, sample: Sample, noise: Field) -> None:
-        self._summary, self._sample, self._noise = summary, sample, noise
+    def __init__(self, summary: Summary, sample: Sample, noise: Field, model: NoiseModel) -> None:
+        self._summary, self._sample, self._noise, self._model = summary, sample, noise, model
         self._basis, self._lattice = summary.trend.basis, summary.cells.lattice
 
     def trend_variance(self, X: Array, columns: Array | None = None) -> Array:
         """Return the variance of the trend, or of the part that has these columns."""
         root = self.trend_root if columns is None else self.trend_root * columns[:, None]
-        return self._basis.combine(X, root, lambda part: np.einsum("ij,ij->i", part, part))
+        own = self._basis.combine(X, root, lambda part: np.einsum("ij,ij->i", part, part))
+        return own + self._model.offset_variance(X)
 
     def plane_variance(self, grid: GridSmoother) -> Callable[[Array], Array]:
         """Return the function that gives the variance of least squares planes."""
@@ -87,6 +89,7 @@ class CellErrors:
         sample, gram = self._sample, self._summary.gram
         weight = sample.weight * (gram[0, 0] / sample.weight.sum())
         ratio = self._summary.unit * sample.variance_mass / sample.weight * self._noise(sample.X)
+        ratio *= np.mean(self._model.inflation)
         scaled = self._basis(sample.X) * np.sqrt(weight)[:, None]
         usual = np.average(ratio, weights=weight)
         # One row's worth of the whole, for what the subsample has missed.

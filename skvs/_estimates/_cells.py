@@ -27,6 +27,7 @@ from ._cell_errors import CellErrors
 from ._cell_lattice import automatic_lattice, lattice_for
 from ._cell_window import WIDEST, choose_window, widen_window
 from ._field import Field
+from ._noise_model import INDEPENDENT, NoiseModel
 from ._problem import Problem
 from ._several import copula_density, noise_from_squares
 from ._summary import Summary, summarize
@@ -71,10 +72,12 @@ class CellProblem(Problem):
     # See `GridSmoother`.
     _spacing: float
 
-    def __init__(self, sample: Sample, kernel: Kernel, clip: bool) -> None:
+    def __init__(self, sample: Sample, kernel: Kernel, clip: bool, model: NoiseModel) -> None:
         stored = sample if len(sample.order) and sample.n_rows <= MOST_STORED_ROWS else None
         self.some = subsample(sample, _KEPT_ROWS)
-        super().__init__(stored or self.some, kernel, clip)
+        super().__init__(
+            stored or self.some, kernel, clip, model=model if stored else model.summarized()
+        )
         self._rungs: dict[tuple[float, ...], Rung] = {}
 
     @property
@@ -88,12 +91,14 @@ class CellProblem(Problem):
 
     @lazy
     def errors(self) -> CellErrors:
-        return CellErrors(self.summary, self.some, self.noise)
+        return CellErrors(self.summary, self.some, self.noise, self.model)
 
     def rung(self, bandwidth: Array, share: float) -> Rung:
         key = (*bandwidth.tolist(), share)
         if key not in self._rungs:
-            self._rungs[key] = Rung(self._grid(bandwidth, share, self.ridge), self._local_variance)
+            self._rungs[key] = Rung(
+                self._grid(bandwidth, share, self._ridge_at(bandwidth)), self._local_variance
+            )
         return self._rungs[key]
 
     def prepare(self, bandwidth: Array) -> None:
@@ -121,8 +126,7 @@ class CellProblem(Problem):
 
         return evaluate
 
-    @property
-    def ridge(self) -> float:
+    def _ridge_at(self, bandwidth: Array) -> float:
         raise NotImplementedError
 
     def _local_variance(self, grid: GridSmoother) -> Callable[[Array], Array]:
@@ -151,15 +155,18 @@ class TableCells(CellProblem):
         kernel: Kernel,
         clip: bool,
         summary: Summary,
+        model: NoiseModel,
         window: list[Any] | None = None,
     ) -> None:
-        super().__init__(sample, kernel, clip)
+        super().__init__(sample, kernel, clip, model)
         self.summary = summary
         # The local linear bandwidths, the ridge and their risk.
         self.window = window or list(choose_window(summary, self._grid, kernel))
 
     @classmethod
-    def of(cls, sample: Sample, rows: Rows, kernel: Kernel, clip: bool) -> "TableCells":
+    def of(
+        cls, sample: Sample, rows: Rows, kernel: Kernel, clip: bool, model: NoiseModel = INDEPENDENT
+    ) -> "TableCells":
         some = subsample(sample, SEARCHED_ROWS)
         coordinates = find_coordinates(some)
         first = fit_trend(some, coordinates, WAVES, DEGREE)
@@ -167,7 +174,7 @@ class TableCells(CellProblem):
         n_rows = len(sample.y) if len(sample.order) else sample.n_rows
         lattice = automatic_lattice(some, first, n_rows)
         basis = make_basis(coordinates, terms, some.X, some.weight)
-        full = cls(sample, kernel, clip, summarize(rows, basis, lattice))
+        full = cls(sample, kernel, clip, summarize(rows, basis, lattice), model)
         if full.window[2] > _MOSTLY_LOCAL * full.summary.left:
             return full
         # What the trend missed was noise to it, and left wiggles that no window can undo.
@@ -175,12 +182,12 @@ class TableCells(CellProblem):
             coordinates, terms[~curves_along(terms, lattice.axes)], some.X, some.weight
         )
         lattice = automatic_lattice(some, first, np.inf)
-        bare = cls(sample, kernel, clip, summarize(rows, basis, lattice))
+        bare = cls(sample, kernel, clip, summarize(rows, basis, lattice), model)
         return min(full, bare, key=lambda problem: problem.window[2])
 
-    @property
-    def ridge(self) -> float:
-        return self.window[1]
+    def _ridge_at(self, bandwidth: Array) -> float:
+        # A window is narrowed only to raise the variance, which the ridge would hold down.
+        return self.window[1] * min(bandwidth.min() / self.window[0].min(), 1.0)
 
     @property
     def curve(self) -> VarianceCurve:
@@ -188,11 +195,14 @@ class TableCells(CellProblem):
 
     def cross_validate(self, share: float) -> Array:
         return widen_window(
-            self.summary, self._grid, self.kernel, self.window[0], share, self.ridge
+            self.summary, self._grid, self.kernel, self.window[0], share, self.window[1]
         )
 
     def trend_variance(self, X: Array) -> Array:
         return self.errors.trend_variance(X)
+
+    def residuals(self, X: Array, y: Array) -> Array:
+        return y - self.trend_mean(X)
 
     def effects(self, bandwidth: Array) -> list[str]:
         effects, trend = self.summary.trend.effects(), self.summary.trend
@@ -234,9 +244,10 @@ class PlaneCells(CellProblem):
         kernel: Kernel,
         clip: bool,
         summary: Summary | None = None,
+        model: NoiseModel = INDEPENDENT,
         rows: Rows | None = None,
     ) -> None:
-        super().__init__(sample, kernel, clip)
+        super().__init__(sample, kernel, clip, model)
         if sample.period.any():
             raise ValueError(
                 "On cells, a period needs bandwidth='auto'. Use that, or algorithm='exact' on at "
@@ -246,8 +257,7 @@ class PlaneCells(CellProblem):
         if summary is not None:
             self.summary = summary
 
-    @property
-    def ridge(self) -> float:
+    def _ridge_at(self, bandwidth: Array) -> float:
         # It caps the leverage where the exact route does.
         return 1e-3
 

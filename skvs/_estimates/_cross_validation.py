@@ -25,7 +25,7 @@ from ._pilot import hides_structure
 from ._profiles import NOISE_FLOOR
 
 # Larger samples are left out a bin at a time.
-_FIRST_BINS = 2048
+_FIRST_BINS, _FEWEST_BINS = 2048, 20
 # With several features, the rows left out times all rows stays near this.
 _PAIRS = 1e7
 _MOST_STEPS = 40
@@ -40,9 +40,13 @@ _LEAST_BEND = 0.02
 _BENDING_COST = 1.0
 
 
-def cross_validate_curve(sample: Sample, kernel: Kernel, share: float, clip: bool) -> float:
-    """Return the bandwidth for one feature."""
+def cross_validate_curve(
+    sample: Sample, kernel: Kernel, share: float, clip: bool, correlated_rows: int = 0
+) -> float:
+    """Return the bandwidth for one feature. Rows that share their noise are left out together."""
     size = _FIRST_BINS
+    if correlated_rows > 0:
+        size = int(np.clip(len(sample.y) / (3 * correlated_rows + 2), _FEWEST_BINS, size))
     sd = shape_of(kernel).sd
     widest = 4.0
     while True:
@@ -53,7 +57,7 @@ def cross_validate_curve(sample: Sample, kernel: Kernel, share: float, clip: boo
         loss = _leave_out_loss(smoother, bins.x[:, None], bins.y, bins.weight, rows, share)
         widths = np.geomspace(spacing / 2, widest, int(np.log(2 * widest / spacing) / 0.35) + 2)
         width = _best(widths, [loss(np.array([w / sd])) for w in widths], len(rows))
-        if len(bins) == len(sample.y) or size > 8 * len(sample.y):
+        if correlated_rows > 0 or len(bins) == len(sample.y) or size > 8 * len(sample.y):
             return width / sd
         if width <= 4 * spacing:
             widest = 16 * spacing

@@ -4,6 +4,7 @@ The pilot only informs the choice of bandwidths. No prediction is taken from it.
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy import ndimage
@@ -11,7 +12,15 @@ from scipy import ndimage
 from .._arrays import Array, run_lengths
 from .._data._bins import Bins, make_bins
 from .._data._sample import Sample
-from ._bayes import PriorFamily, adapted_probability, even_out, local_roughness, spline_basis
+from ._bayes import (
+    PriorFamily,
+    adapted_probability,
+    chord,
+    cyclic_spline_basis,
+    even_out,
+    local_roughness,
+    spline_basis,
+)
 from ._differences import (
     MOST_TRIPLES,
     SharpFeatures,
@@ -20,6 +29,7 @@ from ._differences import (
     rough_noise,
 )
 from ._field import Field
+from ._noise_model import NoiseModel
 from ._oracle import Oracle
 from ._profiles import ProfileSmoother, density_from_spacings
 
@@ -60,6 +70,9 @@ class Pilot:
     resolved: bool
     # The bins that belong to a sharp feature.
     sharp: Array
+    # The long-run variance of the noise in each bin.
+    variance: Array
+    period: Array
 
     @property
     def progress(self) -> Array:
@@ -77,7 +90,7 @@ class Pilot:
         return density_from_spacings(self.profiles, bins.width, bins.weight, bins.count)
 
 
-def fit_pilot(sample: Sample, oracle: Oracle | None) -> Pilot:
+def fit_pilot(sample: Sample, oracle: Oracle | None, model: NoiseModel) -> Pilot:
     """Fit the pilot, on finer and finer bins until they can follow the curve."""
     n_distinct = len(sample.y)
     factor, power, most = _FIRST_BINS
@@ -85,12 +98,12 @@ def fit_pilot(sample: Sample, oracle: Oracle | None) -> Pilot:
     bins = make_bins(sample, size)
     # Looking at every row of a large sample is worth the time only if some bin hides something.
     worth_a_look = n_distinct <= MOST_TRIPLES or _has_outstanding_bin(bins)
-    sharp = find_sharp_features(sample) if oracle is None and worth_a_look else None
+    sharp = find_sharp_features(sample) if worth_a_look and not (oracle or model.known) else None
     while True:
         last = size >= min(n_distinct, _MOST_BINS)
         if sharp is not None:
             bins = sharp.bins(sample, bins, _MOST_BINS) or bins
-        if pilot := _fit_on_bins(sample, bins, oracle, sharp, last):
+        if pilot := _fit_on_bins(sample, bins, oracle, model, sharp, last):
             return pilot
         size = min(2 * size if 3 * size < n_distinct else n_distinct, _MOST_BINS)
         bins = make_bins(sample, size)
@@ -102,17 +115,28 @@ def _has_outstanding_bin(bins: Bins) -> bool:
 
 
 def _fit_on_bins(
-    sample: Sample, bins: Bins, oracle: Oracle | None, sharp: SharpFeatures | None, last: bool
+    sample: Sample,
+    bins: Bins,
+    oracle: Oracle | None,
+    model: NoiseModel,
+    sharp: SharpFeatures | None,
+    last: bool,
 ) -> Pilot | None:
-    profiles = ProfileSmoother(bins.x, bins.count, len(sample.y))
-    points = bins.x[:, None]
-    if oracle is not None:
-        truth = replace(bins, y=oracle.mean(bins.x))
-        _, covariance, leverage = _posterior(truth, oracle.noise(points), certainty=1e6)
+    period, inflation = sample.period, model.inflation
+    profiles = ProfileSmoother(bins.x, bins.count, len(sample.y), bool(period[0]))
+    points, posterior = bins.x[:, None], partial(_posterior, bool(period[0]))
+    if np.ndim(inflation):
+        inflation = np.add.reduceat(inflation * sample.tuning_mass, bins.starts) / bins.mass
+    if given := oracle.noise if oracle else model.known:
+        variance = given(points) * inflation
+        values = replace(bins, y=oracle.mean(bins.x)) if oracle else bins
+        mean, covariance, leverage = posterior(values, variance, certainty=1e6)
         if _is_strained(leverage) and not last:
             return None
+        if oracle:
+            mean, covariance = values.y, 0 * covariance
         return Pilot(
-            bins, truth.y, 0 * covariance, leverage, oracle.noise, profiles, True, leverage < 0
+            bins, mean, covariance, leverage, given, profiles, True, leverage < 0, variance, period
         )
 
     total, freedom, zeros = rough_noise(sample, bins, sharp)
@@ -127,7 +151,9 @@ def _fit_on_bins(
     at_features = (
         np.zeros(len(bins)) if sharp is None else np.maximum.reduceat(sharp.certainty, bins.starts)
     )
-    mean, covariance, leverage = _posterior(bins, variance, 2 + freedom.sum() / 2, at_features)
+    mean, covariance, leverage = posterior(
+        bins, variance * inflation, 2 + freedom.sum() / 2, at_features
+    )
     # At a sharp feature the pilot is meant to pass through the rows.
     strain = leverage * ~((at_features > 0) & (run_lengths(bins.starts, len(sample.y)) == 1))
     squares = bins.scatter_about(_slopes(bins.x, mean)) + (bins.y - mean) ** 2
@@ -147,7 +173,18 @@ def _fit_on_bins(
             floor=floor,
             sharp=True,
         )
-    return Pilot(bins, mean, covariance, leverage, noise, profiles, resolved, at_features > 0.5)
+    return Pilot(
+        bins,
+        mean,
+        covariance,
+        leverage,
+        noise,
+        profiles,
+        resolved,
+        at_features > 0.5,
+        noise(points) * inflation,
+        period,
+    )
 
 
 def _slopes(x: Array, y: Array) -> Array:
@@ -172,25 +209,33 @@ def _is_strained(leverage: Array) -> bool:
 
 
 def _posterior(
-    bins: Bins, variance: Array, certainty: float, at_features: Array | None = None
+    cyclic: bool, bins: Bins, variance: Array, certainty: float, at_features: Array | None = None
 ) -> tuple[Array, Array, Array]:
     """Return the curve's posterior mean, covariance and leverage, averaged over the priors."""
-    t = even_out(bins.x)
-    basis, steps = spline_basis(t)
-    squares = (t[1:-1, None] - t[1:-1]) ** 2
+    if cyclic:
+        t, inner, line = bins.x, slice(None), np.ones((len(bins), 1))
+        (basis, steps), distance = cyclic_spline_basis(t), chord(t[:, None] - t)
+    else:
+        t, inner = even_out(bins.x), slice(1, -1)
+        line = np.column_stack([np.ones(len(t)), bins.x - bins.x[len(t) // 2]])
+        (basis, steps), distance = spline_basis(t), t[:, None] - t
+    squares = distance[inner, inner] ** 2
     both_steps = np.sqrt(np.outer(steps, steps))
     correlations = np.array(
         [np.eye(len(steps))] + [np.exp(-squares / (2 * size**2)) * both_steps for size in _LENGTHS]
     )
     precision = bins.precision / variance
-    line = np.column_stack([np.ones(len(t)), bins.x - bins.x[len(t) // 2]])
 
-    wave = np.exp(-((t[:, None] - t) ** 2) / (2 * _WAVE_LENGTH**2))
+    wave = np.exp(-(distance**2) / (2 * _WAVE_LENGTH**2))
     even = PriorFamily(precision, line, np.array([*(basis @ correlations @ basis.T), wave]))
     first = even.fit(bins.y, certainty)
     if at_features is not None and at_features.any():
         # The adaptation below takes small steps, and a feature is rougher by many powers of ten.
-        seen = at_features[1:-1] * observed_roughness(t, bins.y) / (4 * steps)
+        seen = (
+            at_features[inner]
+            * np.pad(observed_roughness(t, bins.y), 1, "edge")[inner]
+            / (4 * steps)
+        )
         roughness = seen + np.array(_BACKGROUND_ROUGHNESS)[:, None, None] / precision.sum()
         uneven = PriorFamily(precision, line, basis * roughness @ basis.T)
     else:

@@ -11,9 +11,10 @@ from .._progress import report
 from .._theory._skewing import VarianceCurve, level_range
 from ..design import Design
 from ..kernels import Kernel, get_kernel, shape_of, variance_curve
-from ..weights import WIDEST_CYCLIC, Evaluator, LocalSmoother, Smoother, make_smoother
+from ..weights import FLAT, WIDEST_CYCLIC, Evaluator, LocalSmoother, Smoother, make_smoother
 from ._cross_validation import cross_validate_curve, local_linear_bandwidths, rescale_bandwidths
 from ._field import Field
+from ._noise_model import INDEPENDENT, NoiseModel
 from ._oracle import Oracle
 from ._pilot import Pilot, fit_pilot
 from ._risk import RiskTable, tabulate_risk
@@ -53,9 +54,14 @@ class Problem:
     narrowing = 0.4
 
     def __init__(
-        self, sample: Sample, kernel: Kernel, clip: bool = True, design: Design | None = None
+        self,
+        sample: Sample,
+        kernel: Kernel,
+        clip: bool = True,
+        design: Design | None = None,
+        model: NoiseModel = INDEPENDENT,
     ) -> None:
-        self.sample, self.kernel, self.clip = sample, kernel, clip
+        self.sample, self.kernel, self.clip, self.model = sample, kernel, clip, model
         self.oracle = None if design is None else Oracle(design, sample)
 
     @property
@@ -68,14 +74,16 @@ class Problem:
 
     def variance_function(self) -> Evaluator:
         """Return the function that gives the variance of the fit."""
-        sample = self.sample
-        return self.smoother.variance(sample.variance_mass * self.noise(sample.X))
+        return self.model.variance(self.smoother, self.sample, self.noise)
 
     def cross_validate(self, share: float) -> Array:
         """Return one bandwidth a feature."""
         report("cross-validating the bandwidths")
         gaussian = self._local_linear_bandwidths
-        return rescale_bandwidths(self.sample, self._least_squares, self.kernel, share, gaussian)
+        found = rescale_bandwidths(self.sample, self._least_squares, self.kernel, share, gaussian)
+        # Linked rows tell less than their number, and the best window follows at the usual rate.
+        factor = np.mean(self.model.inflation) ** (1 / (4 + (found < FLAT).sum()))
+        return np.where(found < FLAT, found * factor, FLAT)
 
     def prepare(self, bandwidth: Array) -> None:
         """Build the smoother now, so that a job that is too large is reported at once."""
@@ -84,21 +92,25 @@ class Problem:
     @property
     def n_independent(self) -> float:
         """The number of rows of weight 1 whose mean would be as precise as that of the sample."""
-        return float(self.sample.weight.sum() ** 2 / self.sample.variance_mass.sum())
+        return float(
+            self.sample.weight.sum() ** 2 / np.sum(self.sample.variance_mass * self.model.inflation)
+        )
 
     @property
     def noise_needs_search(self) -> bool:
         """Whether asking for the noise would start a search for bandwidths."""
+        if self.model.known:
+            return False
         return self.sample.n_features > 1 and "_local_linear_bandwidths" not in vars(self)
 
     @property
     def noise(self) -> Field:
-        return self._noise_and_freedom[0] if self.oracle is None else self.oracle.noise
+        return self.oracle.noise if self.oracle else self.model.known or self._noise_and_freedom[0]
 
     @property
     def has_residuals(self) -> bool:
         """Whether the noise was measured, and not merely bounded by the variance of y."""
-        return self.oracle is not None or self._noise_and_freedom[1] > 0
+        return bool(self.oracle or self.model.known) or self._noise_and_freedom[1] > 0
 
     @lazy
     def density(self) -> Field:
@@ -125,6 +137,11 @@ class Problem:
         period = self.sample.period
         widest = np.where(period > 0, WIDEST_CYCLIC * period / shape_of(self.kernel).sd, np.inf)
         return np.minimum(bandwidth, widest)
+
+    def residuals(self, X: Array, y: Array) -> Array:
+        """Return y less a rough fit, with several features."""
+        columns = np.column_stack([np.ones(len(y)), X[:, 1:][:, : len(y) // 4]])
+        return y - columns @ np.linalg.lstsq(columns, y, rcond=1e-9)[0]
 
     def effects(self, bandwidth: Array) -> list[str]:
         """Return how each feature enters: "curve", "line", "levels" or "ignored"."""
@@ -164,7 +181,7 @@ class CurveProblem(Problem):
     @lazy
     def pilot(self) -> Pilot:
         report("fitting the pilot")
-        return fit_pilot(self.sample, self.oracle)
+        return fit_pilot(self.sample, self.oracle, self.model)
 
     def risk(self, share: float) -> RiskTable:
         if share not in self._risk_tables:
@@ -172,7 +189,13 @@ class CurveProblem(Problem):
         return self._risk_tables[share]
 
     def cross_validate(self, share: float) -> Array:
-        return np.array([cross_validate_curve(self.sample, self.kernel, share, self.clip)])
+        return np.array(
+            [
+                cross_validate_curve(
+                    self.sample, self.kernel, share, self.clip, self.model.correlated_rows
+                )
+            ]
+        )
 
     def _representatives(self) -> tuple[Array, Array]:
         x = mesh_over(self.sample.X[:, 0], _SURVEYED_POINTS)

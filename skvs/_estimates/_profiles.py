@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from .._arrays import Array, ramp
+from .._arrays import Array, close_circle, ramp
 from ._bayes import (
     Posterior,
     PriorFamily,
     adapted_probability,
+    chord,
     even_out,
     local_roughness,
     spline_basis,
@@ -30,7 +31,8 @@ _VARIES, _ENOUGH_ROWS = (0.7, 1.2), (200, 400)
 class ProfileSmoother:
     """Smooths means of `count` Gamma variables at sorted `x`, on a log scale."""
 
-    def __init__(self, x: Array, count: Array, n_rows: int = 0) -> None:
+    def __init__(self, x: Array, count: Array, n_rows: int = 0, cyclic: bool = False) -> None:
+        self._cyclic = cyclic
         size = min(len(x), int(np.clip(n_rows // _ROWS_PER_GROUP, *_GROUPS)))
         self._starts = np.arange(size) * len(x) // size
         self._count = np.add.reduceat(count, self._starts)
@@ -38,7 +40,7 @@ class ProfileSmoother:
         self._family = None
         if len(self.x) >= 3:
             self._t = t = even_out(self.x)
-            distance = np.abs(t[:, None] - t)
+            distance = chord(self.x[:, None] - self.x) if cyclic else np.abs(t[:, None] - t)
             covariances = np.array(
                 [
                     _matern(distance / _LENGTHS[0]),
@@ -74,6 +76,9 @@ class ProfileSmoother:
         error = posterior.dispersion * self._family.leverage(posterior) / (shape * self._count)
         # Kinks matter only in a function that varies a good deal, and are seen only in many rows.
         varies = ramp(np.ptp(level), *_VARIES) * ramp(count.sum(), *_ENOUGH_ROWS) * (len(level) > 7)
+        if self._cyclic:
+            x, level, error = close_circle(self.x, level, error)
+            return Field([x], [level], [error])
         if sharp and varies:
             correction, adapted = self._sharpen(level, working - level, shape)
             level = level + varies * adapted_probability(posterior, adapted) * correction

@@ -7,7 +7,7 @@ import numpy as np
 from .._arrays import Array, ramp, soft_minimum, weighted_quantile
 from .._lazy import lazy
 from ..kernels import Kernel, shape_of
-from ..weights import LineSmoother, Queries
+from ..weights import WIDEST_CYCLIC, Queries, make_smoother
 from ._pilot import Pilot
 
 # All are tuned on the accuracy and stabilization benchmarks.
@@ -37,9 +37,9 @@ def pilot_bias(
 ) -> Array:
     """Return the bias's posterior mean and variance, and the fit's variance, at some bins."""
     bins = pilot.bins
-    smoother = LineSmoother(bins.x, bins.weight, kernel, clip)
+    smoother = make_smoother(bins.x[:, None], bins.weight, kernel, clip, pilot.period)
     weights = smoother.weights(Queries.of(bins.x[rows, None], bandwidth[:, None], share))
-    variance = weights**2 @ (pilot.noise(bins.x[:, None]) / bins.precision)
+    variance = weights**2 @ (pilot.variance / bins.precision)
     weights[np.arange(len(rows)), rows] -= 1
     doubt = np.einsum("ij,ij->i", weights @ pilot.covariance, weights)
     return np.array([weights @ pilot.mean, np.maximum(doubt, 0.0), variance])
@@ -57,6 +57,8 @@ class RiskTable:
     variance: Array
     # The log bandwidth below which the fit would nearly interpolate.
     narrowest: Array
+    # The progress of one turn, if x lies on a circle, else infinity.
+    turn: float
 
     @lazy
     def best(self) -> Array:
@@ -105,7 +107,8 @@ class RiskTable:
 
     def _smooth(self, values: Array, width: float, mass: Array) -> Array:
         """Average along x, over `width` degrees of freedom of the pilot."""
-        squares = ((self.progress[:, None] - self.progress) / width) ** 2
+        distance = np.abs(self.progress[:, None] - self.progress)
+        squares = (np.minimum(distance, self.turn - distance) / width) ** 2
         window = np.exp(-0.5 * np.minimum(squares, 400)) * mass[:, None]
         return values @ (window / window.sum(axis=0))
 
@@ -137,6 +140,12 @@ def tabulate_risk(pilot: Pilot, kernel: Kernel, clip: bool, share: float) -> Ris
     finest = (bins.width / pilot.leverage)[1:-1].min() / 8
     first = np.clip(np.floor(np.log(finest) / _STEP), -100, -6)
     levels = np.append(_STEP * np.arange(first, -2), [-0.5, 0.0, 0.7]) - np.log(sd)
+    turn = np.inf
+    if pilot.period[0]:
+        turn, levels = (
+            progress[-1] + progress[0],
+            levels[levels < np.log(WIDEST_CYCLIC / sd) + _STEP / 2],
+        )
     mean, doubt, variance = pilot_bias(
         pilot, kernel, clip, np.tile(rows, len(levels)), np.exp(levels).repeat(len(rows)), share
     ).reshape(3, len(levels), len(rows))
@@ -144,4 +153,6 @@ def tabulate_risk(pilot: Pilot, kernel: Kernel, clip: bool, share: float) -> Ris
     narrowest = np.log(_FEWEST_SPACINGS * bins.spacing / sd)
     narrowest = np.convolve(np.pad(narrowest, 3, "edge"), np.ones(7) / 7, "valid")[rows]
     # Half of the doubt: the pilot's errors and the fit's own are in part the same.
-    return RiskTable(x, mass, progress[rows], levels, mean**2 + doubt / 2, variance, narrowest)
+    return RiskTable(
+        x, mass, progress[rows], levels, mean**2 + doubt / 2, variance, narrowest, turn
+    )

@@ -7,6 +7,7 @@ from .._data._sample import Sample
 from ..design import Design
 from ..kernels import Kernel
 from ._cells import PlaneCells, TableCells
+from ._noise_model import INDEPENDENT, NoiseModel
 from ._problem import CurveProblem, Problem
 from ._table import LevelProblem, TableProblem, has_window
 
@@ -22,27 +23,32 @@ def make_problem(
     clip: bool = True,
     automatic: bool = False,
     design: Design | None = None,
+    model: NoiseModel = INDEPENDENT,
 ) -> Problem:
     """Return the problem that suits the sample. Only the `automatic` rule may shrink and warp."""
     if sample.is_curve:
-        return CurveProblem(sample, kernel, clip, design)
+        return CurveProblem(sample, kernel, clip, design, model)
     if sample.n_levels.any() and np.ptp(sample.X[:, sample.n_levels > 0], axis=0).any():
-        return (TableProblem if automatic and has_window(sample) else LevelProblem)(
-            sample, kernel, clip
-        )
+        kind = TableProblem if automatic and has_window(sample) else LevelProblem
+        return kind(sample, kernel, clip, model=model)
     is_table = automatic and 1 < sample.n_features <= MOST_FEATURES_IN_TREND
     if is_table and has_window(sample) and not _is_plane(sample):
-        return TableProblem(sample, kernel, clip)
-    return Problem(sample, kernel, clip, design)
+        return TableProblem(sample, kernel, clip, model=model)
+    return Problem(sample, kernel, clip, design, model)
 
 
 def make_cell_problem(
-    sample: Sample, rows: Rows, kernel: Kernel, clip: bool, automatic: bool
+    sample: Sample,
+    rows: Rows,
+    kernel: Kernel,
+    clip: bool,
+    automatic: bool,
+    model: NoiseModel = INDEPENDENT,
 ) -> Problem:
     """Return the problem on a summary of the `rows`, of which `sample` may be a subsample."""
     if automatic:
-        return TableCells.of(sample, rows, kernel, clip)
-    return PlaneCells(sample, kernel, clip, rows=rows)
+        return TableCells.of(sample, rows, kernel, clip, model)
+    return PlaneCells(sample, kernel, clip, model=model, rows=rows)
 
 
 def _is_plane(sample: Sample) -> bool:

@@ -61,8 +61,10 @@ def noise_from_squares(
     parts = [Field.constant(1.0, 0.0)] * sample.n_features
     columns = [np.unique(x, return_inverse=True) for x in sample.X[rows].T]
     smoothers = [
-        LevelSmoother(x) if n_levels else ProfileSmoother(x, np.bincount(at, count[rows]))
-        for (x, at), n_levels in zip(columns, sample.n_levels, strict=True)
+        LevelSmoother(x)
+        if n_levels
+        else ProfileSmoother(x, np.bincount(at, count[rows]), cyclic=period > 0)
+        for (x, at), n_levels, period in zip(columns, sample.n_levels, sample.period, strict=True)
     ]
     for _ in range(2 if overall > NOISE_FLOOR else 0):
         for feature, ((x, at), profile) in enumerate(zip(columns, smoothers, strict=True)):

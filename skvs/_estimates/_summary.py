@@ -48,5 +48,5 @@ def _cell_sums(
     basis: Basis, coefficients: Array, lattice: Lattice, unit: float, chunk: Chunk
 ) -> list[Array]:
     residual, weight = chunk.y - basis.combine(chunk.X, coefficients), unit * chunk.weight
-    others = np.array([unit**2 * chunk.variance_mass, (weight * residual) ** 2])
+    others = np.array([unit**2 * chunk.variance_mass, chunk.inflation * (weight * residual) ** 2])
     return [lattice.add_up(chunk.X, weight, residual, others), weight @ residual**2]

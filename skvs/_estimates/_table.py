@@ -23,6 +23,7 @@ from ..weights import (
     make_smoother,
 )
 from ._field import Field
+from ._noise_model import INDEPENDENT, NoiseModel
 from ._problem import Problem
 from ._several import additive_noise
 from ._trend import Trend, fit_trend
@@ -33,9 +34,19 @@ WAVES, DEGREE = 12, 4
 
 
 class _TrendProblem(Problem):
-    def __init__(self, sample: Sample, kernel: Kernel, clip: bool, trend: Trend | None) -> None:
-        super().__init__(sample, kernel, clip)
-        self.trend = trend or fit_trend(sample, find_coordinates(sample), WAVES, DEGREE)
+    def __init__(
+        self,
+        sample: Sample,
+        kernel: Kernel,
+        clip: bool = True,
+        trend: Trend | None = None,
+        model: NoiseModel = INDEPENDENT,
+    ) -> None:
+        super().__init__(sample, kernel, clip, model=model)
+        self.trend = trend or fit_trend(sample, find_coordinates(sample), WAVES, DEGREE, model)
+
+    def residuals(self, X: Array, y: Array) -> Array:
+        return y - self.trend.basis.combine(X, self.trend.coefficients)
 
     @property
     def noise_needs_search(self) -> bool:
@@ -43,8 +54,8 @@ class _TrendProblem(Problem):
 
     @lazy
     def to_coefficients(self) -> Array:
-        scaled = self.sample.whiten(self.trend.basis(self.sample.X))
-        return self.trend.inverse @ self.sample.whiten(scaled, transposed=True).T
+        scaled = self.model.whiten(self.sample, self.trend.basis(self.sample.X))
+        return self.trend.inverse @ self.model.whiten(self.sample, scaled, transposed=True).T
 
 
 class TableProblem(_TrendProblem):
@@ -61,8 +72,9 @@ class TableProblem(_TrendProblem):
         clip: bool = True,
         trend: Trend | None = None,
         window: Window | None = None,
+        model: NoiseModel = INDEPENDENT,
     ) -> None:
-        super().__init__(sample, kernel, clip, trend)
+        super().__init__(sample, kernel, clip, trend, model)
         self.window, self._share = window, 0.0
         self._gaussian: Window | None = None
 
@@ -73,7 +85,9 @@ class TableProblem(_TrendProblem):
     def cross_validate(self, share: float) -> Array:
         sample = self.sample
         report("choosing the bandwidths")
-        left = leave_out(sample, self.trend.basis(sample.X), self.to_coefficients)
+        left = leave_out(
+            sample, self.trend.basis(sample.X), self.to_coefficients, self.model.correlated_rows
+        )
         self._gaussian = self._gaussian or choose_window(sample, self.trend, left)
         self.window = widen_window(sample, self._gaussian, left, self.kernel, share)
         self._share = share
@@ -110,18 +124,19 @@ class TableProblem(_TrendProblem):
 class LevelProblem(_TrendProblem):
     """The trend's level effects, and least squares planes in the other features."""
 
-    def __init__(
-        self, sample: Sample, kernel: Kernel, clip: bool = True, trend: Trend | None = None
-    ) -> None:
-        super().__init__(sample, kernel, clip, trend)
-        self._kept = self.trend.basis.columns_of(self.trend.basis.terms[:, 0] == LEVELS)
-        self._numbers = sample.X * (sample.n_levels == 0)
+    @lazy
+    def _kept(self) -> Array:
+        return self.trend.basis.columns_of(self.trend.basis.terms[:, 0] == LEVELS)
+
+    @lazy
+    def _numbers(self) -> Array:
+        return self.sample.X * (self.sample.n_levels == 0)
 
     def cross_validate(self, share: float) -> Array:
         sample = self.sample
         y = sample.y - self._columns(sample.X) @ self.trend.coefficients[self._kept]
         plain = replace(sample, X=self._numbers, y=y, n_levels=0 * sample.n_levels)
-        return Problem(plain, self.kernel, self.clip).cross_validate(share)
+        return Problem(plain, self.kernel, self.clip, model=self.model).cross_validate(share)
 
     @lazy
     def smoother(self) -> Smoother:
@@ -140,7 +155,9 @@ class LevelProblem(_TrendProblem):
     def _noise_and_freedom(self) -> tuple[Field, float]:
         if not has_window(self.sample):
             return additive_noise(self.sample, self.smoother, np.full(self.sample.n_features, FLAT))
-        return TableProblem(self.sample, self.kernel, self.clip, self.trend)._noise_and_freedom
+        return TableProblem(
+            self.sample, self.kernel, self.clip, self.trend, model=self.model
+        )._noise_and_freedom
 
 
 def has_window(sample: Sample) -> bool:

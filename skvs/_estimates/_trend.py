@@ -13,6 +13,7 @@ from .._data._coordinates import Coordinates
 from .._data._sample import Sample
 from .._progress import report
 from ..weights import BEND, FINE_PAIR, LEVELS, LINE, PAIR, Basis, factor, make_basis
+from ._noise_model import INDEPENDENT, NoiseModel
 
 # Tuned on the benchmark's tables, and on small subsamples of them.
 # A term's prior variance is drawn toward that of its kind, as if by this many coefficients. More
@@ -94,13 +95,19 @@ def curves_along(terms: Array, features: Array) -> Array:
     )
 
 
-def fit_trend(sample: Sample, coordinates: Coordinates, n_waves: int, degree: int) -> Trend:
+def fit_trend(
+    sample: Sample,
+    coordinates: Coordinates,
+    n_waves: int,
+    degree: int,
+    model: NoiseModel = INDEPENDENT,
+) -> Trend:
     """Fit the additive terms, and again with the pairs of features that its residuals show."""
 
     def fit(terms: Array) -> tuple[Trend, Array]:
         basis = make_basis(coordinates, terms, sample.X, sample.weight)
         columns = basis(sample.X)
-        trend = weigh_terms(basis, sums_of(sample, columns))
+        trend = weigh_terms(basis, _sums_of(sample, columns, model))
         return trend, sample.y - columns @ trend.coefficients
 
     report(f"choosing the terms of the trend on {len(sample.y):,} rows")
@@ -116,8 +123,8 @@ def fit_trend(sample: Sample, coordinates: Coordinates, n_waves: int, degree: in
     return fit(np.vstack([terms, finer]))[0] if len(finer) else trend
 
 
-def sums_of(sample: Sample, columns: Array) -> Sums:
-    scaled, y = sample.whiten(columns), sample.whiten(sample.y[:, None])[:, 0]
+def _sums_of(sample: Sample, columns: Array, model: NoiseModel) -> Sums:
+    scaled, y = model.whiten(sample, columns), model.whiten(sample, sample.y[:, None])[:, 0]
     scatter = sample.scatter.sum() * sample.n_effective / sample.weight.sum()
     return Sums(scaled.T @ scaled, y @ scaled, float(y @ y + scatter), sample.n_effective)
 

@@ -42,13 +42,15 @@ class LeftOut:
     mass: Array
 
 
-def leave_out(sample: Sample, columns: Array, to_coefficients: Array) -> LeftOut:
+def leave_out(
+    sample: Sample, columns: Array, to_coefficients: Array, correlated_rows: int
+) -> LeftOut:
     size = len(sample.y)
     rows = evenly_spaced(size, max(_LEFT_OUT, int(_PAIRS / size)))
     residual = sample.y - columns @ (to_coefficients @ sample.y)
     influence = to_coefficients[:, rows].T @ columns.T
     errors = residual[rows] / np.maximum(1 - influence[np.arange(len(rows)), rows], 1e-3)
-    kept = np.abs(rows[:, None] - np.arange(size)) > sample.correlated_rows
+    kept = np.abs(rows[:, None] - np.arange(size)) > max(correlated_rows, 0)
     mass = sample.weight[rows] / sample.weight[rows].sum()
     return LeftOut(rows, errors, residual + influence * errors[:, None], kept, mass)
 

@@ -74,6 +74,7 @@ class DaskRows:
             raise ValueError(f"At least 2 rows of positive weight are needed, got {sketch.n_rows}.")
         X, y, total = sketch.rows[:, :-1], sketch.rows[:, -1], sketch.weight
         sample = build_sample(X, y, None if np.all(total == 1) else total, self.schema)
+        self.some_y = y
         self.sample = replace(sample, order=sample.order[:0], n_rows=sketch.n_rows)
 
     def add_up(self, measure: Measure, size: int = CHUNK_ROWS) -> list[Array]:

@@ -13,7 +13,10 @@ from .._data._repeats import Repeats
 from .._data._sample import Sample
 from .._estimates._cells import PlaneCells, TableCells
 from .._estimates._field import Field
+from .._estimates._links import Links, Offsets, Units
+from .._estimates._noise_model import NoiseModel
 from .._estimates._problem import CurveProblem, Problem
+from .._estimates._serial import Correlation
 from .._estimates._summary import Summary
 from .._estimates._table import LevelProblem, TableProblem
 from .._estimates._trend import Trend
@@ -40,15 +43,20 @@ class _Record:
 
 _RECORDS = {
     "fit": _Record((Fit, *FITS.values()), "problem plan target known_errors", make_fit),
-    "problem": _Record((Problem,), "sample kernel clip"),
-    "curve problem": _Record((CurveProblem,), "sample kernel clip"),
-    "level problem": _Record((LevelProblem,), "sample kernel clip trend"),
-    "table problem": _Record((TableProblem,), "sample kernel clip trend window"),
-    "table cells": _Record((TableCells,), "sample kernel clip summary window"),
-    "plane cells": _Record((PlaneCells,), "sample kernel clip summary"),
+    "problem": _Record((Problem,), "sample kernel clip model"),
+    "curve problem": _Record((CurveProblem,), "sample kernel clip model"),
+    "level problem": _Record((LevelProblem,), "sample kernel clip model trend"),
+    "table problem": _Record((TableProblem,), "sample kernel clip model trend window"),
+    "table cells": _Record((TableCells,), "sample kernel clip model summary window"),
+    "plane cells": _Record((PlaneCells,), "sample kernel clip model summary"),
     "summary": _Record((Summary,), "trend gram cells unit left"),
     "cells": _Record((Cells,), "lattice table"),
     "lattice": _Record((Lattice,), "axes knots values is_coded straight sizes n_features"),
+    "noise model": _Record((NoiseModel,), "gain inflation doubt known restored links offsets"),
+    "links": _Record((Links,), "units unit_of_row X correlation offsets"),
+    "units": _Record((Units,), "row group time y weight variance_mass"),
+    "correlation": _Record((Correlation,), "first second nugget step by_rank"),
+    "offsets": _Record((Offsets,), "ratio variance basis inverse root"),
     "trend": _Record((Trend,), "basis inverse coefficients noise freedom strength"),
     "basis": _Record((Basis,), "coordinates terms level_columns term centre scale"),
     "coordinates": _Record((Coordinates,), "knots values n_levels period"),

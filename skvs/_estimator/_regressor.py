@@ -4,7 +4,7 @@ import functools
 import warnings
 from collections.abc import Callable
 from numbers import Real
-from typing import Any, Self, TypeVar, cast
+from typing import Any, ClassVar, Self, TypeVar, cast
 
 import numpy as np
 from joblib import parallel_config
@@ -14,30 +14,24 @@ from sklearn.utils import Bunch
 from sklearn.utils.validation import check_is_fitted
 
 from .._arrays import Array
-from .._estimates._cells import MOST_STORED_ROWS, CellProblem
+from .._estimates._cells import MOST_STORED_ROWS
 from .._estimates._problem import Problem
 from .._model import _intervals
-from .._model._deferred import Deferred, condensed_sample
+from .._model._deferred import Deferred
 from .._model._fit import Fit
 from .._model._kinds import make_fit
+from .._model._support import within_support
 from .._progress import reporting
-from .._rules._bandwidth import RULES, choose
+from .._rules._bandwidth import choose
 from .._rules._request import Request
 from .._theory._skewing import weight_from_share
 from ..design import Design
-from ..kernels import Kernel, get_kernel
-from ._dask import DaskRows, is_dask, map_blocks
+from ..kernels import Kernel
+from ._dask import is_dask, map_blocks
+from ._fitting import set_task
 from ._persistence import PersistentEstimator
-from ._training import Route
-from ._validation import (
-    check_bandwidth,
-    check_features,
-    check_n_jobs,
-    check_option,
-    check_schema,
-    check_training_data,
-    check_verbose,
-)
+from ._settings import check_n_jobs, check_option, check_verbose
+from ._validation import check_features
 
 # Entries of the matrix of smoother weights: 2 GB.
 _MOST_WEIGHTS = 250_000_000
@@ -71,9 +65,16 @@ class KernelRegressor(RegressorMixin, PersistentEstimator):
     algorithm: str
     verbose: int
 
+    # The most that a y of counts can be. None for any other y, and in models saved without it.
+    _support: float | None = None
+    # Groups that are meant for a splitter are not ours, unless `set_fit_request` says so.
+    __metadata_request__fit: ClassVar[dict[str, bool]] = {"groups": False}
     _takes_plain_rules = False
     _results = (
+        "_support",
         "algorithm_",
+        "correlation_",
+        "robustness_weights_",
         "bandwidth_",
         "skew_weight_",
         "amise_",
@@ -83,7 +84,13 @@ class KernelRegressor(RegressorMixin, PersistentEstimator):
     )
 
     @_on_own_threads
-    def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
+    def fit(
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        groups: ArrayLike | None = None,
+    ) -> Self:
         """Choose the bandwidths and weights, and store the data.
 
         A fit that fails or is interrupted leaves the estimator as it was.
@@ -91,12 +98,16 @@ class KernelRegressor(RegressorMixin, PersistentEstimator):
         Parameters
         ----------
         X : array-like of shape (n_samples, n_features)
-            The features. Dates and durations are counted in seconds.
+            The features. Dates and durations are counted in seconds. X and y may be Dask arrays or
+            frames, which are then summed block by block.
         y : array-like of shape (n_samples,)
             The response.
         sample_weight : array-like of shape (n_samples,), default=None
             In the mean, weights count as repeated rows, and their scale does not matter.
             `weight_type` tells what they say about the noise. A weight of zero drops the row.
+        groups : array-like of shape (n_samples,), default=None
+            A label for each row. Rows of one group, such as a patient or a site, may share an
+            offset. Predictions are for the mean over groups.
 
         Returns
         -------
@@ -104,7 +115,7 @@ class KernelRegressor(RegressorMixin, PersistentEstimator):
             The fitted estimator.
         """
         with self._draft() as draft, reporting(type(self).__name__, check_verbose(self.verbose)):
-            draft._fit_in_place(X, y, sample_weight)
+            draft._fit_in_place(X, y, sample_weight, groups)
         return self
 
     @_on_own_threads
@@ -173,16 +184,17 @@ class KernelRegressor(RegressorMixin, PersistentEstimator):
             )
         _warn_without_residuals(fit)
         mean, variance = fit.mean_and_variance(points)
+        spread, multiple = variance, 0.0
         if kind == "prediction":
-            variance += fit.noise(points) * fit.sample.noise_unit
+            spread = variance + fit.noise_of_new_row(points)
             multiples = _intervals.residual_quantiles(fit, confidence_level)
-        elif kind == "pointwise":
-            multiples = _intervals.pointwise_multiplier(fit, confidence_level) * np.array([-1, 1])
         else:
-            multiples = _intervals.simultaneous_multiplier(fit, confidence_level) * np.array(
-                [-1, 1]
-            )
-        return _to_units_of_y(fit, mean[:, None] + np.sqrt(variance)[:, None] * multiples)
+            multiple = _intervals.MULTIPLIERS[kind](fit, confidence_level)
+            multiples = multiple * np.array([-1, 1])
+        ends = _to_units_of_y(fit, mean[:, None] + np.sqrt(spread)[:, None] * multiples)
+        if self._support is None:
+            return ends
+        return within_support(fit, self._support, points, ends, variance, multiple)
 
     @_on_own_threads
     def smoother_weights(self, X: ArrayLike) -> Array:
@@ -199,7 +211,7 @@ class KernelRegressor(RegressorMixin, PersistentEstimator):
             The weights, with columns in the order of the rows given to `fit`.
         """
         fit, points = self._prepare(X)
-        sample, repeats = fit.sample, fit.sample.repeats
+        sample = fit.sample
         if not len(sample.order):
             raise ValueError(
                 "smoother_weights needs the rows, and this model keeps only a summary of them: it "
@@ -218,9 +230,7 @@ class KernelRegressor(RegressorMixin, PersistentEstimator):
         step = max(1, (1 << 24) // sample.n_rows)
         for start in range(0, len(points), step):
             weights = fit.weights(points[start : start + step])
-            if repeats:
-                weights = (weights / repeats.weight)[:, repeats.group] * repeats.row_weight
-            result[start : start + step, sample.order] = weights
+            result[start : start + step, sample.order] = fit.problem.model.on_rows(sample, weights)
         return result
 
     @_on_own_threads
@@ -264,11 +274,12 @@ class KernelRegressor(RegressorMixin, PersistentEstimator):
         -------
         ndarray of shape (n_queries,)
             The noise variance. With ``weight_type="precision"``, that of a row of weight 1.
+            With `groups`, it includes the variance of their offsets.
         """
         fit, points = self._prepare(X, anywhere=True)
         sample = fit.sample
         _warn_without_residuals(fit)
-        return _finite(fit.noise(points) * sample.noise_unit * sample.y_scale * sample.y_scale)
+        return _finite(fit.noise_of_new_row(points) * sample.y_scale * sample.y_scale)
 
     @property
     def weight_type_(self) -> str:
@@ -295,45 +306,16 @@ class KernelRegressor(RegressorMixin, PersistentEstimator):
         """Check the class's own parameters, and say what it wants of h(x) and λ(x)."""
         raise NotImplementedError
 
-    def _clips_tangent_points(self) -> bool:
-        return (
-            check_option("boundary", getattr(self, "boundary", "clip"), ("clip", "none")) == "clip"
-        )
-
-    def _fit_in_place(self, X: Any, y: Any, sample_weight: Any) -> None:
-        kernel, clip = get_kernel(self.kernel), self._clips_tangent_points()
+    def _fit_in_place(self, X: Any, y: Any, sample_weight: Any, groups: Any) -> None:
         check_option("extrapolation", self.extrapolation, ("linear", "constant", "error"))
-        algorithm = check_option("algorithm", self.algorithm, ("auto", "exact", "cells"))
-        is_auto = isinstance(self.bandwidth, str) and self.bandwidth == "auto"
-        automatic = is_auto and getattr(self, "stabilization", "") != "asymptotic"
-        route, condensed = Route(kernel, clip, automatic, algorithm), None
-        if from_dask := is_dask(X):
-            if algorithm == "exact":
-                raise ValueError(
-                    "algorithm='exact' needs all rows in memory, and X is a Dask collection. Use "
-                    "algorithm='auto', or call X.compute() first."
-                )
-            rows = DaskRows(self, X, y, sample_weight)
-            bandwidth = self._check_bandwidth()
-            problem = route.dask_problem(self, rows, bandwidth)
-        else:
-            X, y, weight = check_training_data(self, X, y, sample_weight)
-            bandwidth, schema = self._check_bandwidth(), check_schema(self)
-            is_plain = clip and weight is None and not hasattr(self, "stabilization")
-            is_plain &= not (schema.n_levels.any() or schema.period.any())
-            if is_plain and X.shape[1] == 1 and not isinstance(bandwidth, str):
-                condensed = condensed_sample(X[:, 0], y, bandwidth[0], kernel)
-            problem = route.problem(self, condensed or route.sample(self, X, y, weight))
-        choice = choose(problem, self._request(problem), bandwidth)
-        fit = make_fit(problem, choice.plan, choice.target)
-        self._fitted: Fit | Deferred = fit
-        if condensed is not None:
-            self._fitted = Deferred(fit, X.copy(), y.copy(), self.oracle, schema)
+        task = set_task(self, X, y, sample_weight, groups)
+        choice = choose(task.problem, self._request(task.problem), task.bandwidth)
+        fit = make_fit(task.problem, choice.plan, choice.target)
+        self._fitted = task.wrap(fit)
 
-        self.algorithm_ = "cells" if from_dask or isinstance(problem, CellProblem) else "exact"
         sample, plan = fit.sample, fit.plan
         chosen = fit.typical_bandwidth() * sample.x_scale
-        self.bandwidth_ = chosen if isinstance(bandwidth, str) else bandwidth
+        self.bandwidth_ = chosen if isinstance(task.bandwidth, str) else task.bandwidth
         y_unit = sample.y_scale * sample.y_scale
         if plan.constant_share is not None:
             self.skew_weight_ = float(weight_from_share(plan.constant_share, fit.curve.n_features))
@@ -343,18 +325,6 @@ class KernelRegressor(RegressorMixin, PersistentEstimator):
             self.target_variance_ = choice.target * y_unit
         if choice.zeta is not None and plan.path.share is None:
             self.zeta_ = choice.zeta * y_unit * sample.volume
-
-    def _check_bandwidth(self) -> Array | str:
-        names = [
-            name for name, rule in RULES.items() if self._takes_plain_rules or not rule.plain_only
-        ]
-        bandwidth, n_features = check_bandwidth(self, names), self.n_features_in_
-        if isinstance(bandwidth, str) and n_features > 1 and not RULES[bandwidth].several_features:
-            raise ValueError(
-                f"bandwidth={bandwidth!r} is for one feature, but X has {n_features} features. "
-                "Use 'auto', 'cv' or numbers."
-            )
-        return bandwidth
 
     def _prepare(
         self, X: Any, anywhere: bool = False, mean_only: bool = False

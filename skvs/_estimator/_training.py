@@ -1,4 +1,4 @@
-"""Reads what `fit` was given, and sets the problem on the route that suits it."""
+"""Which route suits the data, and what is too large for it."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -7,19 +7,19 @@ import numpy as np
 
 from .._arrays import Array
 from .._data._rows import SampleRows
-from .._data._sample import Sample, build_sample
+from .._data._sample import Sample, Schema, build_sample
 from .._data._sketch import CURVE_CELLS, curve_cells
 from .._estimates._cells import MOST_STORED_ROWS
+from .._estimates._noise_model import INDEPENDENT, NoiseModel
 from .._estimates._problem import Problem
 from .._estimates._routes import MOST_FEATURES_IN_TREND, make_cell_problem, make_problem
 from .._progress import report
 from ..kernels import Kernel, shape_of
 from ..weights import refuse_large_table
 from ._dask import DaskRows
-from ._validation import check_schema
 
-# Up to here the automatic rule sums over the rows. It takes a second or two there.
-_MOST_EXACT_ROWS = 4000
+# Up to here the automatic rule sums over the rows. It takes a few seconds there.
+_MOST_EXACT_ROWS, _MOST_LINKED_ROWS = 4000, 12_000
 # The density holds a matrix of features × features.
 _MOST_FEATURES = 5000
 
@@ -32,22 +32,28 @@ class Route:
     clip: bool = True
     automatic: bool = True
     algorithm: str = "auto"
+    # Whether rows may share their noise, which cells follow only roughly.
+    linked: bool = False
 
     def takes_cells(self, n_rows: int, n_features: int) -> bool:
         if n_features == 1 or self.algorithm != "auto":
             return n_features > 1 and self.algorithm == "cells"
         shrinks = self.automatic and n_features <= MOST_FEATURES_IN_TREND
-        return n_rows > (_MOST_EXACT_ROWS if shrinks else MOST_STORED_ROWS)
+        most = _MOST_LINKED_ROWS if self.linked else _MOST_EXACT_ROWS
+        return n_rows > (most if shrinks else MOST_STORED_ROWS)
 
-    def problem(self, estimator: Any, sample: Sample) -> Problem:
+    def problem(self, estimator: Any, sample: Sample, model: NoiseModel = INDEPENDENT) -> Problem:
         if self.takes_cells(len(sample.y), sample.n_features):
-            return make_cell_problem(sample, SampleRows(sample), *self._settings)
-        return make_problem(sample, *self._settings, estimator.oracle)
+            rows = SampleRows(sample, model.inflation)
+            return make_cell_problem(sample, rows, *self._settings, model)
+        return make_problem(sample, *self._settings, estimator.oracle, model)
 
-    def sample(self, estimator: Any, X: Array, y: Array, weight: Array | None) -> Sample:
-        self._check_size(X if weight is None or weight.all() else X[weight > 0])
+    @staticmethod
+    def sample(
+        X: Array, y: Array, weight: Array | None, schema: Schema, trust: Array | None = None
+    ) -> Sample:
         report(f"sorting {len(y):,} rows")
-        return build_sample(X, y, weight, check_schema(estimator))
+        return build_sample(X, y, weight, schema, trust)
 
     def dask_problem(self, estimator: Any, rows: DaskRows, bandwidth: Array | str) -> Problem:
         some = rows.sample
@@ -67,8 +73,9 @@ class Route:
     def _settings(self) -> tuple[Kernel, bool, bool]:
         return self.kernel, self.clip, self.automatic
 
-    def _check_size(self, X: Array) -> None:
+    def check_size(self, X: Array, weight: Array | None) -> None:
         """Refuse what is too large now, before the rows are sorted."""
+        X = X if weight is None or weight.all() else X[weight > 0]
         n_rows, n_features = X.shape
         cells = self.takes_cells(n_rows, n_features)
         self._check_width(n_features, cells)

@@ -1,7 +1,7 @@
 """Turns the caller's data and parameters into checked values, or says what is wrong with them."""
 
 from collections.abc import Collection
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -24,6 +24,7 @@ from .._data._columns import (
 from .._data._repeats import WEIGHT_TYPES
 from .._data._sample import Sample, Schema
 from ..design import Design
+from ._settings import check_option
 
 # A domain may reach this far past the data, as a fraction of their range.
 _DOMAIN_MARGIN = 0.05
@@ -210,32 +211,6 @@ def _check_weights(sample_weight: Any, n_rows: int) -> Array | None:
     if weight.min() < 0:
         raise ValueError(f"sample_weight must not be negative, got {weight.min():g}.")
     return weight
-
-
-def check_option(name: str, value: Any, options: Collection[str], also: str = "") -> str:
-    """Return `value` if it is one of the options."""
-    if not (isinstance(value, str) and value in options):
-        allowed = ", ".join(map(repr, options))
-        raise ValueError(f"{name} must be one of {allowed}{also}, got {value!r}.")
-    return value
-
-
-def check_n_jobs(n_jobs: Any) -> None:
-    if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
-        raise ValueError(f"n_jobs must be None or an integer other than 0, got {n_jobs!r}.")
-
-
-def check_verbose(verbose: Any) -> bool:
-    if not (isinstance(verbose, Integral | np.bool_) and int(verbose) >= 0):
-        raise ValueError(f"verbose must be an integer of zero or more, got {verbose!r}.")
-    return bool(verbose)
-
-
-def check_skew_weight(skew_weight: Any) -> None:
-    is_number = isinstance(skew_weight, Real) and not isinstance(skew_weight, bool)
-    if not (is_number and 0 <= float(skew_weight) < np.inf):
-        also = " or a finite number of zero or more"
-        check_option("skew_weight", skew_weight, ("mise", "variance"), also)
 
 
 def check_bandwidth(estimator: BaseEstimator, rules: Collection[str]) -> Array | str:

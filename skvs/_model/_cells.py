@@ -28,7 +28,8 @@ class CellFit(Fit):
     ) -> None:
         super().__init__(problem, plan, target, errors)
         if errors is not None:
-            self.problem.errors = CellErrors(self.problem.summary, self.problem.some, errors.noise)
+            summary, some = self.problem.summary, self.problem.some
+            self.problem.errors = CellErrors(summary, some, errors.noise, problem.model)
 
     def mean(self, X: Array) -> Array:
         return self._mean(X, self._blend(X))

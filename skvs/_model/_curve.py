@@ -10,7 +10,14 @@ from .._estimates._risk import pilot_bias
 from .._lazy import lazy
 from .._theory._skewing import offset_from_share
 from ..kernels import shape_of
-from ..weights import Evaluator, LineSmoother, Queries, evaluate_by_panels, evaluate_by_table
+from ..weights import (
+    CyclicSmoother,
+    Evaluator,
+    LineSmoother,
+    Queries,
+    evaluate_by_panels,
+    evaluate_by_table,
+)
 from ._fit import Fit
 
 # From so many queries on, panels and then a table are faster, as measured in the speed benchmark.
@@ -26,9 +33,9 @@ class CurveFit(Fit):
     problem: CurveProblem
 
     @property
-    def smoother(self) -> LineSmoother:
+    def smoother(self) -> LineSmoother | CyclicSmoother:
         smoother = self.problem.smoother
-        assert isinstance(smoother, LineSmoother)
+        assert isinstance(smoother, LineSmoother | CyclicSmoother)
         return smoother
 
     def mean(self, X: Array) -> Array:
@@ -66,7 +73,7 @@ class CurveFit(Fit):
 
     def variance(self, X: Array) -> Array:
         evaluate = self.variance_function()
-        if not self.smoother.has_exact_variance:
+        if not (self.smoother.has_exact_variance or self.problem.model.is_exact(self.sample)):
             return self._on_lattice(evaluate, X[:, 0])
         return self._evaluate(evaluate, X, lambda values: 1e-10 * values.min(axis=1))
 
@@ -128,7 +135,7 @@ class CurveFit(Fit):
         queries = self.queries(x[:, None])
         width = np.minimum(queries.bandwidth[:, 0], self.plan.path.bandwidth[0].clip(max=0.25))
         step = np.exp2(np.floor(np.log2(width * shape_of(self.kernel).sd / 64)))
-        low, high = self.sample.X[[0, -1], 0]
+        (low,), (high,) = self.sample.bounds
         inside = queries.beyond[:, 0] == 0
         left = np.where(inside, np.maximum(np.floor(x / step) * step, low), x)
         right = np.where(inside, np.minimum(np.floor(x / step + 1) * step, high), x)

@@ -18,6 +18,8 @@ from ._kinds import make_fit
 
 _FEWEST_ROWS = 200_000
 _CELLS_PER_SD = 128
+# In ranges of a few hundred values of y.
+_WILD = 10
 
 
 class Deferred:
@@ -44,6 +46,9 @@ def condensed_sample(x: Array, y: Array, bandwidth: float, kernel: Kernel) -> Sa
     low, high = float(x.min()), float(x.max())
     some = y[evenly_spaced(len(y), 255)]
     y_centre, y_scale = float(np.median(some)), float(some.max()) - float(some.min())
+    # A wild value must be seen by the checks on the sorted rows.
+    if max(y.max() - y_centre, y_centre - y.min()) > _WILD * y_scale:
+        return None
     sds = (high - low) / bandwidth / (shape_of(kernel).smooth_width / 2)
     if not (0 < sds * _CELLS_PER_SD < len(x) / 30 and 1e-100 < y_scale < 1e100):
         return None

@@ -74,10 +74,13 @@ class Fit:
         return None if self._errors is None and self.problem.noise_needs_search else self.errors
 
     def variance_mass(self) -> Array:
-        return self.sample.variance_mass * self.noise(self.sample.X)
+        return self.problem.model.variance_mass(self.sample, self.noise)
+
+    def noise_of_new_row(self, X: Array) -> Array:
+        return self.problem.model.of_new_row(self.noise(X) * self.sample.noise_unit)
 
     def variance_function(self) -> Evaluator:
-        return self.smoother.variance(self.variance_mass())
+        return self.problem.model.variance(self.smoother, self.sample, self.noise)
 
     def queries(self, X: Array) -> Queries:
         """Return the points with their bandwidths and shares."""

@@ -12,7 +12,6 @@ from scipy import optimize, special
 
 from .._arrays import Array, evenly_spaced, mesh_over, weighted_quantile
 from ..kernels import shape_of
-from ..weights import LineSmoother
 from ._curve import CurveFit
 from ._fit import Fit
 
@@ -40,7 +39,7 @@ def simultaneous_multiplier(fit: Fit, level: float) -> float:
         return _solve(lambda c: -count * np.log1p(-0.999 * errors.mass @ miss(c)), -np.log(level))
 
     # The tube formula (Sun and Loader, 1994): a miss at the start, or a crossing on the way.
-    x, length = _path_length(fit, fit.smoother)
+    x, length = _path_length(fit)
     # One place decides whether a band covers, so the bias is taken at its upper bound.
     bound = np.abs(errors.bias_mean) + _BIAS_SDS * np.sqrt(errors.bias_variance)
     bias, freedom = (np.interp(x, errors.points[:, 0], part) for part in (bound, _freedom(fit)))
@@ -54,6 +53,9 @@ def simultaneous_multiplier(fit: Fit, level: float) -> float:
     return max(_solve(crossings, 1 - level), pointwise_multiplier(fit, level))
 
 
+MULTIPLIERS = {"pointwise": pointwise_multiplier, "simultaneous": simultaneous_multiplier}
+
+
 def residual_quantiles(fit: Fit, level: float) -> Array:
     """Return the two quantiles of a new y's error, in its standard deviations."""
     sample, repeats = fit.sample, fit.sample.repeats
@@ -62,6 +64,7 @@ def residual_quantiles(fit: Fit, level: float) -> Array:
     groups, at = np.unique(repeats.group[rows] if repeats else rows, return_inverse=True)
     X = sample.X[groups]
     (mean, variance), noise = fit.mean_and_variance(X), fit.noise(X)
+    variance = np.maximum(variance - fit.problem.model.offset_variance(X), 0.0)
     weight = repeats.row_weight[rows] if repeats else np.ones(len(rows))
     own_noise = noise[at]
     if sample.weight_type == "precision":
@@ -83,7 +86,9 @@ def residual_quantiles(fit: Fit, level: float) -> Array:
 
 def _freedom(fit: Fit) -> Array:
     """Return the degrees of freedom that match the error of the estimated noise."""
-    return np.clip(2 / (fit.noise.error(fit.errors.points) + 1e-7), 1.0, None)
+    return np.clip(
+        2 / (fit.noise.error(fit.errors.points) + fit.problem.model.doubt + 1e-7), 1.0, None
+    )
 
 
 def _miss_rate(fit: Fit, bias_margin: float = 1.0) -> Callable[[float], Array]:
@@ -99,15 +104,16 @@ def _solve(falling: Callable[[float], Any], value: float) -> float:
     return float(optimize.brentq(lambda c: falling(c) - value, 0.0, high, xtol=1e-12))
 
 
-def _path_length(fit: Fit, smoother: LineSmoother) -> tuple[Array, Array]:
+def _path_length(fit: CurveFit) -> tuple[Array, Array]:
     """Return the middles of a mesh, and the angle that the weights turn through in each step."""
-    edges = mesh_over(smoother.x, _MESH_SIZE)
+    rows = fit.sample.X[:, 0]
+    edges = mesh_over(rows, _MESH_SIZE)
     x, width = (edges[1:] + edges[:-1]) / 2, np.diff(edges)
-    n_rows = np.diff(np.interp(edges, smoother.x, np.arange(len(smoother.x))))
+    n_rows = np.diff(np.interp(edges, rows, np.arange(len(rows))))
     bandwidth = fit.queries(x[:, None]).bandwidth[:, 0] * shape_of(fit.kernel).sd
     step = np.minimum(np.maximum(bandwidth / 8, width / (100 * n_rows + 100)), width)
     before, after = (fit.queries((x + sign * step / 2)[:, None]) for sign in (-1, 1))
-    covariance = smoother.covariance(fit.variance_mass())
+    covariance = fit.smoother.covariance(fit.variance_mass())
     sd_before, sd_after = (np.sqrt(covariance(side, side)) for side in (before, after))
     angle = np.arccos(np.clip(covariance(before, after) / sd_before / sd_after, -1.0, 1.0))
     return x, np.minimum(angle * width / np.maximum(step, 1e-300), np.pi / 2 * (n_rows + 1))

@@ -41,7 +41,11 @@ def choose(problem: Problem, request: Request, bandwidth: Array | str) -> Choice
     else:
         choice = given(np.clip(bandwidth / problem.sample.x_scale, _NARROWEST, FLAT), request)
     problem.prepare(choice.plan.path.bandwidth)
-    return choice if request.stabilization is None else stabilize(problem, request, choice)
+    if request.stabilization is not None:
+        choice = stabilize(problem, request, choice)
+    if isinstance(choice.plan, TabledPlan) and problem.sample.period[0]:
+        choice = replace(choice, plan=choice.plan.closed())
+    return choice
 
 
 def given(bandwidth: Array, request: Request) -> Choice:

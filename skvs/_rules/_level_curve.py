@@ -48,7 +48,7 @@ class _Leveller:
         self.variance = problem.variance_function()
 
     def log_variance(self, x: Array, position: Array | float, trim: Array | float = 0.0) -> Array:
-        at = np.clip(x, self.x[0], self.x[-1])[:, None]
+        at = np.clip(x[:, None], *self.problem.sample.bounds)
         bandwidth, share = self.path.at(np.zeros(len(at)) + position, self.curve)
         bandwidth[:, 0] *= np.exp(trim)
         return np.log(self.variance(Queries.of(at, bandwidth, share, x[:, None] - at)))
@@ -63,7 +63,10 @@ class _Leveller:
         most = min(_MOST_KNOTS, _FEWEST_KNOTS + 4 * len(self.x))
         knots = mesh_over(self.x, int(np.clip(_KNOTS_PER_WIDTH / self.width, _FEWEST_KNOTS, most)))
         if self.domain is not None:
-            knots = np.union1d(knots, self.domain)
+            knots = np.union1d(
+                knots,
+                self.domain.clip(0, 1 - 1e-9) if self.problem.sample.period[0] else self.domain,
+            )
         if self.problem.pilot.resolved and self.proposed is not None:
             # A sharp feature could slip between the knots, and its limit with it.
             tabled = self.problem.risk(self.request.typical_share(self.curve)).x
@@ -77,6 +80,7 @@ class _Leveller:
         lowest, proposed = np.exp(log_lowest), None
         if self.proposed is not None:
             proposed = self.proposed * sample.variance_mass.sum() / sample.tuning_mass.sum()
+            proposed += np.median(problem.model.offset_variance(knots[:, None]))
             if path.share is not None:
                 return proposed
         mass, gamma = problem.pilot.bins.mass_around(knots), problem.gamma(knots[:, None])

@@ -5,7 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
-from .._arrays import Array
+from .._arrays import Array, close_circle
 from .._data._sample import Sample
 from .._estimates._field import Field
 from .._estimates._problem import Problem
@@ -85,6 +85,12 @@ class TabledPlan(Plan):
 
     def kinks(self) -> list[Array]:
         return [self.knots]
+
+    def closed(self) -> "TabledPlan":
+        """Return the plan for a feature on a circle, where the last knot leads to the first."""
+        knots, positions = close_circle(self.knots, self.positions)
+        trims = None if self.trims is None else close_circle(self.knots, self.trims)[1]
+        return replace(self, knots=knots, positions=positions, trims=trims)
 
     @property
     def constant_share(self) -> float | None:

@@ -5,16 +5,20 @@ from dataclasses import replace
 from itertools import product
 
 import numpy as np
+from scipy import sparse
 
 from .._arrays import Array
 from .._theory._kernel_shape import KernelShape
 from .._theory._skewing import offset_from_share
 from ._interface import Evaluator, LocalSmoother, Queries, variance_from_weights
+from ._line import LineSmoother
 
 # The widest window, as a standard deviation in periods. It takes in the whole circle.
 WIDEST_CYCLIC = 0.35
 # In standard deviations. Rows farther from a window's centre weigh under 1e-12 of its peak.
 _REACH = 7.5
+# Up to here the variance along one feature is summed row by row.
+_FOLDED_ROWS = 300
 
 
 class CyclicSmoother:
@@ -39,9 +43,13 @@ class CyclicSmoother:
         self._layouts: dict[tuple[float, ...], tuple[LocalSmoother, Array, Array]] = {}
 
     def mean(self, y: Array) -> Evaluator:
+        made: dict[int, Evaluator] = {}
+
         def evaluate(queries: Queries) -> Array:
             queries, (smoother, source, _) = self._lay_out(queries)
-            return smoother.mean(y[source])(queries)
+            if id(smoother) not in made:
+                made[id(smoother)] = smoother.mean(y[source])
+            return made[id(smoother)](queries)
 
         return evaluate
 
@@ -54,25 +62,49 @@ class CyclicSmoother:
 
     def weights(self, queries: Queries) -> Array:
         queries, (smoother, source, _) = self._lay_out(queries)
-        folded = [np.bincount(source, row, len(self._X)) for row in smoother.weights(queries)]
-        return np.reshape(folded, (len(queries), len(self._X)))
+        places = source, np.arange(len(source) + 1)
+        fold = sparse.csc_array((np.ones(len(source)), *places), (len(self._X), len(source)))
+        step = max(1, (1 << 22) // len(source))
+        blocks = (queries[start : start + step] for start in range(0, len(queries), step))
+        return np.vstack([(fold @ smoother.weights(block).T).T for block in blocks])
 
     def variance(self, mass: Array) -> Evaluator:
-        row_variance = mass / self._weight**2
-        folded = variance_from_weights(self, len(mass), lambda w: np.square(w) @ row_variance)
+        if self._X.shape[1] > 1 or len(self._X) <= _FOLDED_ROWS:
+            row_variance = mass / self._weight**2
+            return variance_from_weights(self, len(mass), lambda w: np.square(w) @ row_variance)
+        covariance = self.covariance(mass)
 
         def evaluate(queries: Queries) -> Array:
-            # Only a window that reaches round the circle meets a row twice.
-            wraps = (2 * self._reach(queries, 4.5) > self._period)[:, self._period > 0].any(axis=1)
-            result = np.empty(len(queries))
-            if wraps.any():
-                result[wraps] = folded(queries[wraps])
-            if not wraps.all():
-                rest, (smoother, source, _) = self._lay_out(queries[~wraps])
-                result[~wraps] = smoother.variance(mass[source])(rest)
+            result = covariance(queries, queries)
+            # A window that reaches round the circle meets a row on several turns.
+            for turns in (1, 2):
+                wraps = 2 * self._reach(queries, 4.5)[:, 0] > turns
+                if len(wide := queries[wraps]):
+                    ends = (replace(wide, at=wide.at + shift) for shift in (turns - 1, -1))
+                    result[wraps] += 2 * covariance(*ends, 1)
             return result
 
         return evaluate
+
+    def covariance(self, mass: Array) -> Callable[..., Array]:
+        """Return the function that gives it for close queries along one feature, on one turn."""
+        made: dict[int, Callable[[Queries, Queries], Array]] = {}
+
+        def evaluate(first: Queries, second: Queries, more_turns: int = 0) -> Array:
+            capped, (smoother, source, _) = self._lay_out(first, more_turns)
+            assert isinstance(smoother, LineSmoother)
+            if id(smoother) not in made:
+                made[id(smoother)] = smoother.covariance(mass[source])
+            return made[id(smoother)](capped, capped if second is first else self._capped(second))
+
+        return evaluate
+
+    @property
+    def has_exact_variance(self) -> bool:
+        return bool(self._shape.smooth_width) or len(self._X) <= _FOLDED_ROWS
+
+    def _capped(self, queries: Queries) -> Queries:
+        return replace(queries, bandwidth=np.minimum(queries.bandwidth, self._widest))
 
     def _reach(self, queries: Queries, sds: float) -> Array:
         shape = self._shape
@@ -81,13 +113,15 @@ class CyclicSmoother:
             offset + min(shape.reach, sds * shape.sd)
         )
 
-    def _lay_out(self, queries: Queries) -> tuple[Queries, tuple[LocalSmoother, Array, Array]]:
+    def _lay_out(
+        self, queries: Queries, more_turns: int = 0
+    ) -> tuple[Queries, tuple[LocalSmoother, Array, Array]]:
         """Return the queries, and a smoother with its rows' sources and their originals."""
         period, X = self._period, self._X
         reach = self._reach(queries, _REACH).max(axis=0, initial=0.0) / np.where(
             period, period, np.inf
         )
-        margin = np.exp2(np.ceil(np.log2(reach.clip(0.25, 8)))) * (period > 0)
+        margin = (np.exp2(np.ceil(np.log2(reach.clip(0.25, 8)))) + more_turns) * (period > 0)
         if tuple(margin) not in self._layouts:
             turns = product(*(range(-int(np.ceil(m)), int(np.ceil(m)) + 1) for m in margin))
             copies = np.concatenate([X + period * turn for turn in turns])
@@ -98,6 +132,5 @@ class CyclicSmoother:
             )
             source = kept % len(X)
             smoother = self._make(copies[kept], self._weight[source])
-            self._layouts[tuple(margin)] = smoother, source, original
-        capped = replace(queries, bandwidth=np.minimum(queries.bandwidth, self._widest))
-        return capped, self._layouts[tuple(margin)]
+            self._layouts.setdefault(tuple(margin), (smoother, source, original))
+        return self._capped(queries), self._layouts[tuple(margin)]

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from skvs import ConvexCombination
 from skvs._arrays import sort_with_order
 from skvs._theory._skewing import share_from_weight
 from skvs.kernels import KERNEL_NAMES, BetaKernel, PowerKernel, get_kernel

@@ -1,0 +1,255 @@
+"""Estimates how the rows hang together, and takes the offsets of their groups out of y."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._arrays import Array, evenly_spaced
+from .._data._coordinates import find_coordinates
+from .._data._rows import subsample
+from .._data._sample import Sample
+from .._estimates._cells import SEARCHED_ROWS
+from .._estimates._field import Field
+from .._estimates._links import Covariance, Links, Offsets, Units, split_rows
+from .._estimates._noise_model import MOST_LINKED_ROWS, NoiseModel
+from .._estimates._serial import Correlation
+from .._estimates._several import noise_from_squares
+from .._estimates._table import DEGREE, WAVES
+from .._estimates._trend import Sums, Trend, additive_terms, fit_trend, weigh_terms
+from .._progress import report
+from ..weights import LINE, PAIR, Basis, make_basis
+from ._evidence import Dependence, Stretch, choose_dependence
+from ._symptoms import serial_signs
+
+# The likelihood is taken on two stretches of a longer series, and on so many rows of groups. That
+# fixes the long-run variance to about a tenth, in a time that does not grow with the rows.
+_STRETCH, _GROUPED_ROWS = 1500, 4000
+# A stretch must be this many times its own long-run inflation, or it is taken from sparser rows.
+_LEAST_LENGTHS = 25
+# The waves of the spline: a few rows for each, up to a limit that bounds the time.
+_ROWS_PER_WAVE, _MOST_WAVES = 6, 60
+# The trend for groups is fitted to all rows at once, and may have this many entries: 1.6 GB.
+_MOST_ENTRIES = 2e8
+# The sandwich over the groups counts once it passes the model's variance by this factor, as it
+# seldom does by chance.
+_CHANCE_EFFECT = 1.15
+# The rows that tell the size of the noise, and those over which its correlations are added up.
+_MOST_TRIPLES, _SUMMED_ROWS = 5000, 30_000
+
+
+def find_dependence(
+    sample: Sample, model: NoiseModel, serial: bool, group: Array | None, turn: Array | None
+) -> tuple[Sample, NoiseModel, float]:
+    """Return the sample without offsets, its noise model, and the correlation of neighbours."""
+    report("estimating how the noise of the rows hangs together")
+    units, unit_of_row = split_rows(sample, group, turn)
+    grouped = group is not None and len(units) > units.group[-1] + 1 > 1
+    rest, found, step = units, Dependence(), _usual_step(units)
+    basis = _trend_basis(sample) if grouped or sample.n_features > 1 else None
+    for _ in range(2 if sample.n_features > 1 else 1):
+        if basis is not None and sample.n_features > 1:
+            rest = replace(units, y=units.y - _other_terms(sample, units, basis, found))
+        shows = serial and step > 0 and serial_signs(rest.time, rest.y, rest.group).is_possible
+        found = _estimate(sample, rest, shows, grouped)
+    if not (found.correlation or grouped):
+        return sample, model, 0.0
+
+    links, neighbours = Links(units, unit_of_row, sample.X, found.correlation, None), 0.0
+    if grouped and basis is not None:
+        sample, model, links = _take_out_offsets(sample, model, links, basis, found.ratio)
+    if correlation := found.correlation:
+        model = _with_serial_part(sample, model, rest, correlation)
+        neighbours = float(correlation(np.array([1.0 if correlation.by_rank else step]))[0])
+    is_used = grouped or sample.n_features > 1 or sample.n_rows <= MOST_LINKED_ROWS
+    return sample, replace(model, links=links if is_used else None), neighbours
+
+
+def _usual_step(units: Units) -> float:
+    at = evenly_spaced(len(units) - 1, 10 * _STRETCH + 1)
+    gaps = (units.time[at + 1] - units.time[at])[units.group[at + 1] == units.group[at]]
+    return float(np.median(gaps[gaps > 0])) if (gaps > 0).any() else 0.0
+
+
+def _trend_basis(sample: Sample) -> Basis:
+    some = subsample(sample, SEARCHED_ROWS)
+    coordinates = find_coordinates(some)
+    if sample.n_features > 1:
+        return fit_trend(some, coordinates, WAVES, DEGREE).basis
+    return make_basis(coordinates, additive_terms(some, _MOST_WAVES // 2), some.X, some.weight)
+
+
+def _generalized_trend(
+    X: Array, units: Units, basis: Basis, covariance: Covariance
+) -> tuple[Trend, Array]:
+    """Return the trend, and its columns and y with the noise whitened."""
+    if len(units) * len(basis.term) > _MOST_ENTRIES:
+        raise ValueError(
+            f"This is too large: with groups, {len(units):,} rows need a trend of "
+            f"{len(basis.term)} columns in memory, and the limit is {_MOST_ENTRIES:.0e} entries. "
+            "Fit on some of the groups, or drop features."
+        )
+    white = covariance.whiten(np.column_stack([basis(X[units.row]), units.y]))
+    gram = white.T @ white
+    return weigh_terms(basis, Sums(gram[:-1, :-1], gram[-1, :-1], gram[-1, -1], len(units))), white
+
+
+def _other_terms(sample: Sample, units: Units, basis: Basis, found: Dependence) -> Array:
+    """Return the part of the trend that is not a function of the first feature alone."""
+    some = units[evenly_spaced(len(units), 5 * SEARCHED_ROWS)]
+    correlation = found.correlation if len(some) == len(units) else None
+    trend = _generalized_trend(sample.X, some, basis, Covariance(some, correlation, found.ratio))[0]
+    others = basis.columns_of((basis.terms[:, 1] > 0) | (basis.terms[:, 0] >= PAIR))
+    return basis.combine(sample.X, trend.coefficients * others)[units.row]
+
+
+def _estimate(sample: Sample, units: Units, serial: bool, grouped: bool) -> Dependence:
+    if not (serial or grouped):
+        return Dependence()
+    stride = 1
+    while True:
+        parts = _some_groups(units, serial) if grouped else _stretches(units[::stride])
+        step = _usual_step(parts[0]) if serial else 0.0
+        found = choose_dependence(
+            [_with_spline(sample, part) for part in parts], step or None, grouped
+        )
+        if (correlation := found.correlation) is None:
+            return found
+        is_short = _LEAST_LENGTHS * _long_run(parts[0], correlation) > _STRETCH
+        if correlation.by_rank:
+            found = replace(found, correlation=replace(correlation, step=float(stride)))
+        if grouped or not is_short or len(units) <= 2 * _STRETCH * stride:
+            return found
+        stride = min(8 * stride, -(-len(units) // (2 * _STRETCH)))
+
+
+def _stretches(units: Units) -> list[Units]:
+    if len(units) <= 2 * _STRETCH:
+        return [units]
+    starts = ((len(units) * quarter // 4 - _STRETCH // 2) for quarter in (1, 3))
+    return [units[start : start + _STRETCH] for start in starts]
+
+
+def _some_groups(units: Units, serial: bool) -> list[Units]:
+    """Return a few hundred groups at most, and of large ones only some rows."""
+    n_groups = units.group[-1] + 1
+    wanted = max(100, _GROUPED_ROWS * n_groups // len(units))
+    units = units[np.isin(units.group, evenly_spaced(n_groups, wanted))]
+    if serial:
+        place = np.arange(len(units)) - np.searchsorted(units.group, units.group)
+        units = units[place < max(_GROUPED_ROWS // min(n_groups, wanted), 40)]
+    elif len(units) > 2 * _GROUPED_ROWS:
+        units = units[evenly_spaced(len(units), 2 * _GROUPED_ROWS)]
+    return [replace(units, group=np.unique(units.group, return_inverse=True)[1])]
+
+
+def _with_spline(sample: Sample, units: Units) -> Stretch:
+    """Add the columns of a spline in the first feature."""
+    X, only = sample.X[units.row, :1], slice(0, 1)
+    own = replace(
+        sample,
+        X=X,
+        y=units.y,
+        repeats=None,
+        n_levels=sample.n_levels[only],
+        period=sample.period[only],
+    )
+    terms = additive_terms(own, min(len(units) // _ROWS_PER_WAVE, _MOST_WAVES))
+    basis = make_basis(find_coordinates(own), terms, X, own.weight)
+    return Stretch(units, np.column_stack([basis(X), units.y]), 1 + (terms[:, 0] == LINE).sum())
+
+
+def _long_run(units: Units, correlation: Correlation) -> float:
+    """Return the variance of the sum of the noise, over what it would be without correlation."""
+    serial = Covariance(units, correlation, 0.0).serial
+    assert serial is not None
+    return float(serial.variance(np.ones((1, len(units))))[0] / len(units))
+
+
+def _with_serial_part(
+    sample: Sample, model: NoiseModel, units: Units, correlation: Correlation
+) -> NoiseModel:
+    start = max(len(units) - _SUMMED_ROWS, 0) // 2
+    some = units[start : start + _SUMMED_ROWS]
+    usual = _long_run(some, correlation)
+    inflation: Array | float = usual
+    is_one_series = len(units) == len(sample.y) and np.all(np.diff(units.row) == 1)
+    if is_one_series and usual > 1 and not correlation.by_rank:
+        # A row shares its noise with more rows where they are dense.
+        density = _local_density(units.time, round(2 * usual) + 8)
+        inflation = 1 + (usual - 1) * density / density[start : start + len(some)].mean()
+    # For an AR(1), the estimated long-run variance has a relative variance of 4 · inflation / n.
+    # The curve takes up some of the rows' information, hence the larger factor.
+    doubt = 6 * max(usual, 1.0) / min(len(units), 2 * _STRETCH * max(1.0, usual / 50))
+    return replace(
+        model,
+        inflation=model.gain * inflation,
+        doubt=model.doubt + doubt,
+        known=_noise_from_triples(sample, units, correlation),
+        restored=1.0,
+    )
+
+
+def _local_density(time: Array, reach: int) -> Array:
+    reach = min(reach, (len(time) - 1) // 2)
+    span = np.pad(time[2 * reach :] - time[: -2 * reach], reach, "edge")
+    return 1 / np.maximum(span, span.mean() / 20)
+
+
+def _noise_from_triples(sample: Sample, units: Units, correlation: Correlation) -> Field:
+    """Return σ²(x) from each unit's distance to the chord of its neighbours."""
+    lag = round(correlation.step) if correlation.by_rank else 1
+    middle = lag + evenly_spaced(len(units) - 2 * lag, _MOST_TRIPLES)
+    three = middle + lag * np.array([[-1], [0], [1]])
+    three = three[:, units.group[three[0]] == units.group[three[2]]]
+    time, clock = units.time[three], three if correlation.by_rank else units.time[three]
+    right = (time[1] - time[0] + 1e-15) / (time[2] - time[0] + 2e-15)
+    contrast = np.array([1 - right, -np.ones(len(right)), right])
+    scaled = contrast * np.sqrt(units.variance_mass[three]) / units.weight[three]
+    expected = (scaled**2).sum(axis=0)
+    for a, b in ((0, 1), (1, 2), (0, 2)):
+        expected += 2 * scaled[a] * scaled[b] * correlation(clock[a] - clock[b])
+    squares = (contrast * units.y[three]).sum(axis=0) ** 2 / np.maximum(expected, 1e-300)
+    # Neighbouring triples overlap, so each tells less than one observation.
+    worth = np.full(len(squares), 0.5 if len(units) < 2 * _MOST_TRIPLES else 1.0)
+    return noise_from_squares(sample, units.row[three[1]], worth * squares, worth)[0]
+
+
+def _take_out_offsets(
+    sample: Sample, model: NoiseModel, links: Links, basis: Basis, ratio: float
+) -> tuple[Sample, NoiseModel, Links]:
+    units = links.units
+    covariance = Covariance(units, links.correlation, ratio)
+    trend, white = _generalized_trend(sample.X, units, basis, covariance)
+    columns, pull = basis(sample.X[units.row]), covariance.pull
+    offset = np.bincount(units.group, pull * (units.y - columns @ trend.coefficients))
+
+    # The model's covariance of the coefficients, that without offsets, and the groups' sandwich.
+    gram, inverse = white[:, :-1].T @ white[:, :-1], trend.inverse
+    modelled = trend.noise * inverse @ gram @ inverse
+    alone = Covariance(units, links.correlation, 0.0).whiten(columns)
+    alone = alone.T @ alone
+    without = np.linalg.inv(np.linalg.inv(inverse) - gram + alone)
+    values, vectors = np.linalg.eigh(modelled - trend.noise * without @ alone @ without)
+    scores = (
+        covariance.by_group(
+            white[:, :-1] * (white[:, -1] - white[:, :-1] @ trend.coefficients)[:, None]
+        )
+        @ inverse
+    )
+    effect = (
+        np.sum(scores.T @ scores * alone)
+        / np.sum(modelled * alone)
+        * len(offset)
+        / (len(offset) - 1)
+    )
+
+    offsets = Offsets(
+        ratio, ratio * trend.noise, basis, inverse, vectors * np.sqrt(values.clip(0.0))
+    )
+    gain = model.gain * max(effect / _CHANCE_EFFECT, 1.0)
+    restored = 1 / max(1 - pull.sum() / len(units), 0.1)
+    share = offsets.variance / len(offset) / (np.sum(modelled * alone) / alone[0, 0])
+    doubt = 2 * min(2 * share, 1.0) / (len(offset) - 1)
+    model = replace(model, gain=gain, inflation=gain * restored, doubt=doubt, restored=restored)
+    sample = sample.without(offset[units.group[links.unit_of_row]])
+    return sample, replace(model, offsets=offsets), replace(links, offsets=offsets)

@@ -1,0 +1,154 @@
+"""Robustness is a reweighting: fit, judge each row by its residual, and fit again."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from .._arrays import Array, evenly_spaced, ramp
+from .._data._sample import Sample, Schema, build_sample
+from .._estimates._field import Field
+from .._estimates._several import noise_from_squares
+from .._progress import report
+from ._symptoms import least_step, missing_value_codes
+
+# Between these multiples of the scale a row's trust falls from 1 to 0. The first pair costs normal
+# noise nothing, and the last suits Cauchy noise. The one that gives the least variance is taken.
+_SHAPES = (3.2, 6.0), (2.0, 5.0), (0.8, 4.2), (0.0, 3.4), (0.0, 2.6)
+# What each later shape must gain, as a factor on the variance, so that chance does not pick it.
+_SHAPE_COST = 1.03
+# The scale is that of residuals clipped at this multiple of it, which resists a third of them
+# being wild. Then follows the mean square of a standard normal that is clipped there.
+_CLIP, _CLIPPED_SQUARE = 1.5, 0.7785
+# The fits before the last. Large samples start so near the end that they need fewer.
+_ROUNDS, _FEW_ROUNDS, _MANY_ROWS = 4, 1, 50_000
+# The rows of the first running median, and those that tell the scale.
+_WINDOW, _SCALED_ROWS = 11, 5000
+# The smallest scale, against the spread of y. Below it lies the error of the fit, and not noise.
+_LEAST_SCALE = 2e-3
+# The running median is believed where it is this many scales from the fit, or from its neighbour.
+_STEEP = 3.5
+
+
+@dataclass(frozen=True)
+class Trust:
+    """Each row's weight from 0 to 1, and the factor that they put on the variance of a fit."""
+
+    weights: Array
+    gain: float
+
+
+def find_trust(
+    X: Array,
+    y: Array,
+    weight: Array | None,
+    schema: Schema,
+    fitted: Callable[[Sample, float, Array], Array],
+) -> Trust:
+    """Judge the rows. `fitted` fits a sample under a gain, and predicts at points in its units."""
+    codes = np.zeros(len(y), dtype=bool)
+    counted = np.ones(len(y), dtype=bool) if weight is None else weight > 0
+    codes[counted] = missing_value_codes(y[counted])
+    sample = build_sample(X, y, weight, schema, 1.0 * ~codes if codes.any() else None)
+    # From here on the rows are the sorted ones, in the sample's units.
+    rows, repeats = _Rows(sample), sample.repeats
+    trust = rows.judge(rows.first_fit(fitted), first=True)
+    for step in range(_FEW_ROUNDS if len(y) > _MANY_ROWS else _ROUNDS - (sample.n_features > 1)):
+        report(f"weighing the rows, round {step + 1}")
+        again = rows.sample(rows.y, trust.weights)
+        fit = (
+            fitted(again, trust.gain, again.standardize(sample.X)) * again.y_scale + again.y_centre
+        )
+        trust = rows.judge(fit[repeats.group] if repeats else fit)
+    weights = 1.0 * ~codes
+    weights[sample.order] = trust.weights
+    return Trust(weights, trust.gain)
+
+
+class _Rows:
+    def __init__(self, sample: Sample) -> None:
+        self._sample, repeats, size = sample, sample.repeats, len(sample.y)
+        self.y = repeats.row_y if repeats else sample.y
+        self._at: Array = repeats.group if repeats else np.arange(size)
+        self._X = sample.X[self._at] if repeats else sample.X
+        self._weight = repeats.row_weight if repeats else None
+        self._scale: Field | None = None
+        self._median: Array | None = None
+        self._some, self._mass = self._atoms(_SCALED_ROWS)
+        low, high = np.quantile(self.y[self._some], [0.05, 0.95])
+        self._fences = low - (high - low), high + (high - low)
+        self._floor = max(_LEAST_SCALE * (high - low), least_step(self.y[self._some]) / 2, 1e-12)
+        self._root = (
+            np.sqrt(repeats.row_weight) if repeats and sample.weight_type == "precision" else 1.0
+        )
+
+    def sample(self, y: Array, trust: Array | None) -> Sample:
+        own = self._sample
+        schema = Schema(own.weight_type.replace("sampling", "auto"), own.n_levels, own.period)
+        return build_sample(self._X, y, self._weight, schema, trust)
+
+    def first_fit(self, fitted: Callable[[Sample, float, Array], Array]) -> Array:
+        """Return a fit that no single row can spoil: running medians, or one of y within fences."""
+        if not self._sample.is_curve:
+            tamed = self.sample(np.clip(self.y, *self._fences), None)
+            fit = fitted(tamed, 1.0, tamed.standardize(self._sample.X))
+            return (fit * tamed.y_scale + tamed.y_centre)[self._at]
+        atoms = self._atoms(len(self.y))[0]
+        y, mode = self.y[atoms], "wrap" if self._sample.period[0] else "mirror"
+        median = ndimage.median_filter(y, min(_WINDOW, len(y) // 4 * 2 + 1), mode=mode)
+        steps = ndimage.maximum_filter1d(np.abs(np.diff(median, append=median[-1])), _WINDOW // 2)
+        self._median, self._steps = self._at_rows(median), self._at_rows(steps)
+        return self._median
+
+    def judge(self, fit: Array, first: bool = False) -> Trust:
+        residual, some, sample = np.abs(self.y - fit) * self._root, self._some, self._sample
+        X, squares = self._X[some], residual[some] ** 2 + self._floor**2
+        for _ in range(3 if first else 1):
+            # 0.455 is the median of a squared standard normal.
+            usual = self._scale(X) if self._scale else np.median(squares) / 0.455
+            clipped = np.minimum(squares, _CLIP**2 * usual) / _CLIPPED_SQUARE
+            count = np.ones(len(some))
+            self._scale = noise_from_squares(sample, self._at[some], clipped, count)[0]
+        assert self._scale is not None
+        scale = np.sqrt(self._scale(self._X))
+        if self._median is not None:
+            # A peak or a jump that the fit rounds off is no gross error: the median follows it.
+            missed = np.flatnonzero((np.abs(fit - self._median) + self._steps) > _STEEP * scale)
+            own = np.abs(self.y[missed] - self._median[missed]) - 2 * self._steps[missed]
+            residual[missed] = np.clip(own, 0.0, residual[missed])
+        z = residual / scale
+        variances, gains = zip(
+            *(_efficiency(z[some], self._mass, shape) for shape in _SHAPES), strict=True
+        )
+        best = int(np.argmin(variances * _SHAPE_COST ** np.arange(len(_SHAPES))))
+        return Trust(ramp(z, *_SHAPES[best][::-1]), gains[best])
+
+    def _atoms(self, most: int) -> tuple[Array, Array]:
+        """Return at most so many rows that are no copies, with their weight, in a fixed order."""
+        if len(self._sample.y) == len(self.y):
+            rows = evenly_spaced(len(self.y), most)
+            return rows, self._sample.weight[rows]
+        # Among ties, an order that follows neither y nor the caller's rows.
+        order = np.lexsort((np.sin(1e4 * self.y), self._at))
+        starts = np.flatnonzero(
+            np.append(True, (np.diff(self._at[order]) != 0) | (np.diff(self.y[order]) != 0))
+        )
+        kept = evenly_spaced(len(starts), most)
+        self._atom = np.empty(len(order), dtype=np.intp)
+        self._atom[order] = np.searchsorted(starts, np.arange(len(order)), side="right") - 1
+        return order[starts[kept]], np.bincount(self._atom, self._weight)[kept]
+
+    def _at_rows(self, values: Array) -> Array:
+        return values if len(self._sample.y) == len(self.y) else values[self._atom]
+
+
+def _efficiency(z: Array, mass: Array, shape: tuple[float, float]) -> tuple[float, float]:
+    """Return an M-estimate's variance E ψ² / (E ψ′)², and that over a plain weighted mean's."""
+    mass, trust = mass / mass.sum(), ramp(z, *shape[::-1])
+    # A wide difference, since few rows may lie where ψ falls.
+    slope = mass @ (1.1 * ramp(1.1 * z, *shape[::-1]) - 0.9 * ramp(0.9 * z, *shape[::-1])) / 0.2
+    variance = mass @ (trust * z) ** 2 / max(slope, 0.05) ** 2 + 1e-12
+    return variance, float(
+        np.clip(variance * (mass @ trust) ** 2 / (mass @ (trust * z**2) + 1e-12), 1.0, 4.0)
+    )
