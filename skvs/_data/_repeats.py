@@ -81,6 +81,11 @@ def discount(repeats: Repeats, starts: Array, trust: Array) -> Repeats:
     return replace(repeats, row_weight=row_weight, weight=weight, scatter=scatter, **masses)
 
 
+def lone_rows(y: Array, trust: Array) -> Repeats:
+    """Return what `discount` gives for rows without weights or ties, in much less time."""
+    return Repeats(1.0, np.arange(len(y)), trust, y, trust, np.zeros(len(y)), trust, trust, trust)
+
+
 def _pool(starts: Array, group: Array, y: Array, row_weight: Array) -> tuple[Array, Array]:
     """Return the weight of each run, and the scatter of y within it."""
     if len(starts) == len(y):

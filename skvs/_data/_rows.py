@@ -88,10 +88,14 @@ def subsample(sample: Sample, size: int) -> Sample:
         return sample
     # Not evenly spaced ones: on a grid those could all share the value of some feature.
     drawn = np.random.default_rng(0).choice(len(sample.y), size, replace=False)
-    rows, repeats = np.union1d(drawn, landmarks(sample.X, sample.n_levels)), sample.repeats
-    if repeats:
+    return take_rows(sample, np.union1d(drawn, landmarks(sample.X, sample.n_levels)))
+
+
+def take_rows(sample: Sample, rows: Array) -> Sample:
+    """Return these distinct rows, which must be in order."""
+    if repeats := sample.repeats:
         own = np.flatnonzero(np.isin(repeats.group, rows))
-        own = own[:: 1 + len(own) // (4 * size)]
+        own = own[:: 1 + len(own) // (4 * len(rows))]
         names = "weight scatter variance_mass tuning_mass noise_mass"
         repeats = replace(
             repeats,

@@ -11,7 +11,7 @@ import numpy as np
 
 from .._arrays import Array, evenly_spaced, run_starts, sort_with_order, weighted_quantile
 from .._lazy import lazy
-from ._repeats import Repeats, discount, merge_repeats
+from ._repeats import Repeats, discount, lone_rows, merge_repeats
 
 # Values of one feature are tied if they differ by less than both: the error that a long
 # computation leaves, against their own size; and a negligible part of the feature's range.
@@ -170,7 +170,8 @@ def build_sample(
         # Weights this far below the largest vanish in rounding, and their squares underflow.
         counts = True if weight is None else weight > 1e-100 * weight.max()
         kept = np.flatnonzero(counts & (True if trust is None else trust > 0))
-        X, y, weight = X[kept], y[kept], None if weight is None else weight[kept]
+        if len(kept) < n_rows:
+            X, y, weight = X.take(kept, axis=0), y[kept], None if weight is None else weight[kept]
     X, order, x_centre, x_scale = _sort_and_scale(X, schema)
     y = y.take(order)
     low, high = y.min(), y.max()
@@ -181,7 +182,9 @@ def build_sample(
 
     repeats = None
     new_row = _differs_from_previous(X, x_centre / x_scale)
-    if kept is not None or not new_row.all():
+    if weight is None and trust is not None and new_row.all():
+        repeats = lone_rows(y, trust[kept][order])
+    elif kept is not None or not new_row.all():
         starts = np.concatenate([[0], np.flatnonzero(new_row) + 1])
         given = np.ones(len(y)) if weight is None else weight[order]
         repeats, weight_type = merge_repeats(starts, y, given, weight_type)

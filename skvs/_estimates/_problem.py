@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._arrays import Array, evenly_spaced, mesh_over, weighted_quantile
+from .._data._rows import take_rows
 from .._data._sample import Sample
 from .._lazy import lazy
 from .._progress import report
@@ -24,6 +25,7 @@ from ._several import additive_noise, copula_density
 _SURVEYED_POINTS, _SURVEYED_ROWS = 257, 2000
 # In ranges of x: a window with this standard deviation fits little more than a line.
 _STRAIGHT = 0.3
+_FEWEST_VALIDATED = 60
 
 
 @dataclass(frozen=True)
@@ -79,11 +81,13 @@ class Problem:
     def cross_validate(self, share: float) -> Array:
         """Return one bandwidth a feature."""
         report("cross-validating the bandwidths")
-        gaussian = self._local_linear_bandwidths
-        found = rescale_bandwidths(self.sample, self._least_squares, self.kernel, share, gaussian)
-        # Linked rows tell less than their number, and the best window follows at the usual rate.
-        factor = np.mean(self.model.inflation) ** (1 / (4 + (found < FLAT).sum()))
-        return np.where(found < FLAT, found * factor, FLAT)
+        sample, smoother = self.sample, self._least_squares
+        stride = min(self.model.correlated_rows + 1, len(sample.y) // _FEWEST_VALIDATED)
+        if stride > 1:
+            # Rows this far apart share little of their noise, and tell about as much as all.
+            apart = take_rows(sample, np.arange(0, len(sample.y), stride))
+            return Problem(apart, self.kernel, self.clip).cross_validate(share)
+        return rescale_bandwidths(sample, smoother, self.kernel, share, self._local_linear_bandwidths)
 
     def prepare(self, bandwidth: Array) -> None:
         """Build the smoother now, so that a job that is too large is reported at once."""

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg, signal
+from scipy import linalg, signal, sparse
 
 from .._arrays import Array
 
@@ -47,6 +47,11 @@ class Whitener:
     def __init__(self, correlation: Correlation, time: Array, series: Array) -> None:
         is_markov = correlation.first > 0 and not (correlation.second or correlation.nugget)
         order, time = 1 if is_markov else _NEIGHBOURS, correlation.clock(time)
+        size, steps = len(time), np.diff(time)
+        if size > order + 1 and series[0] == series[-1] and np.ptp(steps) < 1e-7 * steps[0]:
+            # On even steps all rows but the first few are predicted alike.
+            time = time[: order + 1]
+        series = series[: len(time)]
         before = np.arange(len(time))[:, None] - np.arange(order + 1)
         linked = (before >= 0) & (series[before.clip(0)] == series[:, None])
         times = time[before.clip(0)]
@@ -59,16 +64,15 @@ class Whitener:
         left = np.maximum(1 - (slopes * blocks[:, 0, 1:]).sum(axis=1), 1e-12)
         # One row for each diagonal, aligned with the rows of L.
         self._bands = np.vstack([np.ones(len(time)), -slopes.T]) / np.sqrt(left)
-        self.log_determinant = float(np.log(left).sum())
+        self._bands = np.pad(self._bands, ((0, 0), (0, size - len(time))), "edge")
+        self.log_determinant = float(-2 * np.log(self._bands[0]).sum())
 
     def __call__(self, columns: Array, transposed: bool = False) -> Array:
-        result = self._bands[0, :, None] * columns
-        for lag, band in enumerate(self._bands[1:, :, None], start=1):
-            if transposed:
-                result[:-lag] += band[lag:] * columns[lag:]
-            else:
-                result[lag:] += band[lag:] * columns[:-lag]
-        return result
+        width, size = self._bands.shape
+        places = np.maximum(np.arange(size)[:, None] - np.arange(width), 0)
+        entries = self._bands.T.ravel(), places.ravel(), width * np.arange(size + 1)
+        matrix = sparse.csr_array(entries, (size, size))
+        return (matrix.T if transposed else matrix) @ columns
 
     def variance(self, weights: Array) -> Array:
         """Return Var Σ wᵢ εᵢ for each row of `weights`, where each ε has variance 1."""

@@ -23,7 +23,7 @@ from ._symptoms import serial_signs
 
 # The likelihood is taken on two stretches of a longer series, and on so many rows of groups. That
 # fixes the long-run variance to about a tenth, in a time that does not grow with the rows.
-_STRETCH, _GROUPED_ROWS = 1500, 4000
+_STRETCH, _GROUPED_ROWS = 1200, 4000
 # A stretch must be this many times its own long-run inflation, or it is taken from sparser rows.
 _LEAST_LENGTHS = 25
 # The waves of the spline: a few rows for each, up to a limit that bounds the time.
@@ -49,7 +49,7 @@ def find_dependence(
     for _ in range(2 if sample.n_features > 1 else 1):
         if basis is not None and sample.n_features > 1:
             rest = replace(units, y=units.y - _other_terms(sample, units, basis, found))
-        shows = serial and step > 0 and serial_signs(rest.time, rest.y, rest.group).is_possible
+        shows = serial and step > 0 and (grouped or not serial_signs(rest.time, rest.y).is_curve)
         found = _estimate(sample, rest, shows, grouped)
     if not (found.correlation or grouped):
         return sample, model, 0.0

@@ -6,20 +6,23 @@ integrated out under each model of the noise (Wang, 1998).
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
-from scipy import optimize, special
+from scipy import optimize
 
-from .._arrays import Array
+from .._arrays import Array, softmax
 from .._estimates._links import Covariance, Units
 from .._estimates._serial import Correlation
+from ._symptoms import serial_signs
 
 # The prior variances of the spline, against the noise along its leading direction.
 _AMPLITUDES = np.exp(np.arange(-3.0, 30.0, 0.75))[:, None]
 # In log likelihood: what a first parameter must gain, a second lag, and a nugget. A nugget lets
 # the noise imitate a slow curve, so it pays most. Tuned on the noise benchmark.
-_FIRST_COST, _SECOND_COST, _NUGGET_COST = 1.5, 2.0, 3.5
+_FIRST_COST, _SECOND_COST, _NUGGET_COST = 2.0, 2.0, 6.0
+# The median square of normal noise is 0.45 of its mean. Below this, it is confined to a few places.
+_CONFINED = 0.17
 # On the scale of arctanh, or of the logarithm for the offsets.
 _LIMIT, _RATIO_LIMITS = 3.0, (-8.0, 14.0)
 
@@ -42,6 +45,7 @@ class Dependence:
 def choose_dependence(stretches: list[Stretch], step: float | None, grouped: bool) -> Dependence:
     """Return the best model. Without a `step` between neighbours it has no serial part."""
 
+    @cache
     def loss(model: Dependence) -> float:
         return -sum(_log_evidence(stretch, model) for stretch in stretches)
 
@@ -66,9 +70,20 @@ def choose_dependence(stretches: list[Stretch], step: float | None, grouped: boo
             )
         candidates.append((found, _FIRST_COST))
     best = min((model for model, _ in candidates[1:]), key=loss)
+    if loss(best) > loss(plain) - 1:
+        return plain
     candidates.append((_refine(loss, best, "second"), _FIRST_COST + _SECOND_COST))
     candidates.append((_refine(loss, candidates[1][0], "nugget"), _FIRST_COST + _NUGGET_COST))
-    return with_best_ratio(min(candidates, key=lambda pair: loss(pair[0]) + pair[1])[0])
+    best = with_best_ratio(min(candidates, key=lambda pair: loss(pair[0]) + pair[1])[0])
+    return best if grouped or not any(_is_misfit(stretch, best) for stretch in stretches) else plain
+
+
+def _is_misfit(stretch: Stretch, model: Dependence) -> bool:
+    """Whether the correlation is that of a sharp feature which the spline has missed."""
+    residual = stretch.units.y - _fitted_curve(stretch, model)
+    local = np.convolve(residual * stretch.units.root_precision, np.ones(7), "valid") ** 2
+    is_confined = np.median(local) < _CONFINED * local.mean()
+    return bool(is_confined and not serial_signs(stretch.units.time, residual).is_clear)
 
 
 def _with_first(model: Dependence, u: float) -> Dependence:
@@ -105,23 +120,37 @@ def _refine(loss: Callable[[Dependence], float], start: Dependence, name: str) -
     simplex = corner + np.array(
         [[0, 0], [0.3, 0.6], [0.6, 0.3]] if name == "nugget" else [[0, 0], [0.1, 0], [0, 0.2]]
     )
-    options = {"initial_simplex": simplex, "xatol": 0.03, "fatol": 0.15, "maxfev": 40}
+    options = {"initial_simplex": simplex, "xatol": 0.03, "fatol": 0.15, "maxfev": 36}
     return make(
         optimize.minimize(lambda p: loss(make(p)), corner, method="Nelder-Mead", options=options).x
     )
 
 
+def _fitted_curve(stretch: Stretch, model: Dependence) -> Array:
+    """Return the posterior mean of the spline."""
+    gram, amplitude, evidence = _weigh_amplitudes(stretch, model)
+    penalty = np.exp(-softmax(evidence) @ np.log(amplitude)) * np.ones(len(gram) - 1)
+    penalty[: stretch.n_free] = 0.0
+    return stretch.columns[:, :-1] @ np.linalg.solve(
+        gram[:-1, :-1] + np.diag(penalty), gram[-1, :-1]
+    )
+
+
 def _log_evidence(stretch: Stretch, model: Dependence) -> float:
+    return float(np.logaddexp.reduce(_weigh_amplitudes(stretch, model)[2]))
+
+
+def _weigh_amplitudes(stretch: Stretch, model: Dependence) -> tuple[Array, Array, Array]:
+    """Return the products of the whitened columns, the prior variances and their log evidence."""
     covariance, free = Covariance(stretch.units, model.correlation, model.ratio), stretch.n_free
     white = covariance.whiten(stretch.columns)
     gram = white.T @ white
-    rest = gram[free:, free:] - gram[free:, :free] @ np.linalg.solve(
-        gram[:free, :free], gram[:free, free:]
-    )
+    taken = gram[free:, :free] @ np.linalg.solve(gram[:free, :free], gram[:free, free:])
+    rest = gram[free:, free:] - taken
     values, vectors = np.linalg.eigh(rest[:-1, :-1])
-    amplitude = _AMPLITUDES / max(values.max(initial=0.0), 1e-300)
+    amplitude = _AMPLITUDES / max(values.max(initial=0.0), 1e-200)
     signal = amplitude * values.clip(0.0)
     left = rest[-1, -1] - (amplitude / (1 + signal)) @ (rest[-1, :-1] @ vectors) ** 2
     fit = (len(white) - free) * np.log(np.maximum(left, 1e-13 * gram[-1, -1] + 1e-300))
     size = covariance.log_determinant + np.linalg.slogdet(gram[:free, :free])[1]
-    return float(special.logsumexp(-(fit + np.log1p(signal).sum(axis=1) + size) / 2))
+    return gram, amplitude[:, 0], -(fit + np.log1p(signal).sum(axis=1) + size) / 2

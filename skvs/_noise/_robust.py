@@ -21,8 +21,9 @@ _SHAPE_COST = 1.03
 # The scale is that of residuals clipped at this multiple of it, which resists a third of them
 # being wild. Then follows the mean square of a standard normal that is clipped there.
 _CLIP, _CLIPPED_SQUARE = 1.5, 0.7785
-# The fits before the last. Large samples start so near the end that they need fewer.
-_ROUNDS, _FEW_ROUNDS, _MANY_ROWS = 4, 1, 50_000
+# The fits before the last. A long curve needs none: an average of its running medians over so many
+# rows is near enough to judge by.
+_ROUNDS, _MANY_ROWS, _AVERAGED = 4, 50_000, 31
 # The rows of the first running median, and those that tell the scale.
 _WINDOW, _SCALED_ROWS = 11, 5000
 # The smallest scale, against the spread of y. Below it lies the error of the fit, and not noise.
@@ -54,7 +55,8 @@ def find_trust(
     # From here on the rows are the sorted ones, in the sample's units.
     rows, repeats = _Rows(sample), sample.repeats
     trust = rows.judge(rows.first_fit(fitted), first=True)
-    for step in range(_FEW_ROUNDS if len(y) > _MANY_ROWS else _ROUNDS - (sample.n_features > 1)):
+    n_rounds = _ROUNDS - 1 if len(sample.y) < _MANY_ROWS else 2
+    for step in range(n_rounds if not sample.is_curve else _ROUNDS * (len(sample.y) < _MANY_ROWS)):
         report(f"weighing the rows, round {step + 1}")
         again = rows.sample(rows.y, trust.weights)
         fit = (
@@ -94,12 +96,14 @@ class _Rows:
             tamed = self.sample(np.clip(self.y, *self._fences), None)
             fit = fitted(tamed, 1.0, tamed.standardize(self._sample.X))
             return (fit * tamed.y_scale + tamed.y_centre)[self._at]
-        atoms = self._atoms(len(self.y))[0]
-        y, mode = self.y[atoms], "wrap" if self._sample.period[0] else "mirror"
+        y = self.y if len(self._sample.y) == len(self.y) else self.y[self._atoms(len(self.y))[0]]
+        mode = "wrap" if self._sample.period[0] else "mirror"
         median = ndimage.median_filter(y, min(_WINDOW, len(y) // 4 * 2 + 1), mode=mode)
         steps = ndimage.maximum_filter1d(np.abs(np.diff(median, append=median[-1])), _WINDOW // 2)
         self._median, self._steps = self._at_rows(median), self._at_rows(steps)
-        return self._median
+        if len(self._sample.y) < _MANY_ROWS:
+            return self._median
+        return self._at_rows(ndimage.uniform_filter1d(median, _AVERAGED, mode=mode))
 
     def judge(self, fit: Array, first: bool = False) -> Trust:
         residual, some, sample = np.abs(self.y - fit) * self._root, self._some, self._sample
@@ -122,7 +126,9 @@ class _Rows:
             *(_efficiency(z[some], self._mass, shape) for shape in _SHAPES), strict=True
         )
         best = int(np.argmin(variances * _SHAPE_COST ** np.arange(len(_SHAPES))))
-        return Trust(ramp(z, *_SHAPES[best][::-1]), gains[best])
+        trust, doubted = np.ones(len(z)), z > _SHAPES[best][0]
+        trust[doubted] = ramp(z[doubted], *_SHAPES[best][::-1])
+        return Trust(trust, gains[best])
 
     def _atoms(self, most: int) -> tuple[Array, Array]:
         """Return at most so many rows that are no copies, with their weight, in a fixed order."""

@@ -13,13 +13,15 @@ _LAGS = 1, 3, 6
 # All limits are tuned on the clean designs of the accuracy benchmark, so that few of them pass.
 # The standard deviation of one comparison, with that of its neighbours.
 _COMPARISON_SD = 0.72
-# A score that opens the search for a correlation; and a score and a size that call for a warning.
-_POSSIBLE, _CLEAR, _LARGE = 1.5, 3.0, 0.1
+# The score and the size that call for a warning.
+_CLEAR, _LARGE = 3.0, 0.1
 # Differences of noise level off with the lag, and those of a curve grow faster than this.
 _LEVELS_OFF = 0.42
 # A gross error lies this many times farther from a running median than this share of the rows do,
 # and than this multiple of its neighbours' spread.
 _GROSS, _USUAL, _STEEP, _WINDOW = 5.0, 0.85, 1.5, 7
+# Where there is no noise, it must at least be visible: this share of the curve's range.
+_VISIBLE = 0.05
 # Up to here gross errors must double the noise. In a larger sample, less moves a narrower window.
 _FEW_ROWS = 500
 # A code lies this many ranges of the other values away from them. There may be so many codes.
@@ -35,27 +37,20 @@ class SerialSigns:
     count: int
 
     @property
-    def is_possible(self) -> bool:
-        return abs(self._score) > _POSSIBLE and self.late < max(self.early, 0.0) + 2 * self._error
+    def is_clear(self) -> bool:
+        """Whether the rows surely share their noise."""
+        least = max(_LARGE, _CLEAR * _COMPARISON_SD / max(self.count, 1) ** 0.5)
+        return self.early > least and self.late < min(self.early + _LARGE / 2, _LEVELS_OFF)
 
     @property
-    def is_clear(self) -> bool:
+    def is_curve(self) -> bool:
+        """Whether the differences between neighbours are those of a fast curve, more than noise."""
         return (
-            self._score > _CLEAR
-            and self.early > _LARGE
-            and self.late < min(self.early, _LEVELS_OFF)
+            self.late > max(self.early + _LARGE, _LEVELS_OFF / 2) or self.late > 1.4 * _LEVELS_OFF
         )
 
-    @property
-    def _error(self) -> float:
-        return _COMPARISON_SD / max(self.count, 1) ** 0.5
 
-    @property
-    def _score(self) -> float:
-        return self.early / self._error
-
-
-def serial_signs(time: Array, y: Array, series: Array | None = None) -> SerialSigns:
+def serial_signs(time: Array, y: Array) -> SerialSigns:
     """Compare each row's distance from the chords of its near and its farther neighbours.
 
     Under independence either is as likely to be larger, however the noise is distributed.
@@ -118,5 +113,9 @@ def has_gross_errors(y: Array, weight: Array | None) -> bool:
         distance, steep = np.sqrt(weight[rows]) * [distance, steep]
     usual = max(np.partition(distance, int(_USUAL * size))[int(_USUAL * size)], least_step(y))
     wild = distance > _GROSS * np.maximum(usual, steep)
+    wild &= distance > _VISIBLE * np.ptp(windows[:, _WINDOW // 2])
+    # A median lags behind a curve that runs steeply to its end.
+    for end in (slice(0, 5), slice(size - 5, size)):
+        wild[end] &= abs(np.sign(np.diff(y[end])).sum()) < 4
     squares = distance**2 * np.where(np.arange(len(y)) < size, n_rows / size, 1.0)
     return bool(squares @ wild > (squares @ ~wild) * min(1.0, _FEW_ROWS / n_rows) ** 0.5 + 1e-20)

@@ -37,7 +37,9 @@ def warn_of_unclean_noise(problem: Problem, sample: Sample, gross: bool, serial:
     found = []
     if gross and has_gross_errors(y, weight):
         found.append(_GROSS)
-    if serial and not sample.n_levels[0] and serial_signs(time, residual).is_clear:
+    # What a fit leaves of a y without noise is smooth, and is no correlation.
+    serial &= not sample.n_levels[0] and residual.std() > 0.02 * sample.y[rows].std()
+    if serial and serial_signs(time, residual).is_clear:
         found.append(_SERIAL)
     if found:
         warnings.warn(" ".join(found), NoiseWarning, stacklevel=6)

@@ -13,6 +13,8 @@ from ._axis import FeatureAxis
 from ._common import new_axes, unwrap
 
 _MOST_POINTS = 5000
+# The robustness weight below which a row is marked.
+_SET_ASIDE = 0.1
 
 
 class CurveDisplay:
@@ -32,6 +34,8 @@ class CurveDisplay:
         The rows to scatter.
     name, band_label, xlabel, ylabel : str
         The labels.
+    set_aside : (x, y) or None, default=None
+        The rows to mark as set aside by `robust`.
     others : list of CurveDisplay, default=()
         The curves of further levels, drawn on the same axes.
 
@@ -39,7 +43,7 @@ class CurveDisplay:
     ----------
     figure_, ax_ : matplotlib Figure and Axes
         Where the plot is.
-    line_, band_, scatter_, stabilized_ : matplotlib artists
+    line_, band_, scatter_, stabilized_, set_aside_ : matplotlib artists
         The parts, each None if it is not drawn.
 
     Examples
@@ -64,11 +68,13 @@ class CurveDisplay:
         band_label: str = "band",
         xlabel: str = "x",
         ylabel: str = "y",
+        set_aside: tuple[Array, Array] | None = None,
         others: Sequence["CurveDisplay"] = (),
     ) -> None:
         self.x, self.mean, self.interval, self.stabilized = x, mean, interval, stabilized
         self.data, self.name, self.band_label = data, name, band_label
         self.xlabel, self.ylabel, self.others = xlabel, ylabel, list(others)
+        self.set_aside = set_aside
 
     @classmethod
     def from_estimator(
@@ -96,7 +102,8 @@ class CurveDisplay:
         X : array-like of shape (n_samples, n_features)
             The data. Column names become labels.
         y : array-like of shape (n_samples,) or None, default=None
-            The response, to be scattered.
+            The response, to be scattered. If X and y are those of a `robust` fit, the rows that it
+            set aside are marked, and those far outside the plot are drawn at its edge.
         kind : {"simultaneous", "pointwise", "prediction"} or None, default="simultaneous"
             The band, as in `predict_interval`.
         confidence_level : float, default=0.95
@@ -134,6 +141,12 @@ class CurveDisplay:
             if kind:
                 ends = model.predict_interval(rows, confidence_level, kind).T
                 interval = np.sort(np.column_stack([inner.to_outer(end) for end in ends]))
+            trust, aside = getattr(model, "robustness_weights_", ()), None
+            if response is not None and len(trust) == len(response):
+                doubted = members[np.asarray(trust)[members] < _SET_ASIDE]
+                doubted = doubted[evenly_spaced(len(doubted), _MOST_POINTS)]
+                aside = axis.observed[doubted], response[doubted]
+                members = members[np.asarray(trust)[members] >= _SET_ASIDE]
             shown = members[evenly_spaced(len(members), _MOST_POINTS)]
             return cls(
                 x=axis.grid,
@@ -141,6 +154,7 @@ class CurveDisplay:
                 interval=interval,
                 stabilized=model.local_parameters(rows).get("stabilized"),
                 data=None if response is None else (axis.observed[shown], response[shown]),
+                set_aside=aside,
                 name=label or type(model).__name__,
                 band_label=f"{100 * confidence_level:g}% {kind} band",
                 xlabel=axis.label,
@@ -165,7 +179,7 @@ class CurveDisplay:
 
     def _draw(self, ax: Any, line_kwargs: dict[str, Any], alone: bool) -> None:
         self.ax_, self.figure_ = ax, ax.figure
-        self.scatter_ = self.band_ = self.stabilized_ = None
+        self.scatter_ = self.band_ = self.stabilized_ = self.set_aside_ = None
         (self.line_,) = ax.plot(self.x, self.mean, **{"label": self.name, **line_kwargs})
         colour = self.line_.get_color()
         if self.data is not None:
@@ -177,6 +191,12 @@ class CurveDisplay:
             self.band_ = ax.fill_between(
                 self.x, *self.interval.T, color=colour, alpha=0.3, lw=0, label=label
             )
+        if self.set_aside is not None and len(self.set_aside[1]):
+            # A missing-value code would flatten the plot, so far rows are drawn at its edge.
+            low, high = ax.get_ylim()
+            x, y = self.set_aside[0], self.set_aside[1].clip(2 * low - high, 2 * high - low)
+            label = "set aside" if alone else None
+            self.set_aside_ = ax.scatter(x, y, s=24, marker="x", color="tab:red", label=label)
         if self.stabilized is not None and alone:
             self.stabilized_ = ax.fill_between(
                 self.x,

@@ -1,0 +1,127 @@
+"""Gross errors: the robust fit, and the warning of the plain one."""
+
+import warnings
+
+import numpy as np
+import pytest
+from scipy import signal
+
+from skvs import ConvexCombination, CurveDisplay, LocalLinear, NoiseWarning
+
+
+def wave(rng, n_rows=500, n_features=1):
+    X = rng.random((n_rows, n_features))
+    truth = np.sin(6 * X[:, 0]) + X[:, -1]
+    return X, truth + (0.1 + 0.3 * X[:, 0]) * rng.normal(size=n_rows), truth
+
+
+@pytest.mark.parametrize("n_features", [1, 3])
+def test_spikes_and_codes_are_set_aside(regressor, n_features, rng):
+    X, y, truth = wave(rng, n_features=n_features)
+    y[:30] += rng.uniform(3, 10, 30)
+    y[30:33] = -9999, -9999, 9.97e36
+    given = y.copy()
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        model = regressor(robust=True).fit(X, y)
+    np.testing.assert_array_equal(y, given)
+    assert model.robustness_weights_[:33].max() < 0.05
+    assert np.mean(model.robustness_weights_[33:]) > 0.85
+    assert np.mean((model.predict(X) - truth) ** 2) < 0.006
+    np.testing.assert_allclose(model.smoother_weights(X[:9]) @ y, model.predict(X[:9]), atol=1e-9)
+
+
+def test_a_run_of_codes(rng):
+    x = np.linspace(0, 1, 400)
+    y = np.sin(6 * x) + 0.1 * rng.normal(size=400)
+    y[150:180] = -9999
+    assert (
+        np.abs(
+            LocalLinear(robust=True).fit(x[:, None], y).predict(x[:, None]) - np.sin(6 * x)
+        ).max()
+        < 0.1
+    )
+
+
+@pytest.mark.parametrize("n_rows", [600, 60_000])
+def test_cauchy_noise(n_rows, rng):
+    X, _, truth = wave(rng, n_rows)
+    model = ConvexCombination(robust=True).fit(X, truth + 0.2 * rng.standard_cauchy(n_rows))
+    mean, std = model.predict(X[:300], return_std=True)
+    assert np.mean((mean - truth[:300]) ** 2) < 3 / n_rows
+    assert np.abs((mean - truth[:300]) / std).max() < 4
+
+
+@pytest.mark.parametrize("shape", ["peak", "jump", "counts"])
+def test_clean_features_are_kept(shape, rng):
+    x = np.linspace(0, 1, 400)
+    y = {
+        "peak": np.exp(-0.5 * ((x - 0.5) / 0.012) ** 2) + 0.005 * rng.normal(size=400),
+        "jump": (x > 0.4) + 0.01 * rng.normal(size=400),
+        "counts": rng.poisson(0.1 + x),
+    }[shape]
+    plain, robust = (ConvexCombination(robust=flag).fit(x[:, None], y) for flag in (False, True))
+    assert np.abs(plain.predict(x[:, None]) - robust.predict(x[:, None])).max() < 0.15
+
+
+def test_order_ties_and_weights(rng):
+    X, y, _ = wave(rng)
+    X, counts = X.round(2), rng.integers(0, 3, len(y))
+    y[::20] += 5
+    rows = rng.permutation(np.repeat(np.arange(len(y)), counts))
+    weighted, repeated = (
+        LocalLinear(robust=True).fit(X, y, counts),
+        LocalLinear(robust=True).fit(X[rows], y[rows]),
+    )
+    np.testing.assert_allclose(weighted.predict(X), repeated.predict(X), atol=1e-6)
+    np.testing.assert_allclose(
+        weighted.robustness_weights_[rows], repeated.robustness_weights_, atol=1e-6
+    )
+
+
+def test_the_display_marks_what_was_set_aside(rng):
+    X, y, _ = wave(rng)
+    y[:2] = -9999, 4
+    display = CurveDisplay.from_estimator(LocalLinear(robust=True).fit(X, y), X, y)
+    assert set(X[:2, 0]) <= set(display.set_aside_.get_offsets()[:, 0])
+    assert display.ax_.get_ylim()[0] > -10
+
+
+@pytest.mark.parametrize(
+    ("n_rows", "n_features", "bandwidth"),
+    [
+        (15, 1, "auto"),
+        (500, 1, "auto"),
+        (500, 3, "auto"),
+        (500, 3, 0.3),
+        (20_000, 2, "auto"),
+        (300_000, 1, 0.05),
+    ],
+)
+def test_one_code_gives_one_warning(n_rows, n_features, bandwidth, rng):
+    X, y, _ = wave(rng, n_rows, n_features)
+    y[7] = -9999
+    with pytest.warns(NoiseWarning, match="robust=True") as caught:
+        LocalLinear(bandwidth=bandwidth).fit(X, y)
+    assert len(caught) == 1
+    assert caught[0].filename == __file__
+
+
+@pytest.mark.parametrize("n_features", [1, 2])
+def test_serial_correlation_gives_a_warning(n_features, rng):
+    X = np.column_stack([np.linspace(0, 1, 500), rng.random(500)])[:, :n_features]
+    y = np.sin(6 * X[:, -1]) + 0.2 * signal.lfilter([1], [1, -0.75], rng.normal(size=500))
+    with pytest.warns(NoiseWarning, match="correlation='auto'"):
+        LocalLinear().fit(X, y)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("n_features", [1, 2])
+def test_clean_data_give_none(n_features, rng):
+    X, y, truth = wave(rng, 300, n_features)
+    x = X[:, 0]
+    peak = np.exp(-0.5 * ((x - 0.5) / 0.01) ** 2)
+    discrete = rng.poisson(0.02, 300), rng.random(300) < x**3, rng.poisson(20 * x), y.round()
+    for values in (y, truth, np.exp(8 * x), truth + rng.exponential(size=300), *discrete):
+        LocalLinear().fit(X, values)
+    LocalLinear().fit(X[:, :1], peak + 0.001 * y)
