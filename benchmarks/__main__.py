@@ -2,12 +2,34 @@
 
 import argparse
 
-from . import accuracy, coverage, noise, paper, scale, speed, stabilization, tables
+from . import (
+    accuracy,
+    ceiling,
+    coverage,
+    derivative,
+    noise,
+    paper,
+    scale,
+    speed,
+    stabilization,
+    tables,
+)
 from .report import machine
 
 SUITES = {
     module.__name__.rpartition(".")[2]: module
-    for module in (speed, scale, accuracy, tables, stabilization, coverage, noise, paper)
+    for module in (
+        speed,
+        scale,
+        accuracy,
+        tables,
+        stabilization,
+        ceiling,
+        coverage,
+        derivative,
+        noise,
+        paper,
+    )
 }
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 """Kernel regression with low bias, constant variance and honest confidence bands."""
 
 from . import datasets, kernels, simulation
+from ._estimator._derivative import Derivative
 from .design import Design
 from .displays import CurveDisplay, FeasibilityDisplay, VarianceDisplay
 from .exceptions import NoiseWarning
@@ -12,6 +13,7 @@ __version__ = "0.2.0"
 __all__ = [
     "ConvexCombination",
     "CurveDisplay",
+    "Derivative",
     "Design",
     "FeasibilityChecker",
     "FeasibilityDisplay",

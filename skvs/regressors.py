@@ -183,8 +183,10 @@ class VSBandwidthCC(KernelRegressor):
         λ: that of least error, that of least variance, or a number.
     kernel : str or Kernel, default="gaussian"
         One of ``skvs.kernels.KERNEL_NAMES``, or a `skvs.kernels.Kernel`.
-    stabilization : {"exact", "asymptotic"}, default="exact"
-        Whether the finite-sample variance is held constant, or its leading term as in Nishida.
+    stabilization : {"exact", "ceiling", "asymptotic"}, default="exact"
+        "exact" holds the finite-sample variance constant, and "asymptotic" its leading term, as in
+        Nishida. "ceiling" only keeps it from passing the target, which intervals then use: the
+        band has one width, and the curve is as smooth as `ConvexCombination`'s.
     domain : (low, high), one such pair a feature, or None, default=None
         Where the variance must be constant, whatever the bias. With None it is constant wherever
         that neither oversmooths nor interpolates; `local_parameters` tells where. Under
@@ -200,7 +202,7 @@ class VSBandwidthCC(KernelRegressor):
     skew_weight_ : float
         λ.
     target_variance_ : float
-        The variance of the fit wherever it is stabilized.
+        The variance of the fit wherever it is stabilized, or its ceiling.
     amise_ : float
         The asymptotic mean integrated squared error. Only with "plugin".
     {shared attributes}
@@ -273,8 +275,10 @@ class VSWeightingCC(KernelRegressor):
         Whether ζ gives the least error, or the least variance at that bandwidth.
     kernel : str or Kernel, default="gaussian"
         One of ``skvs.kernels.KERNEL_NAMES``, or a `skvs.kernels.Kernel`.
-    stabilization : {"exact", "asymptotic"}, default="exact"
-        Whether the finite-sample variance is held constant, or its leading term as in Nishida.
+    stabilization : {"exact", "ceiling", "asymptotic"}, default="exact"
+        "exact" holds the finite-sample variance constant, and "asymptotic" its leading term, as in
+        Nishida. "ceiling" only keeps it from passing the target, which intervals then use: the
+        band has one width, and the curve is as smooth as `ConvexCombination`'s.
     domain : (low, high), one such pair a feature, or None, default=None
         Where the variance must be constant, as for `VSBandwidthCC`.
     on_infeasible : {"hybrid", "clip", "raise"}, default="hybrid"
@@ -289,7 +293,7 @@ class VSWeightingCC(KernelRegressor):
     bandwidth_ : ndarray of shape (n_features,)
         The bandwidth wherever λ does the job alone.
     target_variance_ : float
-        The variance of the fit wherever it is stabilized.
+        The variance of the fit wherever it is stabilized, or its ceiling.
     zeta_ : float
         ζ, which is n h times `target_variance_`.
     feasibility_ : FeasibilityChecker
@@ -387,5 +391,7 @@ def _constant_weight(skew_weight: str | float, problem: Problem) -> Request:
 def _stabilizing(
     estimator: VSBandwidthCC | VSWeightingCC, request: Request, problem: Problem
 ) -> Request:
-    rule = check_option("stabilization", estimator.stabilization, ("exact", "asymptotic"))
+    rule = check_option(
+        "stabilization", estimator.stabilization, ("exact", "ceiling", "asymptotic")
+    )
     return replace(request, stabilization=rule, domain=check_domain(estimator, problem.sample))

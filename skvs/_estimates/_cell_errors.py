@@ -27,11 +27,10 @@ class CellErrors:
         self._summary, self._sample, self._noise, self._model = summary, sample, noise, model
         self._basis, self._lattice = summary.trend.basis, summary.cells.lattice
 
-    def trend_variance(self, X: Array, columns: Array | None = None) -> Array:
-        """Return the variance of the trend, or of the part that has these columns."""
+    def trend_variance(self, terms: list[tuple[Array, Array]], columns: Array | None) -> Array:
+        """Return the variance of a contrast of the trend, or of the part with these columns."""
         root = self.trend_root if columns is None else self.trend_root * columns[:, None]
-        own = self._basis.combine(X, root, lambda part: np.einsum("ij,ij->i", part, part))
-        return own + self._model.offset_variance(X)
+        return self._basis.squared_norm(terms, root) + self._model.offset_variance(terms)
 
     def plane_variance(self, grid: GridSmoother) -> Callable[[Array], Array]:
         """Return the function that gives the variance of least squares planes."""

@@ -115,7 +115,16 @@ class CellProblem(Problem):
         return trend.basis.combine(X, trend.coefficients)
 
     def trend_variance(self, X: Array) -> Array:
-        raise NotImplementedError
+        return self.contrast_variance([(X, np.ones(len(X)))])
+
+    def contrast_variance(self, terms: list[tuple[Array, Array]]) -> Array:
+        """Return the variance of the trend at some points times their coefficients, added up."""
+        return self.errors.trend_variance(terms, self._own_columns)
+
+    @property
+    def _own_columns(self) -> Array | None:
+        """The columns of the trend whose variance the planes do not account for. None is all."""
+        return None
 
     def variance_function(self) -> Evaluator:
         """Return the function that gives the variance, for queries with the same parameters."""
@@ -198,9 +207,6 @@ class TableCells(CellProblem):
             self.summary, self._grid, self.kernel, self.window[0], share, self.window[1]
         )
 
-    def trend_variance(self, X: Array) -> Array:
-        return self.errors.trend_variance(X)
-
     def residuals(self, X: Array, y: Array) -> Array:
         return y - self.trend_mean(X)
 
@@ -278,9 +284,10 @@ class PlaneCells(CellProblem):
         basis = make_basis(coordinates, additive_terms(some, 0), some.X, some.weight)
         self.summary = summarize(rows, basis, lattice)
 
-    def trend_variance(self, X: Array) -> Array:
+    @property
+    def _own_columns(self) -> Array:
         basis = self.summary.trend.basis
-        return self.errors.trend_variance(X, basis.columns_of(basis.terms[:, 0] == LEVELS))
+        return basis.columns_of(basis.terms[:, 0] == LEVELS)
 
     def _local_variance(self, grid: GridSmoother) -> Callable[[Array], Array]:
         return self.errors.plane_variance(grid)

@@ -63,11 +63,12 @@ class NoiseModel:
         row_variance = self.variance_mass(sample, noise) / sample.weight**2
         return lambda weights: np.square(weights) @ row_variance
 
-    def offset_variance(self, X: Array) -> Array:
-        """Return about what the offsets of the groups add to a fit's variance."""
+    def offset_variance(self, at: Array | list[tuple[Array, Array]]) -> Array:
+        """Return about what the offsets add to a fit's variance, at points or for a contrast."""
+        terms = at if isinstance(at, list) else [(at, np.ones(len(at)))]
         if not (offsets := self.offsets):
-            return np.zeros(len(X))
-        return self.gain * offsets.basis.combine(X, offsets.root, lambda z: (z * z).sum(axis=1))
+            return np.zeros(len(terms[0][0]))
+        return self.gain * offsets.basis.squared_norm(terms, offsets.root)
 
     def of_new_row(self, noise: Array) -> Array:
         """Return the variance of a y from a new group, given σ² as the sample shows it."""

@@ -12,7 +12,7 @@ from .._progress import report
 from .._theory._skewing import VarianceCurve, level_range
 from ..design import Design
 from ..kernels import Kernel, get_kernel, shape_of, variance_curve
-from ..weights import FLAT, WIDEST_CYCLIC, Evaluator, LocalSmoother, Smoother, make_smoother
+from ..weights import WIDEST_CYCLIC, Evaluator, LocalSmoother, Smoother, make_smoother
 from ._cross_validation import cross_validate_curve, local_linear_bandwidths, rescale_bandwidths
 from ._field import Field
 from ._noise_model import INDEPENDENT, NoiseModel
@@ -87,7 +87,9 @@ class Problem:
             # Rows this far apart share little of their noise, and tell about as much as all.
             apart = take_rows(sample, np.arange(0, len(sample.y), stride))
             return Problem(apart, self.kernel, self.clip).cross_validate(share)
-        return rescale_bandwidths(sample, smoother, self.kernel, share, self._local_linear_bandwidths)
+        return rescale_bandwidths(
+            sample, smoother, self.kernel, share, self._local_linear_bandwidths
+        )
 
     def prepare(self, bandwidth: Array) -> None:
         """Build the smoother now, so that a job that is too large is reported at once."""

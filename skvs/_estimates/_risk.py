@@ -3,11 +3,12 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import interpolate
 
 from .._arrays import Array, ramp, soft_minimum, weighted_quantile
 from .._lazy import lazy
 from ..kernels import Kernel, shape_of
-from ..weights import WIDEST_CYCLIC, Queries, make_smoother
+from ..weights import WIDEST_CYCLIC, ContrastSmoother, Queries, Smoother, Stencil, make_smoother
 from ._pilot import Pilot
 
 # All are tuned on the accuracy and stabilization benchmarks.
@@ -30,19 +31,51 @@ _CORE = np.linspace(0.09, 0.91, 165)
 # Unless some window there must be this many times narrower than the usual best. Then the target
 # need only be within reach at this share of them.
 _SHARP_FEATURE, _SPARED_CORE = (2.5, 5.0), 0.6
+# A ceiling is lowered until the risk has grown by this factor.
+_CEILING_COST = 1.06
+# The step of the first and the second difference, in window widths; and the width, in ranges, past
+# which it grows no more.
+_STEPS, _LONGEST_STEP = {1: 0.4, 2: 0.8}, 0.25
 
 
-def pilot_bias(
-    pilot: Pilot, kernel: Kernel, clip: bool, rows: Array, bandwidth: Array, share: Array | float
-) -> Array:
-    """Return the bias's posterior mean and variance, and the fit's variance, at some bins."""
-    bins = pilot.bins
-    smoother = make_smoother(bins.x[:, None], bins.weight, kernel, clip, pilot.period)
-    weights = smoother.weights(Queries.of(bins.x[rows, None], bandwidth[:, None], share))
-    variance = weights**2 @ (pilot.variance / bins.precision)
-    weights[np.arange(len(rows)), rows] -= 1
-    doubt = np.einsum("ij,ij->i", weights @ pilot.covariance, weights)
-    return np.array([weights @ pilot.mean, np.maximum(doubt, 0.0), variance])
+def curve_contrast(smoother: Smoother, weight: Array, stencil: Stencil) -> Smoother:
+    """Return the derivative of a Gaussian smoother along one feature."""
+    step, widest = _STEPS[stencil.order], WIDEST_CYCLIC if stencil.cyclic else _LONGEST_STEP
+    return ContrastSmoother(
+        smoother, weight, stencil, lambda q: step * q.bandwidth[:, 0].clip(max=widest)
+    )
+
+
+def error_maps(
+    pilot: Pilot,
+    kernel: Kernel,
+    clip: bool,
+    rows: Array,
+    queries: Queries,
+    stencil: Stencil | None = None,
+) -> tuple[Array, Array]:
+    """Return a fit's weights on the bins, and the map from the true curve to its bias at `rows`."""
+    x, weight = pilot.bins.x, pilot.bins.weight
+    smoother: Smoother = make_smoother(x[:, None], weight, kernel, clip, pilot.period)
+    wanted = np.eye(len(x))
+    if stencil is not None:
+        smoother = curve_contrast(smoother, weight, stencil)
+        knots, values = (
+            (np.append(x, x[0] + 1), np.vstack([wanted, wanted[0]]))
+            if stencil.cyclic
+            else (x, wanted)
+        )
+        ends = "periodic" if stencil.cyclic else "not-a-knot"
+        wanted = interpolate.CubicSpline(knots, values, bc_type=ends)(x, stencil.order)
+    weights = smoother.weights(queries)
+    return weights, weights - wanted[rows]
+
+
+def pilot_bias(pilot: Pilot, weights: Array, missed: Array) -> Array:
+    """Return the bias's posterior mean and variance, and the fit's variance, from `error_maps`."""
+    doubt = np.einsum("ij,ij->i", missed @ pilot.covariance, missed)
+    variance = weights**2 @ (pilot.variance / pilot.bins.precision)
+    return np.array([missed @ pilot.mean, np.maximum(doubt, 0.0), variance])
 
 
 @dataclass(frozen=True)
@@ -105,6 +138,19 @@ class RiskTable:
         target = max(soft_minimum(targets, risk, _TARGET_SHARPNESS), least)
         return float(np.exp(target)), self._crossing(falling - target)
 
+    def lowest_ceiling(self) -> float:
+        """Return the least variance to which the best windows can be held, at little more risk."""
+        falling = np.log(np.minimum.accumulate(self.variance))
+        own = self._read(falling, self.best)
+        targets = np.linspace(own.max(), weighted_quantile(own, self.mass, 0.5), 25)
+        levels = np.clip(
+            self._crossing(falling - targets[:, None, None]), self.best, self.limits[1]
+        )
+        risk = np.exp(self._read(np.log(self.squared_bias + self.variance), levels)) @ self.mass
+        return float(
+            np.exp(np.interp(_CEILING_COST, np.maximum.accumulate(risk / risk[0]), targets))
+        )
+
     def _smooth(self, values: Array, width: float, mass: Array) -> Array:
         """Average along x, over `width` degrees of freedom of the pilot."""
         distance = np.abs(self.progress[:, None] - self.progress)
@@ -127,8 +173,10 @@ class RiskTable:
         return low + (index - below) * (high - low)
 
 
-def tabulate_risk(pilot: Pilot, kernel: Kernel, clip: bool, share: float) -> RiskTable:
-    """Tabulate the risk at a few dozen points, closest where the curve bends most."""
+def tabulate_risk(
+    pilot: Pilot, kernel: Kernel, clip: bool, share: float, stencil: Stencil | None = None
+) -> RiskTable:
+    """Tabulate the risk of the fit, or a derivative, at points that are closest in the bends."""
     bins, progress, sd = pilot.bins, pilot.progress, shape_of(kernel).sd
     position = progress + np.linspace(0, progress[-1], len(bins))
     marks = np.linspace(position[0], position[-1], max(32, int(3 * progress[-1])))
@@ -146,9 +194,10 @@ def tabulate_risk(pilot: Pilot, kernel: Kernel, clip: bool, share: float) -> Ris
             progress[-1] + progress[0],
             levels[levels < np.log(WIDEST_CYCLIC / sd) + _STEP / 2],
         )
-    mean, doubt, variance = pilot_bias(
-        pilot, kernel, clip, np.tile(rows, len(levels)), np.exp(levels).repeat(len(rows)), share
-    ).reshape(3, len(levels), len(rows))
+    at = np.tile(rows, len(levels))
+    queries = Queries.of(bins.x[at, None], np.exp(levels).repeat(len(rows))[:, None], share)
+    maps = error_maps(pilot, kernel, clip, at, queries, stencil)
+    mean, doubt, variance = pilot_bias(pilot, *maps).reshape(3, len(levels), len(rows))
 
     narrowest = np.log(_FEWEST_SPACINGS * bins.spacing / sd)
     narrowest = np.convolve(np.pad(narrowest, 3, "edge"), np.ones(7) / 7, "valid")[rows]

@@ -1,6 +1,5 @@
 """Dask arrays and frames: blocks are added up where they lie, and predictions stay lazy."""
 
-import copy
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -34,7 +33,7 @@ def map_blocks(
     import dask.array as da
 
     # A copy, so that a later `fit` does not change what was promised.
-    model, blocks = dask.delayed(copy.copy(estimator), traverse=False), _blocks(X)
+    model, blocks = dask.delayed(estimator._snapshot(), traverse=False), _blocks(X)
     lengths = X.chunks[0] if hasattr(X, "chunks") else [np.nan] * len(blocks)
     answer = dask.delayed(partial(_answer, method, shapes), nout=len(shapes))
     return [
@@ -65,7 +64,7 @@ class DaskRows:
             raise ValueError(f"{type(estimator).__name__} requires y to be passed, but it is None.")
         self._blocks = _align(X, y, weight)
         self._learn_columns(estimator)
-        self._read = partial(check_block, copy.copy(estimator))
+        self._read = partial(check_block, estimator._snapshot())
         self.schema: Schema = check_schema(estimator)
         report(f"drawing a subsample from {len(self._blocks):,} blocks")
         sizes = self.schema.n_levels, SEARCHED_ROWS

@@ -71,7 +71,7 @@ _RECORDS = {
     ),
     "errors": _Record((Errors,), "noise has_residuals points mass bias_mean bias_variance"),
     "field": _Record((Field,), "knots values errors scores coupling"),
-    "path": _Record((Path,), "bandwidth share corner widens"),
+    "path": _Record((Path,), "bandwidth share corner widens narrows"),
     "fixed plan": _Record((Plan,), "path"),
     "tabled plan": _Record((TabledPlan,), "path knots positions shares trims"),
     "asymptotic plan": _Record((AsymptoticPlan,), "path gamma log_reference domain"),

@@ -32,6 +32,12 @@ class PersistentEstimator(BaseEstimator):
         yield draft
         self.__dict__ = draft.__dict__
 
+    def _snapshot(self) -> Self:
+        """Return a twin with the same fitted state, which `fit` replaces but never changes."""
+        twin = object.__new__(type(self))
+        twin.__dict__ = dict(vars(self))
+        return twin
+
     def __sklearn_is_fitted__(self) -> bool:
         return "_fitted" in vars(self)
 

@@ -1,13 +1,10 @@
 """What the four regressors share. Each adds only its parameters and its request for h and λ."""
 
 import functools
-import warnings
 from collections.abc import Callable
-from numbers import Real
-from typing import Any, ClassVar, Self, TypeVar, cast
+from typing import Any, ClassVar, Self
 
 import numpy as np
-from joblib import parallel_config
 from numpy.typing import ArrayLike
 from sklearn.base import RegressorMixin
 from sklearn.utils import Bunch
@@ -27,30 +24,16 @@ from .._rules._request import Request
 from .._theory._skewing import weight_from_share
 from ..design import Design
 from ..kernels import Kernel
+from ._answers import finite, on_own_threads, warn_without_residuals
 from ._dask import is_dask, map_blocks
+from ._derivative import Derivative
 from ._fitting import set_task
 from ._persistence import PersistentEstimator
-from ._settings import check_n_jobs, check_option, check_verbose
+from ._settings import check_confidence_level, check_option, check_verbose
 from ._validation import check_features
 
 # Entries of the matrix of smoother weights: 2 GB.
 _MOST_WEIGHTS = 250_000_000
-
-Method = TypeVar("Method", bound=Callable[..., Any])
-
-
-def _on_own_threads(method: Method) -> Method:
-    """Run a method with the estimator's `n_jobs` as it is now, whatever it was in `fit`."""
-
-    @functools.wraps(method)
-    def run(self: "KernelRegressor", *args: Any, **kwargs: Any) -> Any:
-        check_n_jobs(self.n_jobs)
-        if self.n_jobs is None:
-            return method(self, *args, **kwargs)
-        with parallel_config(backend="threading", n_jobs=self.n_jobs):
-            return method(self, *args, **kwargs)
-
-    return cast(Method, run)
 
 
 class KernelRegressor(RegressorMixin, PersistentEstimator):
@@ -83,7 +66,7 @@ class KernelRegressor(RegressorMixin, PersistentEstimator):
         "feasibility_",
     )
 
-    @_on_own_threads
+    @on_own_threads
     def fit(
         self,
         X: ArrayLike,
@@ -118,7 +101,7 @@ class KernelRegressor(RegressorMixin, PersistentEstimator):
             draft._fit_in_place(X, y, sample_weight, groups)
         return self
 
-    @_on_own_threads
+    @on_own_threads
     def predict(self, X: ArrayLike, return_std: bool = False) -> Any:
         """Return the fitted mean of y.
 
@@ -142,11 +125,11 @@ class KernelRegressor(RegressorMixin, PersistentEstimator):
         fit, points = self._prepare(X, mean_only=not return_std)
         if not return_std:
             return _to_units_of_y(fit, fit.mean(points))
-        _warn_without_residuals(fit)
+        warn_without_residuals(fit)
         mean, variance = fit.mean_and_variance(points)
-        return _to_units_of_y(fit, mean), _finite(np.sqrt(variance) * fit.sample.y_scale)
+        return _to_units_of_y(fit, mean), finite(np.sqrt(variance) * fit.sample.y_scale)
 
-    @_on_own_threads
+    @on_own_threads
     def predict_interval(
         self, X: ArrayLike, confidence_level: float = 0.95, kind: str = "pointwise"
     ) -> Array:
@@ -168,12 +151,9 @@ class KernelRegressor(RegressorMixin, PersistentEstimator):
             The lower and the upper ends.
         """
         check_option("kind", kind, ("pointwise", "simultaneous", "prediction"))
-        if not (isinstance(confidence_level, Real) and 0 < confidence_level < 1):
-            raise ValueError(
-                f"confidence_level must lie between 0 and 1, got {confidence_level!r}."
-            )
+        check_confidence_level(confidence_level)
         if is_dask(X):
-            arguments = {"confidence_level": confidence_level, "kind": kind}
+            arguments: dict[str, Any] = {"confidence_level": confidence_level, "kind": kind}
             method = functools.partial(KernelRegressor.predict_interval, **arguments)
             return self._lazily(method, X, (2,))
         fit, points = self._prepare(X)
@@ -182,9 +162,9 @@ class KernelRegressor(RegressorMixin, PersistentEstimator):
                 "Intervals need residual degrees of freedom, and 2 distinct rows leave none: "
                 "the line passes through both. Fit on at least 3 rows."
             )
-        _warn_without_residuals(fit)
+        warn_without_residuals(fit)
         mean, variance = fit.mean_and_variance(points)
-        spread, multiple = variance, 0.0
+        spread, multiple = fit.promised(variance), 0.0
         if kind == "prediction":
             spread = variance + fit.noise_of_new_row(points)
             multiples = _intervals.residual_quantiles(fit, confidence_level)
@@ -196,7 +176,25 @@ class KernelRegressor(RegressorMixin, PersistentEstimator):
             return ends
         return within_support(fit, self._support, points, ends, variance, multiple)
 
-    @_on_own_threads
+    def derivative(self, feature: int | str = 0, order: int = 1) -> Derivative:
+        """Return the slope or the curvature of the mean, with a bandwidth of its own.
+
+        Parameters
+        ----------
+        feature : int or str, default=0
+            The feature, by position or name.
+        order : {1, 2}, default=1
+            The first or the second derivative.
+
+        Returns
+        -------
+        Derivative
+            An object with `predict` and `predict_interval`. Results are per unit of X, and per
+            second for dates.
+        """
+        return Derivative(self, feature, order)
+
+    @on_own_threads
     def smoother_weights(self, X: ArrayLike) -> Array:
         """Return the matrix W for which ``W @ y`` is ``predict(X)``.
 
@@ -233,7 +231,7 @@ class KernelRegressor(RegressorMixin, PersistentEstimator):
             result[start : start + step, sample.order] = fit.problem.model.on_rows(sample, weights)
         return result
 
-    @_on_own_threads
+    @on_own_threads
     def local_parameters(self, X: ArrayLike) -> Bunch:
         """Return the bandwidth and the weight that are used at each point.
 
@@ -247,8 +245,8 @@ class KernelRegressor(RegressorMixin, PersistentEstimator):
         Bunch
             `bandwidth` of shape (n_queries, n_features) and `skew_weight` of shape (n_queries,).
             The two variance-stabilizing classes add the boolean `stabilized`: whether the
-            variance is within 2.4% of `target_variance_`. Under ``stabilization="asymptotic"``
-            it speaks of the variance's leading term.
+            variance is within 2.4% of `target_variance_`, or under ``stabilization="ceiling"``
+            no more than that above it. Under "asymptotic" it speaks of the leading term.
         """
         fit, points = self._prepare(X)
         queries = fit.queries(points)
@@ -261,7 +259,7 @@ class KernelRegressor(RegressorMixin, PersistentEstimator):
             result.stabilized = fit.stabilized(points, queries)
         return result
 
-    @_on_own_threads
+    @on_own_threads
     def noise_variance(self, X: ArrayLike) -> Array:
         """Return the estimate of σ²(x), the variance of y at each point.
 
@@ -278,8 +276,8 @@ class KernelRegressor(RegressorMixin, PersistentEstimator):
         """
         fit, points = self._prepare(X, anywhere=True)
         sample = fit.sample
-        _warn_without_residuals(fit)
-        return _finite(fit.noise_of_new_row(points) * sample.y_scale * sample.y_scale)
+        warn_without_residuals(fit)
+        return finite(fit.noise_of_new_row(points) * sample.y_scale * sample.y_scale)
 
     @property
     def weight_type_(self) -> str:
@@ -309,7 +307,8 @@ class KernelRegressor(RegressorMixin, PersistentEstimator):
     def _fit_in_place(self, X: Any, y: Any, sample_weight: Any, groups: Any) -> None:
         check_option("extrapolation", self.extrapolation, ("linear", "constant", "error"))
         task = set_task(self, X, y, sample_weight, groups)
-        choice = choose(task.problem, self._request(task.problem), task.bandwidth)
+        request = self._request(task.problem)
+        choice = choose(task.problem, request, task.bandwidth)
         fit = make_fit(task.problem, choice.plan, choice.target)
         self._fitted = task.wrap(fit)
 
@@ -323,7 +322,7 @@ class KernelRegressor(RegressorMixin, PersistentEstimator):
             self.amise_ = choice.amise * y_unit
         if choice.target is not None:
             self.target_variance_ = choice.target * y_unit
-        if choice.zeta is not None and plan.path.share is None:
+        if choice.zeta is not None and request.share is None:
             self.zeta_ = choice.zeta * y_unit * sample.volume
 
     def _prepare(
@@ -354,22 +353,4 @@ class KernelRegressor(RegressorMixin, PersistentEstimator):
 def _to_units_of_y(fit: Fit, values: Array) -> Array:
     values *= fit.sample.y_scale
     values += fit.sample.y_centre
-    return _finite(values)
-
-
-def _finite(values: Array) -> Array:
-    if not np.isfinite(values).all():
-        raise ValueError(
-            "The result overflows: X lies too far outside the training range, or y is too large."
-        )
-    return values
-
-
-def _warn_without_residuals(fit: Fit) -> None:
-    if not fit.errors.has_residuals:
-        warnings.warn(
-            "No residual degrees of freedom are left: the fit passes through every row. The "
-            "variance of y stands in for the noise. Use more rows or fewer features.",
-            UserWarning,
-            stacklevel=4,
-        )
+    return finite(values)

@@ -19,6 +19,11 @@ def check_option(name: str, value: Any, options: Collection[str], also: str = ""
     return value
 
 
+def check_confidence_level(level: Any) -> None:
+    if not (isinstance(level, Real) and 0 < float(level) < 1):
+        raise ValueError(f"confidence_level must lie between 0 and 1, got {level!r}.")
+
+
 def check_n_jobs(n_jobs: Any) -> None:
     if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
         raise ValueError(f"n_jobs must be None or an integer other than 0, got {n_jobs!r}.")

@@ -5,8 +5,9 @@ from collections.abc import Callable
 import numpy as np
 
 from .._arrays import Array, evenly_spaced, sort_with_order
+from .._estimates._kinks import kinked_curve
 from .._estimates._problem import CurveProblem
-from .._estimates._risk import pilot_bias
+from .._estimates._risk import error_maps, pilot_bias
 from .._lazy import lazy
 from .._theory._skewing import offset_from_share
 from ..kernels import shape_of
@@ -25,6 +26,8 @@ _MANY_QUERIES, _VERY_MANY_QUERIES = 500, 100_000
 # Under a compact kernel: the error allowed in a table, in standard deviations of y; and the
 # constant of that error, measured so that nearly all cells pass.
 _ROUGH_ERROR, _STRAY = 1.7e-9, 0.35
+# A kink lies between the bins, and its size is uncertain. Tuned on the coverage benchmark.
+_KINK_MARGIN = 1.2
 
 
 class CurveFit(Fit):
@@ -88,11 +91,14 @@ class CurveFit(Fit):
         if not pilot.resolved:
             return super()._bias()
         points = pilot.bins.x[:, None]
-        queries = self.queries(points)
-        rows, bandwidth = np.arange(len(points)), queries.bandwidth[:, 0]
-        mean, doubt, variance = pilot_bias(
-            pilot, self.kernel, self.problem.clip, rows, bandwidth, queries.share
-        )
+        rows, queries = np.arange(len(points)), self.queries(points)
+        weights, missed = error_maps(pilot, self.kernel, self.problem.clip, rows, queries)
+        mean, doubt, variance = pilot_bias(pilot, weights, missed)
+        if self.problem.oracle is None:
+            kinked, chance = kinked_curve(pilot)
+            # Neither curve is sure, so the larger bias counts.
+            larger = np.maximum(_KINK_MARGIN * np.abs(missed @ kinked) - np.abs(mean), 0.0)
+            mean += np.sign(mean) * chance * larger
         return points, pilot.bins.weight, mean / np.sqrt(variance), doubt / variance
 
     @lazy

@@ -110,7 +110,12 @@ class Fit:
         claimed = self.plan.claims_stable(X, queries.at, self.curve)
         if claimed is not None:
             return claimed
-        return np.abs(self._variance_of(X, queries) / self.target - 1) <= STABILIZED_WITHIN
+        variance = self.promised(self._variance_of(X, queries))
+        return np.abs(variance / self.target - 1) <= STABILIZED_WITHIN
+
+    def promised(self, variance: Array) -> Array:
+        """Return the variance that intervals use: under a ceiling, no less than that."""
+        return variance if self.plan.path.narrows else np.maximum(variance, self.target or 0.0)
 
     def independent_errors(self, level: float) -> float:
         """Return how many independent errors would have the same maximum as those at the rows."""

@@ -29,11 +29,10 @@ def warn_of_unclean_noise(problem: Problem, sample: Sample, gross: bool, serial:
     time, residual = sample.X[rows, 0], sample.y[rows]
     if sample.n_features > 1:
         rows = np.append(rows, np.setdiff1d([sample.y.argmin(), sample.y.argmax()], rows))
-        residual = problem.residuals(sample.X[rows], sample.y[rows])
+        left = problem.residuals(sample.X[rows], sample.y[rows])
         # The few values of a discrete y are plain to see in y, and not in its residuals.
         if len(np.unique(y[:MOST_ROWS])) > len(y[:MOST_ROWS]) / 3:
-            y, weight = residual, None
-        residual = residual[: len(time)]
+            y, weight, residual = left, None, left[: len(time)]
     found = []
     if gross and has_gross_errors(y, weight):
         found.append(_GROSS)

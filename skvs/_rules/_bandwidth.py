@@ -36,10 +36,13 @@ class Rule:
 
 def choose(problem: Problem, request: Request, bandwidth: Array | str) -> Choice:
     """Apply the named rule, or take a bandwidth in the caller's units, and then stabilize."""
+    first = request
+    if request.stabilization == "ceiling":
+        first = replace(request, stabilization=None, share=request.typical_share(problem.curve))
     if isinstance(bandwidth, str):
-        choice = RULES[bandwidth].choose(problem, request)
+        choice = RULES[bandwidth].choose(problem, first)
     else:
-        choice = given(np.clip(bandwidth / problem.sample.x_scale, _NARROWEST, FLAT), request)
+        choice = given(np.clip(bandwidth / problem.sample.x_scale, _NARROWEST, FLAT), first)
     problem.prepare(choice.plan.path.bandwidth)
     if request.stabilization is not None:
         choice = stabilize(problem, request, choice)

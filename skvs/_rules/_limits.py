@@ -80,13 +80,13 @@ def blind_limits(
     """Return the limits of the position where no pilot tells the bias."""
     span = path.span(problem.curve)
     if not path.widens:
-        return np.full(len(at), -span), np.full(len(at), SETTLING)
+        return np.full(len(at), -span * path.narrows), np.full(len(at), SETTLING)
     inside = within(path, domain, at)
     widest = max(np.log(4 * _WIDEST / path.bandwidth.min()), np.log(_WIDENING))
     # Several features widen together, so each needs less, and their biases add up.
     usual = np.log(_WIDENING) / min(path.n_bending, 2) ** 0.5
     low, high = np.log(problem.narrowing) - inside, usual + inside * (widest - usual)
-    return path.n_bending * low - span, path.n_bending * high
+    return (path.n_bending * low - span) * path.narrows, path.n_bending * high
 
 
 def within(path: Path, domain: Array | None, at: Array) -> Array:

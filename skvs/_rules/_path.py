@@ -25,6 +25,8 @@ class Path:
     share: float | None
     corner: float = 1.0
     widens: bool = True
+    # Under a ceiling it does not: no position lies below zero.
+    narrows: bool = True
 
     @property
     def n_bending(self) -> int:

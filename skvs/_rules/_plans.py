@@ -69,7 +69,7 @@ class TabledPlan(Plan):
 
     knots: Array
     positions: Array
-    # Replaces the path's share, for the one rule that picks h(x) and λ(x) apart.
+    # Replaces the path's share, for the rules that pick h(x) and λ(x) apart.
     shares: Array | None = None
     # Added to log h, where λ(x) had to be kept from jumping.
     trims: Array | None = None
@@ -89,8 +89,11 @@ class TabledPlan(Plan):
     def closed(self) -> "TabledPlan":
         """Return the plan for a feature on a circle, where the last knot leads to the first."""
         knots, positions = close_circle(self.knots, self.positions)
-        trims = None if self.trims is None else close_circle(self.knots, self.trims)[1]
-        return replace(self, knots=knots, positions=positions, trims=trims)
+        shares, trims = (
+            None if part is None else close_circle(self.knots, part)[1]
+            for part in (self.shares, self.trims)
+        )
+        return replace(self, knots=knots, positions=positions, shares=shares, trims=trims)
 
     @property
     def constant_share(self) -> float | None:
@@ -156,7 +159,9 @@ class SolvedPlan(Plan):
             return np.log(variance(queries) / target[points])
 
         position -= np.clip(position, -span, 0.0)
-        position = solve_positions(excess_at_share, position, low + span, high, _AT_POINTS)[0]
+        position = solve_positions(
+            excess_at_share, position, (low + span).clip(max=0.0), high, _AT_POINTS
+        )[0]
         return scaling.at(position, curve)[0], share
 
     def _targets(self, at: Array, setting: Setting, variance: Evaluator) -> Array:

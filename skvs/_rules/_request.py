@@ -15,7 +15,7 @@ class Request:
     share: float | None
     # Whether a rule that knows the bias may pick the share, or ζ, for the least error.
     least_error: bool = False
-    # None, "exact" or "asymptotic".
+    # None, "exact", "ceiling" or "asymptotic".
     stabilization: str | None = None
     domain: Array | None = None
     widens: bool = True

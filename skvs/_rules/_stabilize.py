@@ -10,6 +10,7 @@ from .._estimates._problem import CurveProblem, Problem
 from .._progress import report
 from .._theory._skewing import level_range
 from ..weights import FLAT, Queries
+from ._ceiling import CAPPED_SHARE, cap_curve
 from ._ladder import LadderPlan
 from ._level_curve import level_curve
 from ._levels import asymptotic_level, choose_level
@@ -30,12 +31,19 @@ def stabilize(problem: Problem, request: Request, choice: Choice) -> Choice:
     report("levelling the variance")
     if request.stabilization == "asymptotic":
         return _level_leading_term(problem, request, choice)
-    corner = min(_CORNER, problem.curve.ratio) if request.share is None else 1.0
-    choice = replace(choice, plan=Plan(replace(choice.plan.path, corner=corner)))
-    if isinstance(problem, CurveProblem):
-        choice = level_curve(problem, request, choice)
+    curve, path, caps = problem.curve, choice.plan.path, request.stabilization == "ceiling"
+    if caps and isinstance(problem, CurveProblem):
+        choice = cap_curve(problem, request, choice)
     else:
-        choice = _level_points(problem, request, choice)
+        # Under a ceiling, position 0 is the plain convex combination.
+        corner = float(curve.at(path.share)) if caps else min(_CORNER, curve.ratio)
+        if request.share is None:
+            path = replace(path, share=None, corner=corner)
+        choice = replace(choice, plan=Plan(replace(path, narrows=not caps)))
+        if isinstance(problem, CurveProblem):
+            choice = level_curve(problem, request, choice)
+        else:
+            choice = _level_points(problem, request, choice)
     assert choice.target is not None
     return replace(choice, zeta=choice.target * _window_rows(problem, choice.plan.path))
 
@@ -71,7 +79,10 @@ def _level_points(problem: Problem, request: Request, choice: Choice) -> Choice:
 
     lowest = variance_at(at, 0.0)
     target = float(weighted_quantile(lowest, mass, problem.target_level))
-    if path.share is None and problem.target_level == Problem.target_level:
+    if not path.narrows:
+        reached = np.minimum(variance_at(at, blind_limits(problem, path, None, at)[1]), lowest)
+        target = max(target, float(weighted_quantile(reached, mass, CAPPED_SHARE)))
+    elif path.share is None and problem.target_level == Problem.target_level:
         ratio = np.exp(path.span(curve))
         low, high = weighted_quantile(lowest, mass, [0.1, 0.9])
         limits = level_range(high, low * ratio, target, ratio)

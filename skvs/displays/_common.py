@@ -48,7 +48,8 @@ def unwrap(estimator: Any, rows: Any, kinds: Any, wanted: str) -> Inner:
         return unwrap(estimator.best_estimator_, rows, kinds, wanted)
     if not isinstance(estimator, kinds):
         raise ValueError(f"This display needs {wanted}, got {estimator!r}.")
-    check_is_fitted(estimator)
+    if hasattr(estimator, "fit"):
+        check_is_fitted(estimator)
     return Inner(estimator, rows)
 
 

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from .._arrays import Array, evenly_spaced
 from .._data._columns import column_names
+from .._estimator._derivative import Derivative
 from .._estimator._regressor import KernelRegressor
 from ._axis import FeatureAxis
 from ._common import new_axes, unwrap
@@ -98,7 +99,7 @@ class CurveDisplay:
         ----------
         estimator : regressor
             A fitted skvs regressor, also inside a pipeline, a search, a `FrozenEstimator` or a
-            `TransformedTargetRegressor`.
+            `TransformedTargetRegressor`. Or its `Derivative`, which is drawn without the data.
         X : array-like of shape (n_samples, n_features)
             The data. Column names become labels.
         y : array-like of shape (n_samples,) or None, default=None
@@ -135,9 +136,15 @@ class CurveDisplay:
 
         def curve(label: str | None, members: Array) -> Any:
             inner = axis.evaluate(
-                lambda rows: unwrap(estimator, rows, KernelRegressor, "an skvs regressor")
+                lambda rows: unwrap(
+                    estimator, rows, (KernelRegressor, Derivative), "an skvs regressor"
+                )
             )
             model, rows, interval = inner.model, inner.rows, None
+            ylabel = next((str(label) for label in y_names if label), "y")
+            is_slope = isinstance(model, Derivative)
+            if is_slope:
+                ylabel = f"{('slope', 'curvature')[model.order - 1]} of {ylabel}"
             if kind:
                 ends = model.predict_interval(rows, confidence_level, kind).T
                 interval = np.sort(np.column_stack([inner.to_outer(end) for end in ends]))
@@ -152,13 +159,15 @@ class CurveDisplay:
                 x=axis.grid,
                 mean=inner.to_outer(model.predict(rows)),
                 interval=interval,
-                stabilized=model.local_parameters(rows).get("stabilized"),
-                data=None if response is None else (axis.observed[shown], response[shown]),
+                stabilized=None if is_slope else model.local_parameters(rows).get("stabilized"),
+                data=None
+                if response is None or is_slope
+                else (axis.observed[shown], response[shown]),
                 set_aside=aside,
                 name=label or type(model).__name__,
                 band_label=f"{100 * confidence_level:g}% {kind} band",
                 xlabel=axis.label,
-                ylabel=next((str(label) for label in y_names if label), "y"),
+                ylabel=ylabel,
             )
 
         if by is None:
@@ -206,5 +215,5 @@ class CurveDisplay:
                 transform=ax.get_xaxis_transform(),
                 color="tab:green",
                 lw=0,
-                label="constant variance",
+                label="stabilized",
             )

@@ -9,6 +9,7 @@ from .._arrays import Array
 from ..kernels import Kernel, shape_of
 from ._basis import BEND, FINE_PAIR, LEVELS, LINE, PAIR, Basis, factor, make_basis
 from ._compression import condense_unsorted
+from ._contrast import ContrastSmoother, Stencil
 from ._cyclic import WIDEST_CYCLIC, CyclicSmoother
 from ._grid import NARROWEST_IN_STEPS, GridSmoother
 from ._interface import (
@@ -39,6 +40,8 @@ __all__ = [
     "WIDEST_CYCLIC",
     "Basis",
     "Cells",
+    "ContrastSmoother",
+    "CyclicSmoother",
     "Evaluator",
     "GridSmoother",
     "Lattice",
@@ -48,6 +51,7 @@ __all__ = [
     "Queries",
     "RidgeSmoother",
     "Smoother",
+    "Stencil",
     "TwoStageSmoother",
     "Window",
     "condense_unsorted",

@@ -1,7 +1,7 @@
 """The columns of a trend: a constant, and terms of one or two features."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -43,13 +43,18 @@ class Basis:
             start = own.stop
         return rows.T
 
-    def combine(
-        self, X: Array, coefficients: Array, finish: Callable[[Array], Array] | None = None
-    ) -> Array:
+    def combine(self, X: Array, coefficients: Array) -> Array:
         """Return the columns times the coefficients, a block of rows at a time."""
-        blocks = (self(X[start : start + _BLOCK]) for start in range(0, len(X), _BLOCK))
-        products = (block @ coefficients for block in blocks)
-        return np.concatenate(list(map(finish, products) if finish else products))
+        starts = range(0, len(X), _BLOCK)
+        return np.concatenate([self(X[start : start + _BLOCK]) @ coefficients for start in starts])
+
+    def squared_norm(self, terms: list[tuple[Array, Array]], root: Array) -> Array:
+        """Return ‖Σ c φ(x) R‖² for terms of points x and coefficients c."""
+        result = np.empty(len(terms[0][0]))
+        for rows in (slice(start, start + _BLOCK) for start in range(0, len(result), _BLOCK)):
+            part = reduce(np.add, (self(X[rows]) * c[rows, None] for X, c in terms)) @ root
+            result[rows] = np.einsum("ij,ij->i", part, part)
+        return result
 
     def raw_term(self, index: int, X: Array) -> Array:
         """Return a term before centring and scaling, with one row for each of its columns."""

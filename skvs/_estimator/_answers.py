@@ -1,0 +1,47 @@
+"""What all methods that answer a query share."""
+
+import functools
+import warnings
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numpy as np
+from joblib import parallel_config
+
+from .._arrays import Array
+from .._model._fit import Fit
+from ._settings import check_n_jobs
+
+Method = TypeVar("Method", bound=Callable[..., Any])
+
+
+def on_own_threads(method: Method) -> Method:
+    """Run a method with the estimator's `n_jobs` as it is now, whatever it was in `fit`."""
+
+    @functools.wraps(method)
+    def run(self: Any, *args: Any, **kwargs: Any) -> Any:
+        check_n_jobs(self.n_jobs)
+        if self.n_jobs is None:
+            return method(self, *args, **kwargs)
+        with parallel_config(backend="threading", n_jobs=self.n_jobs):
+            return method(self, *args, **kwargs)
+
+    return cast(Method, run)
+
+
+def finite(values: Array) -> Array:
+    if not np.isfinite(values).all():
+        raise ValueError(
+            "The result overflows: X lies too far outside the training range, or y is too large."
+        )
+    return values
+
+
+def warn_without_residuals(fit: Fit) -> None:
+    if not fit.errors.has_residuals:
+        warnings.warn(
+            "No residual degrees of freedom are left: the fit passes through every row. The "
+            "variance of y stands in for the noise. Use more rows or fewer features.",
+            UserWarning,
+            stacklevel=4,
+        )

@@ -1,0 +1,149 @@
+"""What `derivative` returns."""
+
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._arrays import Array
+from .._lazy import lazy
+from .._model._slopes import Slope, make_slope
+from ._answers import finite, on_own_threads, warn_without_residuals
+from ._settings import check_confidence_level, check_option
+
+
+class Derivative:
+    """The first or second derivative of a fitted regressor's mean, along one feature.
+
+    Make one with the regressor's `derivative`. It is per unit of X, and per second for dates and
+    durations. Fitting the regressor again does not change it.
+
+    Parameters
+    ----------
+    estimator : regressor
+        A fitted skvs regressor.
+    feature : int or str, default=0
+        The feature, by position or name.
+    order : {1, 2}, default=1
+        The slope, or the curvature.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from skvs import ConvexCombination
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.uniform(-2, 2, (1000, 1))
+    >>> slope = ConvexCombination().fit(X, X[:, 0] ** 2 + rng.normal(size=1000)).derivative()
+    >>> low, high = slope.predict_interval([[-1], [0], [1]], kind="simultaneous").T
+    >>> (low > 0).tolist()  # where it rises for sure
+    [False, False, True]
+    """
+
+    # Pickles name the public place.
+    __module__ = "skvs"
+    estimator: Any
+    feature: int
+    order: int
+
+    def __init__(self, estimator: Any, feature: int | str = 0, order: int = 1) -> None:
+        sample, names = (
+            estimator._full_fit().sample,
+            list(getattr(estimator, "feature_names_in_", [])),
+        )
+        position = (
+            names.index(feature) if isinstance(feature, str) and feature in names else feature
+        )
+        if not (isinstance(position, Integral) and 0 <= int(position) < sample.n_features):
+            allowed = f"an index below {sample.n_features}" + f" or one of {names}" * bool(names)
+            raise ValueError(f"feature must be {allowed}, got {feature!r}.")
+        if not (isinstance(order, Integral) and order in (1, 2)):
+            raise ValueError(f"order must be 1 or 2, got {order!r}.")
+        if sample.n_levels[position] or not np.ptp(sample.X[:, position]):
+            raise ValueError(
+                f"Feature {feature!r} is categorical or constant, and has no derivative."
+            )
+        self.estimator, self.feature, self.order = estimator._snapshot(), int(position), int(order)
+
+    @on_own_threads
+    def predict(self, X: ArrayLike, return_std: bool = False) -> Any:
+        """Return the derivative.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_queries, n_features)
+            The points. Outside the training range the regressor's `extrapolation` applies.
+        return_std : bool, default=False
+            Whether to return the standard error too.
+
+        Returns
+        -------
+        value : ndarray of shape (n_queries,)
+            The derivative.
+        std : ndarray of shape (n_queries,)
+            Its standard error. Only with `return_std`.
+        """
+        points, unit = self._prepare(X)
+        value = finite(self._slope.mean(points) * unit)
+        if not return_std:
+            return value
+        warn_without_residuals(self._slope)
+        return value, finite(np.sqrt(self._slope.variance(points)) * unit)
+
+    @on_own_threads
+    def predict_interval(
+        self, X: ArrayLike, confidence_level: float = 0.95, kind: str = "pointwise"
+    ) -> Array:
+        """Return intervals that allow for the noise and for the bias.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_queries, n_features)
+            The points.
+        confidence_level : float, default=0.95
+            The coverage, between 0 and 1.
+        kind : {"pointwise", "simultaneous"}, default="pointwise"
+            Whether the derivative is covered at a point, or over the whole training range.
+
+        Returns
+        -------
+        ndarray of shape (n_queries, 2)
+            The lower and the upper ends.
+        """
+        check_option("kind", kind, ("pointwise", "simultaneous"))
+        check_confidence_level(confidence_level)
+        points, unit = self._prepare(X)
+        warn_without_residuals(self._slope)
+        value, half = (
+            self._slope.mean(points),
+            self._slope.half_width(points, confidence_level, kind),
+        )
+        return finite(np.column_stack([value - half, value + half]) * unit[:, None])
+
+    @property
+    def n_jobs(self) -> int | None:
+        """The regressor's threads."""
+        return self.estimator.n_jobs
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"estimator": self.estimator, "feature": self.feature, "order": self.order}
+
+    def __repr__(self) -> str:
+        return f"Derivative({self.estimator!r}, feature={self.feature}, order={self.order})"
+
+    @lazy
+    def _slope(self) -> Slope:
+        return make_slope(self.estimator._full_fit(), self.feature, self.order)
+
+    def _prepare(self, X: Any) -> tuple[Array, Array]:
+        """Return the points in the fit's units, and the factor that converts each result."""
+        rule = self.estimator.extrapolation
+        fit, points = self.estimator._prepare(X, anywhere=rule == "constant")
+        sample, along = fit.sample, points[:, self.feature]
+        unit = sample.y_scale / sample.x_scale[self.feature] ** self.order
+        # Past the ends the fit is flat or straight.
+        outside = (
+            np.abs(along - np.clip(along, self._slope.stencil.low, self._slope.stencil.high))
+            > 1e-14
+        )
+        return points, unit * ~(outside & (rule == "constant" or self.order == 2))
