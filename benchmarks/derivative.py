@@ -56,7 +56,7 @@ def rows(seeds: range) -> Iterator[list]:
     yield ["**geometric mean**", np.exp(np.log(ratios).mean()), "", ""]
 
 
-def main(n_repeats: int = 100, first_seed: int = FIRST_SEED) -> None:
+def main(n_repeats: int = 50, first_seed: int = FIRST_SEED) -> None:
     if not mgcv.available():
         print(mgcv.MISSING)
         return

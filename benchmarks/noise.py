@@ -172,7 +172,7 @@ def time_rows() -> Iterator[list]:
         yield [name, *(time / plain for time in others)]
 
 
-def main(n_repeats: int = 100, first_seed: int = FIRST_SEED) -> None:
+def main(n_repeats: int = 32, first_seed: int = FIRST_SEED) -> None:
     seeds = range(first_seed, first_seed + n_repeats)
     if mgcv.available():
         header = ["Noise", "MISE over the peer's", "Pointwise / band, %"]

@@ -9,9 +9,7 @@ from time import perf_counter
 from typing import Any
 
 import numpy as np
-from sklearn.datasets import make_friedman1
 
-from skvs import LocalLinear
 from skvs.datasets import make_choi_hall
 from skvs.kernels import get_kernel
 
@@ -145,13 +143,6 @@ def main() -> None:
     table("Growth of time, and memory", header, scaling_rows(), digits=1)
     header = ["10⁶ rows", "epanechnikov", "uniform", "triangle", "triweight", "tricube", "cosine"]
     table("Time over the Gaussian kernel's", header, kernel_rows(), digits=1)
-
-    X, y = make_friedman1(20_000, n_features=8, noise=1.0, random_state=0)
-    job = ours(LocalLinear, X, y, X)
-    print(
-        f"\nLocalLinear on 20 000 rows of 8 features, predicting all of them: "
-        f"{seconds([job])[0]:.0f} s, {peak_bytes(job) / 1e6:.0f} MB."
-    )
 
 
 if __name__ == "__main__":

@@ -52,6 +52,14 @@ def fitted_models():
         ("levels_cv", LocalLinear(bandwidth="cv", categorical_features=[1]), (coded, smooth)),
         ("cells", VSWeightingCC(algorithm="cells"), (wide, smooth)),
         ("cells_given", LocalLinear(bandwidth=[2.0, 1e9], algorithm="cells"), (wide, smooth)),
+        ("ceiling", VSWeightingCC(stabilization="ceiling", period=1, robust=True), (X, y)),
+        ("groups", ConvexCombination(), (X, y + 3 * coded[:, 1], None, np.arange(60) % 12)),
+        (
+            "serial",
+            LocalLinear(correlation="auto"),
+            (np.sort(X, axis=0), np.convolve(y, [1, 1, 1], "same")),
+        ),
+        ("counts", LocalLinear(), (X, y > 1)),
         ("checker", FeasibilityChecker(output="diagnostics"), (wide, smooth)),
     ]:
         queries = rng.uniform(-0.1, 1.1, (12, data[0].shape[1]))

@@ -14,9 +14,9 @@ from ._pilot import Pilot
 _AMPLITUDES = np.exp(np.arange(-3.0, 24.0, 1.0))[:, None]
 # Those of the change of slope, against the variance of its estimate beside a plain line.
 _KINK_SIZES = np.array([30.0, 1000.0, 30_000.0])[:, None, None]
-# In log evidence: what a kink must gain. Tuned on the coverage benchmark: less widens the bands of
-# more smooth curves.
-_KINK_COST = 1.0
+# In log evidence: what a kink must gain, and by how much it may trail the pilot. Tuned on the
+# coverage benchmark: laxer limits widen the bands of more smooth curves.
+_KINK_COST, _BENEFIT = 0.0, 2.5
 _FEWEST_BINS, _MOST_BINS = 12, 200
 
 
@@ -41,4 +41,10 @@ def kinked_curve(pilot: Pilot) -> tuple[Array, float]:
     place = softmax(evidence.ravel()).reshape(evidence.shape).sum(axis=(0, 1)).argmax()
     weights = softmax(evidence[..., place].ravel()).reshape(evidence.shape[:2])
     left = kept * (data - (pull / precision)[..., place, None] * kinks[:, place])
-    return y - frame @ np.tensordot(weights, left) / root, float(special.expit(gain - _KINK_COST))
+    residual = np.tensordot(weights, left)
+    # A narrow peak too is fitted better with a kink, but better still by the pilot. Akaike's
+    # criterion compares the two.
+    own = residual @ residual + 2 * (3 + weights.sum(axis=0) @ (1 - kept).sum(axis=1))
+    rival = np.sum((root * (y - pilot.mean)) ** 2) + 2 * pilot.leverage.sum()
+    chance = special.expit(gain - _KINK_COST) * special.expit((rival - own) / 2 + _BENEFIT)
+    return y - frame @ residual / root, float(chance)

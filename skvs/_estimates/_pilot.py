@@ -133,10 +133,20 @@ def _fit_on_bins(
         mean, covariance, leverage = posterior(values, variance, certainty=1e6)
         if _is_strained(leverage) and not last:
             return None
+        resolved = bool(oracle or len(bins) == len(sample.y) or leverage.mean() < _UNRESOLVED)
         if oracle:
             mean, covariance = values.y, 0 * covariance
         return Pilot(
-            bins, mean, covariance, leverage, given, profiles, True, leverage < 0, variance, period
+            bins,
+            mean,
+            covariance,
+            leverage,
+            given,
+            profiles,
+            resolved,
+            leverage < 0,
+            variance,
+            period,
         )
 
     total, freedom, zeros = rough_noise(sample, bins, sharp)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import Array
+from .._arrays import Array, evenly_spaced
 from .._data._sample import Sample, Schema
 from .._estimates._cells import CellProblem
 from .._estimates._noise_model import INDEPENDENT, NoiseModel
@@ -121,11 +121,14 @@ def _model_noise(
     return sample, model
 
 
-def _fitted_values(estimator: Any, sample: Sample, gain: float, points: Array) -> Array:
+def _fitted_values(
+    estimator: Any, sample: Sample, gain: float, points: Array
+) -> tuple[Array, float]:
     """Return the default fit, by which `robust` judges the rows whatever the final one will be."""
     problem = Route(get_kernel("gaussian")).problem(estimator, sample, NoiseModel(gain, gain))
     plan = choose(problem, Request(problem.curve.share_mise), "auto").plan
-    return make_fit(problem, plan, None).mean(points)
+    fit, some = make_fit(problem, plan, None), points[evenly_spaced(len(points), 40)]
+    return fit.mean(points), float(np.median(fit.variance(some) / fit.noise(some)))
 
 
 def _check_bandwidth(estimator: Any) -> Array | str:

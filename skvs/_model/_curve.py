@@ -27,7 +27,7 @@ _MANY_QUERIES, _VERY_MANY_QUERIES = 500, 100_000
 # constant of that error, measured so that nearly all cells pass.
 _ROUGH_ERROR, _STRAY = 1.7e-9, 0.35
 # A kink lies between the bins, and its size is uncertain. Tuned on the coverage benchmark.
-_KINK_MARGIN = 1.2
+_KINK_MARGIN = 1.7
 
 
 class CurveFit(Fit):

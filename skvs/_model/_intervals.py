@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import optimize, special
 
-from .._arrays import Array, evenly_spaced, mesh_over, weighted_quantile
+from .._arrays import Array, evenly_spaced, mesh_over, ramp, weighted_quantile
 from ..kernels import shape_of
 from ._curve import CurveFit
 from ._fit import Fit
@@ -21,6 +21,9 @@ _BIAS_SDS = 1.8
 # A row pulls the fit toward itself by a little more than variance / noise. This power of what is
 # left matches the variance of residuals under a Gaussian kernel.
 _OWN_PULL = 1.5
+# On few rows the pilot can miss a whole bend. Bands widen by this much, as the rows fall from the
+# first number to the second. Tuned on the coverage benchmark.
+_FEW_ROWS_MARGIN, _FEW_ROWS = 0.045, (400, 120)
 _MOST_RESIDUALS = 20_000
 
 
@@ -50,7 +53,8 @@ def simultaneous_multiplier(fit: Fit, level: float) -> float:
         at_an_end = special.stdtr(freedom[[0, -1]], -room[:, [0, -1]]).sum() / 2
         return float(length @ rate / (2 * np.pi) + at_an_end)
 
-    return max(_solve(crossings, 1 - level), pointwise_multiplier(fit, level))
+    margin = 1 + _FEW_ROWS_MARGIN * float(ramp(np.log(fit.sample.n_effective), *np.log(_FEW_ROWS)))
+    return max(margin * _solve(crossings, 1 - level), pointwise_multiplier(fit, level))
 
 
 MULTIPLIERS = {"pointwise": pointwise_multiplier, "simultaneous": simultaneous_multiplier}

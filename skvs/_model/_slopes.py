@@ -6,11 +6,10 @@ import numpy as np
 from scipy import special
 
 from .._arrays import Array, close_circle, evenly_spaced
-from .._estimates._cells import CellProblem, Rung
+from .._estimates._cells import CellProblem, Rung, TableCells
 from .._estimates._field import Field
 from .._estimates._problem import CurveProblem
 from .._estimates._risk import curve_contrast, error_maps, tabulate_risk
-from .._lazy import lazy
 from .._rules._path import Path
 from .._rules._plans import Plan, TabledPlan
 from ..kernels import get_kernel, shape_of, variance_curve
@@ -31,11 +30,10 @@ from ._fit import BIAS_ROWS, Fit
 # fit's window; the step in widths of what the fit resolves, and at most; and the squared bias, in
 # variances.
 _WIDENING, _STEP, _LONGEST_STEP, _BIAS = {1: 1.2, 2: 1.4}, {1: 0.6, 2: 1.2}, {1: 0.05, 2: 0.1}, 0.5
-# The share of the pilot's doubt that counts at a point, and in a band. Its errors and the fit's own
-# are in part the same.
-_DOUBT, _DOUBT_IN_BAND = 0.1, 0.4
-# The same for the bias that the pilot sees, which holds some of the noise.
-_SEEN_BIAS = 0.8
+# What the bias that the pilot sees, and its doubt, add to the squared error. At a point they count
+# less than in full, as the pilot's errors and the fit's own are in part the same. A band must hold
+# where the pilot has rounded a bend off.
+_BIAS_SHARES = {"pointwise": (0.8, 0.17), "simultaneous": (2.0, 0.8)}
 _SIMULATIONS = 4000
 
 
@@ -112,7 +110,7 @@ class CurveSlope(Slope):
         return curve_contrast(smoother, sample.weight, self.stencil)
 
     def half_width(self, X: Array, level: float, kind: str) -> Array:
-        x, mass, excess, errors = self._simulated_errors
+        x, mass, excess, errors = self._simulate_errors(kind)
         if kind == "simultaneous":
             multiple = np.quantile(errors.max(axis=0), min(level, 1 - 10 / _SIMULATIONS))
             # Past what the simulation resolves, the tail is taken to be normal.
@@ -138,8 +136,7 @@ class CurveSlope(Slope):
             np.clip(mass @ self.noise.error(x[:, None]) + self.problem.model.doubt, 1e-7, 2.0)
         )
 
-    @lazy
-    def _simulated_errors(self) -> tuple[Array, Array, Array, Array]:
+    def _simulate_errors(self, kind: str) -> tuple[Array, Array, Array, Array]:
         """The bins, their mass, the squared error over the variance, and errors in its root."""
         pilot, rng = self.problem.pilot, np.random.default_rng(0)
         x, mass = pilot.bins.x, pilot.bins.weight / pilot.bins.weight.sum()
@@ -151,8 +148,9 @@ class CurveSlope(Slope):
         noise = weights * np.sqrt(pilot.variance / pilot.bins.precision)
         bias, doubt = missed @ pilot.mean, missed @ vectors * np.sqrt(values.clip(0.0))
         variance = (noise**2).sum(axis=1)
-        squared_error = variance + _SEEN_BIAS * bias**2 + _DOUBT * (doubt**2).sum(axis=1)
-        parts = np.column_stack([noise, bias, _DOUBT_IN_BAND**0.5 * doubt])
+        seen, doubted = np.sqrt(_BIAS_SHARES[kind])
+        parts = np.column_stack([noise, seen * bias, doubted * doubt])
+        squared_error = (parts**2).sum(axis=1)
         errors = parts @ rng.standard_normal((parts.shape[1], _SIMULATIONS))
         freedom = 2 / self._noise_error(x, mass)
         errors /= np.sqrt(squared_error[:, None] * rng.chisquare(freedom, _SIMULATIONS) / freedom)
@@ -181,10 +179,11 @@ class CellSlope(Slope):
                 local[0] + local[1] - 2 * middle, 0.0
             )
         path, places = self.plan.path, [lattice.place(at) for at, _ in terms]
-        # Two Gaussian windows correlate as exp(−d² / 4h²). Skewed lines act as a narrower one.
-        width = (
-            path.bandwidth[lattice.axes] * shape_of(self.kernel).sd * (0.75 if path.share else 1.0)
-        )
+        # Two Gaussian windows correlate as exp(−d² / 4h²), and a flat one acts as if h were 0.2.
+        # Measured on the weights, skewed lines on a trend's residuals act as a narrower window.
+        width = path.bandwidth[lattice.axes] * shape_of(self.kernel).sd
+        width *= 0.75 if path.share and isinstance(self.problem, TableCells) else 1.0
+        width = (width**-4 + 0.2**-4) ** -0.25
         for (first, (_, a)), (second, (_, b)) in product(zip(places, terms, strict=True), repeat=2):
             shared = np.exp(-(((first - second) / (2 * width)) ** 2).sum(axis=1))
             variance += a * b * shared * np.mean(local, axis=0)

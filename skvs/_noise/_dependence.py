@@ -27,7 +27,7 @@ _STRETCH, _GROUPED_ROWS = 1200, 4000
 # A stretch must be this many times its own long-run inflation, or it is taken from sparser rows.
 _LEAST_LENGTHS = 25
 # The waves of the spline: a few rows for each, up to a limit that bounds the time.
-_ROWS_PER_WAVE, _MOST_WAVES = 6, 60
+_ROWS_PER_WAVE, _MOST_WAVES = 5, 60
 # The trend for groups is fitted to all rows at once, and may have this many entries: 1.6 GB.
 _MOST_ENTRIES = 2e8
 # The sandwich over the groups counts once it passes the model's variance by this factor, as it
@@ -49,8 +49,7 @@ def find_dependence(
     for _ in range(2 if sample.n_features > 1 else 1):
         if basis is not None and sample.n_features > 1:
             rest = replace(units, y=units.y - _other_terms(sample, units, basis, found))
-        shows = serial and step > 0 and (grouped or not serial_signs(rest.time, rest.y).is_curve)
-        found = _estimate(sample, rest, shows, grouped)
+        found = _estimate(sample, rest, serial and step > 0, grouped)
     if not (found.correlation or grouped):
         return sample, model, 0.0
 
@@ -103,8 +102,15 @@ def _other_terms(sample: Sample, units: Units, basis: Basis, found: Dependence) 
 
 
 def _estimate(sample: Sample, units: Units, serial: bool, grouped: bool) -> Dependence:
-    if not (serial or grouped):
+    signs = serial_signs(units.time, units.y)
+    if not (grouped or (serial and not signs.is_noiseless)):
         return Dependence()
+    if signs.is_fast_curve and not grouped:
+        # The spline must follow the curve, and it has only so many waves.
+        length = min(_MOST_WAVES * _ROWS_PER_WAVE, len(units))
+        starts = length * evenly_spaced(len(units) // length, 2 * _STRETCH // length)
+        stretches = [_with_spline(sample, units[start : start + length]) for start in starts]
+        return choose_dependence(stretches, _usual_step(units), False)
     stride = 1
     while True:
         parts = _some_groups(units, serial) if grouped else _stretches(units[::stride])

@@ -32,6 +32,11 @@ _LEAST_SCALE = 2e-3
 _STEEP = 3.5
 
 
+# Fits a sample under a gain. It returns the fit at points in that sample's units, and the usual
+# weight of a row in its own fit.
+Fitter = Callable[[Sample, float, Array], tuple[Array, float]]
+
+
 @dataclass(frozen=True)
 class Trust:
     """Each row's weight from 0 to 1, and the factor that they put on the variance of a fit."""
@@ -45,9 +50,9 @@ def find_trust(
     y: Array,
     weight: Array | None,
     schema: Schema,
-    fitted: Callable[[Sample, float, Array], Array],
+    fitted: Fitter,
 ) -> Trust:
-    """Judge the rows. `fitted` fits a sample under a gain, and predicts at points in its units."""
+    """Judge the rows, which are in the caller's units and order."""
     codes = np.zeros(len(y), dtype=bool)
     counted = np.ones(len(y), dtype=bool) if weight is None else weight > 0
     codes[counted] = missing_value_codes(y[counted])
@@ -59,10 +64,9 @@ def find_trust(
     for step in range(n_rounds if not sample.is_curve else _ROUNDS * (len(sample.y) < _MANY_ROWS)):
         report(f"weighing the rows, round {step + 1}")
         again = rows.sample(rows.y, trust.weights)
-        fit = (
-            fitted(again, trust.gain, again.standardize(sample.X)) * again.y_scale + again.y_centre
-        )
-        trust = rows.judge(fit[repeats.group] if repeats else fit)
+        fit, leverage = fitted(again, trust.gain, again.standardize(sample.X))
+        fit = fit * again.y_scale + again.y_centre
+        trust = rows.judge(fit[repeats.group] if repeats else fit, leverage)
     weights = 1.0 * ~codes
     weights[sample.order] = trust.weights
     return Trust(weights, trust.gain)
@@ -90,11 +94,11 @@ class _Rows:
         schema = Schema(own.weight_type.replace("sampling", "auto"), own.n_levels, own.period)
         return build_sample(self._X, y, self._weight, schema, trust)
 
-    def first_fit(self, fitted: Callable[[Sample, float, Array], Array]) -> Array:
+    def first_fit(self, fitted: Fitter) -> Array:
         """Return a fit that no single row can spoil: running medians, or one of y within fences."""
         if not self._sample.is_curve:
             tamed = self.sample(np.clip(self.y, *self._fences), None)
-            fit = fitted(tamed, 1.0, tamed.standardize(self._sample.X))
+            fit = fitted(tamed, 1.0, tamed.standardize(self._sample.X))[0]
             return (fit * tamed.y_scale + tamed.y_centre)[self._at]
         y = self.y if len(self._sample.y) == len(self.y) else self.y[self._atoms(len(self.y))[0]]
         mode = "wrap" if self._sample.period[0] else "mirror"
@@ -105,7 +109,7 @@ class _Rows:
             return self._median
         return self._at_rows(ndimage.uniform_filter1d(median, _AVERAGED, mode=mode))
 
-    def judge(self, fit: Array, first: bool = False) -> Trust:
+    def judge(self, fit: Array, leverage: float = 0.0, first: bool = False) -> Trust:
         residual, some, sample = np.abs(self.y - fit) * self._root, self._some, self._sample
         X, squares = self._X[some], residual[some] ** 2 + self._floor**2
         for _ in range(3 if first else 1):
@@ -115,7 +119,8 @@ class _Rows:
             count = np.ones(len(some))
             self._scale = noise_from_squares(sample, self._at[some], clipped, count)[0]
         assert self._scale is not None
-        scale = np.sqrt(self._scale(self._X))
+        # The fit draws near to the rows that it uses, and not to one that was set aside.
+        scale = np.sqrt(self._scale(self._X)) / (1 - min(leverage, 0.6)) ** 1.5
         if self._median is not None:
             # A peak or a jump that the fit rounds off is no gross error: the median follows it.
             missed = np.flatnonzero((np.abs(fit - self._median) + self._steps) > _STEEP * scale)

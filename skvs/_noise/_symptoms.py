@@ -43,11 +43,14 @@ class SerialSigns:
         return self.early > least and self.late < min(self.early + _LARGE / 2, _LEVELS_OFF)
 
     @property
-    def is_curve(self) -> bool:
-        """Whether the differences between neighbours are those of a fast curve, more than noise."""
-        return (
-            self.late > max(self.early + _LARGE, _LEVELS_OFF / 2) or self.late > 1.4 * _LEVELS_OFF
-        )
+    def is_fast_curve(self) -> bool:
+        """Whether the curve bends within a few rows."""
+        return self.late > max(self.early + _LARGE, _LEVELS_OFF / 2) or self.is_noiseless
+
+    @property
+    def is_noiseless(self) -> bool:
+        """Whether even the nearest neighbours differ by the curve, more than by noise."""
+        return min(self.early, self.late) > 1.3 * _LEVELS_OFF
 
 
 def serial_signs(time: Array, y: Array) -> SerialSigns:

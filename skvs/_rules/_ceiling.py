@@ -13,7 +13,8 @@ from ._plans import TabledPlan
 from ._request import Choice, Request
 
 # The share of the rows for which the ceiling must be within reach.
-CAPPED_SHARE = 0.9
+# And, where no pilot weighs the cost, the share whose windows it leaves alone.
+CAPPED_SHARE, UNTOUCHED_SHARE = 0.9, 0.85
 # All are tuned on the accuracy benchmark. How far a window may widen where no pilot sets a limit,
 # and at most. Wider lowers the ceiling, at more error.
 _BLIND_WIDENING, _MOST_WIDENING = 2.0, 8.0
@@ -34,17 +35,16 @@ def cap_curve(problem: CurveProblem, request: Request, plain: Choice) -> Choice:
     if domain is not None:
         knots = np.union1d(knots, domain.clip(x[0], x[-1]))
     mass, inside = problem.pilot.bins.mass_around(knots), within(path, domain, knots[:, None])
-    room, proposed = np.log(_BLIND_WIDENING), None
-    if isinstance(plain.plan, TabledPlan):
-        table, sample = (
-            problem.risk(curve.share_mise if path.share is None else path.share),
-            problem.sample,
-        )
-        base = np.interp(knots, plain.plan.knots, plain.plan.positions)
-        room = np.interp(knots, table.x, table.limits[1] - table.best).clip(
-            0.0, np.log(_MOST_WIDENING)
-        )
-        proposed = table.lowest_ceiling() * sample.variance_mass.sum() / sample.tuning_mass.sum()
+    room, proposed, sample = np.log(_BLIND_WIDENING) + 0 * knots, None, problem.sample
+    if problem.pilot.resolved:
+        table = problem.risk(curve.share_mise if path.share is None else path.share)
+        if isinstance(plain.plan, TabledPlan):
+            base = np.interp(knots, plain.plan.knots, plain.plan.positions)
+            proposed = (
+                table.lowest_ceiling() * sample.variance_mass.sum() / sample.tuning_mass.sum()
+            )
+        widest = np.interp(knots, table.x, table.limits[1]) - np.log(path.bandwidth[0]) - base
+        room = widest.clip(0.0, np.log(_MOST_WIDENING))
     room = room + inside * np.maximum(-np.log(path.bandwidth[0] * sd) - base - room, 0.0)
 
     def parameters(widening: Array) -> tuple[Array, Array]:
@@ -66,7 +66,7 @@ def cap_curve(problem: CurveProblem, request: Request, plain: Choice) -> Choice:
     least = variance.argmin(axis=0) <= np.arange(_N_WIDENINGS)[:, None]
     variance = np.maximum.accumulate(np.where(least, variance.min(axis=0), variance)[::-1])[::-1]
 
-    target = weighted_quantile(variance[0], mass, 0.5) if proposed is None else proposed
+    target = weighted_quantile(variance[0], mass, UNTOUCHED_SHARE) if proposed is None else proposed
     target = max(target, weighted_quantile(variance[-1], mass, CAPPED_SHARE) / _MARGIN)
     target = float(max(target, variance[-1, inside == 1].max(initial=0.0) / _MARGIN))
     excess = np.log(variance / (_MARGIN * target))

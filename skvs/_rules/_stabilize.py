@@ -10,7 +10,7 @@ from .._estimates._problem import CurveProblem, Problem
 from .._progress import report
 from .._theory._skewing import level_range
 from ..weights import FLAT, Queries
-from ._ceiling import CAPPED_SHARE, cap_curve
+from ._ceiling import CAPPED_SHARE, UNTOUCHED_SHARE, cap_curve
 from ._ladder import LadderPlan
 from ._level_curve import level_curve
 from ._levels import asymptotic_level, choose_level
@@ -81,7 +81,8 @@ def _level_points(problem: Problem, request: Request, choice: Choice) -> Choice:
     target = float(weighted_quantile(lowest, mass, problem.target_level))
     if not path.narrows:
         reached = np.minimum(variance_at(at, blind_limits(problem, path, None, at)[1]), lowest)
-        target = max(target, float(weighted_quantile(reached, mass, CAPPED_SHARE)))
+        untouched = weighted_quantile(lowest, mass, UNTOUCHED_SHARE)
+        target = float(max(target, untouched, weighted_quantile(reached, mass, CAPPED_SHARE)))
     elif path.share is None and problem.target_level == Problem.target_level:
         ratio = np.exp(path.span(curve))
         low, high = weighted_quantile(lowest, mass, [0.1, 0.9])

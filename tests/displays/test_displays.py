@@ -152,3 +152,14 @@ def test_a_pipeline_with_an_encoder_and_an_imputer(levels, held):
     assert_allclose(display.mean, pipeline.predict(pd.DataFrame({"dose": display.x, "site": held})))
     by_site = CurveDisplay.from_estimator(pipeline, table, Y, feature="site")
     assert list(by_site.x) == sorted(set(levels))
+
+
+def test_one_curve_a_level(rng):
+    X = pd.DataFrame({"x": rng.random(200), "kind": pd.Categorical(["a", "b"] * 100)})
+    y = X["x"] + (X["kind"] == "b") + 0.1 * rng.normal(size=200)
+    model = LocalLinear().fit(X, y)
+    first = CurveDisplay.from_estimator(model, X, y, by="kind")
+    for display, level in zip([first, *first.others], "ab", strict=True):
+        assert display.name == level
+        rows = pd.DataFrame({"x": display.x, "kind": level})
+        np.testing.assert_allclose(display.mean, model.predict(rows))

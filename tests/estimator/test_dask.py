@@ -10,6 +10,7 @@ import pytest
 from skvs import ConvexCombination, LocalLinear, VSWeightingCC
 
 da, dd = pytest.importorskip("dask.array"), pytest.importorskip("dask.dataframe")
+dask = pytest.importorskip("dask")
 distributed = pytest.importorskip("distributed")
 
 
@@ -103,8 +104,17 @@ def test_a_cluster_with_less_memory_than_the_data_and_a_worker_that_dies(tmp_pat
     )
     assert rows.nbytes > limit
     settings = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None}
-    cluster = distributed.LocalCluster(memory_limit=limit, local_directory=tmp_path, **settings)
-    with cluster, distributed.Client(cluster):
+    # No spilling: a worker that held the rows would be killed.
+    memory = {f"distributed.worker.memory.{name}": False for name in ("target", "spill", "pause")}
+    with (
+        dask.config.set(
+            {**memory, "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 1 << 26}
+        ),
+        distributed.LocalCluster(
+            memory_limit=limit, local_directory=tmp_path, host="127.0.0.1", **settings
+        ) as cluster,
+        distributed.Client(cluster),
+    ):
         model = ConvexCombination().fit(rows[:, :2], rows[:, 2])
     assert marker.exists()
     assert len(pickle.dumps(model)) < 20e6

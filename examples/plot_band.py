@@ -1,4 +1,9 @@
-"""A band of one width, beside an ordinary smoother's band on the same data."""
+"""
+A band of one width
+===================
+
+Beside it, an ordinary smoother's band on the same simulated data.
+"""
 
 import numpy as np
 from matplotlib import pyplot

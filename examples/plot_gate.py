@@ -1,4 +1,9 @@
-"""The feasibility check as a gate in a pipeline, and the plots that explain its verdict."""
+"""
+The feasibility check
+=====================
+
+The checker as a gate in a pipeline, and the plots that explain its verdict.
+"""
 
 import numpy as np
 from matplotlib import pyplot
