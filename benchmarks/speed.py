@@ -80,10 +80,10 @@ def peer_rows() -> Iterator[list]:
         )
     if classic := peer("statsmodels.nonparametric.kernel_regression", "statsmodels"):
         rng = np.random.default_rng(0)
-        X = rng.random((2000, 3))
-        y = np.sin(2 * np.pi * X[:, 0]) + 4 * (X[:, 1] - 0.5) ** 2 + 0.3 * rng.normal(size=2000)
+        X = rng.random((500, 3))
+        y = np.sin(2 * np.pi * X[:, 0]) + 4 * (X[:, 1] - 0.5) ** 2 + 0.3 * rng.normal(size=500)
         yield against(
-            "2000 rows, 3 features, defaults",
+            "500 rows, 3 features, defaults",
             "`KernelReg`",
             lambda: classic.KernelReg(y, X, "ccc", reg_type="ll", bw="cv_ls").fit(X),
             partial(ours, X=X, y=y, queries=X),

@@ -22,8 +22,8 @@ _PARAMETERS = """
         in `fit` gets the fit pooled over levels.
     algorithm : {"auto", "exact", "cells"}, default="auto"
         With several features: sum over the rows, or over a grid whose size does not grow with
-        their number. "auto" takes the grid for the automatic bandwidth past 4000 rows, and for
-        any other past 250,000.
+        their number. "auto" takes the grid for the automatic bandwidth past 4000 rows (12,000
+        with `correlation` or `groups`), and for any other past 250,000.
     correlation : None or "auto", default=None
         "auto" estimates the serial correlation of the noise along the first feature, and allows
         for it in the bandwidth, the standard errors and the stabilization.
