@@ -36,9 +36,9 @@ def additive_noise(
         contrast[np.arange(len(own)), own] -= 1
         expected = precision[own] * (contrast**2 @ (1 / precision))
         # A row far from the others can have a residual of great variance, which tells no more.
-        worth = 1 / (np.maximum(expected, 1.0) * count[own] ** 2)
+        worth = 1 / (np.maximum(expected, 1.0) * np.maximum(count[own], 1.0) ** 2)
         total[block] += worth * precision[own] * (contrast @ sample.y) ** 2
-        freedom[block] += worth * expected
+        freedom[block] += worth * expected * np.minimum(count[own], 1.0)
     return noise_from_squares(sample, rows, total, freedom)
 
 

@@ -104,7 +104,7 @@ class _Rows:
         mode = "wrap" if self._sample.period[0] else "mirror"
         median = ndimage.median_filter(y, min(_WINDOW, len(y) // 4 * 2 + 1), mode=mode)
         steps = ndimage.maximum_filter1d(np.abs(np.diff(median, append=median[-1])), _WINDOW // 2)
-        self._median, self._steps = self._at_rows(median), self._at_rows(steps)
+        self._median, self._steps, self._in_order = self._at_rows(median), self._at_rows(steps), y
         if len(self._sample.y) < _MANY_ROWS:
             return self._median
         return self._at_rows(ndimage.uniform_filter1d(median, _AVERAGED, mode=mode))
@@ -123,7 +123,9 @@ class _Rows:
         scale = np.sqrt(self._scale(self._X)) / (1 - min(leverage, 0.6)) ** 1.5
         if self._median is not None:
             # A peak or a jump that the fit rounds off is no gross error: the median follows it.
+            # It follows a crowd of wild rows too, but those lie on no smooth path.
             missed = np.flatnonzero((np.abs(fit - self._median) + self._steps) > _STEEP * scale)
+            missed = missed[self._roughness(missed) < _STEEP * scale[missed] + self._steps[missed] / 3]
             own = np.abs(self.y[missed] - self._median[missed]) - 2 * self._steps[missed]
             residual[missed] = np.clip(own, 0.0, residual[missed])
         z = residual / scale
@@ -134,6 +136,12 @@ class _Rows:
         trust, doubted = np.ones(len(z)), z > _SHAPES[best][0]
         trust[doubted] = ramp(z[doubted], *_SHAPES[best][::-1])
         return Trust(trust, gains[best])
+
+    def _roughness(self, rows: Array) -> Array:
+        """Return the median size of the second differences around some rows."""
+        y = self._in_order
+        places = self._at_rows(np.arange(len(y)))[rows, None] + np.arange(_WINDOW) - _WINDOW // 2
+        return np.median(np.abs(np.diff(y.take(places, mode="clip"), 2)), axis=1)
 
     def _atoms(self, most: int) -> tuple[Array, Array]:
         """Return at most so many rows that are no copies, with their weight, in a fixed order."""
