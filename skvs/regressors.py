@@ -392,6 +392,6 @@ def _stabilizing(
     estimator: VSBandwidthCC | VSWeightingCC, request: Request, problem: Problem
 ) -> Request:
     rule = check_option(
-        "stabilization", estimator.stabilization, ("exact", "ceiling", "asymptotic")
+        "stabilization", estimator.stabilization, ("exact", "asymptotic", "ceiling")
     )
     return replace(request, stabilization=rule, domain=check_domain(estimator, problem.sample))

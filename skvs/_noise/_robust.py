@@ -125,7 +125,9 @@ class _Rows:
             # A peak or a jump that the fit rounds off is no gross error: the median follows it.
             # It follows a crowd of wild rows too, but those lie on no smooth path.
             missed = np.flatnonzero((np.abs(fit - self._median) + self._steps) > _STEEP * scale)
-            missed = missed[self._roughness(missed) < _STEEP * scale[missed] + self._steps[missed] / 3]
+            missed = missed[
+                self._roughness(missed) < _STEEP * scale[missed] + self._steps[missed] / 3
+            ]
             own = np.abs(self.y[missed] - self._median[missed]) - 2 * self._steps[missed]
             residual[missed] = np.clip(own, 0.0, residual[missed])
         z = residual / scale
