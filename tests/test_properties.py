@@ -42,6 +42,7 @@ def test_the_fast_route_equals_the_reference(sample, kernel, width, skew_weight)
     assert_allclose(model.fit(X, y, weight).predict(X[:5]), expected, atol=1e-8 * y.std())
 
 
+@pytest.mark.filterwarnings("error::skvs.NoiseWarning")
 @seeded
 @given(samples(), regressors, kernels, st.sampled_from(["auto", "cv", 0.02]))
 def test_lines_are_reproduced(sample, regressor, kernel, bandwidth):

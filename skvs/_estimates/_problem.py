@@ -146,7 +146,7 @@ class Problem:
 
     def residuals(self, X: Array, y: Array) -> Array:
         """Return y less a rough fit, with several features."""
-        columns = np.column_stack([np.ones(len(y)), X[:, 1:][:, : len(y) // 4]])
+        columns = np.column_stack([np.ones(len(y)), X[:, : max(len(y) // 4, 2)]])
         return y - columns @ np.linalg.lstsq(columns, y, rcond=1e-9)[0]
 
     def effects(self, bandwidth: Array) -> list[str]:

@@ -147,10 +147,10 @@ class CurveSlope(Slope):
         values, vectors = np.linalg.eigh(pilot.covariance)
         noise = weights * np.sqrt(pilot.variance / pilot.bins.precision)
         bias, doubt = missed @ pilot.mean, missed @ vectors * np.sqrt(values.clip(0.0))
-        variance = (noise**2).sum(axis=1)
+        variance = (noise**2).sum(axis=1) + 1e-200
         seen, doubted = np.sqrt(_BIAS_SHARES[kind])
         parts = np.column_stack([noise, seen * bias, doubted * doubt])
-        squared_error = (parts**2).sum(axis=1)
+        squared_error = (parts**2).sum(axis=1) + 1e-200
         errors = parts @ rng.standard_normal((parts.shape[1], _SIMULATIONS))
         freedom = 2 / self._noise_error(x, mass)
         errors /= np.sqrt(squared_error[:, None] * rng.chisquare(freedom, _SIMULATIONS) / freedom)

@@ -18,7 +18,7 @@ from ._symptoms import least_step, missing_value_codes
 _SHAPES = (3.2, 6.0), (2.0, 5.0), (0.8, 4.2), (0.0, 3.4), (0.0, 2.6)
 # What each later shape must gain, as a factor on the variance, so that chance does not pick it.
 _SHAPE_COST = 1.03
-# The scale is that of residuals clipped at this multiple of it, which resists a third of them
+# The scale is that of residuals clipped at this multiple of it, which resists a few of them
 # being wild. Then follows the mean square of a standard normal that is clipped there.
 _CLIP, _CLIPPED_SQUARE = 1.5, 0.7785
 # The fits before the last. A long curve needs none: an average of its running medians over so many

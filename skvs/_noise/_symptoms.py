@@ -1,5 +1,6 @@
 """Quick signs of serial correlation and of gross errors. Neither needs a fit of the curve."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import product
 
@@ -14,7 +15,11 @@ _LAGS = 1, 3, 6
 # The standard deviation of one comparison, with that of its neighbours.
 _COMPARISON_SD = 0.72
 # The score and the size that call for a warning.
-_CLEAR, _LARGE = 3.0, 0.1
+_CLEAR, _LARGE = 3.2, 0.1
+# Squares this many times the usual ones belong to a feature of the curve.
+_FEATURE = 10.0
+# Distances below this share of y's standard deviation come from rounding.
+_ROUNDING = 1e-8
 # Differences of noise level off with the lag, and those of a curve grow faster than this.
 _LEVELS_OFF = 0.42
 # A gross error lies this many times farther from a running median than this share of the rows do,
@@ -26,51 +31,63 @@ _VISIBLE = 0.05
 _FEW_ROWS = 500
 # A code lies this many ranges of the other values away from them. There may be so many codes.
 _CODE_GAP, _MOST_CODES = 5.0, 3
+# Beyond the other rows, a curve may cross this many ranges of y in one range of a feature.
+_STEEPEST = 20.0
 
 
 @dataclass(frozen=True)
 class SerialSigns:
-    """How much second differences grow from the first lag to the second, and on to the third."""
+    """Each row's squared distance from the chords of its near and its farther neighbours.
 
-    early: float
-    late: float
-    count: int
+    Under independence either is as likely to be larger, however the noise is distributed.
+    """
+
+    squares: Array
 
     @property
     def is_clear(self) -> bool:
         """Whether the rows surely share their noise."""
-        least = max(_LARGE, _CLEAR * _COMPARISON_SD / max(self.count, 1) ** 0.5)
-        return self.early > least and self.late < min(self.early + _LARGE / 2, _LEVELS_OFF)
+        if not self.squares.size:
+            return False
+        # Round a sharp feature the distances grow with the lag, whatever the noise.
+        local = np.convolve(self.squares.sum(axis=0), np.ones(_LAGS[-1]), "same")
+        usual = np.median(local)
+        quiet = self.squares.compress(local <= _FEATURE * usual, axis=1)
+        early, late = _growth(quiet)
+        least = max(_LARGE, _CLEAR * _COMPARISON_SD / quiet.shape[1] ** 0.5)
+        levels_off = late < min(early + _LARGE / 2, _LEVELS_OFF)
+        return early > least and levels_off and bool(usual > _ROUNDING**2)
 
     @property
     def is_fast_curve(self) -> bool:
         """Whether the curve bends within a few rows."""
-        return self.late > max(self.early + _LARGE, _LEVELS_OFF / 2) or self.is_noiseless
+        early, late = _growth(self.squares)
+        return late > max(early + _LARGE, _LEVELS_OFF / 2) or self.is_noiseless
 
     @property
     def is_noiseless(self) -> bool:
         """Whether even the nearest neighbours differ by the curve, more than by noise."""
-        return min(self.early, self.late) > 1.3 * _LEVELS_OFF
+        return min(_growth(self.squares)) > 1.3 * _LEVELS_OFF
+
+
+def _growth(squares: Array) -> list[float]:
+    """Return how much the distances grow from the first lag to the second, and on to the third."""
+    gains = (squares[1:] - squares[:-1]) / (squares[1:] + squares[:-1] + 1e-26)
+    return list(map(float, gains.sum(axis=1) / max(squares.shape[1], 1)))
 
 
 def serial_signs(time: Array, y: Array) -> SerialSigns:
-    """Compare each row's distance from the chords of its near and its farther neighbours.
-
-    Under independence either is as likely to be larger, however the noise is distributed.
-    """
     start = max(len(y) - MOST_ROWS, 0) // 2
     time, y, reach = time[start : start + MOST_ROWS], y[start : start + MOST_ROWS], _LAGS[-1]
     size = len(y) - 2 * reach
     if size < reach:
-        return SerialSigns(0.0, 0.0, 0)
+        return SerialSigns(np.empty((len(_LAGS), 0)))
     before, after = (
         np.arange(reach, reach + size) + sign * np.array(_LAGS)[:, None] for sign in (-1, 1)
     )
     right = (time[reach:-reach] - time[before] + 1e-15) / (time[after] - time[before] + 2e-15)
     off = y[before] + right * (y[after] - y[before]) - y[reach:-reach]
-    squares = off * off / (1 + right * (right - 1))
-    early, late = (np.diff(squares, axis=0) / (squares[1:] + squares[:-1] + 1e-26)).mean(axis=1)
-    return SerialSigns(float(early), float(late), size)
+    return SerialSigns(off * off / (1 + right * (right - 1)))
 
 
 def missing_value_codes(y: Array) -> Array:
@@ -94,26 +111,45 @@ def least_step(y: Array) -> float:
     return float(steps.min()) if 0 < len(steps) < len(y) / 3 else 0.0
 
 
-def has_gross_errors(y: Array, weight: Array | None) -> bool:
-    """Whether a few wild values hold enough of the noise to move a fit. Rows are in their order."""
+def has_gross_errors(
+    X: Array, y: Array, weight: Array | None, tamed: Callable[[Array], Array]
+) -> bool:
+    """Whether a few wild values hold enough of the noise to move a fit. Rows are sorted.
+
+    `tamed` gives the y of some rows on a scale on which mere skewness does not stand out.
+    """
     n_rows, rows = len(y), np.arange(min(len(y), MOST_ROWS)) + max(len(y) - MOST_ROWS, 0) // 2
-    size = len(rows)
     if n_rows > MOST_ROWS:
         around = np.arange(-2 * _WINDOW, 2 * _WINDOW)
         rows = np.concatenate([rows, y.argmin() + around, y.argmax() + around])
         rows = (n_rows - 1) - np.abs(n_rows - 1 - np.abs(rows))
-    y = y[rows]
-    if size >= _WINDOW and missing_value_codes(y).any():
+    X, y, weight = X[rows], y[rows], None if weight is None else weight[rows]
+    if n_rows >= _WINDOW and _unexplained(missing_value_codes(y), X, y).any():
         return True
-    if size < 3 * _WINDOW:
+    if n_rows < 3 * _WINDOW or not _stands_out(X, y, weight, n_rows):
         return False
+    return _stands_out(X, tamed(rows), weight, n_rows)
+
+
+def _unexplained(suspect: Array, X: Array, y: Array) -> Array:
+    """Clear the suspects that lie so far out in X that a steep curve could have led there."""
+    if not suspect.any():
+        return suspect
+    rows = np.column_stack([X, y])
+    low, high = rows[~suspect].min(axis=0), rows[~suspect].max(axis=0)
+    beyond = np.maximum(low - rows, rows - high) / (high - low + 1e-12)
+    return suspect & (beyond[:, :-1].max(axis=1) < np.maximum(beyond[:, -1] / _STEEPEST, 1.0))
+
+
+def _stands_out(X: Array, y: Array, weight: Array | None, n_rows: int) -> bool:
+    size = min(n_rows, MOST_ROWS)
     padded = np.concatenate([y[3:0:-1], y, y[-2:-5:-1]])
     windows = np.sort(np.lib.stride_tricks.sliding_window_view(padded, _WINDOW))
     distance = np.abs(y - windows[:, _WINDOW // 2])
     # At the top of a sharp peak the neighbours differ about as much. At a wild value they do not.
     steep = _STEEP * np.minimum(windows[:, -3] - windows[:, 1], windows[:, -2] - windows[:, 2])
     if weight is not None:
-        distance, steep = np.sqrt(weight[rows]) * [distance, steep]
+        distance, steep = np.sqrt(weight) * [distance, steep]
     usual = max(np.partition(distance, int(_USUAL * size))[int(_USUAL * size)], least_step(y))
     wild = distance > _GROSS * np.maximum(usual, steep)
     wild &= distance > _VISIBLE * np.ptp(windows[:, _WINDOW // 2])
@@ -121,4 +157,5 @@ def has_gross_errors(y: Array, weight: Array | None) -> bool:
     for end in (slice(0, 5), slice(size - 5, size)):
         wild[end] &= abs(np.sign(np.diff(y[end])).sum()) < 4
     squares = distance**2 * np.where(np.arange(len(y)) < size, n_rows / size, 1.0)
-    return bool(squares @ wild > (squares @ ~wild) * min(1.0, _FEW_ROWS / n_rows) ** 0.5 + 1e-20)
+    bearable = (squares @ ~wild) * min(1.0, _FEW_ROWS / n_rows) ** 0.5
+    return bool(squares @ _unexplained(wild, X, y) > bearable + 1e-20)

@@ -65,7 +65,9 @@ def coverage(model, draw, truth, n_seeds=20):
 def test_coverage_with_defaults(regressor, case):
     truth = chance(GRID[:, 0]) if "0/1" in case else np.sin(6 * GRID[:, 0])
     model = regressor()
-    assert 0.9 <= coverage(model, CASES[case], truth) <= 0.99
+    # The errors of a table of counts move together, so its mean coverage needs more samples.
+    n_seeds = 60 if case == "0/1 counts" else 20
+    assert 0.9 <= coverage(model, CASES[case], truth, n_seeds) <= 0.99
     assert model.weight_type_ == ("frequency" if case == "0/1 counts" else "sampling")
 
 

@@ -125,3 +125,12 @@ def test_clean_data_give_none(n_features, rng):
     for values in (y, truth, np.exp(8 * x), truth + rng.exponential(size=300), *discrete):
         LocalLinear().fit(X, values)
     LocalLinear().fit(X[:, :1], peak + 0.001 * y)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("n_features", [1, 2])
+def test_a_skewed_y_or_a_row_far_out_gives_none(n_features, rng):
+    X, y, _ = wave(rng, 500, n_features)
+    LocalLinear().fit(X, rng.lognormal(X[:, 0], 1.2))
+    X[0, -1] = 300
+    LocalLinear().fit(X, y + X[:, -1])

@@ -24,7 +24,10 @@ def test_the_curve_closes(regressor, bandwidth, n_features, rng):
     np.testing.assert_allclose(weights @ y, mean, atol=1e-9)
     np.testing.assert_allclose(np.sqrt(weights**2 @ model.noise_variance(X)), std, rtol=1e-3)
     low, high = model.predict_interval(seam, kind="simultaneous").T
-    assert np.all((high - low > 4 * std) & (high - low < 30 * std))
+    assert np.all((high - low > 4 * std) & (low < np.e) & (np.e < high))
+    # A given bandwidth of 2 flattens the peak, and the band must make room for that bias.
+    room = np.maximum(30 * std, 4 * np.abs(mean - np.e) * (bandwidth == 2))
+    assert np.all(high - low < room)
 
 
 def test_a_given_bandwidth_is_least_squares_round_the_circle(rng):
