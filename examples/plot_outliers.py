@@ -3,7 +3,8 @@ Outliers
 ========
 
 Yearly sunspot numbers, into which we have put spikes and two missing-value codes. The default fit
-warns. With ``robust=True`` the bad rows are set aside.
+warns. With ``robust=True`` the bad rows are set aside. Both fits also warn that the sunspot cycle
+could be correlated noise; here it is the curve that we want.
 """
 
 import numpy as np
