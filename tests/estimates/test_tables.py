@@ -112,3 +112,15 @@ def test_bands_are_narrow_and_cover(regressor):
         assert (high - low)[0] / 2 < 5 * model.predict(X[:1], return_std=True)[1][0]
         covered.append(np.all((low < truth) & (truth < high)))
     assert sum(covered) >= 7
+
+
+@pytest.mark.parametrize("shape", [(8, 4), (24, 24)])
+def test_noise_is_not_interpolated_when_columns_are_many(shape):
+    for seed in range(6):
+        rng = np.random.default_rng(seed)
+        X = rng.normal(size=shape)
+        y = X @ 0.6 ** np.arange(shape[1]) + 0.4 * rng.normal(size=shape[0])
+        model = ConvexCombination().fit(X, y)
+        assert np.std(model.predict(X) - y) > 0.02
+        assert list(model.feature_effects_.values()).count("curve") <= 2
+        assert np.abs(model.smoother_weights(X) @ y - model.predict(X)).max() < 1e-8
