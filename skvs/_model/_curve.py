@@ -26,8 +26,10 @@ _MANY_QUERIES, _VERY_MANY_QUERIES = 500, 100_000
 # Under a compact kernel: the error allowed in a table, in standard deviations of y; and the
 # constant of that error, measured so that nearly all cells pass.
 _ROUGH_ERROR, _STRAY = 1.7e-9, 0.35
-# A kink lies between the bins, and its size is uncertain. Tuned on the coverage benchmark.
-_KINK_MARGIN = 1.7
+# A kink lies between the bins, and its size is uncertain, so its bias is taken this many times. It
+# adds at most so many standard errors: a false one would add far more in the wide window of a
+# simple curve. Tuned on the coverage benchmark.
+_KINK_MARGIN, _MOST_KINK_BIAS = 2.2, 3.0
 
 
 class CurveFit(Fit):
@@ -97,8 +99,8 @@ class CurveFit(Fit):
         if self.problem.oracle is None:
             kinked, chance = kinked_curve(pilot)
             # Neither curve is sure, so the larger bias counts.
-            larger = np.maximum(_KINK_MARGIN * np.abs(missed @ kinked) - np.abs(mean), 0.0)
-            mean += np.sign(mean) * chance * larger
+            larger = _KINK_MARGIN * np.abs(missed @ kinked) - np.abs(mean)
+            mean += np.sign(mean) * chance * larger.clip(0.0, _MOST_KINK_BIAS * np.sqrt(variance))
         return points, pilot.bins.weight, mean / np.sqrt(variance), doubt / variance
 
     @lazy

@@ -16,14 +16,14 @@ from ._curve import CurveFit
 from ._fit import Fit
 
 _MESH_SIZE = 400
-# A one-sided 96% bound.
-_BIAS_SDS = 1.8
+# A one-sided 95% bound.
+_BIAS_SDS = 1.65
 # A row pulls the fit toward itself by a little more than variance / noise. This power of what is
 # left matches the variance of residuals under a Gaussian kernel.
 _OWN_PULL = 1.5
 # On few rows the pilot can miss a whole bend. Bands widen by this much, as the rows fall from the
 # first number to the second. Tuned on the coverage benchmark.
-_FEW_ROWS_MARGIN, _FEW_ROWS = 0.045, (400, 120)
+_FEW_ROWS_MARGIN, _FEW_ROWS = 0.09, (320, 110)
 _MOST_RESIDUALS = 20_000
 
 

@@ -30,6 +30,23 @@ def test_coverage_under_uneven_noise_and_density(regressor):
 
 
 @pytest.mark.statistical
+def test_bands_widen_for_a_kink_and_not_for_a_bend():
+    covered, multiples = [], []
+    for seed in range(30):
+        rng = np.random.default_rng(seed)
+        X, noise = rng.random((500, 1)), 0.2 * rng.normal(size=500)
+        smooth = np.sin(6 * X[:, 0])
+        truth = smooth + 5 * np.abs(X[:, 0] - 0.45)
+        model = ConvexCombination().fit(X, truth + noise)
+        low, high = model.predict_interval(X, kind="simultaneous").T
+        covered.append(np.all((low < truth) & (truth < high)))
+        mean, std = model.fit(X, smooth + noise).predict(X[:1], return_std=True)
+        multiples.append((model.predict_interval(X[:1], kind="simultaneous")[:, 1] - mean) / std)
+    assert sum(covered) >= 25
+    assert np.mean(multiples) <= 3.9
+
+
+@pytest.mark.statistical
 def test_coverage_with_two_features():
     pointwise, whole = [], []
     for seed in range(15):
