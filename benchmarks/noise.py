@@ -160,15 +160,18 @@ def clean_rows(seeds: range) -> Iterator[list]:
 
 def time_rows() -> Iterator[list]:
     rng = np.random.default_rng(FIRST_SEED)
-    for name, rows in (
-        ("clean", series(rng, 0.0, n_rows=10**6)),
-        ("ρ = 0.6", series(rng, 0.6, n_rows=10**6)),
+    clean, serial = (series(rng, rho, n_rows=10**6) for rho in (0.0, 0.6))
+    spikes = (rng.random(10**6) < 0.06) * rng.uniform(3, 10, 10**6)
+
+    def fit(noise: np.ndarray, settings: dict) -> Callable:
+        y = CURVES[0](clean.x) + noise
+        return partial(ConvexCombination(**settings).fit, clean.x[:, None], y)
+
+    for name, correlated, spiked in (
+        ("clean", clean.noise, clean.noise),
+        ("ρ = 0.6; 6% spikes", serial.noise, clean.noise + spikes),
     ):
-        X, y = rows.x[:, None], CURVES[0](rows.x) + rows.noise
-        jobs = [partial(ConvexCombination(**settings).fit, X, y) for settings in ({}, AUTO, ROBUST)]
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", NoiseWarning)
-            plain, *others = seconds(jobs)
+        plain, *others = seconds([fit(clean.noise, {}), fit(correlated, AUTO), fit(spiked, ROBUST)])
         yield [name, *(time / plain for time in others)]
 
 
@@ -182,7 +185,7 @@ def main(n_repeats: int = 32, first_seed: int = FIRST_SEED) -> None:
         print(mgcv.MISSING)
     header = ["Design", "correlation='auto'", "robust=True", "Defaults warn, %"]
     table("Clean noise: MISE over that of the defaults", header, clean_rows(seeds))
-    table("10⁶ rows: time over that of the defaults", ["Noise", *header[1:3]], time_rows(), 1)
+    table("10⁶ rows: time over a plain, clean fit's", ["Noise", *header[1:3]], time_rows(), 1)
 
 
 if __name__ == "__main__":
