@@ -352,3 +352,15 @@ def test_a_burst_of_noise_is_no_peak(rng):
     for _ in range(5):
         model = ConvexCombination().fit(column(x), sd * rng.normal(size=300))
         assert np.abs(model.predict(column(x))).max() < 0.5
+
+
+def test_values_that_lie_near_by_chance_cost_no_memory(rng):
+    x, y = wave(rng, 300_000)
+    peaks = []
+    for second in (x[1], x[0] * (1 + 1e-13)):
+        x[1] = second
+        tracemalloc.start()
+        ConvexCombination().fit(column(x), y)
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    assert peaks[1] < 1.2 * peaks[0]

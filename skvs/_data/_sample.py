@@ -16,6 +16,9 @@ from ._repeats import Repeats, discount, lone_rows, merge_repeats
 # Values of one feature are tied if they differ by less than both: the error that a long
 # computation leaves, against their own size; and a negligible part of the feature's range.
 _TIED_IN_SIZE, _TIED_IN_RANGES = 2e-12, 1e-10
+# Among very many values a few lie that near by chance. Below this share they are left apart, since
+# pooling would triple the time and memory of a fit.
+_NEAR_BY_CHANCE = 1e-4
 # The decimals of a turn to which a place on a circle is kept.
 _TURN_DIGITS = 11
 # The centre only guards against rounding, so it need not look at more rows.
@@ -243,4 +246,6 @@ def _differs_from_previous(X: Array, origin: Array) -> Array:
     size = np.abs(x[close] + origin[0])
     drift = np.minimum(_TIED_IN_SIZE * np.maximum(size, offset), _TIED_IN_RANGES)
     differs[close] = steps[close] > np.maximum(rounding * size, drift)
+    near = close[~differs[close] & (steps[close] > 0)]
+    differs[near] = len(near) < _NEAR_BY_CHANCE * np.count_nonzero(differs)
     return differs
