@@ -71,6 +71,8 @@ class CellProblem(Problem):
     summary: Summary
     # See `GridSmoother`.
     _spacing: float
+    # The step in log h between the fits that a stabilized point blends. A finer one costs time.
+    rung_step: float
 
     def __init__(self, sample: Sample, kernel: Kernel, clip: bool, model: NoiseModel) -> None:
         stored = sample if len(sample.order) and sample.n_rows <= MOST_STORED_ROWS else None
@@ -156,7 +158,7 @@ class TableCells(CellProblem):
 
     target_level, narrowing = TableProblem.target_level, TableProblem.narrowing
     # Tuned on the scale benchmark. A finer grid costs time.
-    _spacing = 0.75
+    _spacing, rung_step = 0.75, 0.35
 
     def __init__(
         self,
@@ -242,7 +244,8 @@ class TableCells(CellProblem):
 class PlaneCells(CellProblem):
     """Any other rule: least squares planes, as on the rows, with the levels' effects taken out."""
 
-    _spacing = 0.35
+    # A given bandwidth may leave a bias of many standard errors, which a blend must follow.
+    _spacing, rung_step = 0.35, 0.175
 
     def __init__(
         self,

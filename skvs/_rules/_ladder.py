@@ -10,8 +10,8 @@ from ._limits import blind_limits
 from ._path import Path
 from ._plans import Plan, Setting
 
-# The step between rungs in log h. A finer one costs time, and makes the blends more exact.
-_STEP, _RUNGS_EACH_WAY = 0.35, 14
+# How far the rungs reach each way, in log h.
+_REACH = 4.9
 # Two rungs are not perfectly correlated. Measured on their weights, this power of a blend's
 # variance is nearest to the blend of theirs.
 BLENDED_POWER = 0.2
@@ -22,10 +22,11 @@ class Ladder:
 
     def __init__(self, problem: CellProblem, path: Path) -> None:
         self._problem, self._path = problem, path
-        steps = _STEP * path.n_bending * np.arange(_RUNGS_EACH_WAY + 1 if path.widens else 1)
+        step, n_steps = problem.rung_step * path.n_bending, round(_REACH / problem.rung_step)
+        steps = step * np.arange(n_steps + 1 if path.widens else 1)
         room = path.n_bending * max(problem.room_to_narrow(path.bandwidth), 0.0)
         room = min(room, steps[-1])
-        narrower = np.linspace(0, room, 1 + round(room / (_STEP * path.n_bending)))
+        narrower = np.linspace(0, room, 1 + round(room / step))
         self.positions = np.union1d(-path.span(problem.curve) - narrower, steps)
 
     def rung(self, index: int) -> Rung:
