@@ -149,6 +149,10 @@ class CellProblem(Problem):
         parameters = bandwidth[cells.lattice.axes], share, self.curve.n_features
         return GridSmoother(cells, shape, self.clip, *parameters, spacing, ridge)
 
+    @property
+    def _surveyed(self) -> Sample:
+        return self.some
+
     def _estimate_density(self) -> Field:
         return copula_density(self.some)
 

@@ -135,7 +135,7 @@ class Problem:
             mass = self.density(points) * np.gradient(points[:, 0])
             mass[[0, -1]] /= 2
             domain = points[[0, -1]] if domain is None else domain
-        domain = self.sample.quantiles([0.05, 0.95]) if domain is None else domain
+        domain = self._surveyed.quantiles([0.05, 0.95]) if domain is None else domain
         return Survey(points, mass / mass.sum(), self.gamma(np.clip(points, *domain)), domain)
 
     def reported_bandwidth(self, at: Array, bandwidth: Array) -> Array:
@@ -160,6 +160,10 @@ class Problem:
     def _least_squares(self) -> LocalSmoother:
         sample = self.sample
         return make_smoother(sample.X, sample.weight, self.kernel, self.clip, sample.period)
+
+    @property
+    def _surveyed(self) -> Sample:
+        return self.sample
 
     def _representatives(self) -> tuple[Array, Array]:
         rows = evenly_spaced(len(self.sample.y), _SURVEYED_ROWS)

@@ -66,7 +66,8 @@ class GridSmoother:
         # A line is named by its shift along each axis: none, down or up.
         skewed = np.flatnonzero((bandwidth < FLAT) & (share > 0))
         unit = np.eye(len(step), dtype=int)
-        self._lines = [(0,) * len(step)] + [tuple(k * unit[j]) for j in skewed for k in (1, 2)]
+        lines = [(0,) * len(step)] + [tuple(k * unit[j]) for j in skewed for k in (1, 2)]
+        self._lines = sorted(lines)
         portions = np.full(len(self._lines), share / (2 * n_skewed))
         portions[0] = 1 - portions[1:].sum()
         self._solve(portions, np.minimum(width, 0.3), ridge)
@@ -95,12 +96,13 @@ class GridSmoother:
             spread = ndimage.convolve1d(filters, np.array([1, 4, 1]) / 6, mode="mirror")
             product = filters[:, None] * spread
             products.append((product + product.swapaxes(0, 1)).reshape(9, *filters.shape[1:]) / 2)
-        pairs = list(combinations_with_replacement(range(len(self._lines)), 2))
-        keys = [tuple(3 * np.array(self._lines[a]) + self._lines[b]) for a, b in pairs]
-        total = 0.0
-        for (a, b), sums in zip(
-            pairs, _filter(self.cells.moments * ratio[:, None], products, keys), strict=True
-        ):
+        pairs = {
+            tuple(3 * np.array(self._lines[a]) + self._lines[b]): (a, b)
+            for a, b in combinations_with_replacement(range(len(self._lines)), 2)
+        }
+        keys, total = sorted(pairs), 0.0
+        filtered = _filter(self.cells.moments * ratio[:, None], products, keys)
+        for (a, b), sums in zip(map(pairs.__getitem__, keys), filtered, strict=True):
             part = self._planes[a].transpose(0, 2, 1) @ (self._square(sums) @ self._planes[b])
             total += part if a == b else part + part.transpose(0, 2, 1)
         return np.asarray(total)
@@ -175,7 +177,10 @@ class GridSmoother:
 def _filter(
     values: Array, filters: list[Array], keys: Sequence[tuple[int, ...]]
 ) -> Iterator[Array]:
-    """Yield `values`, one row a node, after the matrix that each key names along each axis."""
+    """Yield `values`, one row a node, after the matrix that each key names along each axis.
+
+    Keys that start alike share that work, so they are best sorted.
+    """
     path: list[tuple[int, Array]] = []
     for key in keys:
         n_points = 1
