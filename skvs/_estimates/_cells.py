@@ -42,6 +42,8 @@ MOST_STORED_ROWS = 250_000
 # If the planes leave less than this of what the trend left, they are tried without its curves too.
 _MOSTLY_LOCAL = 0.7
 _NOTABLY_LOCAL = 0.99
+# Tuned on the scale benchmark. A finer step costs time, and makes the blends more exact.
+_RUNG_STEP = 0.35
 
 
 @dataclass(frozen=True)
@@ -71,8 +73,6 @@ class CellProblem(Problem):
     summary: Summary
     # See `GridSmoother`.
     _spacing: float
-    # The step in log h between the fits that a stabilized point blends. A finer one costs time.
-    rung_step: float
 
     def __init__(self, sample: Sample, kernel: Kernel, clip: bool, model: NoiseModel) -> None:
         stored = sample if len(sample.order) and sample.n_rows <= MOST_STORED_ROWS else None
@@ -94,6 +94,11 @@ class CellProblem(Problem):
     @lazy
     def errors(self) -> CellErrors:
         return CellErrors(self.summary, self.some, self.noise, self.model)
+
+    @property
+    def rung_step(self) -> float:
+        """The step in log h between the fits that a stabilized point blends."""
+        return _RUNG_STEP
 
     def rung(self, bandwidth: Array, share: float) -> Rung:
         key = (*bandwidth.tolist(), share)
@@ -162,7 +167,7 @@ class TableCells(CellProblem):
 
     target_level, narrowing = TableProblem.target_level, TableProblem.narrowing
     # Tuned on the scale benchmark. A finer grid costs time.
-    _spacing, rung_step = 0.75, 0.35
+    _spacing = 0.75
 
     def __init__(
         self,
@@ -248,8 +253,7 @@ class TableCells(CellProblem):
 class PlaneCells(CellProblem):
     """Any other rule: least squares planes, as on the rows, with the levels' effects taken out."""
 
-    # A given bandwidth may leave a bias of many standard errors, which a blend must follow.
-    _spacing, rung_step = 0.35, 0.175
+    _spacing = 0.35
 
     def __init__(
         self,
@@ -269,6 +273,12 @@ class PlaneCells(CellProblem):
         self._rows = rows
         if summary is not None:
             self.summary = summary
+
+    @property
+    def rung_step(self) -> float:
+        # A given bandwidth may leave a bias of many standard errors, which a blend must follow.
+        # Rungs are cheap along few axes.
+        return _RUNG_STEP / (2 if len(self.summary.cells.lattice.axes) > 2 else 4)
 
     def _ridge_at(self, bandwidth: Array) -> float:
         # It caps the leverage where the exact route does.

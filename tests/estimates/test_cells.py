@@ -39,6 +39,19 @@ def test_cells_agree_with_the_rows(regressor, settings, rng):
     np.testing.assert_allclose(reported, std, rtol=0.15)
 
 
+def test_a_blend_of_rungs_is_the_fit_at_its_reported_bandwidth(rng):
+    # The bias is about ten standard errors, so a coarse blend shows.
+    X, queries = rng.random((6000, 2)), rng.random((40, 2))
+    y = np.sin(2 * np.pi * X[:, 0]) * np.cos(3 * X[:, 1]) + 0.1 * rng.normal(size=len(X))
+    model = VSBandwidthCC(bandwidth=[0.08, 0.12], algorithm="cells").fit(X, y)
+    (mean, std), local = model.predict(queries, return_std=True), model.local_parameters(queries)
+    exact = [
+        ConvexCombination(bandwidth=h, skew_weight=weight).fit(X, y).predict([point])[0]
+        for point, h, weight in zip(queries, local.bandwidth, local.skew_weight, strict=True)
+    ]
+    assert np.sqrt(np.mean(((mean - exact) / std) ** 2)) < 0.1
+
+
 def test_the_automatic_rule(regressor, rng):
     X, y, _, sd = table(rng, 10_000, 5)
     queries, _, truth, _ = table(rng, 200, 5)
