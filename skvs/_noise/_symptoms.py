@@ -14,8 +14,11 @@ _LAGS = 1, 3, 6
 # All limits are tuned on the clean designs of the accuracy benchmark, so that few of them pass.
 # The standard deviation of one comparison, with that of its neighbours.
 _COMPARISON_SD = 0.72
-# The score and the size that call for a warning.
-_CLEAR, _LARGE = 3.2, 0.1
+# The score and the growth that call for a warning. That growth is an AR(1)'s at ρ near 0.2, where a
+# plain fit starts to follow the noise. With less, rare events give false alarms.
+_CLEAR, _LEAST = 3.2, 0.07
+# Growth that speeds up by this much with the lag is a curve's.
+_SPEEDS_UP = 0.1
 # Squares this many times the usual ones belong to a feature of the curve.
 _FEATURE = 10.0
 # Distances below this share of y's standard deviation come from rounding.
@@ -54,15 +57,15 @@ class SerialSigns:
         usual = np.median(local)
         quiet = self.squares.compress(local <= _FEATURE * usual, axis=1)
         early, late = _growth(quiet)
-        least = max(_LARGE, _CLEAR * _COMPARISON_SD / quiet.shape[1] ** 0.5)
-        levels_off = late < min(early + _LARGE / 2, _LEVELS_OFF)
+        least = max(_LEAST, _CLEAR * _COMPARISON_SD / quiet.shape[1] ** 0.5)
+        levels_off = late < min(early + _SPEEDS_UP / 2, _LEVELS_OFF)
         return early > least and levels_off and bool(usual > _ROUNDING**2)
 
     @property
     def is_fast_curve(self) -> bool:
         """Whether the curve bends within a few rows."""
         early, late = _growth(self.squares)
-        return late > max(early + _LARGE, _LEVELS_OFF / 2) or self.is_noiseless
+        return late > max(early + _SPEEDS_UP, _LEVELS_OFF / 2) or self.is_noiseless
 
     @property
     def is_noiseless(self) -> bool:

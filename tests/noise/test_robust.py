@@ -115,6 +115,14 @@ def test_serial_correlation_gives_a_warning(n_features, rng):
         LocalLinear().fit(X, y)
 
 
+def test_a_long_series_warns_of_mild_correlation(rng):
+    x = np.linspace(0, 1, 3000)
+    with pytest.warns(NoiseWarning, match="correlation='auto'") as caught:
+        for noise in signal.lfilter([1], [1, -0.27], rng.normal(size=(40, len(x)))):
+            LocalLinear(bandwidth=0.05).fit(x[:, None], np.sin(6 * x) + 0.3 * noise)
+    assert len(caught) >= 36
+
+
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("n_features", [1, 2])
 def test_clean_data_give_none(n_features, rng):
