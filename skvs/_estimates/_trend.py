@@ -24,7 +24,7 @@ _FIRST_SHARE = np.array([0.5, 0.1, 0.5, 0.1, 0.03])
 _UPDATES = 30
 # With more columns than rows the evidence can run to no noise at all. So what the residuals lack of
 # this many degrees of freedom is made up by a guess, as a share of the variance of y.
-_LEAST_FREEDOM, _GUESSED_NOISE = 3.0, 0.1
+LEAST_FREEDOM, GUESSED_NOISE = 3.0, 0.1
 # An interaction enters when its score is this many standard deviations above chance.
 _LEAST_SCORE = 7.0
 # A term is reported when it explains this many noise variances, beyond its own freedom.
@@ -148,8 +148,8 @@ def weigh_terms(basis: Basis, sums: Sums) -> Trend:
         freedom = np.bincount(term, (1 - (root * root).sum(axis=1) * penalty)[1:], len(kind))
         squares = np.bincount(term, coefficients[1:] ** 2, len(kind))
         left = sums.total - coefficients @ (2 * moment - gram @ coefficients)
-        lacking = max(_LEAST_FREEDOM - (spare := sums.count - 1 - freedom.sum()), 0.0)
-        left = max(left, 1e-11 * spread * sums.count) + lacking * _GUESSED_NOISE * spread
+        lacking = max(LEAST_FREEDOM - (spare := sums.count - 1 - freedom.sum()), 0.0)
+        left = max(left, 1e-11 * spread * sums.count) + lacking * GUESSED_NOISE * spread
         noise = left / (spare + lacking)
         usual = np.exp(np.bincount(family, np.log(prior / breadth)) / np.bincount(family))
         prior = (squares + _POOLING * usual[family] * breadth) / (freedom.clip(0) + _POOLING)

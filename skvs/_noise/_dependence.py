@@ -161,7 +161,8 @@ def _with_spline(sample: Sample, units: Units) -> Stretch:
     )
     terms = additive_terms(own, min(len(units) // _ROWS_PER_WAVE, _MOST_WAVES))
     basis = make_basis(find_coordinates(own), terms, X, own.weight)
-    return Stretch(units, np.column_stack([basis(X), units.y]), 1 + (terms[:, 0] == LINE).sum())
+    n_free = 1 + (terms[:, 0] == LINE).sum()
+    return Stretch(units, np.column_stack([basis(X), units.y]), n_free, sample.n_features)
 
 
 def _long_run(units: Units, correlation: Correlation) -> float:

@@ -14,6 +14,7 @@ from scipy import optimize
 from .._arrays import Array, softmax
 from .._estimates._links import Covariance, Units
 from .._estimates._serial import Correlation
+from .._estimates._trend import GUESSED_NOISE, LEAST_FREEDOM
 from ._symptoms import serial_signs
 
 # The prior variances of the spline, against the noise along its leading direction.
@@ -34,6 +35,7 @@ class Stretch:
     units: Units
     columns: Array
     n_free: int
+    n_features: int
 
 
 @dataclass(frozen=True)
@@ -44,10 +46,11 @@ class Dependence:
 
 def choose_dependence(stretches: list[Stretch], step: float | None, grouped: bool) -> Dependence:
     """Return the best model. Without a `step` between neighbours it has no serial part."""
+    ratio_cost = sum(map(_ratio_cost, stretches))
 
     @cache
     def loss(model: Dependence) -> float:
-        return -sum(_log_evidence(stretch, model) for stretch in stretches)
+        return ratio_cost * model.ratio - sum(_log_evidence(part, model) for part in stretches)
 
     def with_best_ratio(model: Dependence) -> Dependence:
         if not grouped:
@@ -76,6 +79,16 @@ def choose_dependence(stretches: list[Stretch], step: float | None, grouped: boo
     candidates.append((_refine(loss, candidates[1][0], "nugget"), _FIRST_COST + _NUGGET_COST))
     best = with_best_ratio(min(candidates, key=lambda pair: loss(pair[0]) + pair[1])[0])
     return best if grouped or not any(_is_misfit(stretch, best) for stretch in stretches) else plain
+
+
+def _ratio_cost(stretch: Stretch) -> float:
+    """Return the log likelihood that the offsets' ratio pays, where few rows tell the noise.
+
+    There the evidence is flat, or runs to no noise. As in the trend, each lacking degree of freedom
+    is a guessed residual, whose square is a share of the whole variance σ² (1 + ratio).
+    """
+    spare = len(stretch.units) - (stretch.units.group[-1] + 1) - stretch.n_features
+    return float(np.clip(LEAST_FREEDOM - spare, 0.0, LEAST_FREEDOM)) * GUESSED_NOISE / 2
 
 
 def _is_misfit(stretch: Stretch, model: Dependence) -> bool:

@@ -204,3 +204,17 @@ def test_very_few_rows(n_rows, n_features, rng):
         assert np.abs(mean - values).max() < 1
         assert std.max() < 2
         assert np.abs(model.fit(X, values).predict(X) - values).max() < 1
+
+
+@pytest.mark.parametrize(("n_rows", "n_features"), [(3, 1), (3, 2), (4, 1), (4, 2)])
+@pytest.mark.filterwarnings("ignore:No residual degrees")
+def test_offsets_without_spare_rows_do_not_hang_on_rounding(n_rows, n_features):
+    for seed in range(8):
+        rng = np.random.default_rng(seed)
+        X, y, groups = rng.random((n_rows, n_features)), rng.random(n_rows), np.arange(n_rows) % 2
+        std, again = (
+            ConvexCombination().fit(X, values, groups=groups).predict(X, return_std=True)[1]
+            for values in (y, y + 1e-14 * rng.normal(size=n_rows))
+        )
+        np.testing.assert_allclose(std, again, rtol=1e-4)
+        assert std.max() < 3 * y.std()
