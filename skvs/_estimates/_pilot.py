@@ -31,7 +31,7 @@ from ._differences import (
 from ._field import Field
 from ._noise_model import NoiseModel
 from ._oracle import Oracle
-from ._profiles import ProfileSmoother, density_from_spacings
+from ._profiles import NOISE_FLOOR, ProfileSmoother, density_from_spacings
 
 _MOST_BINS = 512
 # The rest are tuned on the accuracy benchmark.
@@ -46,6 +46,9 @@ _HIDDEN, _OUTSTANDING = 1.25, 1.5
 # The least noise of a discrete y, against its mean noise, and the say of the rough estimate where
 # the pilot interpolates. Higher is safer in quiet stretches, and blurs real changes.
 _DISCRETE_FLOOR, _BACKUP = 0.05, 0.05
+# How far the noise that weights a discrete y is drawn to its mean, on the log scale. Higher finds
+# fainter bumps in a rare rate, and follows more chance clusters in a flat one.
+_DISCRETE_POOLING = 0.7
 # Correlation lengths of m″, as fractions of the range, tried beside the spline's zero.
 _LENGTHS = (0.07, 0.3)
 # That of m itself. Priors on m″ expect a trend, and take a faint wave without one for noise.
@@ -161,8 +164,11 @@ def _fit_on_bins(
     at_features = (
         np.zeros(len(bins)) if sharp is None else np.maximum.reduceat(sharp.certainty, bins.starts)
     )
+    # Rare events are their own scatter. Weighted by it alone, a bump would pass for noise.
+    pooled = total.sum() / freedom.sum() + NOISE_FLOOR
+    tempered = variance * (pooled / variance) ** (_DISCRETE_POOLING * zeros)
     mean, covariance, leverage = posterior(
-        bins, variance * inflation, 2 + freedom.sum() / 2, at_features
+        bins, tempered * inflation, 2 + freedom.sum() / 2, at_features
     )
     # At a sharp feature the pilot is meant to pass through the rows.
     strain = leverage * ~((at_features > 0) & (run_lengths(bins.starts, len(sample.y)) == 1))

@@ -25,12 +25,20 @@ def test_whole_measurements_are_no_counts():
 
 
 @pytest.mark.statistical
-@pytest.mark.parametrize("rate", [lambda x: 0.02 + 0 * x, lambda x: x**3, lambda x: 0.003 + 0 * x])
-def test_rare_events_are_covered(rate):
+@pytest.mark.parametrize(
+    ("rate", "size"),
+    [
+        (lambda x: 0.02 + 0 * x, 300),
+        (lambda x: x**3, 300),
+        (lambda x: 0.003 + 0 * x, 300),
+        (lambda x: 0.005 + 0.1 * np.exp(-50 * (x - 0.5) ** 2), 600),
+    ],
+)
+def test_rare_events_are_covered(rate, size):
     covered = []
     for seed in range(30):
         rng = np.random.default_rng(seed)
-        X = rng.random((300, 1))
+        X = rng.random((size, 1))
         low, high = ConvexCombination().fit(X, rng.poisson(rate(X[:, 0]))).predict_interval(GRID).T
         covered.append((low <= rate(GRID[:, 0])) & (rate(GRID[:, 0]) <= high))
     assert np.mean(covered) > 0.92
