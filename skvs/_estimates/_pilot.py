@@ -34,6 +34,10 @@ from ._oracle import Oracle
 from ._profiles import NOISE_FLOOR, ProfileSmoother, density_from_spacings
 
 _MOST_BINS = 512
+# How far the noise that weights a discrete y is drawn to its mean, on the log scale. Higher finds
+# fainter bumps in a rare rate, and follows more chance clusters in a flat one. Chosen by the
+# coverage and error on simulated rare events, with flat, rising and peaked rates.
+_DISCRETE_POOLING = 0.7
 # The rest are tuned on the accuracy benchmark.
 # The first bins: this factor times n to this power, up to a limit. More resolve more, and the time
 # grows as their cube.
@@ -46,9 +50,6 @@ _HIDDEN, _OUTSTANDING = 1.25, 1.5
 # The least noise of a discrete y, against its mean noise, and the say of the rough estimate where
 # the pilot interpolates. Higher is safer in quiet stretches, and blurs real changes.
 _DISCRETE_FLOOR, _BACKUP = 0.05, 0.05
-# How far the noise that weights a discrete y is drawn to its mean, on the log scale. Higher finds
-# fainter bumps in a rare rate, and follows more chance clusters in a flat one.
-_DISCRETE_POOLING = 0.7
 # Correlation lengths of m″, as fractions of the range, tried beside the spline's zero.
 _LENGTHS = (0.07, 0.3)
 # That of m itself. Priors on m″ expect a trend, and take a faint wave without one for noise.
