@@ -4,11 +4,20 @@ Run it once for each new format. The files of a released format are never writte
 """
 
 import pickle
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
-from skvs import ConvexCombination, FeasibilityChecker, LocalLinear, VSBandwidthCC, VSWeightingCC
+from skvs import (
+    ConvexCombination,
+    Derivative,
+    FeasibilityChecker,
+    LocalLinear,
+    VSBandwidthCC,
+    VSWeightingCC,
+)
 from skvs._estimator._format import FORMAT
 from skvs.datasets import choi_hall_design
 from skvs.kernels import PowerKernel
@@ -17,16 +26,24 @@ FOLDER = Path(__file__).parent / "saved"
 
 
 def outputs(model, X):
-    """Return everything that a fitted estimator says about some rows."""
+    """Return everything that a fitted estimator says about some rows. Records stand for a frame."""
+    X = pd.DataFrame(X) if X.dtype.names else X
     if isinstance(model, FeasibilityChecker):
         return {"transform": model.transform(X), "gamma_ratio": model.gamma_ratio_}
-    kinds = ("pointwise", "simultaneous", "prediction")
-    return {
+    found = {
         "mean_and_std": np.array(model.predict(X, return_std=True)),
-        "weights": model.smoother_weights(X[:2]),
+        **{kind: model.predict_interval(X, kind=kind) for kind in ("pointwise", "simultaneous")},
+    }
+    if isinstance(model, Derivative):
+        return found
+    # A model that keeps only a summary of its rows has no weights.
+    with suppress(ValueError):
+        found["weights"] = model.smoother_weights(X[:2])
+    return {
+        **found,
+        "prediction": model.predict_interval(X, kind="prediction"),
         "noise": model.noise_variance(X),
         "bandwidth_": model.bandwidth_,
-        **{kind: model.predict_interval(X, kind=kind) for kind in kinds},
         **model.local_parameters(X),
     }
 

@@ -36,10 +36,11 @@ def test_saved_bands_differ_only_in_their_multiple(path):
     with np.load(path.with_suffix(".npz")) as expected:
         if "simultaneous" in expected:
             model, mean = pickle.loads(path.read_bytes()), expected["mean_and_std"][0][:, None]
-            band = model.predict_interval(expected["queries"], kind="simultaneous")
-            ratio = (band - mean) / (expected["simultaneous"] - mean)
-            assert_allclose(ratio, ratio[0, 0], rtol=1e-5)
-            assert 0.5 < ratio[0, 0] < 1.25
+            band = outputs(model, expected["queries"])["simultaneous"]
+            found, saved = band - mean, expected["simultaneous"] - mean
+            ratio = found.max() / saved.max()
+            assert_allclose(found, ratio * saved, rtol=1e-5)
+            assert 0.5 < ratio < 1.25
 
 
 def test_every_format_has_saved_models():
