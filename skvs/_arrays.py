@@ -59,6 +59,11 @@ def run_lengths(starts: Array, size: int) -> Array:
     return np.concatenate([starts[1:], [size]]) - starts
 
 
+def blocks(size: int, step: int) -> list[slice]:
+    """Cut range(size) into slices of at most `step`."""
+    return [slice(start, min(start + step, size)) for start in range(0, size, step)]
+
+
 def evenly_spaced(size: int, most: int) -> Array:
     """Return at most `most` indices spread evenly over range(size), ends included."""
     if size <= most:

@@ -16,7 +16,13 @@ from ._estimates._problem import Problem
 from ._estimator._persistence import PersistentEstimator
 from ._estimator._settings import check_option
 from ._estimator._training import Route
-from ._estimator._validation import check_domain, check_features, check_schema, check_training_data
+from ._estimator._validation import (
+    check_domain,
+    check_features,
+    check_no_gaps,
+    check_schema,
+    check_training_data,
+)
 from ._theory._skewing import weight_from_share
 from .design import Design
 from .kernels import KERNEL_NAMES, Kernel, get_kernel, variance_curve
@@ -241,10 +247,14 @@ class FeasibilityChecker(TransformerMixin, PersistentEstimator):
 
     def _gamma_at(self, X: ArrayLike) -> tuple[Array, float, Array]:
         """Return γ at the rows, the largest γ that λ levels, and which rows are in the domain."""
-        features, state = check_features(self, X), self._fitted
+        features, state = self._gaps.fill(check_features(self, X)), self._fitted
+        # One that a regressor made takes the gaps that this saw, and has no values for others.
+        for feature in range(self.n_features_in_):
+            check_no_gaps(self, features, feature, "γ")
         wraps = state["period"] > 0
         features = np.where(wraps, features % state["x_scale"], features)
         gamma = state["gamma"]((features - state["x_centre"]) / state["x_scale"])
+        features = features[:, : self.n_features_in_]
         inside = (features == np.clip(features, *self.domain_.T)).all(axis=1)
         return gamma * state["gamma_unit"], state["level"] * state["gamma_unit"], inside
 
@@ -273,7 +283,7 @@ class FeasibilityChecker(TransformerMixin, PersistentEstimator):
         }
         enough = [name for name in ratios if ratios[name] >= self.gamma_ratio_]
         self.feasible_kernels_ = sorted(enough, key=lambda name: -ratios[name])
-        self.domain_ = (sample.x_centre + sample.x_scale * survey.domain).T
+        self.domain_ = (sample.x_centre + sample.x_scale * survey.domain).T[: self.n_features_in_]
         self.weight_type_ = sample.weight_type
         self._fitted: dict[str, Any] = {
             "kernel": problem.kernel,

@@ -11,8 +11,8 @@ import skvs
 PACKAGE = Path(skvs.__file__).parent
 MODULES = sorted(path for path in PACKAGE.rglob("*.py") if path != PACKAGE / "__init__.py")
 LAYERS = (
-    "displays simulation regressors feasibility datasets _estimator _noise _model _rules "
-    "_estimates design weights kernels _data _theory exceptions _progress _lazy _arrays"
+    "displays simulation regressors feasibility datasets _estimator _noise _table _model _rules "
+    "_estimates _trend design weights kernels _data _theory exceptions _progress _lazy _arrays"
 )
 
 

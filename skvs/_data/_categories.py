@@ -58,7 +58,7 @@ def _factorize(column: Any) -> tuple[list[Any], Array]:
     """Return plain Python values, and for each row an index into them."""
     if hasattr(getattr(column, "dtype", None), "ordered") and hasattr(column, "iloc"):
         values, index = [*column.cat.categories, None], column.cat.codes.to_numpy()
-    elif (array := np.asarray(column)).dtype.kind in "biufUS":
+    elif (array := _as_array(column)).dtype.kind in "biufUS":
         found, index = np.unique(array, return_inverse=True)
         values = found.tolist()
     else:
@@ -68,6 +68,12 @@ def _factorize(column: Any) -> tuple[list[Any], Array]:
     # Other levels, such as intervals, are kept as text, so that a saved model needs no library.
     plain = [value.item() if isinstance(value, np.number | np.bool_) else value for value in values]
     return [v if isinstance(v, Number) or is_missing(v) else str(v) for v in plain], index
+
+
+def _as_array(column: Any) -> Array:
+    # NumPy would read a null of an Arrow dictionary as one of its levels.
+    has_nulls = hasattr(column, "to_pylist") and column.null_count
+    return np.array(column.to_pylist(), dtype=object) if has_nulls else np.asarray(column)
 
 
 def _has_named_levels(column: Any) -> bool:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import interpolate
 
-from .._arrays import Array, ramp
+from .._arrays import Array, ramp, weighted_quantile
 from ._sample import Sample
 
 # Tuned on the benchmark's tables. Ranks spread a dense stretch out, and bend a straight line.
@@ -15,7 +15,11 @@ _UNEVEN = 0.04, 0.12
 # The ranks are followed at this many places: more would put their noise into the curve.
 _ANCHORS = 11
 # A level gets a coordinate of its own if it is among so many commonest, and holds this share.
-_MOST_LEVELS, _LEAST_SHARE = 8, 0.02
+_MOST_LEVELS, _LEAST_SHARE = 48, 0.005
+# A table's long tails are drawn in from this multiple of the span of the central 80% on.
+_TAIL_START = 0.7
+# The stretch at either end whose slope goes on past it.
+_END = 0.05
 
 
 @dataclass(frozen=True)
@@ -33,9 +37,19 @@ class Coordinates:
             return np.clip((x - knots[0]) / (knots[1] - knots[0]), 0.0, 1.0)
         return np.interp(x, knots, values)
 
-    def indicators(self, feature: int, x: Array) -> Array:
+    def beyond(self, feature: int, x: Array) -> Array:
+        """Return how far the map would go past 0 or 1, at the slope that it has near that end."""
+        knots, values = self.knots[feature], self.values[feature]
+        past = x - np.clip(x, knots[0], knots[-1])
+        if not past.any():
+            return past
+        inner = np.interp([_END, 1 - _END], values, knots)
+        return past * _END / np.where(past < 0, inner[0] - knots[0], knots[-1] - inner[1])
+
+    def indicators(self, feature: int, x: Array, most: int | None = None) -> Array:
         """Return a centred column for each common level. An unseen level is zero in all."""
-        return ((x[:, None] == self.knots[feature]) - self.values[feature]) * (x >= 0)[:, None]
+        levels, shares = self.knots[feature][:most, None], self.values[feature][:most, None]
+        return (((x == levels) - shares) * (x >= 0)).T
 
     def unwarp_width(self, feature: int, x: Array, width: Array) -> Array:
         """Return the width, in the feature's standard units, of a window around x."""
@@ -46,7 +60,12 @@ class Coordinates:
         )
 
 
-def find_coordinates(sample: Sample, warped: bool = True) -> Coordinates:
+def find_table_coordinates(sample: Sample) -> Coordinates:
+    """Return coordinates in which a few far rows take up little room."""
+    return find_coordinates(sample, short_tails=True)
+
+
+def find_coordinates(sample: Sample, warped: bool = True, short_tails: bool = False) -> Coordinates:
     knots, values = [], []
     for column, n_levels, period in zip(sample.X.T, sample.n_levels, sample.period, strict=True):
         x, at = np.unique(column, return_inverse=True)
@@ -59,16 +78,26 @@ def find_coordinates(sample: Sample, warped: bool = True) -> Coordinates:
             table = np.array([0.0, period or 1.0]) + (0 if period else x[0]), np.array([0.0, 1.0])
         else:
             table = _toward_ranks(x, share, _RANK_SHARE * warped)
+            if short_tails and len(table[0]) > 2:
+                table = _with_short_tails(x, share)
         knots.append(table[0])
         values.append(table[1])
     return Coordinates(knots, values, sample.n_levels, sample.period)
 
 
-def _toward_ranks(x: Array, share: Array, most: float) -> tuple[Array, Array]:
+def _with_short_tails(x: Array, share: Array) -> tuple[Array, Array]:
+    # The distinct values have a say, since most rows may hold one of them.
+    low, middle, high = weighted_quantile(x, share + 0.3 / len(x), [0.1, 0.5, 0.9])
+    scale = _TAIL_START * (high - low)
+    knots, values = _toward_ranks(np.arcsinh((x - middle) / scale), share, _RANK_SHARE, True)
+    return np.concatenate([x[:1], middle + scale * np.sinh(knots[1:-1]), x[-1:]]), values
+
+
+def _toward_ranks(x: Array, share: Array, most: float, curved: bool = False) -> tuple[Array, Array]:
     rank = np.cumsum(share) - share / 2
     rank, even = (rank - rank[0]) / (rank[-1] - rank[0]), (x - x[0]) / (x[-1] - x[0])
     pull = most * ramp(np.abs(rank - even).max(), *_UNEVEN)
-    if not pull:
+    if not (pull or curved):
         return x[[0, -1]], np.array([0.0, 1.0])
     levels = np.linspace(0, 1, _ANCHORS)
     anchors = np.interp(levels, even + pull * (rank - even), x)

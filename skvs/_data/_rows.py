@@ -13,6 +13,10 @@ from ._sample import Sample
 
 # Rows in a chunk: its columns of a trend then take some tens of megabytes.
 CHUNK_ROWS = 1 << 14
+# The rows on which a trend's terms are chosen. More find fainter things, and cost time.
+SEARCHED_ROWS = 20_000
+# Up to here a model keeps all its rows, for `smoother_weights`.
+MOST_STORED_ROWS = 250_000
 
 
 @dataclass(frozen=True)
@@ -76,19 +80,29 @@ def add_parts(parts: Iterable[list[Array]]) -> list[Array]:
 
 
 def landmarks(X: Array, n_levels: Array) -> Array:
-    """Return the rows that a subsample must keep: each feature's ends, and one of each level."""
+    """Return the rows that a subsample must keep: each feature's ends, a gap, and each level."""
     firsts = [np.unique(X[:, j], return_index=True)[1] for j in np.flatnonzero(n_levels)]
-    return np.unique(np.concatenate([X.argmin(axis=0), X.argmax(axis=0), *firsts]))
+    # NumPy takes a missing value for the least and the greatest.
+    ends = [X.argmin(axis=0), X.argmax(axis=0)]
+    for j in np.flatnonzero(np.isnan(X[ends[0], np.arange(X.shape[1])])):
+        ends.append(np.array([np.fmin(sign * X[:, j], np.inf).argmin() for sign in (1, -1)]))
+    return np.unique(np.concatenate([*ends, *firsts]))
 
 
 def subsample(sample: Sample, size: int) -> Sample:
     """Return about `size` of the distinct rows. They no longer stand for the caller's rows."""
+    rows = subsample_rows(sample, size)
+    return sample if len(rows) == len(sample.y) else take_rows(sample, rows)
+
+
+def subsample_rows(sample: Sample, size: int) -> Array:
+    """Return which rows those are, in order."""
     # With room for the landmarks, so that a subsample is its own subsample.
-    if len(sample.y) <= size + 2 * sample.n_features + sample.n_levels.sum():
-        return sample
+    if len(sample.y) <= size + 3 * sample.n_features + sample.n_levels.sum():
+        return np.arange(len(sample.y))
     # Not evenly spaced ones: on a grid those could all share the value of some feature.
     drawn = np.random.default_rng(0).choice(len(sample.y), size, replace=False)
-    return take_rows(sample, np.union1d(drawn, landmarks(sample.X, sample.n_levels)))
+    return np.union1d(drawn, landmarks(sample.X, sample.n_levels))
 
 
 def take_rows(sample: Sample, rows: Array) -> Sample:

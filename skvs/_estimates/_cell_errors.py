@@ -8,7 +8,8 @@ from scipy import linalg, ndimage
 from .._arrays import Array
 from .._data._sample import Sample
 from .._lazy import lazy
-from ..weights import FINE_PAIR, PAIR, GridSmoother
+from .._trend import sandwich_middle
+from ..weights import GridSmoother
 from ._field import Field
 from ._noise_model import NoiseModel
 from ._summary import Summary
@@ -89,14 +90,7 @@ class CellErrors:
         weight = sample.weight * (gram[0, 0] / sample.weight.sum())
         ratio = self._summary.unit * sample.variance_mass / sample.weight * self._noise(sample.X)
         ratio *= np.mean(self._model.inflation)
-        scaled = self._basis(sample.X) * np.sqrt(weight)[:, None]
-        usual = np.average(ratio, weights=weight)
-        # One row's worth of the whole, for what the subsample has missed.
-        guard = gram / len(weight) + np.diag(1e-9 * gram.diagonal() + 1e-12)
-        whole, part = (linalg.cholesky(square + guard) for square in (gram, scaled.T @ scaled))
-        scaled *= np.sqrt(ratio)[:, None]
-        carry = linalg.solve_triangular(part, whole)
-        return carry.T @ (scaled.T @ scaled + usual * guard) @ carry
+        return sandwich_middle(gram, self._basis(sample.X), weight, ratio)
 
     @lazy
     def _ratio(self) -> Array:
@@ -118,10 +112,8 @@ class CellErrors:
         Then the covariance of Rᵀ Φᵀ W y, and the cells' sums for Φ R, without and with the noise.
         """
         summary, lattice = self._summary, self._lattice
-        kind, first, second, _ = self._basis.terms.T
-        inside = np.isin(first, lattice.axes)
-        inside &= np.isin(second, lattice.axes) | ~np.isin(kind, [PAIR, FINE_PAIR])
-        kept = np.append(0, np.flatnonzero(self._basis.columns_of(inside)))
+        inside = self._basis.columns_of(lambda term: set(term.features) <= set(lattice.axes))
+        kept = np.append(0, np.flatnonzero(inside))
         block = np.ix_(kept, kept)
         penalized = np.linalg.inv(summary.trend.inverse)[block]
         values, vectors = np.linalg.eigh(penalized)

@@ -8,40 +8,27 @@ import numpy as np
 
 from .._arrays import Array
 from .._data._coordinates import find_coordinates
-from .._data._rows import Rows, SampleRows, subsample
+from .._data._rows import MOST_STORED_ROWS, Rows, subsample
 from .._data._sample import Sample
 from .._lazy import lazy
 from .._theory._skewing import VarianceCurve
+from .._trend import Levels, additive_terms, make_basis
 from ..kernels import Kernel, shape_of, variance_curve
-from ..weights import (
-    FINE_PAIR,
-    FLAT,
-    LEVELS,
-    NARROWEST_IN_STEPS,
-    Evaluator,
-    GridSmoother,
-    Queries,
-    make_basis,
-)
+from ..weights import FLAT, NARROWEST_IN_STEPS, Evaluator, GridSmoother, Queries
 from ._cell_errors import CellErrors
-from ._cell_lattice import automatic_lattice, lattice_for
-from ._cell_window import WIDEST, choose_window, widen_window
+from ._cell_lattice import lattice_for
 from ._field import Field
 from ._noise_model import INDEPENDENT, NoiseModel
 from ._problem import Problem
-from ._several import copula_density, noise_from_squares
+from ._several import copula_density
 from ._summary import Summary, summarize
-from ._table import DEGREE, WAVES, LevelProblem, TableProblem, joint_bandwidth
-from ._trend import additive_terms, curves_along, fit_trend
+from ._table import LevelProblem, MeasureNoise, joint_bandwidth
 
-# The rows on which the trend's terms are chosen, on which bandwidths are cross-validated, and
-# which tell the noise and the density. More find fainter things, and cost time.
-SEARCHED_ROWS, _VALIDATED_ROWS, _KEPT_ROWS = 20_000, 2000, 5000
-# Up to here a model keeps all its rows, for `smoother_weights`.
-MOST_STORED_ROWS = 250_000
-# If the planes leave less than this of what the trend left, they are tried without its curves too.
-_MOSTLY_LOCAL = 0.7
-_NOTABLY_LOCAL = 0.99
+# The rows on which bandwidths are cross-validated, and which tell the noise and the density. More
+# find fainter things, and cost time.
+_VALIDATED_ROWS, _KEPT_ROWS = 2000, 5000
+# In format 2: the widest window, in ranges, and what planes may leave and still be reported.
+_WIDEST, _NOTABLY_LOCAL = 0.25, 0.99
 # Tuned on the scale benchmark. A finer step costs time, and makes the blends more exact.
 _RUNG_STEP = 0.35
 
@@ -163,11 +150,9 @@ class CellProblem(Problem):
 
 
 class TableCells(CellProblem):
-    """The automatic rule: the full trend, and shrunken planes along up to three features."""
+    """The automatic rule of format 2: a trend, and shrunken planes along up to three features."""
 
-    target_level, narrowing = TableProblem.target_level, TableProblem.narrowing
-    # Tuned on the scale benchmark. A finer grid costs time.
-    _spacing = 0.75
+    narrowing, _spacing = 0.05, 0.75
 
     def __init__(
         self,
@@ -176,34 +161,12 @@ class TableCells(CellProblem):
         clip: bool,
         summary: Summary,
         model: NoiseModel,
-        window: list[Any] | None = None,
+        window: list[Any],
     ) -> None:
         super().__init__(sample, kernel, clip, model)
         self.summary = summary
         # The local linear bandwidths, the ridge and their risk.
-        self.window = window or list(choose_window(summary, self._grid, kernel))
-
-    @classmethod
-    def of(
-        cls, sample: Sample, rows: Rows, kernel: Kernel, clip: bool, model: NoiseModel = INDEPENDENT
-    ) -> "TableCells":
-        some = subsample(sample, SEARCHED_ROWS)
-        coordinates = find_coordinates(some)
-        first = fit_trend(some, coordinates, WAVES, DEGREE)
-        terms = first.basis.terms[(first.basis.terms[:, 0] != FINE_PAIR) | first.notable]
-        n_rows = len(sample.y) if len(sample.order) else sample.n_rows
-        lattice = automatic_lattice(some, first, n_rows)
-        basis = make_basis(coordinates, terms, some.X, some.weight)
-        full = cls(sample, kernel, clip, summarize(rows, basis, lattice), model)
-        if full.window[2] > _MOSTLY_LOCAL * full.summary.left:
-            return full
-        # What the trend missed was noise to it, and left wiggles that no window can undo.
-        basis = make_basis(
-            coordinates, terms[~curves_along(terms, lattice.axes)], some.X, some.weight
-        )
-        lattice = automatic_lattice(some, first, np.inf)
-        bare = cls(sample, kernel, clip, summarize(rows, basis, lattice), model)
-        return min(full, bare, key=lambda problem: problem.window[2])
+        self.window = window
 
     def _ridge_at(self, bandwidth: Array) -> float:
         # A window is narrowed only to raise the variance, which the ridge would hold down.
@@ -213,20 +176,12 @@ class TableCells(CellProblem):
     def curve(self) -> VarianceCurve:
         return variance_curve(self.kernel, len(self.summary.cells.lattice.axes))
 
-    def cross_validate(self, share: float) -> Array:
-        return widen_window(
-            self.summary, self._grid, self.kernel, self.window[0], share, self.window[1]
-        )
-
-    def residuals(self, X: Array, y: Array) -> Array:
-        return y - self.trend_mean(X)
-
     def effects(self, bandwidth: Array) -> list[str]:
         effects, trend = self.summary.trend.effects(), self.summary.trend
         # The planes may have found what the trend has not.
         if self.window[2] < _NOTABLY_LOCAL * self.summary.left:
             for j in self.summary.cells.lattice.axes:
-                if self.window[0][j] * shape_of(self.kernel).sd < WIDEST / 1.01:
+                if self.window[0][j] * shape_of(self.kernel).sd < _WIDEST / 1.01:
                     effects[j] = "levels" if trend.basis.coordinates.n_levels[j] else "curve"
         return effects
 
@@ -235,19 +190,6 @@ class TableCells(CellProblem):
 
     def _local_variance(self, grid: GridSmoother) -> Callable[[Array], Array]:
         return self.errors.added_variance(grid)
-
-    @lazy
-    def _noise_and_freedom(self) -> tuple[Field, float]:
-        some, rung = self.some, self.rung(self.window[0], 0.0)
-        residual = some.y - self.trend_mean(some.X) - rung.mean(some.X)
-        cells, grid = self.summary.cells, rung.grid
-        used = (
-            self.summary.trend.freedom.sum()
-            + grid.on_grid(grid.own_weight(), cells.lattice.sizes) @ cells.moments[:, 0]
-        )
-        left = max(1 - used / self.summary.gram[0, 0], 0.05)
-        total = (some.scatter + some.weight * residual**2) / some.noise_mass * some.count
-        return noise_from_squares(some, np.arange(len(total)), total, left * some.count)
 
 
 class PlaneCells(CellProblem):
@@ -263,6 +205,7 @@ class PlaneCells(CellProblem):
         summary: Summary | None = None,
         model: NoiseModel = INDEPENDENT,
         rows: Rows | None = None,
+        measure_noise: MeasureNoise | None = None,
     ) -> None:
         super().__init__(sample, kernel, clip, model)
         if sample.period.any():
@@ -270,7 +213,7 @@ class PlaneCells(CellProblem):
                 "On cells, a period needs bandwidth='auto'. Use that, or algorithm='exact' on at "
                 f"most {MOST_STORED_ROWS:,} rows."
             )
-        self._rows = rows
+        self._rows, self._measure_noise = rows, measure_noise
         if summary is not None:
             self.summary = summary
 
@@ -303,8 +246,7 @@ class PlaneCells(CellProblem):
 
     @property
     def _own_columns(self) -> Array:
-        basis = self.summary.trend.basis
-        return basis.columns_of(basis.terms[:, 0] == LEVELS)
+        return self.summary.trend.basis.columns_of(lambda term: isinstance(term, Levels))
 
     def _local_variance(self, grid: GridSmoother) -> Callable[[Array], Array]:
         return self.errors.plane_variance(grid)
@@ -312,5 +254,5 @@ class PlaneCells(CellProblem):
     @lazy
     def _noise_and_freedom(self) -> tuple[Field, float]:
         # The given bandwidth may be too wide, and its residuals would then hold the curve.
-        table = TableCells.of(self.sample, SampleRows(self.sample), self.kernel, self.clip)
-        return table._noise_and_freedom
+        assert self._measure_noise is not None
+        return self._measure_noise(self.sample, self.model)

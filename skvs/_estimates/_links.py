@@ -8,7 +8,7 @@ from scipy import sparse
 from .._arrays import Array, run_starts
 from .._data._sample import Sample
 from .._lazy import lazy
-from ..weights import Basis
+from .._trend import Basis
 from ._serial import Correlation, Whitener
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -96,6 +97,10 @@ class NoiseModel:
         serial = self.links.covariance.serial if self.links else None
         assert serial is not None
         return root * serial(columns, True) if transposed else serial(root * columns)
+
+    def whitener(self, sample: Sample) -> Callable[[Array], Array] | None:
+        """Return `whiten` for this sample, unless its weights alone do that."""
+        return partial(self.whiten, sample) if self._runs_along(sample) else None
 
     @property
     def correlated_rows(self) -> int:

@@ -50,9 +50,7 @@ class Survey:
 class Problem:
     """A sample, a kernel and what is known beforehand. It suits any number of features."""
 
-    # The quantile of the variances at the common bandwidth that stabilization aims at.
-    target_level = 0.5
-    # How far it may narrow a window where no pilot sets a limit. Lower levels more, at more error.
+    # How far stabilization may narrow a window where no pilot sets a limit.
     narrowing = 0.4
 
     def __init__(

@@ -8,8 +8,8 @@ import numpy as np
 from .._arrays import Array
 from .._data._rows import CHUNK_ROWS, Chunk, Rows
 from .._progress import report
-from ..weights import Basis, Cells, Lattice
-from ._trend import Sums, Trend, weigh_terms
+from .._trend import Basis, Trend, add_up_sums, weigh_terms
+from ..weights import Cells, Lattice
 
 
 @dataclass(frozen=True)
@@ -26,22 +26,12 @@ class Summary:
 
 
 def summarize(rows: Rows, basis: Basis, lattice: Lattice) -> Summary:
-    report("adding up the rows for the trend")
-    gram, moment, total, tuning_mass = rows.add_up(partial(_trend_sums, basis))
-    unit = float(gram[0, 0] / tuning_mass)
-    sums = Sums(gram * unit, moment * unit, float(total) * unit, gram[0, 0] * unit)
+    sums, unit = add_up_sums(basis, rows)
     trend = weigh_terms(basis, sums)
     report(f"adding up the rows in {lattice.n_nodes:,} cells")
     measure = partial(_cell_sums, basis, trend.coefficients, lattice, unit)
     table, left = rows.add_up(measure, max(CHUNK_ROWS, lattice.n_nodes // 4))
-    return Summary(trend, sums.gram, Cells(lattice, table), unit, float(left))
-
-
-def _trend_sums(basis: Basis, chunk: Chunk) -> list[Array]:
-    root, scaled = np.sqrt(chunk.weight), basis(chunk.X).T
-    scaled *= root
-    total = chunk.weight @ chunk.y**2 + chunk.scatter.sum()
-    return [scaled @ scaled.T, scaled @ (root * chunk.y), total, chunk.tuning_mass.sum()]
+    return Summary(trend, sums.products[:-1, :-1], Cells(lattice, table), unit, float(left))
 
 
 def _cell_sums(

@@ -9,10 +9,10 @@ import numpy as np
 
 from .._arrays import Array
 from .._data._categories import find_levels, sort_levels, table_columns
-from .._data._rows import CHUNK_ROWS, Chunk, Measure, add_parts
+from .._data._gaps import Gaps, find_gaps
+from .._data._rows import CHUNK_ROWS, SEARCHED_ROWS, Chunk, Measure, add_parts
 from .._data._sample import Sample, Schema, build_sample
 from .._data._sketch import Sketch, merge_sketches, sketch_rows
-from .._estimates._cells import SEARCHED_ROWS
 from .._progress import report
 from ._validation import check_block, check_schema, read_features
 
@@ -72,12 +72,16 @@ class DaskRows:
         if sketch.n_rows < 2:
             raise ValueError(f"At least 2 rows of positive weight are needed, got {sketch.n_rows}.")
         X, y, total = sketch.rows[:, :-1], sketch.rows[:, -1], sketch.weight
-        sample = build_sample(X, y, None if np.all(total == 1) else total, self.schema)
+        estimator._gaps = self._gaps = gaps = find_gaps(X, total, self.schema.n_levels)
+        sample = build_sample(
+            gaps.fill(X), y, None if np.all(total == 1) else total, gaps.extend(self.schema)
+        )
         self.some_y = y
         self.sample = replace(sample, order=sample.order[:0], n_rows=sketch.n_rows)
 
     def add_up(self, measure: Measure, size: int = CHUNK_ROWS) -> list[Array]:
-        return self._reduce(partial(_add_up, self._read, self.sample, measure, size), _add)
+        read = partial(_read_filled, self._read, self._gaps)
+        return self._reduce(partial(_add_up, read, self.sample, measure, size), _add)
 
     def _learn_columns(self, estimator: Any) -> None:
         import dask
@@ -161,6 +165,11 @@ def _levels(positions: list[int], X: Any, y: Any, weight: Any) -> list[list[Any]
 
 def _join_levels(*parts: list[list[Any]]) -> list[list[Any]]:
     return [sort_levels(set().union(*levels)) for levels in zip(*parts, strict=True)]
+
+
+def _read_filled(read: Callable[..., Any], gaps: Gaps, *block: Any) -> list[Array]:
+    X, y, weight = read(*block)
+    return [gaps.fill(X), y, weight]
 
 
 def _sketch(read: Callable[..., Any], sizes: tuple[Array, int], *block: Any) -> Sketch:

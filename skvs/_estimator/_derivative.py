@@ -5,12 +5,16 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import special
 
 from .._arrays import Array
+from .._data._gaps import StandIns
 from .._lazy import lazy
-from .._model._slopes import Slope, make_slope
+from .._model._slopes import Slope
 from ._answers import finite, on_own_threads, warn_without_residuals
+from ._kinds import make_slope
 from ._settings import check_confidence_level, check_option
+from ._validation import check_features, check_no_gaps
 
 
 class Derivative:
@@ -54,8 +58,10 @@ class Derivative:
         position = (
             names.index(feature) if isinstance(feature, str) and feature in names else feature
         )
-        if not (isinstance(position, Integral) and 0 <= int(position) < sample.n_features):
-            allowed = f"an index below {sample.n_features}" + f" or one of {names}" * bool(names)
+        if not (isinstance(position, Integral) and 0 <= int(position) < estimator.n_features_in_):
+            allowed = f"an index below {estimator.n_features_in_}" + f" or one of {names}" * bool(
+                names
+            )
             raise ValueError(f"feature must be {allowed}, got {feature!r}.")
         if not (isinstance(order, Integral) and order in (1, 2)):
             raise ValueError(f"order must be 1 or 2, got {order!r}.")
@@ -83,12 +89,13 @@ class Derivative:
         std : ndarray of shape (n_queries,)
             Its standard error. Only with `return_std`.
         """
-        points, unit = self._prepare(X)
-        value = finite(self._slope.mean(points) * unit)
+        at, unit = self._prepare(X)
+        value = self._slope.mean(at.points)
         if not return_std:
-            return value
+            return finite(at.mean(value) * unit)
         warn_without_residuals(self._slope)
-        return value, finite(np.sqrt(self._slope.variance(points)) * unit)
+        value, variance = at.mix(value, self._slope.variance(at.points))
+        return finite(value * unit), finite(np.sqrt(variance) * unit)
 
     @on_own_threads
     def predict_interval(
@@ -112,13 +119,12 @@ class Derivative:
         """
         check_option("kind", kind, ("pointwise", "simultaneous"))
         check_confidence_level(confidence_level)
-        points, unit = self._prepare(X)
+        at, unit = self._prepare(X)
         warn_without_residuals(self._slope)
-        value, half = (
-            self._slope.mean(points),
-            self._slope.half_width(points, confidence_level, kind),
-        )
-        return finite(np.column_stack([value - half, value + half]) * unit[:, None])
+        value = self._slope.mean(at.points)
+        half = at.mean(self._slope.half_width(at.points, confidence_level, kind))
+        half = np.hypot(half, special.ndtri((1 + confidence_level) / 2) * np.sqrt(at.spread(value)))
+        return finite((at.mean(value)[:, None] + half[:, None] * [-1, 1]) * unit[:, None])
 
     @property
     def n_jobs(self) -> int | None:
@@ -135,15 +141,18 @@ class Derivative:
     def _slope(self) -> Slope:
         return make_slope(self.estimator._full_fit(), self.feature, self.order)
 
-    def _prepare(self, X: Any) -> tuple[Array, Array]:
+    def _prepare(self, X: Any) -> tuple[StandIns, Array]:
         """Return the points in the fit's units, and the factor that converts each result."""
         rule = self.estimator.extrapolation
-        fit, points = self.estimator._prepare(X, anywhere=rule == "constant")
-        sample, along = fit.sample, points[:, self.feature]
+        check_no_gaps(
+            self.estimator, check_features(self.estimator, X), self.feature, "a derivative"
+        )
+        fit, at = self.estimator._prepare(X, anywhere=rule == "constant")
+        sample, along = fit.sample, at.mean(at.points[:, self.feature])
         unit = sample.y_scale / sample.x_scale[self.feature] ** self.order
         # Past the ends the fit is flat or straight.
         outside = (
             np.abs(along - np.clip(along, self._slope.stencil.low, self._slope.stencil.high))
             > 1e-14
         )
-        return points, unit * ~(outside & (rule == "constant" or self.order == 2))
+        return at, unit * ~(outside & (rule == "constant" or self.order == 2))

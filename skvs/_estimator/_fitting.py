@@ -1,31 +1,33 @@
 """From the arguments of a regressor's `fit` to its problem: the route, the rows and the noise."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from .._arrays import Array, evenly_spaced
+from .._data._gaps import find_gaps
 from .._data._sample import Sample, Schema
 from .._estimates._cells import CellProblem
 from .._estimates._noise_model import INDEPENDENT, NoiseModel
 from .._estimates._problem import Problem
 from .._model._deferred import Deferred, condensed_sample
 from .._model._fit import Fit
-from .._model._kinds import make_fit
 from .._model._support import support_of
 from .._noise._dependence import find_dependence
 from .._noise._robust import find_trust
 from .._noise._warning import warn_of_unclean_noise
-from .._rules._bandwidth import RULES, choose
+from .._rules._bandwidth import RULES
 from .._rules._request import Request
+from .._table import NeighborProblem
 from ..kernels import get_kernel
 from ._dask import DaskRows, is_dask
+from ._kinds import make_choice, make_fit
 from ._settings import check_groups, check_noise_settings, check_option
 from ._training import Route
-from ._validation import check_bandwidth, check_schema, check_training_data
+from ._validation import check_bandwidth, check_no_gaps, check_schema, check_training_data
 
 
 @dataclass(frozen=True)
@@ -41,9 +43,7 @@ def set_task(estimator: Any, X: Any, y: Any, weight: Any, groups: Any) -> Task:
     """Check everything, and record on the estimator what the data alone tell."""
     clip = check_option("boundary", getattr(estimator, "boundary", "clip"), ("clip", "none"))
     algorithm = check_option("algorithm", estimator.algorithm, ("auto", "exact", "cells"))
-    is_auto = isinstance(estimator.bandwidth, str) and estimator.bandwidth == "auto"
-    automatic = is_auto and getattr(estimator, "stabilization", "") != "asymptotic"
-    route = Route(get_kernel(estimator.kernel), clip == "clip", automatic, algorithm)
+    route = Route(get_kernel(estimator.kernel), clip == "clip", estimator._is_automatic, algorithm)
     settings = check_noise_settings(estimator, groups)
     if is_dask(X):
         return _from_dask(estimator, route, settings, X, y, weight)
@@ -51,6 +51,11 @@ def set_task(estimator: Any, X: Any, y: Any, weight: Any, groups: Any) -> Task:
     X, y, weight = check_training_data(estimator, X, y, weight)
     bandwidth, schema = _check_bandwidth(estimator), check_schema(estimator)
     groups = check_groups(groups, len(y))
+    if estimator.correlation is not None:
+        check_no_gaps(estimator, X if weight is None else X[weight > 0], 0, "correlation")
+    if X.shape[1] > 1:
+        estimator._gaps = gaps = find_gaps(X, weight, schema.n_levels)
+        X, schema = gaps.fill(X), gaps.extend(schema)
     estimator._support = support_of(y if weight is None else y[weight > 0])
     estimator.algorithm_ = "exact"
     is_plain = route.clip and weight is None and not hasattr(estimator, "stabilization")
@@ -61,14 +66,13 @@ def set_task(estimator: Any, X: Any, y: Any, weight: Any, groups: Any) -> Task:
             rest = {"X": X.copy(), "y": y.copy(), "oracle": estimator.oracle, "schema": schema}
             return Task(route.problem(estimator, condensed), bandwidth, partial(Deferred, **rest))
 
-    route = replace(route, linked=groups is not None or estimator.correlation is not None)
+    linked = groups is not None or estimator.correlation is not None
     route.check_size(X, weight)
     sample, model = _model_noise(estimator, route, schema, X, y, weight, groups)
     problem = route.problem(estimator, sample, model)
-    if isinstance(problem, CellProblem):
-        estimator.algorithm_ = "cells"
+    estimator.algorithm_ = _algorithm(problem, "exact")
     if estimator.oracle is None:
-        warn_of_unclean_noise(problem, sample, gross=not estimator.robust, serial=not route.linked)
+        warn_of_unclean_noise(problem, sample, gross=not estimator.robust, serial=not linked)
     return Task(problem, bandwidth)
 
 
@@ -83,11 +87,17 @@ def _from_dask(
         )
     rows = DaskRows(estimator, X, y, weight)
     bandwidth = _check_bandwidth(estimator)
-    estimator._support, estimator.algorithm_ = support_of(rows.some_y), "cells"
     problem = route.dask_problem(estimator, rows, bandwidth)
+    estimator._support, estimator.algorithm_ = support_of(rows.some_y), _algorithm(problem, "cells")
     if estimator.oracle is None:
         warn_of_unclean_noise(problem, rows.sample, gross=True, serial=False)
     return Task(problem, bandwidth)
+
+
+def _algorithm(problem: Problem, otherwise: str) -> str:
+    if isinstance(problem, NeighborProblem):
+        return "neighbors"
+    return "cells" if isinstance(problem, CellProblem) else otherwise
 
 
 def _model_noise(
@@ -105,7 +115,7 @@ def _model_noise(
         trust, model = found.weights, NoiseModel(found.gain, found.gain)
         estimator.robustness_weights_ = trust
     sample = route.sample(X, y, weight, schema, trust)
-    if not route.linked:
+    if groups is None and estimator.correlation is None:
         return sample, model
     serial, turn = estimator.correlation is not None, None
     if serial and schema.n_levels[0]:
@@ -126,7 +136,7 @@ def _fitted_values(
 ) -> tuple[Array, float]:
     """Return the default fit, by which `robust` judges the rows whatever the final one will be."""
     problem = Route(get_kernel("gaussian")).problem(estimator, sample, NoiseModel(gain, gain))
-    plan = choose(problem, Request(problem.curve.share_mise), "auto").plan
+    plan = make_choice(problem, Request(problem.curve.share_mise), "auto").plan
     fit, some = make_fit(problem, plan, None), points[evenly_spaced(len(points), 40)]
     return fit.mean(points), float(np.median(fit.variance(some) / fit.noise(some)))
 

@@ -5,10 +5,12 @@ in it, so those are free to move. To change a record, raise `FORMAT` and add to 
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any
 
+from .. import _table
 from .._data._coordinates import Coordinates
+from .._data._gaps import Gaps
 from .._data._repeats import Repeats
 from .._data._sample import Sample
 from .._estimates._cells import PlaneCells, TableCells
@@ -19,17 +21,17 @@ from .._estimates._problem import CurveProblem, Problem
 from .._estimates._serial import Correlation
 from .._estimates._summary import Summary
 from .._estimates._table import LevelProblem, TableProblem
-from .._estimates._trend import Trend
 from .._model._deferred import Deferred
 from .._model._fit import Errors, Fit
-from .._model._kinds import FITS, make_fit
 from .._rules._ladder import LadderPlan
 from .._rules._path import Path
 from .._rules._plans import AsymptoticPlan, Plan, SolvedPlan, TabledPlan
+from .._trend import Basis, Bend, Bumps, LevelEffects, Levels, Line, ManyLevels, Pair, Trend
 from ..kernels import KERNEL_NAMES, Kernel, get_kernel
-from ..weights import Basis, Cells, Lattice, Window
+from ..weights import Cells, Lattice, Window
+from ._kinds import FITS, make_fit
 
-FORMAT = 2
+FORMAT = 3
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,10 @@ class _Record:
     kinds: tuple[type, ...]
     attributes: str
     build: Callable[..., Any] | None = None
+
+
+def _all_of(kind: type) -> _Record:
+    return _Record((kind,), " ".join(field.name for field in fields(kind)))
 
 
 _RECORDS = {
@@ -57,8 +63,23 @@ _RECORDS = {
     "units": _Record((Units,), "row group time y weight variance_mass"),
     "correlation": _Record((Correlation,), "first second nugget step by_rank"),
     "offsets": _Record((Offsets,), "ratio variance basis inverse root"),
-    "trend": _Record((Trend,), "basis inverse coefficients noise freedom strength"),
-    "basis": _Record((Basis,), "coordinates terms level_columns term centre scale"),
+    "neighbor problem": _Record((_table.NeighborProblem,), "sample kernel model stages"),
+    "stages": _all_of(_table.Stages),
+    "embedding": _all_of(_table.Embedding),
+    "block": _all_of(_table.Block),
+    "neighbor window": _all_of(_table.Window),
+    "neighbors": _all_of(_table.Neighbors),
+    "blended plan": _all_of(_table.BlendedPlan),
+    "gaps": _all_of(Gaps),
+    "trend": _all_of(Trend),
+    "level effects": _all_of(LevelEffects),
+    "basis": _all_of(Basis),
+    "line": _all_of(Line),
+    "bend": _all_of(Bend),
+    "bumps": _all_of(Bumps),
+    "levels": _all_of(Levels),
+    "many levels": _all_of(ManyLevels),
+    "pair": _all_of(Pair),
     "coordinates": _Record((Coordinates,), "knots values n_levels period"),
     "window": _Record((Window,), "coordinates feature centre spread relevance width ridge"),
     "sample": _Record(

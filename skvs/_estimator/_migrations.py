@@ -11,6 +11,31 @@ def upgrade(state: State, version: int) -> None:
     """Bring `state` to the current format. The records inside it are replaced, not changed."""
     if version == 1:
         _from_format_1(state)
+    if version <= 2 and "_fitted" in state:
+        state["_fitted"] = _from_format_2(state["_fitted"])
+
+
+def _from_format_2(value: Any) -> Any:
+    """Format 2 had a trend's terms as rows of numbers, and took their decay from the code."""
+    if not isinstance(value, dict):
+        return value
+    if value.get("record") != "basis":
+        return {key: _from_format_2(part) for key, part in value.items()}
+    terms = [_term_3(value, *row) for row in value["terms"].tolist()]
+    return {**_pick(value, "record coordinates term centre scale"), "terms": terms}
+
+
+def _term_3(basis: State, kind: int, feature: int, other: int, size: int) -> State:
+    if kind == 0:
+        return {"record": "line", "feature": feature}
+    if kind == 1:
+        return {"record": "bend", "feature": feature, "size": size, "decay": 2.0}
+    if kind == 2:
+        return {"record": "levels", "feature": feature, "column": basis["level_columns"][feature]}
+    knots, n_levels = basis["coordinates"]["knots"], basis["coordinates"]["n_levels"]
+    first, second = (len(knots[j]) if n_levels[j] else size for j in (feature, other))
+    sizes = {"size": first, "other_size": second, "is_fine": kind == 4}
+    return {"record": "pair", "feature": feature, "other": other, **sizes, "decay": 1.5}
 
 
 def _from_format_1(state: State) -> None:

@@ -8,8 +8,11 @@ from typing import Any, Self
 
 from sklearn.base import BaseEstimator
 
+from .._data._gaps import NO_GAPS, Gaps
 from . import _format
 from ._migrations import upgrade
+
+_RECORDED = {"_fitted", "_gaps"}
 
 
 class PersistentEstimator(BaseEstimator):
@@ -21,7 +24,13 @@ class PersistentEstimator(BaseEstimator):
     _column_kinds: list[str] | None = None
     # The levels of each categorical column, by its position, in the order of their codes.
     _levels: Mapping[int, list[Any]] = MappingProxyType({})
-    _columns = ("n_features_in_", "feature_names_in_", "_column_kinds", "_levels")
+    _gaps: Gaps = NO_GAPS
+    _columns = ("n_features_in_", "feature_names_in_", "_column_kinds", "_levels", "_gaps")
+
+    @property
+    def _takes_gaps(self) -> bool:
+        """Whether the parameters allow missing values in X, if it has several features."""
+        return False
 
     @contextmanager
     def _draft(self) -> Iterator[Self]:
@@ -44,8 +53,8 @@ class PersistentEstimator(BaseEstimator):
     def __getstate__(self) -> dict[str, Any]:
         # scikit-learn's version is left out: none of its internals are stored.
         state = {**vars(self), "_skvs_format": _format.FORMAT}
-        if "_fitted" in state:
-            state["_fitted"] = _format.encode(state["_fitted"])
+        for name in state.keys() & _RECORDED:
+            state[name] = _format.encode(state[name])
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -58,6 +67,6 @@ class PersistentEstimator(BaseEstimator):
                 "again."
             )
         upgrade(state, version)
-        if "_fitted" in state:
-            state["_fitted"] = _format.decode(state["_fitted"])
+        for name in state.keys() & _RECORDED:
+            state[name] = _format.decode(state[name])
         self.__dict__.update(state)

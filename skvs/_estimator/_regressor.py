@@ -2,24 +2,24 @@
 
 import functools
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import RegressorMixin
-from sklearn.utils import Bunch
+from sklearn.utils import Bunch, Tags
 from sklearn.utils.validation import check_is_fitted
 
 from .._arrays import Array
-from .._estimates._cells import MOST_STORED_ROWS
+from .._data._gaps import StandIns, stand_in
+from .._data._rows import MOST_STORED_ROWS
 from .._estimates._problem import Problem
 from .._model import _intervals
 from .._model._deferred import Deferred
 from .._model._fit import Fit
-from .._model._kinds import make_fit
 from .._model._support import within_support
 from .._progress import reporting
-from .._rules._bandwidth import choose
 from .._rules._request import Request
 from .._theory._skewing import weight_from_share
 from ..design import Design
@@ -28,6 +28,7 @@ from ._answers import finite, on_own_threads, warn_without_residuals
 from ._dask import is_dask, map_blocks
 from ._derivative import Derivative
 from ._fitting import set_task
+from ._kinds import make_choice, make_fit
 from ._persistence import PersistentEstimator
 from ._settings import check_confidence_level, check_option, check_verbose
 from ._validation import check_features
@@ -122,11 +123,11 @@ class KernelRegressor(RegressorMixin, PersistentEstimator):
         if is_dask(X):
             method = functools.partial(KernelRegressor.predict, return_std=return_std)
             return self._lazily(method, X, *[()] * (1 + bool(return_std)))
-        fit, points = self._prepare(X, mean_only=not return_std)
+        fit, at = self._prepare(X, mean_only=not return_std)
         if not return_std:
-            return _to_units_of_y(fit, fit.mean(points))
+            return _to_units_of_y(fit, at.mean(fit.mean(at.points)))
         warn_without_residuals(fit)
-        mean, variance = fit.mean_and_variance(points)
+        mean, variance = at.mix(*fit.mean_and_variance(at.points))
         return _to_units_of_y(fit, mean), finite(np.sqrt(variance) * fit.sample.y_scale)
 
     @on_own_threads
@@ -156,17 +157,17 @@ class KernelRegressor(RegressorMixin, PersistentEstimator):
             arguments: dict[str, Any] = {"confidence_level": confidence_level, "kind": kind}
             method = functools.partial(KernelRegressor.predict_interval, **arguments)
             return self._lazily(method, X, (2,))
-        fit, points = self._prepare(X)
+        fit, at = self._prepare(X)
         if not fit.errors.has_residuals and fit.sample.n_effective <= 2:
             raise ValueError(
                 "Intervals need residual degrees of freedom, and 2 distinct rows leave none: "
                 "the line passes through both. Fit on at least 3 rows."
             )
         warn_without_residuals(fit)
-        mean, variance = fit.mean_and_variance(points)
+        mean, variance = at.mix(*fit.mean_and_variance(at.points))
         spread, multiple = fit.promised(variance), 0.0
         if kind == "prediction":
-            spread = variance + fit.noise_of_new_row(points)
+            spread = variance + at.mean(fit.noise_of_new_row(at.points))
             multiples = _intervals.residual_quantiles(fit, confidence_level)
         else:
             multiple = _intervals.MULTIPLIERS[kind](fit, confidence_level)
@@ -174,7 +175,9 @@ class KernelRegressor(RegressorMixin, PersistentEstimator):
         ends = _to_units_of_y(fit, mean[:, None] + np.sqrt(spread)[:, None] * multiples)
         if self._support is None:
             return ends
-        return within_support(fit, self._support, points, ends, variance, multiple)
+        return within_support(
+            fit, self._support, at.mean(fit.noise(at.points)), ends, variance, multiple
+        )
 
     def derivative(self, feature: int | str = 0, order: int = 1) -> Derivative:
         """Return the slope or the curvature of the mean, with a bandwidth of its own.
@@ -208,8 +211,8 @@ class KernelRegressor(RegressorMixin, PersistentEstimator):
         ndarray of shape (n_queries, n_samples)
             The weights, with columns in the order of the rows given to `fit`.
         """
-        fit, points = self._prepare(X)
-        sample = fit.sample
+        fit, at = self._prepare(X)
+        sample, points = fit.sample, at.points
         if not len(sample.order):
             raise ValueError(
                 "smoother_weights needs the rows, and this model keeps only a summary of them: it "
@@ -229,7 +232,7 @@ class KernelRegressor(RegressorMixin, PersistentEstimator):
         for start in range(0, len(points), step):
             weights = fit.weights(points[start : start + step])
             result[start : start + step, sample.order] = fit.problem.model.on_rows(sample, weights)
-        return result
+        return at.mean(result)
 
     @on_own_threads
     def local_parameters(self, X: ArrayLike) -> Bunch:
@@ -248,15 +251,19 @@ class KernelRegressor(RegressorMixin, PersistentEstimator):
             variance is within 2.4% of `target_variance_`, or under ``stabilization="ceiling"``
             no more than that above it. Under "asymptotic" it speaks of the leading term.
         """
-        fit, points = self._prepare(X)
-        queries = fit.queries(points)
+        fit, at = self._prepare(X)
+        queries = fit.queries(at.points)
+        bandwidth = (
+            fit.problem.reported_bandwidth(queries.at, queries.bandwidth) * fit.sample.x_scale
+        )
         result = Bunch(
-            bandwidth=fit.problem.reported_bandwidth(queries.at, queries.bandwidth)
-            * fit.sample.x_scale,
-            skew_weight=weight_from_share(queries.share, fit.curve.n_features),
+            bandwidth=at.mean(bandwidth)[:, : self.n_features_in_],
+            skew_weight=at.mean(weight_from_share(queries.share, fit.curve.n_features)),
         )
         if fit.target is not None:
-            result.stabilized = fit.stabilized(points, queries)
+            # An average over a gap has more variance than any of its parts.
+            is_whole = True if at.count is None else at.count == 1
+            result.stabilized = is_whole & (at.mean(fit.stabilized(at.points, queries)) == 1)
         return result
 
     @on_own_threads
@@ -274,10 +281,10 @@ class KernelRegressor(RegressorMixin, PersistentEstimator):
             The noise variance. With ``weight_type="precision"``, that of a row of weight 1.
             With `groups`, it includes the variance of their offsets.
         """
-        fit, points = self._prepare(X, anywhere=True)
+        fit, at = self._prepare(X, anywhere=True)
         sample = fit.sample
         warn_without_residuals(fit)
-        return finite(fit.noise_of_new_row(points) * sample.y_scale * sample.y_scale)
+        return finite(at.mean(fit.noise_of_new_row(at.points)) * sample.y_scale * sample.y_scale)
 
     @property
     def weight_type_(self) -> str:
@@ -289,7 +296,26 @@ class KernelRegressor(RegressorMixin, PersistentEstimator):
         """How each feature enters, by its name: "curve", "line", "levels" or "ignored"."""
         fit = self._full_fit()
         names = getattr(self, "feature_names_in_", [f"x{j}" for j in range(self.n_features_in_)])
-        return dict(zip(names, fit.problem.effects(fit.plan.path.bandwidth), strict=True))
+        effects = fit.problem.effects(fit.plan.path.bandwidth)
+        for feature, of_gaps in zip(self._gaps.owners, effects[len(names) :], strict=True):
+            # Being missing is a level.
+            if effects[feature] == "ignored" != of_gaps:
+                effects[feature] = "levels"
+        return dict(zip(names, effects[: len(names)], strict=True))
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = self._takes_gaps
+        return tags
+
+    @property
+    def _is_automatic(self) -> bool:
+        is_auto = isinstance(self.bandwidth, str) and self.bandwidth == "auto"
+        return is_auto and str(getattr(self, "stabilization", "")) != "asymptotic"
+
+    @property
+    def _takes_gaps(self) -> bool:
+        return isinstance(self.bandwidth, str) and self.bandwidth == "auto" and self.oracle is None
 
     def _full_fit(self) -> Fit:
         check_is_fitted(self)
@@ -308,12 +334,12 @@ class KernelRegressor(RegressorMixin, PersistentEstimator):
         check_option("extrapolation", self.extrapolation, ("linear", "constant", "error"))
         task = set_task(self, X, y, sample_weight, groups)
         request = self._request(task.problem)
-        choice = choose(task.problem, request, task.bandwidth)
+        choice = make_choice(task.problem, request, task.bandwidth)
         fit = make_fit(task.problem, choice.plan, choice.target)
         self._fitted = task.wrap(fit)
 
         sample, plan = fit.sample, fit.plan
-        chosen = fit.typical_bandwidth() * sample.x_scale
+        chosen = (fit.typical_bandwidth() * sample.x_scale)[: self.n_features_in_]
         self.bandwidth_ = chosen if isinstance(task.bandwidth, str) else task.bandwidth
         y_unit = sample.y_scale * sample.y_scale
         if plan.constant_share is not None:
@@ -327,27 +353,29 @@ class KernelRegressor(RegressorMixin, PersistentEstimator):
 
     def _prepare(
         self, X: Any, anywhere: bool = False, mean_only: bool = False
-    ) -> tuple[Fit, Array]:
+    ) -> tuple[Fit, StandIns]:
         """Return the fit, and the points in its units, with the extrapolation rule applied."""
         check_is_fitted(self)
         fit = self._fitted
         if isinstance(fit, Deferred):
             fit = fit.quick if mean_only else fit.full
-        points = fit.sample.standardize(check_features(self, X))
+        at = stand_in(fit.sample.standardize(self._gaps.fill(check_features(self, X))), fit.sample)
+        points = at.points
         rule = check_option("extrapolation", self.extrapolation, ("linear", "constant", "error"))
         if rule == "linear" or anywhere:
-            return fit, points
+            return fit, at
         inside = np.clip(points, *fit.sample.bounds)
         outside = np.argwhere(np.abs(points - inside) > 1e-14)
         if rule == "error" and len(outside):
             row, feature = outside[0]
+            row = row if at.count is None else np.searchsorted(np.cumsum(at.count), row, "right")
             sample = fit.sample
             low, high = (sample.x_centre + sample.x_scale * np.array(sample.bounds))[:, feature]
             raise ValueError(
                 f"Row {row} of X lies outside the training range, which for feature {feature} is "
                 f"{low:g} to {high:g}, and extrapolation='error'. Use 'linear' or 'constant'."
             )
-        return fit, inside
+        return fit, replace(at, points=inside)
 
 
 def _to_units_of_y(fit: Fit, values: Array) -> Array:

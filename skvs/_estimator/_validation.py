@@ -99,14 +99,13 @@ def read_features(estimator: BaseEstimator, X: Any, reset: bool) -> Array:
     if reset:
         estimator._column_kinds = kinds
     elif estimator._column_kinds is not None and kinds != estimator._column_kinds:
-        # A column of missing values has no kind, and is better reported as what it is.
         _check_finite(estimator, features)
-        for label, found, fitted in zip(
-            _labels(estimator), kinds, estimator._column_kinds, strict=True
-        ):
-            if found != fitted:
+        # A column of missing values has no kind.
+        for j in np.flatnonzero(~np.isnan(features).all(axis=0)):
+            if (found := kinds[j]) != (fitted := estimator._column_kinds[j]):
                 raise ValueError(
-                    f"{label} holds {found}, but it held {fitted} in fit. Convert it to {fitted}."
+                    f"{_labels(estimator)[j]} holds {found}, but it held {fitted} in fit. "
+                    f"Convert it to {fitted}."
                 )
     return features
 
@@ -180,15 +179,24 @@ def _read_response(estimator: BaseEstimator, y: Any, n_rows: int) -> Array:
 
 
 def _check_finite(estimator: BaseEstimator, X: Array) -> None:
+    takes_gaps = X.shape[1] > 1 and (estimator._takes_gaps or len(estimator._gaps.features) > 0)
     try:
-        assert_all_finite(X)
+        assert_all_finite(X, allow_nan=takes_gaps)
     except ValueError:
-        row, feature = np.argwhere(~np.isfinite(X))[0]
+        row, feature = np.argwhere(np.isinf(X) if takes_gaps else ~np.isfinite(X))[0]
         found = "NaN, or another missing value" if np.isnan(X[row, feature]) else "infinity"
         raise ValueError(
             f"{_labels(estimator)[feature]} contains {found}. Drop those rows, or fill them in "
             "(SimpleImputer in a pipeline)."
         ) from None
+
+
+def check_no_gaps(estimator: BaseEstimator, X: Array, feature: int, needed_by: str) -> None:
+    if np.isnan(X[:, feature]).any():
+        raise ValueError(
+            f"{_labels(estimator)[feature]} contains NaN, or another missing value, and "
+            f"{needed_by} needs its values. Drop those rows, or fill them in."
+        )
 
 
 def _labels(estimator: BaseEstimator) -> list[str]:
@@ -267,16 +275,18 @@ def check_domain(estimator: BaseEstimator, sample: Sample) -> Array | None:
     if (domain := estimator.domain) is None:
         return None
     allowed = "domain must be None, a pair (low, high) with low < high, or one such pair a feature"
-    pairs, kinds = _read_parameter(domain)
-    if pairs.shape not in ((2,), (sample.n_features, 2)) or not np.all(
-        pairs[..., 0] < pairs[..., 1]
-    ):
+    (pairs, kinds), n_features = _read_parameter(domain), estimator.n_features_in_
+    if pairs.shape not in ((2,), (n_features, 2)) or not np.all(pairs[..., 0] < pairs[..., 1]):
         raise ValueError(f"{allowed}, got {domain!r}.")
     for end in kinds.T:
         _check_units(estimator, "domain", end, estimator._column_kinds)
-    ends = sample.standardize(np.broadcast_to(pairs, (sample.n_features, 2)).T)
+    # The columns that mark gaps are 0 inside a domain.
+    pairs = np.pad(
+        np.broadcast_to(pairs, (n_features, 2)), ((0, sample.n_features - n_features), (0, 0))
+    )
+    ends = sample.standardize(pairs.T)
     low, high = sample.bounds
-    if len(apart := np.flatnonzero((ends[1] < low) | (ends[0] > high))):
+    if len(apart := np.flatnonzero(((ends[1] < low) | (ends[0] > high))[:n_features])):
         first, last = (sample.x_centre + sample.x_scale * np.array([low, high]))[:, apart[0]]
         raise ValueError(
             f"domain {domain!r} lies outside the data: feature {apart[0]} runs from {first:g} to "

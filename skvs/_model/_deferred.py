@@ -8,13 +8,13 @@ import numpy as np
 from .._arrays import Array, evenly_spaced
 from .._data._repeats import Repeats
 from .._data._sample import Sample, Schema, build_sample
-from .._estimates._routes import make_problem
+from .._estimates._problem import CurveProblem
 from .._lazy import lazy
 from ..design import Design
 from ..kernels import Kernel, shape_of
 from ..weights import condense_unsorted
+from ._curve import CurveFit
 from ._fit import Fit
-from ._kinds import make_fit
 
 _FEWEST_ROWS = 200_000
 _CELLS_PER_SD = 128
@@ -35,8 +35,8 @@ class Deferred:
     def full(self) -> Fit:
         # Both samples are scaled by the range of x, so the plan carries over.
         quick, sample = self.quick, build_sample(self._X, self._y, None, self._schema)
-        problem = make_problem(sample, quick.kernel, quick.problem.clip, design=self._oracle)
-        return make_fit(problem, quick.plan, quick.target)
+        problem = CurveProblem(sample, quick.kernel, quick.problem.clip, design=self._oracle)
+        return CurveFit(problem, quick.plan, quick.target)
 
 
 def condensed_sample(x: Array, y: Array, bandwidth: float, kernel: Kernel) -> Sample | None:

@@ -202,11 +202,3 @@ class CellSlope(Slope):
     def _terms(self, X: Array) -> list[tuple[Array, Array]]:
         queries = self.queries(X)
         return self.stencil.terms(queries.at, self._step(queries))
-
-
-def make_slope(fit: Fit, feature: int, order: int) -> Slope:
-    """Return the kind of derivative that suits the fit."""
-    problem = fit.problem
-    if isinstance(problem, CurveProblem) and problem.pilot.resolved:
-        return CurveSlope(fit, feature, order)
-    return (CellSlope if isinstance(problem, CellProblem) else Slope)(fit, feature, order)

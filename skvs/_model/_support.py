@@ -20,7 +20,7 @@ def support_of(y: Array) -> float | None:
 
 
 def within_support(
-    fit: Fit, top: float, X: Array, ends: Array, variance: Array, multiple: float
+    fit: Fit, top: float, noise_here: Array, ends: Array, variance: Array, multiple: float
 ) -> Array:
     """Return intervals, in the units of y, that lie from 0 to `top`.
 
@@ -36,7 +36,7 @@ def within_support(
     if dispersion < _LEAST_DISPERSION:
         return ends
     # About one over the rows in the window.
-    each = variance / fit.noise(X)
+    each = variance / noise_here
     rate, spread = np.clip(ends.mean(axis=1), 0.0, top), multiple**2 * dispersion * each
     half = np.sqrt(spread * rate * (1 - rate / top) + spread**2 / 4)
     low, high = (rate + spread / 2 + half * np.array([[-1], [1]])) / (1 + spread / top)

@@ -6,18 +6,25 @@ import numpy as np
 
 from .._arrays import Array, evenly_spaced
 from .._data._coordinates import find_coordinates
-from .._data._rows import subsample
+from .._data._rows import SEARCHED_ROWS, subsample
 from .._data._sample import Sample
-from .._estimates._cells import SEARCHED_ROWS
 from .._estimates._field import Field
 from .._estimates._links import Covariance, Links, Offsets, Units, split_rows
 from .._estimates._noise_model import MOST_LINKED_ROWS, NoiseModel
 from .._estimates._serial import Correlation
 from .._estimates._several import noise_from_squares
-from .._estimates._table import DEGREE, WAVES
-from .._estimates._trend import Sums, Trend, additive_terms, fit_trend, weigh_terms
 from .._progress import report
-from ..weights import LINE, PAIR, Basis, make_basis
+from .._trend import (
+    Basis,
+    Line,
+    Sums,
+    Trend,
+    additive_terms,
+    fit_trend,
+    make_basis,
+    weigh_terms,
+    with_reach,
+)
 from ._evidence import Dependence, Stretch, choose_dependence
 from ._symptoms import serial_signs
 
@@ -71,10 +78,11 @@ def _usual_step(units: Units) -> float:
 
 def _trend_basis(sample: Sample) -> Basis:
     some = subsample(sample, SEARCHED_ROWS)
-    coordinates = find_coordinates(some)
     if sample.n_features > 1:
-        return fit_trend(some, coordinates, WAVES, DEGREE).basis
-    return make_basis(coordinates, additive_terms(some, _MOST_WAVES // 2), some.X, some.weight)
+        trend, sums = fit_trend(some, dense=True, fine=False)
+        return with_reach(trend, sums, some).basis
+    terms = additive_terms(some, _MOST_WAVES // 2)
+    return make_basis(find_coordinates(some), terms, some.X, some.weight)
 
 
 def _generalized_trend(
@@ -88,8 +96,7 @@ def _generalized_trend(
             "Fit on some of the groups, or drop features."
         )
     white = covariance.whiten(np.column_stack([basis(X[units.row]), units.y]))
-    gram = white.T @ white
-    return weigh_terms(basis, Sums(gram[:-1, :-1], gram[-1, :-1], gram[-1, -1], len(units))), white
+    return weigh_terms(basis, Sums(white.T @ white, len(units))), white
 
 
 def _other_terms(sample: Sample, units: Units, basis: Basis, found: Dependence) -> Array:
@@ -97,7 +104,7 @@ def _other_terms(sample: Sample, units: Units, basis: Basis, found: Dependence) 
     some = units[evenly_spaced(len(units), 5 * SEARCHED_ROWS)]
     correlation = found.correlation if len(some) == len(units) else None
     trend = _generalized_trend(sample.X, some, basis, Covariance(some, correlation, found.ratio))[0]
-    others = basis.columns_of((basis.terms[:, 1] > 0) | (basis.terms[:, 0] >= PAIR))
+    others = basis.columns_of(lambda term: term.features != (0,))
     return basis.combine(sample.X, trend.coefficients * others)[units.row]
 
 
@@ -161,7 +168,7 @@ def _with_spline(sample: Sample, units: Units) -> Stretch:
     )
     terms = additive_terms(own, min(len(units) // _ROWS_PER_WAVE, _MOST_WAVES))
     basis = make_basis(find_coordinates(own), terms, X, own.weight)
-    n_free = 1 + (terms[:, 0] == LINE).sum()
+    n_free = 1 + sum(isinstance(term, Line) for term in terms)
     return Stretch(units, np.column_stack([basis(X), units.y]), n_free, sample.n_features)
 
 

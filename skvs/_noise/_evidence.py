@@ -14,7 +14,7 @@ from scipy import optimize
 from .._arrays import Array, softmax
 from .._estimates._links import Covariance, Units
 from .._estimates._serial import Correlation
-from .._estimates._trend import GUESSED_NOISE, LEAST_FREEDOM
+from .._trend import GUESSED_NOISE, LEAST_FREEDOM
 from ._symptoms import serial_signs
 
 # The prior variances of the spline, against the noise along its leading direction.

@@ -8,7 +8,7 @@ from .._arrays import Array, evenly_spaced, weighted_quantile
 from .._estimates._cells import CellProblem
 from .._estimates._problem import CurveProblem, Problem
 from .._progress import report
-from .._theory._skewing import level_range
+from .._theory._skewing import VarianceCurve, level_range
 from ..weights import FLAT, Queries
 from ._ceiling import CAPPED_SHARE, UNTOUCHED_SHARE, cap_curve
 from ._ladder import LadderPlan
@@ -23,7 +23,7 @@ from ._request import Choice, Request
 # λ(x) would jump. The bandwidth joins in while V is still this far above it.
 _CORNER = 1.03
 # The rows at which the variance is surveyed. More cost time, and barely move its quantiles.
-_SURVEYED_ROWS = 300
+SURVEYED_ROWS = 300
 
 
 def stabilize(problem: Problem, request: Request, choice: Choice) -> Choice:
@@ -35,17 +35,30 @@ def stabilize(problem: Problem, request: Request, choice: Choice) -> Choice:
     if caps and isinstance(problem, CurveProblem):
         choice = cap_curve(problem, request, choice)
     else:
-        # Under a ceiling, position 0 is the plain convex combination.
-        corner = float(curve.at(path.share)) if caps else min(_CORNER, curve.ratio)
-        if request.share is None:
-            path = replace(path, share=None, corner=corner)
-        choice = replace(choice, plan=Plan(replace(path, narrows=not caps)))
+        choice = replace(choice, plan=Plan(levelling_path(path, request, curve)))
         if isinstance(problem, CurveProblem):
             choice = level_curve(problem, request, choice)
         else:
             choice = _level_points(problem, request, choice)
     assert choice.target is not None
-    return replace(choice, zeta=choice.target * _window_rows(problem, choice.plan.path))
+    return replace(choice, zeta=choice.target * window_rows(problem, choice.plan.path))
+
+
+def levelling_path(path: Path, request: Request, curve: VarianceCurve) -> Path:
+    """Return the path along which the request lets the variance move."""
+    caps = request.stabilization == "ceiling"
+    if request.share is None:
+        # Under a ceiling, position 0 is the plain convex combination.
+        corner = float(curve.at(path.share)) if caps else min(_CORNER, curve.ratio)
+        path = replace(path, share=None, corner=corner)
+    return replace(path, narrows=not caps)
+
+
+def domain_points(problem: Problem, at: Array, domain: Array) -> Array:
+    """Return rows inside the domain, and pushed to its edges, where the variance is largest."""
+    middle = domain.mean(axis=0)
+    points = np.clip(np.vstack([at, middle + 1e3 * (at - middle)]), *domain)
+    return np.clip(points, *problem.sample.bounds)
 
 
 def _level_leading_term(problem: Problem, request: Request, choice: Choice) -> Choice:
@@ -58,10 +71,10 @@ def _level_leading_term(problem: Problem, request: Request, choice: Choice) -> C
         level, factor = choice.zeta / curve.lowest, curve.lowest
     plan = AsymptoticPlan(path, problem.gamma, float(np.log(level)), survey.domain)
     zeta = level * factor
-    return Choice(plan, zeta / _window_rows(problem, path), zeta, choice.amise)
+    return Choice(plan, zeta / window_rows(problem, path), zeta, choice.amise)
 
 
-def _window_rows(problem: Problem, path: Path) -> float:
+def window_rows(problem: Problem, path: Path) -> float:
     """Return n h, the ratio of ζ to the variance. A flat feature's window is its range."""
     widths = np.where(path.bandwidth < FLAT, path.bandwidth, problem.kernel.roughness)
     return problem.n_independent * float(widths.prod())
@@ -70,7 +83,7 @@ def _window_rows(problem: Problem, path: Path) -> float:
 def _level_points(problem: Problem, request: Request, choice: Choice) -> Choice:
     """Choose the target where each prediction will solve for its own position."""
     sample, path, curve = problem.sample, choice.plan.path, problem.curve
-    rows = evenly_spaced(len(sample.y), _SURVEYED_ROWS)
+    rows = evenly_spaced(len(sample.y), SURVEYED_ROWS)
     at, mass = sample.X[rows], sample.weight[rows] / sample.weight[rows].sum()
     variance = problem.variance_function()
 
@@ -78,21 +91,18 @@ def _level_points(problem: Problem, request: Request, choice: Choice) -> Choice:
         return variance(Queries.of(points, *path.at(np.zeros(len(points)) + position, curve)))
 
     lowest = variance_at(at, 0.0)
-    target = float(weighted_quantile(lowest, mass, problem.target_level))
+    target = float(weighted_quantile(lowest, mass, 0.5))
     if not path.narrows:
         reached = np.minimum(variance_at(at, blind_limits(problem, path, None, at)[1]), lowest)
         untouched = weighted_quantile(lowest, mass, UNTOUCHED_SHARE)
         target = float(max(target, untouched, weighted_quantile(reached, mass, CAPPED_SHARE)))
-    elif path.share is None and problem.target_level == Problem.target_level:
+    elif path.share is None:
         ratio = np.exp(path.span(curve))
         low, high = weighted_quantile(lowest, mass, [0.1, 0.9])
         limits = level_range(high, low * ratio, target, ratio)
         target = choose_level(problem, request, lowest / path.corner, mass, limits)
     if request.domain is not None and path.widens:
-        # Pushing rows outward tries the edges and corners, where the variance is largest.
-        middle = request.domain.mean(axis=0)
-        points = np.clip(np.vstack([at, middle + 1e3 * (at - middle)]), *request.domain)
-        points = np.clip(points, *sample.bounds)
+        points = domain_points(problem, at, request.domain)
         widest = blind_limits(problem, path, request.domain, points)[1]
         target = max(target, 1.02 * variance_at(points, widest).max())
     plan: Plan = SolvedPlan(path, target, request.domain, steady_share=path.share is None)

@@ -7,7 +7,6 @@ import numpy as np
 
 from .._arrays import Array
 from ..kernels import Kernel, shape_of
-from ._basis import BEND, FINE_PAIR, LEVELS, LINE, PAIR, Basis, factor, make_basis
 from ._compression import condense_unsorted
 from ._contrast import ContrastSmoother, Stencil
 from ._cyclic import WIDEST_CYCLIC, CyclicSmoother
@@ -25,20 +24,14 @@ from ._lattice import Cells, Lattice
 from ._line import LineSmoother
 from ._panels import evaluate_by_panels, evaluate_by_table
 from ._product import ProductSmoother, refuse_large_table
-from ._ridge import MOST_SKEWED, RidgeSmoother, Window, window_columns
+from ._ridge import MOST_SKEWED, RidgeSmoother, Window
 from ._two_stage import TwoStageSmoother
 
 __all__ = [
-    "BEND",
-    "FINE_PAIR",
     "FLAT",
-    "LEVELS",
-    "LINE",
     "MOST_SKEWED",
     "NARROWEST_IN_STEPS",
-    "PAIR",
     "WIDEST_CYCLIC",
-    "Basis",
     "Cells",
     "ContrastSmoother",
     "CyclicSmoother",
@@ -57,13 +50,10 @@ __all__ = [
     "condense_unsorted",
     "evaluate_by_panels",
     "evaluate_by_table",
-    "factor",
-    "make_basis",
     "make_smoother",
     "refuse_excess",
     "refuse_large_table",
     "variance_from_weights",
-    "window_columns",
 ]
 
 

@@ -1,0 +1,108 @@
+"""Missing values in X. Those seen in `fit` are part of the model, and others are averaged over."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._arrays import Array
+from ._sample import Sample, Schema
+
+# The values of a column over which a fit is averaged.
+_N_STAND_INS = 32
+
+
+@dataclass(frozen=True)
+class Gaps:
+    """The `features` that had gaps in `fit`, and what fills them: a median, or a level of its own.
+
+    Each of them that is `marked` has a further column, after all others, which is 1 at its gaps.
+    """
+
+    features: Array
+    values: Array
+    marked: Array
+
+    def fill(self, X: Array) -> Array:
+        """Return the columns that the model sees. Other features keep their gaps."""
+        if not len(self.features):
+            return X
+        missing = np.isnan(X[:, self.features])
+        filled = np.hstack([X, missing[:, self.marked]])
+        filled[:, self.features] = np.where(missing, self.values, X[:, self.features])
+        return filled
+
+    def extend(self, schema: Schema) -> Schema:
+        """Return the schema of those columns."""
+        n_levels, period = (
+            np.pad(p, (0, self.marked.sum())) for p in (schema.n_levels, schema.period)
+        )
+        n_levels[self.features[~self.marked]] += 1
+        return replace(schema, n_levels=n_levels, period=period)
+
+    @property
+    def owners(self) -> Array:
+        """The feature that each further column belongs to."""
+        return self.features[self.marked]
+
+
+NO_GAPS = Gaps(np.empty(0, dtype=np.intp), np.empty(0), np.empty(0, dtype=bool))
+
+
+def find_gaps(X: Array, weight: Array | None, n_levels: Array) -> Gaps:
+    X = X if weight is None else X[weight > 0]
+    features = np.flatnonzero(np.isnan(X.min(axis=0)))
+    values, marked = n_levels[features].astype(float), n_levels[features] == 0
+    for index in np.flatnonzero(marked):
+        x = X[:, features[index]]
+        if (known := ~np.isnan(x)).any():
+            mass = np.ones(len(x)) if weight is None else weight[weight > 0] / weight.max()
+            values[index] = _quantiles(x[known], mass[known], np.array([0.5]))[0]
+    return Gaps(features, values, marked)
+
+
+@dataclass(frozen=True)
+class StandIns:
+    """`points` without gaps: one for each query without a gap, and several for each with one."""
+
+    points: Array
+    count: Array | None = None
+
+    def mean(self, values: Array) -> Array:
+        """Average values at the points into one for each query."""
+        if self.count is None:
+            return values
+        totals = np.add.reduceat(values * 1.0, np.cumsum(self.count) - self.count)
+        return (totals.T / self.count).T
+
+    def spread(self, values: Array) -> Array | float:
+        """Return the variance of values at the points, for each query."""
+        if self.count is None:
+            return 0.0
+        return self.mean((values - self.mean(values).repeat(self.count)) ** 2)
+
+    def mix(self, mean: Array, variance: Array) -> tuple[Array, Array]:
+        """Return each query's mean, and a variance that counts what its gaps leave open."""
+        return self.mean(mean), self.mean(variance) + self.spread(mean)
+
+
+def stand_in(points: Array, sample: Sample) -> StandIns:
+    """Fill the gaps of some points with evenly spaced quantiles of the sample's columns."""
+    if not np.isnan(points.min()):
+        return StandIns(points)
+    count = np.where(np.isnan(points).any(axis=1), _N_STAND_INS, 1)
+    points = points.repeat(count, axis=0)
+    turn = np.arange(len(points)) - (np.cumsum(count) - count).repeat(count)
+    for feature in np.flatnonzero(np.isnan(points).any(axis=0)):
+        # In another order for each feature, so that two gaps are filled independently.
+        levels = (np.random.default_rng(feature).permutation(_N_STAND_INS) + 0.5) / _N_STAND_INS
+        missing = np.isnan(points[:, feature])
+        points[missing, feature] = _quantiles(sample.X[:, feature], sample.weight, levels)[
+            turn[missing]
+        ]
+    return StandIns(points, count)
+
+
+def _quantiles(x: Array, weight: Array, levels: Array) -> Array:
+    """Return quantiles that are values of x, and are the same for weights as for repeated rows."""
+    order = np.argsort(x)
+    return x[order[np.searchsorted(np.cumsum(weight[order]) / weight.sum(), levels - 1e-10)]]

@@ -1,0 +1,24 @@
+"""The automatic rule on tables: a trend, and local planes on the nearest neighbours."""
+
+from ._embedding import Block, Embedding
+from ._fit import NeighborFit
+from ._levelling import BlendedPlan
+from ._neighbors import Neighbors
+from ._planes import Window
+from ._problem import NeighborProblem
+from ._rule import choose_plan
+from ._slope import NeighborSlope
+from ._stages import Stages
+
+__all__ = [
+    "BlendedPlan",
+    "Block",
+    "Embedding",
+    "NeighborFit",
+    "NeighborProblem",
+    "NeighborSlope",
+    "Neighbors",
+    "Stages",
+    "Window",
+    "choose_plan",
+]

@@ -1,0 +1,34 @@
+"""Which features the planes use: those whose shuffling makes them worse."""
+
+import numpy as np
+
+from .._arrays import Array
+from ._planes import Planes
+from ._stages import Stages
+
+# The neighbours that are predicted, and the standard errors by which their error must rise.
+_JUDGED, _LEAST_RISE = 600, 3.5
+
+
+def used_features(stages: Stages) -> Array:
+    window, neighbors, feature = stages.window, stages.neighbors, stages.embedding.feature
+    used = np.zeros(len(stages.embedding.coordinates.knots), dtype=bool)
+    if not window.gate:
+        return used
+    own = np.random.default_rng(0).permutation(len(neighbors.weight))[:_JUDGED]
+    points = np.linalg.solve(window.metric.T, neighbors.points[own].T).T
+    weight = neighbors.weight / neighbors.weight.mean()
+
+    def losses(points: Array) -> Array:
+        at = points @ window.metric
+        index = stages.search(at, window.n_neighbors + 2)
+        offsets = neighbors.points[index] - at[:, None]
+        planes = Planes(window, offsets, weight[index] * (index != own[:, None]))
+        fitted = window.gate * (planes.weights() * neighbors.residuals[index]).sum(axis=1)
+        return np.abs(neighbors.residuals[own] - fitted)
+
+    usual = losses(points)
+    for j in np.unique(feature[1:]):
+        rise = losses(np.where(feature == j, np.roll(points, 1, axis=0), points)) - usual
+        used[j] = rise.sum() > _LEAST_RISE * np.sqrt(rise @ rise)
+    return used

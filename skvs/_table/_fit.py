@@ -1,0 +1,139 @@
+"""A fit on a table: its mean, variance and weights, at one window or with a levelled variance."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from .._arrays import Array, blocks, evenly_spaced
+from .._estimates._problem import Problem
+from .._lazy import lazy
+from .._model._fit import BIAS_ROWS, Errors, Fit
+from .._rules._plans import Plan
+from ..kernels import GaussianKernel, shape_of
+from ..weights import Queries
+from ._levelling import BlendedPlan, level
+from ._problem import NeighborProblem
+from ._variance import Contrast, Variance
+
+# The queries whose planes' weights are held at once.
+_BLOCK = 1 << 14
+# Tuned on the coverage of tables. The step in position by which the planes' bias is judged; the
+# least squared bias, in variances; and the independent errors in one degree of freedom's maximum.
+_WIDENING, _LEAST_BIAS, _ERRORS_PER_FREEDOM = 0.7, 0.12, 40
+# A window that is narrowed by this much counts in full, however little the usual one does.
+_FULL_GATE = 0.8
+
+
+class NeighborFit(Fit):
+    problem: NeighborProblem
+    bias_margin = 1.25
+
+    def __init__(
+        self, problem: Problem, plan: Plan, target: float | None, errors: Errors | None = None
+    ) -> None:
+        super().__init__(problem, plan, target, errors)
+        self.stages = self.problem.stages
+
+    @lazy
+    def variance_of(self) -> Variance:
+        return Variance(self.stages, self.sample, self.problem.model, self.noise)
+
+    def mean(self, X: Array) -> Array:
+        return np.concatenate([self.contrast(X[rows])[0] for rows in blocks(len(X), _BLOCK)])
+
+    def variance(self, X: Array) -> Array:
+        return self.mean_and_variance(X)[1]
+
+    def mean_and_variance(self, X: Array) -> tuple[Array, Array]:
+        mean, variance = np.empty(len(X)), np.empty(len(X))
+        for rows in blocks(len(X), _BLOCK):
+            mean[rows], contrast, kept = self.contrast(X[rows])
+            # What the fence has cut off may have been right.
+            cut = (mean[rows] - self.stages.trend.coefficients[0]) * (1 / kept - 1)
+            variance[rows] = self.variance_of(contrast) + self.stages.trend.doubt(X[rows]) + cut**2
+        return mean, variance
+
+    def weights(self, X: Array) -> Array:
+        _, contrast, kept = self.contrast(X)
+        weights = self.variance_of.weights(contrast) * kept[:, None]
+        return weights + np.outer(1 - kept, self.variance_of.weights_of_constant())
+
+    def queries(self, X: Array) -> Queries:
+        at, position = np.clip(X, *self.sample.bounds), np.zeros(len(X))
+        for rows in blocks(len(X), _BLOCK) if isinstance(self.plan, BlendedPlan) else []:
+            position[rows] = self._local(X[rows], self.stages.trend.mean(X[rows]))[1]
+        widening, share, gate = self._settings(position)
+        return Queries(at, self.problem.bandwidth(widening, gate), share, X - at)
+
+    def independent_errors(self, level: float) -> float:
+        n_rows, points = self.problem.n_independent, self.errors.points
+        leverage = np.minimum(self.variance(points) / self.noise(points), 1.0)
+        most = max(n_rows, len(self.sample.y))
+        return float(np.clip(_ERRORS_PER_FREEDOM * n_rows * leverage.mean(), 1.0, most))
+
+    def contrast(self, X: Array, position: float | None = None) -> tuple[Array, Contrast, Array]:
+        """Return the mean, the fit before the fence, and the share of it that the fence leaves.
+
+        With a `position` on the path, all points have that window.
+        """
+        stages, trend = self.stages, self.stages.trend.mean(X)
+        local = self._local(X, trend, position)[0]
+        mean = trend + local @ stages.neighbors.residuals
+        kept = stages.kept_share(X, mean)
+        mean += (kept - 1) * (mean - stages.trend.coefficients[0])
+        return mean, Contrast([(X, np.ones(len(X)))], local), kept
+
+    def _local(
+        self, X: Array, trend: Array, position: float | None = None
+    ) -> tuple[sparse.csr_array, Array]:
+        """Return the planes' weights, and each point's position on the path."""
+        stages, is_gaussian = self.stages, isinstance(self.kernel, GaussianKernel)
+        is_levelled = position is None and isinstance(self.plan, BlendedPlan)
+        if not (stages.window.gate or is_levelled or position):
+            return sparse.csr_array((len(X), len(stages.neighbors.weight))), np.zeros(len(X))
+        at, shape = stages.place(X, trend), None if is_gaussian else shape_of(self.kernel)
+
+        def weights_at(position: float, points: Array) -> sparse.csr_array:
+            widening, share, gate = (
+                float(part[0]) for part in self._settings(np.array([position]))
+            )
+            window = replace(stages.window.widened(widening), gate=gate)
+            return stages.local_weights(at[points], window, share, shape)
+
+        def variance_of(local: sparse.csr_array, points: Array) -> Array:
+            return self.variance_of(Contrast([(X[points], np.ones(len(points)))], local))
+
+        if not (is_levelled and isinstance(self.plan, BlendedPlan)):
+            return weights_at(position or 0.0, np.arange(len(X))), np.zeros(len(X))
+        return level(self.plan, len(X), weights_at, variance_of)
+
+    def _settings(self, position: Array) -> tuple[Array, Array, Array]:
+        """Return the log of the factor on the neighbours, the share of skewed planes, and the gate."""
+        path, gate = self.plan.path, self.stages.window.gate
+        span = path.span(self.curve)
+        widening = (position - np.clip(position, -span, 0.0)) * path.widens
+        opened = np.clip(-position / (span or _FULL_GATE), 0.0, 1.0)
+        return widening, path.at(position, self.curve)[1], gate + (1 - gate) * opened
+
+    def _variance_of(self, X: Array, queries: Queries) -> Array:
+        return self.variance(X)
+
+    def _least_bias(self) -> float:
+        return _LEAST_BIAS
+
+    def _bias(self) -> tuple[Array, Array, Array, Array]:
+        """The planes' bias is judged by widening them, and the trend's follows from its prior."""
+        rows = evenly_spaced(len(self.sample.y), BIAS_ROWS)
+        points = self.sample.X[rows]
+        variance = self.variance(points)
+        moved = self.contrast(points, _WIDENING)[0] - self.contrast(points, 0.0)[0]
+        # The bias grows as the squared radius, or faster.
+        growth = np.expm1(2 * _WIDENING / min(self.stages.window.dimension, 3.0))
+        shrunk = self.stages.trend.shrinkage_variance(points)
+        return (
+            points,
+            self.sample.weight[rows],
+            moved / growth / np.sqrt(variance),
+            shrunk / variance,
+        )

@@ -1,0 +1,66 @@
+"""Finds the nearest points: by a tree where few directions matter, and else among all pairs."""
+
+import numpy as np
+from scipy import spatial
+
+from .._arrays import Array, blocks, evenly_spaced
+from .._lazy import lazy
+
+# Distances in one block, which then stays in the processor's cache.
+_BLOCK = 1 << 19
+# As measured: a tree takes as long for each point that it must look at as so many pairs do.
+_TREE_COST = 12.0
+
+
+class Search:
+    """The answer for one query does not depend on the others."""
+
+    def __init__(self, points: Array, count: int) -> None:
+        """Prepare for about `count` neighbours a query."""
+        self.points, self._count = points, min(count, len(points))
+        self._tree = None
+        if _TREE_COST * self._looked_at() < len(points):
+            self._tree = spatial.KDTree(points, 24, compact_nodes=False, balanced_tree=False)
+
+    def __call__(self, queries: Array, count: int) -> Array:
+        """Return the indices of the nearest points, in no order."""
+        if count >= len(self.points):
+            return np.tile(np.arange(len(self.points)), (len(queries), 1))
+        if self._tree is not None:
+            return self._tree.query(queries, count)[1]
+        parts = blocks(len(queries), max(_BLOCK // len(self.points), 16))
+        return np.vstack([self._among_all(queries[rows], count) for rows in parts])
+
+    def _looked_at(self) -> float:
+        """Return about how many points lie in the box round a query's neighbours."""
+        size = len(self.points)
+        if size < _TREE_COST * self._count:
+            return size
+        some = self.points[evenly_spaced(size, 2000)]
+        offsets = np.abs(some - some[evenly_spaced(len(some), 10)[1:-1], None])
+        rank = max(self._count * len(some) / size, 2.0)
+        radius = np.partition(np.einsum("qij,qij->qi", offsets, offsets), int(rank))[:, int(rank)]
+        inside = (offsets <= np.sqrt(radius)[:, None, None]).all(axis=2).sum(axis=1)
+        return float(self._count * inside.mean() / rank)
+
+    @lazy
+    def _terms(self) -> tuple[Array, int]:
+        """The points with their squares, padded to a whole number of groups; and a group's size."""
+        size, group = len(self.points), int(np.sqrt(len(self.points) / self._count / 2)) or 1
+        terms = np.zeros((self.points.shape[1] + 1, size + -size % group))
+        terms[:-1, :size], terms[-1] = -2 * self.points.T, 1e300
+        terms[-1, :size] = np.einsum("ij,ij->i", self.points, self.points)
+        return terms, group
+
+    def _among_all(self, queries: Array, count: int) -> Array:
+        # The k nearest points lie in the k groups whose own nearest is nearest.
+        terms, group = self._terms
+        squares = np.column_stack([queries, np.ones(len(queries))]) @ terms
+        if group == 1 or count * group >= len(self.points):
+            return np.argpartition(squares, count - 1)[:, :count]
+        least = squares.reshape(len(queries), group, -1).min(axis=1)
+        groups = np.argpartition(least, count - 1)[:, None, :count]
+        index = (groups + least.shape[1] * np.arange(group)[:, None]).reshape(len(queries), -1)
+        rows = np.arange(len(queries))[:, None]
+        nearest = np.argpartition(squares.take(index + rows * terms.shape[1]), count - 1)
+        return index[rows, nearest[:, :count]]

@@ -1,0 +1,43 @@
+"""Derivatives on a table: differences of the fit, with the planes at a wider window."""
+
+import numpy as np
+
+from .._arrays import Array, blocks
+from .._model._slopes import Slope
+from ._fit import NeighborFit
+from ._variance import Contrast, scaled
+
+# Tuned on the derivative benchmark: the position on the path, for each order.
+_WIDENING = {1: 0.7, 2: 1.4}
+_BLOCK = 1 << 12
+
+
+class NeighborSlope(Slope):
+    _fit: NeighborFit
+
+    def mean(self, X: Array) -> Array:
+        return np.concatenate([self._contrast(X[rows])[0] for rows in blocks(len(X), _BLOCK)])
+
+    def variance(self, X: Array) -> Array:
+        contrasts = (self._contrast(X[rows])[1] for rows in blocks(len(X), _BLOCK))
+        return np.concatenate([self._fit.variance_of(contrast) for contrast in contrasts])
+
+    def mean_and_variance(self, X: Array) -> tuple[Array, Array]:
+        return self.mean(X), self.variance(X)
+
+    def independent_errors(self, level: float) -> float:
+        return self._fit.independent_errors(level)
+
+    def _contrast(self, X: Array) -> tuple[Array, Contrast]:
+        queries, stencil = self.queries(X), self.stencil
+        terms = [
+            (at + queries.beyond, c) for at, c in stencil.terms(queries.at, self._step(queries))
+        ]
+        means, locals_ = [], []
+        for at, c in terms:
+            if stencil.cyclic:
+                at[:, stencil.feature] %= 1
+            mean, contrast, _ = self._fit.contrast(at, _WIDENING[stencil.order])
+            means.append(c * mean)
+            locals_.append(scaled(c, contrast.local))
+        return np.sum(means, axis=0), Contrast(terms, sum(locals_[1:], locals_[0]))

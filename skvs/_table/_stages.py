@@ -1,0 +1,82 @@
+"""What tuning finds in a table, and the mean that follows from it: a trend, and local planes."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from joblib import Parallel, delayed
+from scipy import sparse
+
+from .._arrays import Array, blocks
+from .._estimates._field import Field
+from .._lazy import lazy
+from .._theory._kernel_shape import KernelShape
+from .._trend import Trend
+from ._embedding import Embedding
+from ._neighbors import Neighbors
+from ._planes import Planes, Window
+from ._search import Search
+
+# Offsets in one block of planes, which then stays in the processor's cache.
+_BLOCK = 1 << 17
+
+
+@dataclass(frozen=True)
+class Stages:
+    trend: Trend
+    embedding: Embedding
+    window: Window
+    # Their points are in the window's metric, and their residuals are the trend's.
+    neighbors: Neighbors
+    # The neighbour that each distinct row of the sample is part of, or −1.
+    owner: Array
+    # The factor that makes the sample's weights count observations, their sum over all rows, and
+    # the number of independent rows of weight 1 that would tell as much.
+    unit: float
+    total_weight: float
+    n_independent: float
+    # The fit goes freely between the first two, and at most the third past them.
+    fence: Array
+    noise: Field
+    noise_freedom: float
+
+    def place(self, X: Array, trend: Array) -> Array:
+        """Return where rows with this value of the trend lie among the neighbours."""
+        return self.embedding(X, trend.clip(*self.fence[:2])) @ self.window.metric
+
+    def local_weights(
+        self, at: Array, window: Window, share: float, shape: KernelShape | None
+    ) -> sparse.csr_array:
+        """Return the weight of each neighbour's residual in the fit at some places."""
+        neighbors = self.neighbors
+        if not (window.gate and len(at)):
+            return sparse.csr_array((len(at), len(neighbors.weight)))
+        search, weight = self.search, self._relative_weight
+
+        def solve(at: Array) -> tuple[Array, Array]:
+            index = search(at, window.n_neighbors + 1)
+            planes = Planes(window, neighbors.points[index] - at[:, None], weight[index], shape)
+            return index, window.gate * planes.weights(share)
+
+        parts = blocks(len(at), max(_BLOCK // (window.n_neighbors * at.shape[1]), 64))
+        solved = Parallel(require="sharedmem")(delayed(solve)(at[rows]) for rows in parts)
+        index, weights = map(np.vstack, zip(*solved, strict=True))
+        entries = weights.ravel(), index.ravel(), np.arange(0, index.size + 1, index.shape[1])
+        return sparse.csr_array(entries, (len(at), len(weight)))
+
+    def kept_share(self, X: Array, mean: Array) -> Array:
+        """Return the share of a fit's distance from the trend's constant that the fence leaves."""
+        (low, high, room), share = self.fence, np.ones(len(X))
+        if len(far := np.flatnonzero((mean < low) | (mean > high))):
+            pinned, mean, centre = self.trend.pinned(X[far]), mean[far], self.trend.coefficients[0]
+            inside = mean.clip(min(low, centre) - pinned, max(high, centre) + pinned)
+            lost = mean - inside - room * np.tanh((mean - inside) / room)
+            share[far] -= lost / np.where(lost, mean - centre, 1.0)
+        return share
+
+    @lazy
+    def search(self) -> Search:
+        return Search(self.neighbors.points, self.window.n_neighbors)
+
+    @lazy
+    def _relative_weight(self) -> Array:
+        return self.neighbors.weight / self.neighbors.weight.mean()

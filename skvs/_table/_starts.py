@@ -1,0 +1,64 @@
+"""Where the search for a metric starts. Fine detail in a few features is not seen from afar."""
+
+from itertools import combinations
+
+import numpy as np
+
+from .._arrays import Array
+from ._planes import Window
+from ._trial import Trial
+
+# Tuned on the benchmarks of tables and shapes. More neighbours gain a little, at their cost in time.
+_NEIGHBORS, _SHARPNESS, _POWER, _FOLLOWS, _RIDGE = 56, 3.0, 0.7, 0.7, (0.3, 0.2)
+# The scale of the other coordinates, in a start along a few; and the score that it must gain.
+_ASIDE, _LEAST_GAIN = 0.08, 1.0
+# The rows that judge the starts, and those that are counted in cells.
+_JUDGED_ROWS, _COUNTED_ROWS = 768, 8000
+# For one, two and three coordinates together: the rows in a cell, and the coordinates tried.
+_ROWS_IN_CELL, _MOST_TRIED = 6, {1: 33, 2: 24, 3: 10}
+# A pattern in the cells is tried from so many standard deviations above chance on.
+_LEAST_PATTERN = 4.0
+
+
+def first_window(trial: Trial, claim: Array) -> Window:
+    """Return the best of a few plain windows. `claim` is each coordinate's part in the trend."""
+    size, judged = len(claim), trial.judged[:_JUDGED_ROWS]
+    ridge = np.repeat(_RIDGE, [1, size])
+
+    def window(scales: Array) -> Window:
+        return Window(np.diag(scales), _NEIGHBORS, _SHARPNESS, _POWER, _FOLLOWS, 0.0, ridge)
+
+    starts = [window((0.05 + 0.95 * claim / (claim.max() + 1e-300)) ** 0.25)]
+    if len(trial.judged) < 100:
+        return starts[0]
+    starts.append(window(np.ones(size)))
+    starts += [window(np.where(np.isin(range(size), axes), 1, _ASIDE)) for axes in _patterns(trial)]
+    scores = []
+    for start in starts:
+        fitted, mass, errors = trial.predict(start, len(judged)), judged.weight, judged.errors
+        cosine = (
+            mass @ (fitted * errors) / np.sqrt((mass @ fitted**2) * (mass @ errors**2) + 1e-300)
+        )
+        scores.append(cosine * np.sqrt(len(judged)) - _LEAST_GAIN * (start is not starts[0]))
+    return starts[int(np.argmax(np.round(scores, 6)))]
+
+
+def _patterns(trial: Trial) -> list[tuple[int, ...]]:
+    """Return the one, the two and the three coordinates in whose cells the residuals agree most."""
+    judged, found = trial.judged[:_COUNTED_ROWS], []
+    pull, points = judged.weight * judged.errors, judged.points[:, 1:].T
+    rank = np.array([np.searchsorted(np.sort(x), x) for x in points]) / len(judged)
+    for n_axes, most in _MOST_TRIED.items():
+        side = max(int((len(judged) / _ROWS_IN_CELL) ** (1 / n_axes)), 2)
+        place, best = (rank[:most] * side).astype(np.intp), _LEAST_PATTERN
+        for axes in combinations(range(len(place)), n_axes):
+            cell = side ** np.arange(n_axes) @ place[list(axes)]
+            total, squares, fourths = (np.bincount(cell, part) for part in (pull, pull**2, pull**4))
+            # The sum over pairs of rows in a cell, against its standard deviation by chance.
+            agreement = np.sum(total**2 - squares) / np.sqrt(
+                2 * np.sum(squares**2 - fourths) + 1e-300
+            )
+            if agreement > best:
+                best, chosen = agreement, tuple(axis + 1 for axis in axes)
+        found += [chosen] if best > _LEAST_PATTERN else []
+    return found

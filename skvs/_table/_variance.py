@@ -1,0 +1,190 @@
+"""The weights and the variance of any linear combination of fitted values.
+
+With the planes' weights s, those on the rows are s + (ψ − s Ψ) A, where A y are the coefficients.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg, sparse
+
+from .._arrays import Array, blocks
+from .._data._rows import SEARCHED_ROWS, subsample_rows
+from .._data._sample import Sample
+from .._estimates._field import Field
+from .._estimates._noise_model import NoiseModel
+from .._lazy import lazy
+from .._trend import sandwich_middle
+from ._neighbors import membership
+from ._stages import Stages
+
+# Up to here linked rows get their exact variance, which takes time in proportion to their number.
+_MOST_LINKED_ROWS = 12_000
+# Entries of the trend's columns at the neighbours that are kept (200 MB), and of dense weights.
+_MOST_KEPT, _DENSE_BLOCK, _BLOCK = 2.5e7, 1 << 22, 1 << 12
+
+
+@dataclass(frozen=True)
+class Contrast:
+    """For each query: Σ c · trend(X) over the `terms` (X, c), plus `local` times the residuals."""
+
+    terms: list[tuple[Array, Array]]
+    local: sparse.csr_array
+
+    def __getitem__(self, rows: Array | slice) -> "Contrast":
+        return Contrast([(X[rows], c[rows]) for X, c in self.terms], self.local[rows])
+
+
+def scaled(factor: Array, matrix: sparse.csr_array) -> sparse.csr_array:
+    """Multiply each row by its factor."""
+    data = matrix.data * factor.repeat(np.diff(matrix.indptr))
+    return sparse.csr_array((data, matrix.indices, matrix.indptr), matrix.shape)
+
+
+class Variance:
+    """The stages of a fit to `sample`, under some noise."""
+
+    def __init__(self, stages: Stages, sample: Sample, model: NoiseModel, noise: Field) -> None:
+        self._stages, self._sample, self._model, self._noise = stages, sample, model, noise
+        self._trend = stages.trend
+
+    def __call__(self, contrast: Contrast) -> Array:
+        sample, size = self._sample, contrast.local.shape[0]
+        if self._model.links and len(sample.y) <= _MOST_LINKED_ROWS:
+            form, step = (
+                self._model.quadratic_form(sample, self._noise),
+                _DENSE_BLOCK // sample.n_rows,
+            )
+            parts = [form(self.weights(contrast[rows])) for rows in blocks(size, step + 1)]
+        else:
+            parts = [self._independent(contrast[rows]) for rows in blocks(size, _BLOCK)]
+        return np.maximum(np.concatenate([np.empty(0), *parts]), 1e-300)
+
+    def weights(self, contrast: Contrast) -> Array:
+        """Return the weight of each distinct row. The sample must hold them all."""
+        sample, trend = self._sample, self._trend
+        weights = self._through_columns(self._columns(contrast) - self._smoothed(contrast.local)[0])
+        weights += (contrast.local @ self._members).toarray()
+        if trend.levels:
+            levels = self._levels(sample.X, self._stages.unit * sample.weight)
+            weights += (self._through_levels(contrast) @ levels.T).toarray()
+        return weights
+
+    def weights_of_constant(self) -> Array:
+        return self._through_columns(np.eye(1, len(self._trend.inverse)))[0]
+
+    def _through_columns(self, columns: Array) -> Array:
+        sample, trend = self._sample, self._trend
+        weight, through = self._stages.unit * sample.weight, columns @ trend.inverse
+        if self._generalized is not None:
+            return through @ self._generalized.T
+        if len(weight) <= _MOST_LINKED_ROWS:
+            return through @ self._at_rows.T * weight
+        parts = [through @ trend.columns(sample.X[rows]).T for rows in blocks(len(weight), _BLOCK)]
+        return np.hstack(parts) * weight
+
+    def _independent(self, contrast: Contrast) -> Array:
+        local, (ratio, variance) = contrast.local, self._at_neighbors
+        smoothed, shared = self._smoothed(local)
+        missed = self._columns(contrast) - smoothed
+        total = np.square(missed @ self._root).sum(axis=1)
+        if local.nnz:
+            total += local.power(2) @ variance + 2 * (missed @ self._trend.inverse * shared).sum(1)
+        if self._trend.levels:
+            # The columns are centred within these levels, so the two parts share next to nothing.
+            through = self._through_levels(contrast)
+            total += through.power(2) @ self._level_variance
+            total += 2 * (through * ((local * ratio).tocsr() @ self._neighbor_levels)).sum(axis=1)
+        return total + self._model.offset_variance(contrast.terms)
+
+    def _columns(self, contrast: Contrast) -> Array:
+        return np.sum([c[:, None] * self._trend.columns(X) for X, c in contrast.terms], axis=0)
+
+    def _smoothed(self, local: sparse.csr_array) -> tuple[Array, Array]:
+        """Return s Ψ, and the same with each neighbour times its ratio of variance to weight."""
+        both = sparse.vstack([local, local * self._at_neighbors[0]], format="csr")
+        if not local.nnz:
+            sums = np.zeros((both.shape[0], len(self._trend.inverse)))
+        elif len(self._stages.neighbors.weight) * len(self._trend.inverse) <= _MOST_KEPT:
+            sums = both @ self._neighbor_columns
+        else:
+            sums = self._add_up_columns(both @ self._members)
+        return sums[: local.shape[0]], sums[local.shape[0] :]
+
+    def _add_up_columns(self, weights: sparse.csr_array) -> Array:
+        used, weights = np.unique(weights.indices), weights.tocsc()
+        total = np.zeros((weights.shape[0], len(self._trend.inverse)))
+        for rows in (used[part] for part in blocks(len(used), 4 * _BLOCK)):
+            total += weights[:, rows] @ self._trend.columns(self._sample.X[rows])
+        return total
+
+    def _levels(self, X: Array, weight: Array) -> sparse.csr_array:
+        assert self._trend.levels is not None
+        return membership(self._trend.level_index(X), weight, len(self._trend.levels.inverse)).T
+
+    def _through_levels(self, contrast: Contrast) -> sparse.csr_array:
+        """Return the weight of each level's sum of y."""
+        assert self._trend.levels is not None
+        own = sum(self._levels(X, c) for X, c in contrast.terms)
+        return ((own - contrast.local @ self._neighbor_levels) * self._trend.levels.inverse).tocsr()
+
+    @lazy
+    def _members(self) -> sparse.csr_array:
+        """Turns values at the sample's rows into their means at the neighbours."""
+        owner, weight = self._stages.owner, self._sample.weight
+        members = membership(owner, weight, len(self._stages.neighbors.weight)).tocsr()
+        members.eliminate_zeros()
+        return scaled(1 / np.maximum(members.sum(axis=1), 1e-300), members)
+
+    @lazy
+    def _ratio(self) -> Array:
+        """Var(w y) over w at each row, for the weights w that count observations."""
+        mass = self._model.variance_mass(self._sample, self._noise)
+        return self._stages.unit * mass / self._sample.weight
+
+    @lazy
+    def _at_neighbors(self) -> tuple[Array, Array]:
+        """That ratio, and the variance of each neighbour's mean."""
+        neighbors, ratio = self._stages.neighbors, self._members @ self._ratio
+        each = self._sample.variance_mass * self._model.inflation / self._sample.weight
+        noise = ratio / (self._stages.unit * (self._members @ each) + 1e-300)
+        return ratio, noise * neighbors.variance_mass / neighbors.weight**2
+
+    @lazy
+    def _neighbor_columns(self) -> Array:
+        return self._add_up_columns(self._members)
+
+    @lazy
+    def _neighbor_levels(self) -> sparse.csr_array:
+        return self._members @ self._levels(self._sample.X, np.ones(len(self._sample.y)))
+
+    @lazy
+    def _level_variance(self) -> Array:
+        assert self._trend.levels is not None
+        by_level = self._levels(self._sample.X, self._sample.weight).T
+        return (
+            self._trend.levels.weight * (by_level @ self._ratio) / (by_level.sum(axis=1) + 1e-300)
+        )
+
+    @lazy
+    def _at_rows(self) -> Array:
+        return self._trend.columns(self._sample.X)
+
+    @lazy
+    def _generalized(self) -> Array | None:
+        """V⁻¹ Ψ, where the trend was fitted by generalized least squares."""
+        sample, whiten = self._sample, self._model.whitener(self._sample)
+        if whiten is None or len(subsample_rows(sample, SEARCHED_ROWS)) < len(sample.y):
+            return None
+        return self._model.whiten(sample, whiten(self._at_rows), transposed=True)
+
+    @lazy
+    def _root(self) -> Array:
+        """R, for which the coefficients have the covariance R Rᵀ."""
+        sample, rows = self._sample, subsample_rows(self._sample, SEARCHED_ROWS)
+        whitening, gram = self._trend.whitened_gram()
+        total = self._stages.total_weight
+        columns = self._trend.columns(sample.X[rows]) @ whitening
+        weight = sample.weight[rows] * (total / sample.weight[rows].sum())
+        values, vectors = linalg.eigh(sandwich_middle(gram, columns, weight, self._ratio[rows]))
+        return whitening @ vectors * np.sqrt(values.clip(0.0))

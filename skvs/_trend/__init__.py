@@ -1,0 +1,34 @@
+"""What is global in a table? A penalized sum of lines, bends, level effects and pairs."""
+
+from ._basis import Basis, make_basis
+from ._choice import additive_terms, fit_trend
+from ._evidence import GUESSED_NOISE, LEAST_FREEDOM, HeldOut, weigh_terms
+from ._reach import with_reach
+from ._sums import Sums, add_up_sums, sandwich_middle, sums_of
+from ._terms import Bend, Bumps, Levels, Line, ManyLevels, Pair, Term
+from ._trend import LevelEffects, Trend
+
+__all__ = [
+    "GUESSED_NOISE",
+    "LEAST_FREEDOM",
+    "Basis",
+    "Bend",
+    "Bumps",
+    "HeldOut",
+    "LevelEffects",
+    "Levels",
+    "Line",
+    "ManyLevels",
+    "Pair",
+    "Sums",
+    "Term",
+    "Trend",
+    "add_up_sums",
+    "additive_terms",
+    "fit_trend",
+    "make_basis",
+    "sandwich_middle",
+    "sums_of",
+    "weigh_terms",
+    "with_reach",
+]

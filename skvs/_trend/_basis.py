@@ -1,0 +1,78 @@
+"""The columns of a trend: a constant, and its terms, centred and scaled."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import reduce
+
+import numpy as np
+
+from .._arrays import Array, blocks
+from .._data._coordinates import Coordinates
+from ._terms import Inputs, Levels, ManyLevels, Term
+
+_BLOCK = 1 << 12
+
+
+@dataclass(frozen=True)
+class Basis:
+    coordinates: Coordinates
+    terms: list[Term]
+    # One entry a column, which the constant leads.
+    term: Array
+    centre: Array
+    scale: Array
+    # How far each feature's line goes on past the data. With None only lines go on, for ever.
+    reach: Array | None = None
+
+    def __call__(self, X: Array) -> Array:
+        inputs = Inputs(self.coordinates, np.asfortranarray(X), self.reach)
+        rows = np.empty((len(self.term), len(X)))
+        rows[0], start = 1.0, 1
+        for term in self.terms:
+            block = term.columns(inputs)
+            own = slice(start, start + len(block))
+            np.subtract(block, self.centre[own, None], out=rows[own])
+            rows[own] *= self.scale[own, None]
+            if isinstance(term, Levels):
+                rows[own] *= X[:, term.feature] >= 0
+            start = own.stop
+        return rows.T
+
+    @property
+    def many_levels(self) -> ManyLevels | None:
+        return next((term for term in self.terms if isinstance(term, ManyLevels)), None)
+
+    def combine(self, X: Array, coefficients: Array) -> Array:
+        """Return the columns times the coefficients, a block of rows at a time."""
+        return np.concatenate([self(X[rows]) @ coefficients for rows in blocks(len(X), _BLOCK)])
+
+    def squared_norm(self, terms: list[tuple[Array, Array]], root: Array) -> Array:
+        """Return ‖Σ c φ(x) R‖² for terms of points x and coefficients c."""
+        result = np.empty(len(terms[0][0]))
+        for rows in blocks(len(result), _BLOCK):
+            part = reduce(np.add, (self(X[rows]) * c[rows, None] for X, c in terms)) @ root
+            result[rows] = np.einsum("ij,ij->i", part, part)
+        return result
+
+    def columns_of(self, is_chosen: Callable[[Term], bool]) -> Array:
+        """Return which columns belong to the chosen terms."""
+        return np.array([*map(is_chosen, self.terms), False])[self.term]
+
+
+def make_basis(
+    coordinates: Coordinates, terms: list[Term], X: Array, weight: Array, start: Basis | None = None
+) -> Basis:
+    """Centre each column on these rows, and give each term a total variance of 1.
+
+    The terms are added to those of `start`.
+    """
+    start = start or Basis(coordinates, [], np.array([-1]), np.zeros(1), np.ones(1))
+    inputs, mass = Inputs(coordinates, np.asfortranarray(X)), weight / weight.sum()
+    parts = [np.array([start.term, start.centre, start.scale])]
+    for index, term in enumerate(terms, len(start.terms)):
+        block = term.columns(inputs)
+        centre = block @ mass
+        scale = (((block - centre[:, None]) ** 2 @ mass).sum() + 1e-30) ** -0.5
+        parts.append(np.array(np.broadcast_arrays(index, centre, scale)))
+    owner, centre, scale = np.hstack(parts)
+    return Basis(coordinates, start.terms + terms, owner.astype(np.intp), centre, scale)

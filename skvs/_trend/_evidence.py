@@ -1,0 +1,116 @@
+"""Gives each term of a trend a prior variance of its own, by the evidence (MacKay, 1992)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from .._arrays import Array
+from ._basis import Basis
+from ._sums import Sums
+from ._terms import ManyLevels
+from ._trend import LevelEffects, Trend
+
+# Tuned on the benchmark's tables, and on small subsamples of them.
+# A term's prior variance is drawn toward that of its family, as if by this many coefficients. More
+# is safer in small tables, and slower to drop a useless feature.
+_POOLING = 3.0
+# The first prior variance of each family, as shares of that of y.
+_FIRST_SHARE = {"Line": 0.5, "Bend": 0.1, "Bumps": 0.1, "Pair": 0.1, "FinePair": 0.03}
+# With more columns than rows the evidence can run to no noise at all. So what the residuals lack of
+# this many degrees of freedom is made up by a guess, as a share of the variance of y.
+LEAST_FREEDOM, GUESSED_NOISE = 3.0, 0.1
+
+
+def weigh_terms(basis: Basis, sums: Sums, n_updates: int = 30, start: Trend | None = None) -> Trend:
+    """Return the trend under the best priors. It may `start` from one with the first terms."""
+    products, terms = sums.products, basis.terms
+    spread = max(products[-1, -1] - products[0, -1] ** 2 / products[0, 0], 1e-24) / sums.count
+    breadth = np.array([term.breadth for term in terms])
+    family = np.unique([term.family for term in terms], return_inverse=True)[1]
+    prior = breadth * [_FIRST_SHARE[term.family] for term in terms]
+    noise, prior = spread / 2, prior * spread / len(basis.coordinates.knots)
+    if start is not None and start.prior is not None:
+        noise, prior[: len(start.prior)] = start.noise, start.prior
+    for _ in range(n_updates):
+        solution, used = _Solution(basis, sums, noise, prior), (noise, prior)
+        freedom, squares, left = solution.measure()
+        lacking = max(LEAST_FREEDOM - (spare := sums.count - 1 - freedom.sum()), 0.0)
+        left = max(left, 1e-11 * spread * sums.count) + lacking * GUESSED_NOISE * spread
+        noise = left / (spare + lacking)
+        usual = np.exp(np.bincount(family, np.log(prior / breadth)) / np.bincount(family))
+        prior = (squares + _POOLING * usual[family] * breadth) / (freedom.clip(0) + _POOLING)
+    # Scaled with the noise, so that they give the penalties of the last solution.
+    return solution.trend(noise, used[1] * noise / used[0], freedom)
+
+
+@dataclass(frozen=True)
+class HeldOut:
+    """A trend and then its refits without each part of the rows, one a column."""
+
+    basis: Basis
+    coefficients: Array
+    level_effects: Array
+
+    @classmethod
+    def of(cls, trend: Trend, sums: Sums, parts: list[Sums]) -> "HeldOut":
+        assert trend.prior is not None
+        rests = [sums, *(sums - part for part in parts)]
+        fits = [_Solution(trend.basis, rest, trend.noise, trend.prior) for rest in rests]
+        effects = np.column_stack([np.append(fit.effects, 0.0) for fit in fits])
+        return cls(trend.basis, np.column_stack([fit.coefficients for fit in fits]), effects)
+
+    def __call__(self, X: Array) -> Array:
+        means, term = self.basis.combine(X, self.coefficients), self.basis.many_levels
+        return means + self.level_effects[term.index(X)] if term else means
+
+
+class _Solution:
+    """Penalized least squares. The effects of `ManyLevels` are eliminated first, level by level."""
+
+    def __init__(self, basis: Basis, sums: Sums, noise: float, prior: Array) -> None:
+        self._basis, self._sums, products = basis, sums, sums.products
+        self._is_many = np.array([isinstance(term, ManyLevels) for term in basis.terms], dtype=bool)
+        by_level = np.empty((0, len(products))) if sums.by_level is None else sums.by_level
+        self._level_penalty = float(np.sum(noise / prior[self._is_many]))
+        self._level_inverse = 1 / (by_level[:, 0] + self._level_penalty)
+        self._means = by_level * self._level_inverse[:, None]
+        least = 1e-13 * products.diagonal()[1:-1]
+        self._penalty = np.append(0.0, np.maximum(noise / prior[basis.term[1:]], least))
+        self._reduced = products - by_level.T @ self._means if len(by_level) else products
+        system = self._reduced[:-1, :-1] + np.diag(self._penalty)
+        self._factor = linalg.cholesky(system, overwrite_a=True, check_finite=False)
+        self.coefficients = linalg.cho_solve((self._factor, False), self._reduced[-1, :-1])
+        self.effects = self._means @ np.append(-self.coefficients, 1.0)
+
+    def measure(self) -> tuple[Array, Array, float]:
+        """Return each term's freedom and squared coefficients, and the residual sum of squares."""
+        self._root = root = linalg.lapack.dtrtri(self._factor)[0]
+        freedom = self._per_term(1 - np.einsum("ij,ij->i", root, root) * self._penalty)
+        level_variance = self._level_inverse + np.square(self._means[:, :-1] @ root).sum(axis=1)
+        freedom[self._is_many] = np.sum(1 - self._level_penalty * level_variance)
+        squares = self._per_term(self.coefficients**2)
+        squares[self._is_many] = level_squares = self.effects @ self.effects
+        residual = np.append(-self.coefficients, 1.0)
+        left = residual @ self._reduced @ residual - self._level_penalty * level_squares
+        return freedom, squares, float(left)
+
+    def trend(self, noise: float, prior: Array, freedom: Array) -> Trend:
+        basis, coefficients, levels = self._basis, self.coefficients, None
+        within_terms = self._sums.products[:-1, :-1] * (basis.term[:, None] == basis.term)
+        strength = self._per_term(coefficients * (within_terms @ coefficients))
+        if self._sums.by_level is not None:
+            strength[self._is_many] = self._sums.by_level[:, 0] @ self.effects**2
+            parts = (
+                self.effects,
+                self._sums.by_level[:, 0],
+                self._level_inverse,
+                self._means[:, :-1],
+            )
+            levels = LevelEffects(*(np.concatenate([part, 0 * part[:1]]) for part in parts))
+        inverse = self._root @ self._root.T
+        return Trend(basis, inverse, coefficients, noise, freedom, strength / noise, prior, levels)
+
+    def _per_term(self, values: Array) -> Array:
+        total = np.bincount(self._basis.term[1:], values[1:], len(self._basis.terms))
+        return total.astype(float)

@@ -1,0 +1,98 @@
+"""All that a trend needs of the rows. The sums of chunks add up."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from scipy import linalg, sparse
+
+from .._arrays import Array, blocks
+from .._data._rows import Chunk, Rows
+from .._data._sample import Sample
+from .._progress import report
+from ._basis import Basis
+
+# Maps columns, with one entry a distinct row, to ones whose noise is independent and even.
+Whiten = Callable[[Array], Array]
+_BLOCK = 1 << 12
+
+
+@dataclass(frozen=True)
+class Sums:
+    """Sums under weights that count `count` observations, of the columns and then y."""
+
+    products: Array
+    count: float
+    # The same columns, summed at each level of `ManyLevels`.
+    by_level: Array | None = None
+
+    def __sub__(self, part: "Sums") -> "Sums":
+        by_level = None if self.by_level is None else self.by_level - part.by_level
+        return Sums(self.products - part.products, self.count - part.count, by_level)
+
+
+def sums_of(
+    basis: Basis,
+    sample: Sample,
+    whiten: Whiten | None = None,
+    parts: list[Array] | None = None,
+    unit: float | None = None,
+) -> list[Sums]:
+    """Return the sums of all rows, or of each of some `parts` of them.
+
+    `unit` is the factor on the weights, if the sample is part of a larger one.
+    """
+    weight = sample.observations if unit is None else unit * sample.weight
+    scatter = sample.scatter * weight / sample.weight
+    white = whiten(np.column_stack([basis(sample.X), sample.y])) if whiten else None
+    result = []
+    for rows in parts or [slice(None)]:
+        if white is None:
+            products, by_level = _products(basis, sample.X[rows], sample.y[rows], weight[rows])
+        else:
+            products, by_level = white[rows].T @ white[rows], None
+        products[-1, -1] += scatter[rows].sum()
+        result.append(Sums(products, weight[rows].sum(), by_level if basis.many_levels else None))
+    return result
+
+
+def add_up_sums(basis: Basis, rows: Rows) -> tuple[Sums, float]:
+    """Return the sums, and the factor that makes the rows' weights count observations."""
+    report("adding up the rows for the trend")
+    products, by_level, tuning_mass = rows.add_up(partial(_chunk_sums, basis))
+    unit = float(products[0, 0] / tuning_mass)
+    by_level = by_level * unit if basis.many_levels else None
+    return Sums(products * unit, products[0, 0] * unit, by_level), unit
+
+
+def sandwich_middle(gram: Array, columns: Array, weight: Array, ratio: Array) -> Array:
+    """Return Σ w ratio φ φᵀ over all rows, whose Σ w φ φᵀ is `gram`, as a subsample tells it."""
+    scaled = columns * np.sqrt(weight)[:, None]
+    # One row's worth of the whole, for what the subsample has missed.
+    guard = gram / len(weight) + np.diag(1e-9 * gram.diagonal() + 1e-12)
+    whole, part = (linalg.cholesky(square + guard) for square in (gram, scaled.T @ scaled))
+    scaled *= np.sqrt(ratio)[:, None]
+    carry = linalg.solve_triangular(part, whole)
+    return carry.T @ (scaled.T @ scaled + np.average(ratio, weights=weight) * guard) @ carry
+
+
+def _chunk_sums(basis: Basis, chunk: Chunk) -> list[Array]:
+    products, by_level = _products(basis, chunk.X, chunk.y, chunk.weight)
+    products[-1, -1] += chunk.scatter.sum()
+    return [products, by_level, chunk.tuning_mass.sum()]
+
+
+def _products(basis: Basis, X: Array, y: Array, weight: Array) -> tuple[Array, Array]:
+    term, size = basis.many_levels, len(basis.term) + 1
+    products, by_level = np.zeros((size, size)), np.zeros((term.size + 1 if term else 1, size))
+    for rows in blocks(len(y), _BLOCK):
+        root = np.sqrt(weight[rows])
+        scaled = np.empty((size, len(root)))
+        np.multiply(basis(X[rows]).T, root, out=scaled[:-1])
+        scaled[-1] = root * y[rows]
+        products += scaled @ scaled.T
+        if term:
+            places = term.index(X[rows]) % len(by_level), np.arange(len(root) + 1)
+            by_level += sparse.csc_array((root, *places), (len(by_level), len(root))) @ scaled.T
+    return products, by_level[:-1]

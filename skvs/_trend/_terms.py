@@ -1,0 +1,197 @@
+"""The kinds of term in a trend. Each gives its columns, one a row, before centring and scaling."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from .._arrays import Array
+from .._data._coordinates import Coordinates
+
+# The prior's standard deviation falls by these powers of the frequency, or of the degree. The
+# first is the cubic spline's. The second is tuned on the benchmark's tables.
+BEND_DECAY, PAIR_DECAY = 2.0, 1.5
+
+
+class Inputs:
+    """Some rows as the terms see them. Past the data, a feature levels off within its `reach`."""
+
+    def __init__(self, coordinates: Coordinates, X: Array, reach: Array | None = None) -> None:
+        self.coordinates, self.X, self._reach = coordinates, X, reach
+        self._places: dict[int, tuple[Array, Array, Array]] = {}
+
+    def value(self, feature: int) -> Array:
+        x = self.X[:, feature]
+        if self._reach is None:
+            return x
+        inside, reach = np.clip(x, *self.coordinates.knots[feature][[0, -1]]), self._reach[feature]
+        return inside + reach * np.tanh((x - inside) / reach) if np.any(x != inside) else inside
+
+    def place(self, feature: int) -> tuple[Array, Array, Array]:
+        """Return the coordinate from 0 to 1, the rows that lie past its ends, and how far."""
+        if feature not in self._places:
+            x = self.X[:, feature]
+            beyond = 0 * x if self._reach is None else self.coordinates.beyond(feature, x)
+            rows = np.flatnonzero(beyond)
+            self._places[feature] = self.coordinates.warp(feature, x), rows, beyond[rows]
+        return self._places[feature]
+
+    def factor(self, feature: int, size: int, decay: float = PAIR_DECAY) -> Array:
+        """Return the functions of one feature, one a row, whose products make an interaction."""
+        if self.coordinates.n_levels[feature]:
+            return self.coordinates.indicators(feature, self.X[:, feature], size).T
+        u, outside, beyond = self.place(feature)
+        if self.coordinates.period[feature]:
+            return _harmonics(u, size + size % 2, decay)
+        degree = np.arange(1.0, size + 1)[:, None]
+        rows = legendre.legvander(2 * u - 1, size).T[1:] * np.sqrt(2 * degree + 1) / degree**decay
+        rows[:, outside] *= 1 + np.tanh(degree * (degree + 1) * np.abs(beyond))
+        return rows
+
+
+@dataclass(frozen=True)
+class Term:
+    feature: int
+
+    @property
+    def features(self) -> tuple[int, ...]:
+        return (self.feature,)
+
+    @property
+    def family(self) -> str:
+        """The terms of a family have about the same prior variance."""
+        return type(self).__name__
+
+    @property
+    def breadth(self) -> float:
+        """Its prior variance, over that of its family."""
+        return 1.0
+
+    def columns(self, inputs: Inputs) -> Array:
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class Line(Term):
+    def columns(self, inputs: Inputs) -> Array:
+        return inputs.value(self.feature)[None]
+
+
+@dataclass(frozen=True)
+class Bend(Term):
+    """Waves along a feature. Past an end each keeps its slope for a part of its length."""
+
+    size: int
+    decay: float = BEND_DECAY
+
+    def columns(self, inputs: Inputs) -> Array:
+        u, outside, beyond = inputs.place(self.feature)
+        if inputs.coordinates.period[self.feature]:
+            return _harmonics(u, self.size, self.decay)
+        k, rows = np.arange(1.0, self.size + 1)[:, None], _sines(np.pi * u, self.size)
+        rows[:, outside] = np.cos(np.pi * k * u[outside]) * np.tanh(np.pi * k * beyond)
+        rows *= k**-self.decay
+        return rows
+
+
+@dataclass(frozen=True)
+class Bumps(Term):
+    """Some cubic B-splines on even steps, for detail that is too fine for the waves."""
+
+    n_steps: int
+    chosen: Array
+
+    def columns(self, inputs: Inputs) -> Array:
+        cyclic = bool(inputs.coordinates.period[self.feature])
+        index, values = b_splines(inputs.place(self.feature)[0], self.n_steps, cyclic)
+        column = np.full(self.n_steps + 3, -1)
+        column[self.chosen] = np.arange(len(self.chosen))
+        rows = np.zeros((len(self.chosen) + 1, index.shape[1]))
+        rows[column[index], np.arange(index.shape[1])] = values
+        return rows[:-1]
+
+
+@dataclass(frozen=True)
+class Levels(Term):
+    """An effect a level. `column` has −1 for one that is too rare, and last for an unseen one."""
+
+    column: Array
+
+    @property
+    def size(self) -> int:
+        return int(self.column.max()) + 1
+
+    @property
+    def family(self) -> str:
+        return "Line"
+
+    @property
+    def breadth(self) -> float:
+        # Two levels are one line. More of them say more, up to a point.
+        return float(np.clip(self.size - 1, 1, 3))
+
+    def index(self, X: Array) -> Array:
+        return self.column[X[:, self.feature].astype(np.intp)]
+
+    def columns(self, inputs: Inputs) -> Array:
+        return self.index(inputs.X) == np.arange(self.size)[:, None]
+
+
+@dataclass(frozen=True)
+class ManyLevels(Levels):
+    """Levels whose effects are solved for apart from the columns, so that each costs little."""
+
+    def columns(self, inputs: Inputs) -> Array:
+        return np.empty((0, len(inputs.X)))
+
+
+@dataclass(frozen=True)
+class Pair(Term):
+    """Products of two features' functions: `size` of one, and `other_size` of the `other`."""
+
+    other: int
+    size: int
+    other_size: int
+    # A fine pair has only what the pair of half its sizes lacks.
+    is_fine: bool = False
+    decay: float = PAIR_DECAY
+
+    @property
+    def features(self) -> tuple[int, ...]:
+        return self.feature, self.other
+
+    @property
+    def family(self) -> str:
+        return "FinePair" if self.is_fine else "Pair"
+
+    def columns(self, inputs: Inputs) -> Array:
+        first = inputs.factor(self.feature, self.size, self.decay)
+        second = inputs.factor(self.other, self.other_size, self.decay)
+        coarse = self.size // 2 if self.is_fine else 0
+        return np.vstack([row * second[coarse * (k < coarse) :] for k, row in enumerate(first)])
+
+
+def b_splines(u: Array, n_steps: int, cyclic: bool) -> tuple[Array, Array]:
+    """Return the four cubic B-splines that cover each place from 0 to 1, and their values."""
+    step = np.minimum((u * n_steps).astype(np.intp), n_steps - 1)
+    after = u * n_steps - step
+    before, index = 1 - after, step + np.arange(4)[:, None]
+    outer = np.array([before * before * before, after * after * after]) / 6
+    inner = 2 / 3 - np.array([after * after, before * before]) + 3 * outer[::-1]
+    return index % n_steps if cyclic else index, np.array([outer[0], *inner, outer[1]])
+
+
+def _sines(angle: Array, size: int) -> Array:
+    """Return sin(k · angle) for k = 1 to `size`, by a recurrence that is faster than `sin`."""
+    rows, twice_cosine = np.zeros((size + 1, len(angle))), 2 * np.cos(angle)
+    rows[1] = np.sin(angle)
+    for k in range(2, size + 1):
+        np.multiply(twice_cosine, rows[k - 1], out=rows[k])
+        rows[k] -= rows[k - 2]
+    return rows[1:]
+
+
+def _harmonics(u: Array, size: int, decay: float) -> Array:
+    k = np.arange(1.0, max(size // 2, 1) + 1)[:, None]
+    angle = 2 * np.pi * k * u
+    return np.vstack([np.sin(angle) / k**decay, np.cos(angle) / k**decay])

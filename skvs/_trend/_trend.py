@@ -1,0 +1,137 @@
+"""A fitted trend."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._arrays import Array, blocks
+from ._basis import Basis
+from ._terms import Inputs, Levels, Line, ManyLevels, Term
+
+# A term is reported when it explains this many noise variances, beyond its own freedom.
+_NOTABLE = 6.0
+_BLOCK = 1 << 12
+
+
+@dataclass(frozen=True)
+class LevelEffects:
+    """The solution for `ManyLevels`. Each array ends on zeros, for a level without an effect."""
+
+    effects: Array
+    weight: Array
+    # One over a level's weight plus the penalty; and with that, its shrunken mean of each column.
+    inverse: Array
+    means: Array
+
+
+@dataclass(frozen=True)
+class Trend:
+    """The coefficients are `inverse` Ψᵀ W y, where Ψ holds the `columns` of the rows.
+
+    The fit is Ψ times them, plus the shrunken mean of y at the row's level of `ManyLevels`.
+    """
+
+    basis: Basis
+    inverse: Array
+    coefficients: Array
+    noise: float
+    # For each term: its degrees of freedom, and its sum of squares in noise variances.
+    freedom: Array
+    strength: Array
+    # And its prior variance, which formats 1 and 2 did not keep.
+    prior: Array | None = None
+    levels: LevelEffects | None = None
+    # For each feature, how surely its line goes on: from 0 to 1.
+    pinning: Array | None = None
+
+    def mean(self, X: Array) -> Array:
+        mean = self.basis.combine(X, self.coefficients)
+        return mean + self.levels.effects[self.level_index(X)] if self.levels else mean
+
+    def columns(self, X: Array) -> Array:
+        columns = self.basis(X)
+        return columns - self.levels.means[self.level_index(X)] if self.levels else columns
+
+    def level_index(self, X: Array) -> Array:
+        term = self.basis.many_levels
+        assert term is not None
+        return term.index(X)
+
+    def leverage(self, X: Array) -> Array:
+        """Return the posterior variance of the trend, in noise variances."""
+        parts = (self.columns(X[rows]) for rows in blocks(len(X), _BLOCK))
+        leverage = np.concatenate([(part @ self.inverse * part).sum(axis=1) for part in parts])
+        return leverage + self.levels.inverse[self.level_index(X)] if self.levels else leverage
+
+    def shrinkage_variance(self, X: Array) -> Array:
+        """Return the squared bias that the priors expect of their own shrinkage."""
+        through, (penalty, level_penalty) = self.columns(X) @ self.inverse, self._penalties()
+        total = through**2 @ penalty
+        if self.levels:
+            on_levels = -through @ self.levels.means.T
+            on_levels[np.arange(len(X)), self.level_index(X)] += self.levels.inverse[
+                self.level_index(X)
+            ]
+            total += level_penalty * np.square(on_levels).sum(axis=1)
+        return self.noise * total
+
+    def doubt(self, X: Array) -> Array:
+        """Return the variance of what no row tells: at unseen levels, and far from the rows."""
+        assert self.prior is not None
+        total, basis = self.noise * np.maximum(self.leverage(X) - 1, 0.0), self.basis
+        inputs = Inputs(basis.coordinates, X, basis.reach)
+        for index, term in enumerate(basis.terms):
+            own = basis.term == index
+            if isinstance(term, Levels):
+                scale = basis.scale[own][0] if own.any() else 1.0
+                total += (term.index(X) < 0) * self.prior[index] * scale**2
+            elif isinstance(term, Line):
+                # The line may have gone on, where the trend levels off.
+                lost = X[:, term.feature] - inputs.value(term.feature)
+                total += (lost * (self.coefficients * basis.scale)[own]) ** 2
+        return total
+
+    def pinned(self, X: Array) -> Array:
+        """Return how far the lines that are pinned down can move the trend from its constant."""
+        assert self.pinning is not None
+        lines = self.basis.columns_of(lambda term: isinstance(term, Line))
+        features = [self.basis.terms[index].feature for index in self.basis.term[lines]]
+        return np.abs(self.basis(X)[:, lines] * self.coefficients[lines]) @ self.pinning[features]
+
+    def whitened_gram(self) -> tuple[Array, Array]:
+        """Return R with R Rᵀ = `inverse`, and Rᵀ Ψᵀ W Ψ R."""
+        (values, vectors), (penalty, level_penalty) = (
+            np.linalg.eigh(self.inverse),
+            self._penalties(),
+        )
+        root = vectors * np.sqrt(values.clip(0.0))
+        means = self.levels.means @ root if self.levels else root[:0]
+        shrunk, turn = np.linalg.eigh(root.T * penalty @ root + level_penalty * means.T @ means)
+        return root @ turn, np.diag(np.clip(1 - shrunk, 0.0, 1.0))
+
+    def _penalties(self) -> tuple[Array, float]:
+        """Return the penalty on each coefficient, and on the effects of `ManyLevels`."""
+        assert self.prior is not None
+        penalty = np.append(self.noise / self.prior, 0.0)
+        many = [isinstance(term, ManyLevels) for term in self.basis.terms]
+        return penalty[self.basis.term], float(penalty[:-1] @ many)
+
+    def per_feature(self, values: Array, *kinds: type[Term]) -> Array:
+        """Add up a value of the terms of some kinds, for each feature that they involve."""
+        total = np.zeros(len(self.basis.coordinates.knots))
+        for term, value in zip(self.basis.terms, values, strict=True):
+            total[list(term.features)] += value * isinstance(term, kinds or Term)
+        return total
+
+    @property
+    def notable(self) -> Array:
+        """Which terms explain more than chance would."""
+        return self.strength > _NOTABLE + self.freedom
+
+    def effects(self, bends: Array | bool = False) -> list[str]:
+        """Return how each feature enters, given that these are known to bend."""
+        curved = np.array([term.family != "Line" for term in self.basis.terms], dtype=bool)
+        bends = bends | (self.per_feature(self.notable & curved) > 0)
+        enters = bends | (self.per_feature(self.notable) > 0)
+        kinds = [~enters, self.basis.coordinates.n_levels > 0, bends]
+        return np.select(kinds, ["ignored", "levels", "curve"], "line").tolist()
