@@ -66,6 +66,7 @@ _RECORDS = {
     "neighbor problem": _Record((_table.NeighborProblem,), "sample kernel model stages"),
     "stages": _all_of(_table.Stages),
     "embedding": _all_of(_table.Embedding),
+    "fence": _all_of(_table.Fence),
     "block": _all_of(_table.Block),
     "neighbor window": _all_of(_table.Window),
     "neighbors": _all_of(_table.Neighbors),

@@ -80,7 +80,7 @@ def _trend_basis(sample: Sample) -> Basis:
     some = subsample(sample, SEARCHED_ROWS)
     if sample.n_features > 1:
         trend, sums = fit_trend(some, dense=True, fine=False)
-        return with_reach(trend, sums, some).basis
+        return with_reach(trend, sums[0], some).basis
     terms = additive_terms(some, _MOST_WAVES // 2)
     return make_basis(find_coordinates(some), terms, some.X, some.weight)
 

@@ -1,6 +1,7 @@
 """The automatic rule on tables: a trend, and local planes on the nearest neighbours."""
 
 from ._embedding import Block, Embedding
+from ._fence import Fence
 from ._fit import NeighborFit
 from ._levelling import BlendedPlan
 from ._neighbors import Neighbors
@@ -14,6 +15,7 @@ __all__ = [
     "BlendedPlan",
     "Block",
     "Embedding",
+    "Fence",
     "NeighborFit",
     "NeighborProblem",
     "NeighborSlope",

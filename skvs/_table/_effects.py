@@ -16,13 +16,12 @@ def used_features(stages: Stages) -> Array:
     if not window.gate:
         return used
     own = np.random.default_rng(0).permutation(len(neighbors.weight))[:_JUDGED]
-    points = np.linalg.solve(window.metric.T, neighbors.points[own].T).T
+    points = neighbors.points[own]
     weight = neighbors.weight / neighbors.weight.mean()
 
     def losses(points: Array) -> Array:
-        at = points @ window.metric
-        index = stages.search(at, window.n_neighbors + 2)
-        offsets = neighbors.points[index] - at[:, None]
+        index = stages.search(points, window.n_neighbors + 2)
+        offsets = (neighbors.points[index] - points[:, None]) @ window.metric
         planes = Planes(window, offsets, weight[index] * (index != own[:, None]))
         fitted = window.gate * (planes.weights() * neighbors.residuals[index]).sum(axis=1)
         return np.abs(neighbors.residuals[own] - fitted)

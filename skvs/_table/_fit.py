@@ -80,7 +80,7 @@ class NeighborFit(Fit):
         stages, trend = self.stages, self.stages.trend.mean(X)
         local = self._local(X, trend, position)[0]
         mean = trend + local @ stages.neighbors.residuals
-        kept = stages.kept_share(X, mean)
+        kept = stages.fence.kept_share(stages.trend, X, mean)
         mean += (kept - 1) * (mean - stages.trend.coefficients[0])
         return mean, Contrast([(X, np.ones(len(X)))], local), kept
 

@@ -87,7 +87,8 @@ class Planes:
     @property
     def dimension(self) -> float:
         """The estimate of Levina and Bickel (2004), from the neighbours' distances."""
-        inverse = np.log(self.radius / self.squares).clip(max=8.0).mean() / 2
+        ratios = np.log(self.radius / self.squares).clip(max=8.0)
+        inverse = np.sum(ratios, where=self.weight > 0) / (np.count_nonzero(self.weight) + 1) / 2
         return float(np.clip(1 / (inverse + 1e-9), 1.0, self.offsets.shape[2]))
 
     def solve(self, kernel: Array, residuals: Array | None = None) -> Array:

@@ -10,24 +10,28 @@ from .._lazy import lazy
 _BLOCK = 1 << 19
 # As measured: a tree takes as long for each point that it must look at as so many pairs do.
 _TREE_COST = 12.0
+# A rough search looks only at branches that may hold a point this much nearer than those found.
+_SLACK = 0.7
 
 
 class Search:
     """The answer for one query does not depend on the others."""
 
-    def __init__(self, points: Array, count: int) -> None:
-        """Prepare for about `count` neighbours a query."""
-        self.points, self._count = points, min(count, len(points))
+    def __init__(self, points: Array, metric: Array, count: int, rough: bool = False) -> None:
+        """Prepare for about `count` neighbours a query. If `rough`, a few may be missed."""
+        self._metric, self._slack = metric, _SLACK * rough
+        self.points, self._count = points @ metric, min(count, len(points))
         self._tree = None
         if _TREE_COST * self._looked_at() < len(points):
-            self._tree = spatial.KDTree(points, 24, compact_nodes=False, balanced_tree=False)
+            self._tree = spatial.KDTree(self.points, 24, compact_nodes=False, balanced_tree=False)
 
     def __call__(self, queries: Array, count: int) -> Array:
         """Return the indices of the nearest points, in no order."""
         if count >= len(self.points):
             return np.tile(np.arange(len(self.points)), (len(queries), 1))
+        queries = queries @ self._metric
         if self._tree is not None:
-            return self._tree.query(queries, count)[1]
+            return self._tree.query(queries, count, self._slack)[1]
         parts = blocks(len(queries), max(_BLOCK // len(self.points), 16))
         return np.vstack([self._among_all(queries[rows], count) for rows in parts])
 

@@ -12,6 +12,7 @@ from .._lazy import lazy
 from .._theory._kernel_shape import KernelShape
 from .._trend import Trend
 from ._embedding import Embedding
+from ._fence import Fence
 from ._neighbors import Neighbors
 from ._planes import Planes, Window
 from ._search import Search
@@ -25,7 +26,6 @@ class Stages:
     trend: Trend
     embedding: Embedding
     window: Window
-    # Their points are in the window's metric, and their residuals are the trend's.
     neighbors: Neighbors
     # The neighbour that each distinct row of the sample is part of, or −1.
     owner: Array
@@ -34,14 +34,13 @@ class Stages:
     unit: float
     total_weight: float
     n_independent: float
-    # The fit goes freely between the first two, and at most the third past them.
-    fence: Array
+    fence: Fence
     noise: Field
     noise_freedom: float
 
     def place(self, X: Array, trend: Array) -> Array:
         """Return where rows with this value of the trend lie among the neighbours."""
-        return self.embedding(X, trend.clip(*self.fence[:2])) @ self.window.metric
+        return self.embedding(X, self.fence.clip(trend))
 
     def local_weights(
         self, at: Array, window: Window, share: float, shape: KernelShape | None
@@ -54,7 +53,8 @@ class Stages:
 
         def solve(at: Array) -> tuple[Array, Array]:
             index = search(at, window.n_neighbors + 1)
-            planes = Planes(window, neighbors.points[index] - at[:, None], weight[index], shape)
+            offsets = search.points[index] - (at @ window.metric)[:, None]
+            planes = Planes(window, offsets, weight[index], shape)
             return index, window.gate * planes.weights(share)
 
         parts = blocks(len(at), max(_BLOCK // (window.n_neighbors * at.shape[1]), 64))
@@ -63,19 +63,9 @@ class Stages:
         entries = weights.ravel(), index.ravel(), np.arange(0, index.size + 1, index.shape[1])
         return sparse.csr_array(entries, (len(at), len(weight)))
 
-    def kept_share(self, X: Array, mean: Array) -> Array:
-        """Return the share of a fit's distance from the trend's constant that the fence leaves."""
-        (low, high, room), share = self.fence, np.ones(len(X))
-        if len(far := np.flatnonzero((mean < low) | (mean > high))):
-            pinned, mean, centre = self.trend.pinned(X[far]), mean[far], self.trend.coefficients[0]
-            inside = mean.clip(min(low, centre) - pinned, max(high, centre) + pinned)
-            lost = mean - inside - room * np.tanh((mean - inside) / room)
-            share[far] -= lost / np.where(lost, mean - centre, 1.0)
-        return share
-
     @lazy
     def search(self) -> Search:
-        return Search(self.neighbors.points, self.window.n_neighbors)
+        return Search(self.neighbors.points, self.window.metric, self.window.n_neighbors)
 
     @lazy
     def _relative_weight(self) -> Array:

@@ -35,7 +35,7 @@ def first_window(trial: Trial, claim: Array) -> Window:
     starts += [window(np.where(np.isin(range(size), axes), 1, _ASIDE)) for axes in _patterns(trial)]
     scores = []
     for start in starts:
-        fitted, mass, errors = trial.predict(start, len(judged)), judged.weight, judged.errors
+        fitted, mass, errors = trial.judge(start, len(judged)).fitted, judged.weight, judged.errors
         cosine = (
             mass @ (fitted * errors) / np.sqrt((mass @ fitted**2) * (mass @ errors**2) + 1e-300)
         )

@@ -1,6 +1,6 @@
-"""Rows that are left out, by which a window is judged; and the slopes of its error on them."""
+"""Rows that are left out, by which a window is judged."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,8 +9,9 @@ from ._neighbors import Neighbors
 from ._planes import Planes, Window
 from ._search import Search
 
-# The rows that are predicted at once, and those on which two windows are compared.
-BATCH, _COMPARED_ROWS = 384, 4096
+# The rows that are predicted at once, and those on which two windows are compared and the noise
+# is measured.
+BATCH, _COMPARED_ROWS = 384, 5000
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,27 @@ class Judged:
     def __len__(self) -> int:
         return len(self.rows)
 
+    def loss(self, fitted: Array) -> float:
+        """Return the squared error of a fit at the first rows."""
+        return float(self.weight[: len(fitted)] @ (self.errors[: len(fitted)] - fitted) ** 2)
+
+    def score(self, fitted: Array) -> float:
+        """Return by how many standard errors it goes with what the trend has left."""
+        products = (self.weight * self.errors)[: len(fitted)] * fitted
+        return float(products.sum() / np.sqrt(products @ products + 1e-300))
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """A window, its fit at the first judged rows, and that fit's variance for σ² = 1."""
+
+    window: Window
+    fitted: Array
+    variance: Array
+
+    def gated(self, gate: float) -> "Outcome":
+        return Outcome(replace(self.window, gate=gate), gate * self.fitted, gate**2 * self.variance)
+
 
 @dataclass(frozen=True)
 class Trial:
@@ -41,16 +63,15 @@ class Trial:
     # So many neighbours on either side share a row's noise, and are left out with it.
     correlated: int = 0
 
-    def search(self, window: Window) -> Search:
-        return Search(self.neighbors.points @ window.metric, window.n_neighbors)
+    def search(self, window: Window, rough: bool = False) -> Search:
+        return Search(self.neighbors.points, window.metric, window.n_neighbors, rough)
 
     def leave_out(
         self, window: Window, batch: Array | slice, search: Search
     ) -> tuple[Planes, Array]:
         """Return the planes at some of the judged rows, and their neighbours' residuals."""
         neighbors, judged, own = self.neighbors, self.judged[batch], self.own[batch, None]
-        at = judged.points @ window.metric
-        index = search(at, window.n_neighbors + 2)
+        index = search(judged.points, window.n_neighbors + 2)
         weight, residuals = (
             neighbors.weight[index],
             neighbors.residuals[index, judged.fold[:, None]],
@@ -60,63 +81,22 @@ class Trial:
         residuals += taken * (residuals - judged.errors[:, None]) / np.where(left, left, np.inf)
         if self.correlated > 0:
             left *= np.abs(index - own) > self.correlated
-        offsets = search.points[index] - at[:, None]
+        offsets = (neighbors.points[index] - judged.points[:, None]) @ window.metric
         return Planes(window, offsets, left / neighbors.weight.mean()), residuals
 
-    def predict(self, window: Window, size: int, share: float = 0.0) -> Array:
-        """Return the planes' fit at the first judged rows."""
-        search, size = self.search(window), min(size, len(self.judged))
-        parts = (self.leave_out(window, rows, search) for rows in blocks(size, BATCH))
-        return np.concatenate(
-            [(planes.weights(share) * left).sum(axis=1) for planes, left in parts]
-        )
-
-    def loss(self, window: Window) -> float:
-        judged = self.judged[:_COMPARED_ROWS]
-        fitted = window.gate * self.predict(window, len(judged)) if window.gate else 0.0
-        return float(judged.weight @ (judged.errors - fitted) ** 2)
-
-
-@dataclass(frozen=True)
-class Slopes:
-    """The derivatives of the log squared error."""
-
-    # In E, for the metric times 1 + E.
-    metric: Array
-    # In the logarithm of each ridge, of the sharpness and of the power; and in `follows`.
-    ridge: Array
-    shape: Array
-
-
-def error_slopes(
-    planes: Planes, residuals: Array, errors: Array, mass: Array
-) -> tuple[Array, Slopes]:
-    """Return the planes' predictions of `errors`, and the slopes of their weighted loss."""
-    window, solved = planes.window, planes.solve(planes.kernel, residuals)
-    direction, plane = solved[:, :, 0], solved[:, :, 1]
-    miss = plane[:, 0] - errors
-    pull = (2 * mass * miss / (mass @ miss**2 + 1e-300))[:, None]
-    leverage, fitted = (planes.columns @ solved).transpose(2, 0, 1)
-    # d(fit) / d(kernel weight) is a row's leverage times its residual from the plane.
-    on_kernel = pull * leverage * (residuals - fitted)
-    on_energy = -on_kernel * planes.kernel * planes.energy
-    on_taper = -on_kernel * planes.untapered * planes.squares / planes.radius
-    on_ridge = -pull * direction * plane * window.ridge
-    # A wider window shortens the regressors, as a larger ridge would.
-    on_width = on_ridge[:, 1:].sum(axis=1) - window.power * on_energy.sum(axis=1)
-
-    on_squares = window.power * on_energy + on_taper
-    on_radius = window.follows * on_width + (1 - window.follows) * on_width.mean()
-    rim = np.arange(len(errors)), planes.squares.argmax(axis=1)
-    on_squares[rim] += on_radius - on_taper.sum(axis=1)
-    offsets = planes.offsets.reshape(-1, planes.offsets.shape[2])
-    metric = (offsets.T * (2 * on_squares / planes.squares).ravel()) @ offsets
-    mixed = (pull * plane[:, 1:]).T @ direction[:, 1:]
-    metric += window.ridge[1:, None] * (mixed + mixed.T)
-
-    shape = [
-        on_energy.sum(),
-        np.sum(on_energy * np.log(planes.energy / window.sharpness)),
-        on_width @ np.log(planes.radius[:, 0] / planes.usual_radius),
-    ]
-    return plane[:, 0], Slopes(metric, on_ridge.sum(axis=0), np.array(shape))
+    def judge(self, window: Window, size: int = _COMPARED_ROWS) -> Outcome:
+        """Fit the first judged rows. They also tell the window its usual radius and dimension."""
+        search, size = self.search(window, rough=True), min(size, len(self.judged))
+        fitted, variance, window = np.zeros(size), np.zeros(size), replace(window, usual_radius=0.0)
+        for batch in blocks(size, 2 * BATCH):
+            planes, residuals = self.leave_out(window, batch, search)
+            if not window.usual_radius:
+                window = replace(
+                    window, usual_radius=planes.usual_radius, dimension=planes.dimension
+                )
+            if not window.gate:
+                break
+            weights = window.gate * planes.weights()
+            fitted[batch] = (weights * residuals).sum(axis=1)
+            variance[batch] = (weights**2 / np.maximum(planes.weight, 1e-9)).sum(axis=1)
+        return Outcome(window, fitted, variance / self.neighbors.weight.mean())

@@ -53,8 +53,9 @@ def fit_trend(
     inflation: float = 1.0,
     dense: bool = False,
     fine: bool = True,
-) -> tuple[Trend, Sums]:
-    """Return the trend and its sums. If it must be `dense`, every effect has a column.
+    fold: Array | None = None,
+) -> tuple[Trend, list[Sums]]:
+    """Return the trend and each `fold`'s sums. If it must be `dense`, every effect has a column.
 
     Rows that share their noise make chance patterns larger, by the factor `inflation`. Where that
     is not yet known, `fine` detail along a feature should not be looked for.
@@ -66,10 +67,14 @@ def fit_trend(
     if not (dense or whiten):
         terms = _with_many_levels(sample, terms)
 
-    def fit(terms: list[Term], start: Trend | None) -> tuple[Trend, Sums]:
+    def fit(terms: list[Term], start: Trend | None) -> tuple[Trend, list[Sums]]:
         basis = make_basis(coordinates, terms, sample.X, sample.weight, start and start.basis)
-        sums = sums_of(basis, sample, whiten)[0]
-        return weigh_terms(basis, sums, _LATER_UPDATES if start else _FIRST_UPDATES, start), sums
+        sums = sums_of(
+            basis, sample, whiten, np.zeros(len(sample.y), int) if fold is None else fold
+        )
+        return weigh_terms(
+            basis, sum(sums[1:], sums[0]), _LATER_UPDATES if start else _FIRST_UPDATES, start
+        ), sums
 
     trend, sums = fit(terms, None)
     for is_last in (False, True):

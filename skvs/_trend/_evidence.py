@@ -55,7 +55,7 @@ class HeldOut:
     @classmethod
     def of(cls, trend: Trend, sums: Sums, parts: list[Sums]) -> "HeldOut":
         assert trend.prior is not None
-        rests = [sums, *(sums - part for part in parts)]
+        rests = [sums, *(sums + part * -1 for part in parts)]
         fits = [_Solution(trend.basis, rest, trend.noise, trend.prior) for rest in rests]
         effects = np.column_stack([np.append(fit.effects, 0.0) for fit in fits])
         return cls(trend.basis, np.column_stack([fit.coefficients for fit in fits]), effects)

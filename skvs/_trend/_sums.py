@@ -27,29 +27,25 @@ class Sums:
     # The same columns, summed at each level of `ManyLevels`.
     by_level: Array | None = None
 
-    def __sub__(self, part: "Sums") -> "Sums":
-        by_level = None if self.by_level is None else self.by_level - part.by_level
-        return Sums(self.products - part.products, self.count - part.count, by_level)
+    def __add__(self, other: "Sums") -> "Sums":
+        by_level = None if self.by_level is None else self.by_level + other.by_level
+        return Sums(self.products + other.products, self.count + other.count, by_level)
+
+    def __mul__(self, factor: float) -> "Sums":
+        by_level = None if self.by_level is None else factor * self.by_level
+        return Sums(factor * self.products, factor * self.count, by_level)
 
 
-def sums_of(
-    basis: Basis,
-    sample: Sample,
-    whiten: Whiten | None = None,
-    parts: list[Array] | None = None,
-    unit: float | None = None,
-) -> list[Sums]:
-    """Return the sums of all rows, or of each of some `parts` of them.
-
-    `unit` is the factor on the weights, if the sample is part of a larger one.
-    """
-    weight = sample.observations if unit is None else unit * sample.weight
+def sums_of(basis: Basis, sample: Sample, whiten: Whiten | None, fold: Array) -> list[Sums]:
+    """Return the sums of each fold of the rows."""
+    weight, result = sample.observations, []
     scatter = sample.scatter * weight / sample.weight
-    white = whiten(np.column_stack([basis(sample.X), sample.y])) if whiten else None
-    result = []
-    for rows in parts or [slice(None)]:
+    columns = basis(sample.X) if whiten or len(fold) < _BLOCK else None
+    white = whiten(np.column_stack([columns, sample.y])) if whiten else None
+    for rows in (np.flatnonzero(fold == k) for k in range(fold.max() + 1)):
         if white is None:
-            products, by_level = _products(basis, sample.X[rows], sample.y[rows], weight[rows])
+            own = None if columns is None else columns[rows]
+            products, by_level = _products(basis, sample.X[rows], sample.y[rows], weight[rows], own)
         else:
             products, by_level = white[rows].T @ white[rows], None
         products[-1, -1] += scatter[rows].sum()
@@ -83,13 +79,15 @@ def _chunk_sums(basis: Basis, chunk: Chunk) -> list[Array]:
     return [products, by_level, chunk.tuning_mass.sum()]
 
 
-def _products(basis: Basis, X: Array, y: Array, weight: Array) -> tuple[Array, Array]:
+def _products(
+    basis: Basis, X: Array, y: Array, weight: Array, columns: Array | None = None
+) -> tuple[Array, Array]:
     term, size = basis.many_levels, len(basis.term) + 1
     products, by_level = np.zeros((size, size)), np.zeros((term.size + 1 if term else 1, size))
     for rows in blocks(len(y), _BLOCK):
         root = np.sqrt(weight[rows])
         scaled = np.empty((size, len(root)))
-        np.multiply(basis(X[rows]).T, root, out=scaled[:-1])
+        np.multiply((basis(X[rows]) if columns is None else columns).T, root, out=scaled[:-1])
         scaled[-1] = root * y[rows]
         products += scaled @ scaled.T
         if term:

@@ -31,7 +31,11 @@ class Inputs:
         """Return the coordinate from 0 to 1, the rows that lie past its ends, and how far."""
         if feature not in self._places:
             x = self.X[:, feature]
-            beyond = 0 * x if self._reach is None else self.coordinates.beyond(feature, x)
+            beyond = (
+                0 * x
+                if self._reach is None
+                else self.coordinates.beyond(feature, self.value(feature))
+            )
             rows = np.flatnonzero(beyond)
             self._places[feature] = self.coordinates.warp(feature, x), rows, beyond[rows]
         return self._places[feature]
@@ -45,7 +49,8 @@ class Inputs:
             return _harmonics(u, size + size % 2, decay)
         degree = np.arange(1.0, size + 1)[:, None]
         rows = legendre.legvander(2 * u - 1, size).T[1:] * np.sqrt(2 * degree + 1) / degree**decay
-        rows[:, outside] *= 1 + np.tanh(degree * (degree + 1) * np.abs(beyond))
+        # The slope at the end goes on, for less the higher the degree.
+        rows[:, outside] *= 1 + np.tanh(degree**3 * (degree + 1) * np.abs(beyond)) / degree**2
         return rows
 
 
