@@ -12,18 +12,20 @@ from ._trial import BATCH, Outcome, Trial
 
 # All are tuned on the benchmarks of tables and shapes.
 # The steps on many rows and on few. More gain a little on many, and follow the noise of few.
-_STEPS, _FEW_ROWS_STEPS = 60, 25
+_STEPS, _FEW_ROWS_STEPS = 50, 25
 # The sizes of a step in the logarithms: of a scale, of a ridge, of the sharpness and the power (and
 # in `follows`); and that of a turn of the metric, which is noisier.
-_SCALE_STEP, _RIDGE_STEP, _SHAPE_STEPS, _TURN_STEP = 0.15, 0.3, np.array([0.15, 0.075, 0.045]), 0.05
+_SCALE_STEP, _RIDGE_STEP, _SHAPE_STEPS, _TURN_STEP = 0.15, 0.3, np.array([0.15, 0.075, 0.045]), 0.02
 _SHAPE_BOUNDS = np.array([[-3.0, -1.2, 0.0], [4.0, 0.4, 1.0]])
 # In log likelihood: the pull toward the start, and the slope below which steps shorten.
-_PULL, _DAMPING = 0.5, 0.5
+_PULL, _DAMPING = 0.15, 0.5
 # After so many steps the search is given up, unless the planes have reached this score, and this
 # multiple of a rival's error.
 _PATIENCE, _LEAST_SCORE, _BEHIND = 10, 2.5, 1.02
-# The score over which the planes come to count in full.
-_GATE = 1.5, 4.0
+# The score at which the planes count in full, and what learning adds to it by chance.
+_FULL_SCORE, _OPTIMISM = 3.0, 2.5
+# How much of their past the mean slope and the mean squared slope keep.
+_MOMENTUM, _MEMORY = 0.7, 0.95
 # The steps that share one search for neighbours.
 _SHARED_SEARCH = 3
 
@@ -44,7 +46,10 @@ def learn_window(
         if step % _SHARED_SEARCH == 0:
             search = trial.search(window, rough=True)
         batch = (step * BATCH + np.arange(min(BATCH, size))) % size
-        fitted[batch], slopes = error_slopes(*trial.leave_out(window, batch, search), judged[batch])
+        found, slopes = error_slopes(*trial.leave_out(window, batch, search), judged[batch])
+        # Only a row's first fit is from a window that has not learned from it.
+        unseen = fitted[step * BATCH : (step + 1) * BATCH]
+        unseen[:] = found[: len(unseen)]
         if step + 1 == _PATIENCE and plenty > 0.3 and _is_hopeless(trial, fitted, rival):
             return trial.judge(replace(start, gate=0.0))
         on_scales = np.bincount(block, slopes.metric.diagonal())
@@ -57,7 +62,8 @@ def learn_window(
         np.fill_diagonal(turn, scales[block])
         window = _moved(window, turn, ridge[ridge_block], shape)
     outcome = trial.judge(replace(window, gate=1.0))
-    gate = float(ramp(np.array(judged.score(outcome.fitted)), *_GATE))
+    score = np.maximum(judged.score(fitted), judged.score(outcome.fitted) - _OPTIMISM)
+    gate = float(ramp(score, 0.0, _FULL_SCORE))
     # What was learned from noise is of no use to a window that levels the variance.
     return outcome.gated(gate) if gate else trial.judge(replace(start, gate=0.0))
 
@@ -95,10 +101,7 @@ class _Adam:
 
     def __call__(self, slope: Array) -> Array:
         self._n_steps += 1
-        self._mean = _B1 * self._mean + (1 - _B1) * slope
-        self._square = _B2 * self._square + (1 - _B2) * slope**2
-        size = np.sqrt(self._square / (1 - _B2**self._n_steps)) + self._damping
-        return -self._mean / (1 - _B1**self._n_steps) / size
-
-
-_B1, _B2 = 0.8, 0.95
+        self._mean = _MOMENTUM * self._mean + (1 - _MOMENTUM) * slope
+        self._square = _MEMORY * self._square + (1 - _MEMORY) * slope**2
+        size = np.sqrt(self._square / (1 - _MEMORY**self._n_steps)) + self._damping
+        return -self._mean / (1 - _MOMENTUM**self._n_steps) / size

@@ -9,7 +9,7 @@ from ._planes import Window
 from ._trial import Trial
 
 # Tuned on the benchmarks of tables and shapes. More neighbours gain a little, at their cost in time.
-_NEIGHBORS, _SHARPNESS, _POWER, _FOLLOWS, _RIDGE = 56, 3.0, 0.7, 0.7, (0.3, 0.2)
+_NEIGHBORS, _SHARPNESS, _POWER, _FOLLOWS, _RIDGE = 44, 3.0, 0.7, 0.7, (0.3, 0.2)
 # The scale of the other coordinates, in a start along a few; and the score that it must gain.
 _ASIDE, _LEAST_GAIN = 0.08, 1.0
 # The rows that judge the starts, and those that are counted in cells.
