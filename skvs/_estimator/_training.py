@@ -83,8 +83,6 @@ class Route:
         """Refuse what is too large now, before the rows are sorted."""
         X = X if weight is None or weight.all() else X[weight > 0]
         n_rows, n_features = X.shape
-        if self.automatic and n_features <= _MOST_FEATURES_IN_TREND:
-            return
         cells = self._takes_cells(n_rows, n_features)
         self._check_width(n_features, cells)
         if cells or n_features == 1:
@@ -95,7 +93,8 @@ class Route:
                 f"algorithm='exact' is rows × queries, and its limit is {MOST_STORED_ROWS:,} rows. "
                 "Use algorithm='auto'."
             )
-        if n_rows * n_features**2 > 1e8:
+        has_trend = self.automatic and n_features <= _MOST_FEATURES_IN_TREND
+        if n_rows * n_features**2 > 1e8 and not has_trend:
             # Copies of rows and redundant features cost nothing, so these two are lower bounds.
             distinct = len(np.unique(X @ np.sqrt(np.arange(2.0, n_features + 2))))
             some = X[:: 1 + n_rows // 500]

@@ -9,8 +9,8 @@ from .._data._coordinates import Coordinates
 from .._data._sample import Sample
 from .._trend import Trend
 
-# Up to this many levels each has a coordinate. More get a few arbitrary ones, which tell "the same
-# level", and their mean trend, which tells "a like level".
+# Up to this many levels lie at the corners of a simplex. More get arbitrary places on a sphere,
+# which tell only whether two rows have the same level.
 _FEW_LEVELS, _DIRECTIONS = 6, 4
 # The time of a plane grows as the square of its coordinates.
 _MOST_COORDINATES = 32
@@ -20,7 +20,7 @@ _REACH = 0.15
 
 @dataclass(frozen=True)
 class Block:
-    """Coordinates of one feature that share a scale. `table` has those of each level."""
+    """The coordinates of one feature, which share a scale. `table` has those of each level."""
 
     feature: int
     table: Array | None = None
@@ -61,12 +61,12 @@ def make_embedding(sample: Sample, trend: Trend, fitted: Array) -> Embedding:
     blocks, parts, room = [], [fitted[:, None]], _MOST_COORDINATES
     claim, varying = trend.per_feature(trend.strength), np.flatnonzero(np.ptp(sample.X, axis=0))
     for feature in varying[np.argsort(-claim[varying].round(6), kind="stable")].tolist():
-        own = (
-            _level_blocks(sample, feature, fitted) if sample.n_levels[feature] else [Block(feature)]
+        own = Block(
+            feature, _level_table(sample, feature, fitted) if sample.n_levels[feature] else None
         )
-        columns = [block(coordinates, sample.X) for block in own]
-        if (size := sum(part.shape[1] for part in columns)) <= room:
-            blocks, parts, room = blocks + own, parts + columns, room - size
+        columns = own(coordinates, sample.X)
+        if columns.shape[1] <= room:
+            blocks, parts, room = [*blocks, own], [*parts, columns], room - columns.shape[1]
     block = np.repeat(np.arange(len(parts)), [part.shape[1] for part in parts])
     centre = mass @ (points := np.hstack(parts))
     spread = np.sqrt(np.bincount(block, mass @ (points - centre) ** 2))[block]
@@ -75,23 +75,19 @@ def make_embedding(sample: Sample, trend: Trend, fitted: Array) -> Embedding:
     return Embedding(coordinates, blocks, block, centre, spread + 1e-9, is_continuous)
 
 
-def _level_blocks(sample: Sample, feature: int, fitted: Array) -> list[Block]:
-    """An unseen level, in the last row of each table, lies at the mean of the others."""
+def _level_table(sample: Sample, feature: int, fitted: Array) -> Array:
+    """An unseen level, in the last row, lies at the mean of the others."""
     code, size = sample.X[:, feature].astype(np.intp), sample.n_levels[feature]
-    weight = np.bincount(code, sample.observations, size)
+    weight = np.bincount(code, sample.weight, size)
+    seen = np.flatnonzero(weight)
     # By their mean trend, so that the names of the levels do not matter.
-    usual = np.average(fitted, weights=sample.weight)
-    means = np.bincount(code, sample.observations * (fitted - usual), size) / (weight + 3)
-    seen = np.flatnonzero(weight)[np.argsort(means[weight > 0].round(10), kind="stable")]
+    means = np.bincount(code, sample.weight * fitted)[seen] / weight[seen]
+    seen = seen[np.argsort(means.round(10), kind="stable")]
     if len(seen) <= _FEW_LEVELS:
-        # The corners of a simplex.
-        tables = [np.linalg.qr(np.ones((len(seen), 1)), "complete")[0][:, 1:]]
+        places = np.linalg.qr(np.ones((len(seen), 1)), "complete")[0][:, 1:]
     else:
-        directions = np.random.default_rng(0).normal(size=(len(seen), _DIRECTIONS))
-        tables = [directions / np.linalg.norm(directions, axis=1)[:, None], means[seen, None]]
-    blocks = []
-    for table in tables:
-        full = np.tile(np.average(table, axis=0, weights=weight[seen]), (size + 1, 1))
-        full[seen] = table
-        blocks.append(Block(feature, full))
-    return blocks
+        places = np.random.default_rng(0).normal(size=(len(seen), _DIRECTIONS))
+        places /= np.linalg.norm(places, axis=1)[:, None]
+    table = np.tile(np.average(places, axis=0, weights=weight[seen]), (size + 1, 1))
+    table[seen] = places
+    return table

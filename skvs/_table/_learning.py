@@ -8,7 +8,7 @@ from scipy import linalg
 from .._arrays import Array, ramp
 from ._planes import Window
 from ._slopes import error_slopes
-from ._trial import BATCH, Outcome, Trial
+from ._trial import BATCH, Guesses, Judged, Outcome, Trial
 
 # All are tuned on the benchmarks of tables and shapes.
 # The steps on many rows and on few. More gain a little on many, and follow the noise of few.
@@ -22,8 +22,9 @@ _PULL, _DAMPING = 0.15, 0.5
 # After so many steps the search is given up, unless the planes have reached this score, and this
 # multiple of a rival's error.
 _PATIENCE, _LEAST_SCORE, _BEHIND = 10, 2.5, 1.02
-# The score at which the planes count in full, and what learning adds to it by chance.
-_FULL_SCORE, _OPTIMISM = 3.0, 2.5
+# The score at which the planes count in full, per log of the rows; and what learning adds to a
+# score by chance.
+_FULL_SCORE, _OPTIMISM = 0.85, 4.0
 # How much of their past the mean slope and the mean squared slope keep.
 _MOMENTUM, _MEMORY = 0.7, 0.95
 # The steps that share one search for neighbours.
@@ -34,23 +35,27 @@ def learn_window(
     trial: Trial, start: Window, block: Array, effort: float = 1.0, rival: Outcome | None = None
 ) -> Outcome:
     """Improve on `start`. The coordinates of one `block` share their scale and their ridge."""
-    judged, size, window = trial.judged, len(trial.judged), replace(start, usual_radius=0.0)
+    judged, size, window = trial.judged, len(trial.judged), start
+    window = replace(window, usual_radius=0.0, flat_top=0.0)
     plenty = float(np.interp(size, [BATCH, 8 * BATCH], [0.0, 1.0]))
     n_steps = round(effort * (_FEW_ROWS_STEPS + plenty * (_STEPS - _FEW_ROWS_STEPS)))
     # A slope of the log error, times this, is one of the log likelihood of all judged rows.
     count = judged.weight.sum() ** 2 / (judged.weight @ judged.weight) / 2
     steps, turns, ridge_block = _Adam(count), _Adam(count), np.append(0, block + 1)
     sizes = np.repeat([_SCALE_STEP, _RIDGE_STEP], [block[-1] + 1, block[-1] + 2])
-    moved, fitted = np.zeros(len(sizes) + 3), np.zeros(size)
+    moved, first = np.zeros(len(sizes) + 3), Guesses(*np.zeros((3, size)))
     for step in range(n_steps):
         if step % _SHARED_SEARCH == 0:
-            search = trial.search(window, rough=True)
+            search = trial.search(window)
         batch = (step * BATCH + np.arange(min(BATCH, size))) % size
-        found, slopes = error_slopes(*trial.leave_out(window, batch, search), judged[batch])
+        found, slopes = error_slopes(trial.leave_out(window, batch, search), judged[batch])
         # Only a row's first fit is from a window that has not learned from it.
-        unseen = fitted[step * BATCH : (step + 1) * BATCH]
-        unseen[:] = found[: len(unseen)]
-        if step + 1 == _PATIENCE and plenty > 0.3 and _is_hopeless(trial, fitted, rival):
+        if (unseen := batch[: max(size - step * BATCH, 0)]).size:
+            first.fitted[unseen], first.echo[unseen] = (
+                found.fitted[: len(unseen)],
+                found.echo[: len(unseen)],
+            )
+        if step + 1 == _PATIENCE and plenty > 0.3 and _is_hopeless(judged, first, rival):
             return trial.judge(replace(start, gate=0.0))
         on_scales = np.bincount(block, slopes.metric.diagonal())
         slope = np.concatenate([on_scales, np.bincount(ridge_block, slopes.ridge), slopes.shape])
@@ -62,20 +67,20 @@ def learn_window(
         np.fill_diagonal(turn, scales[block])
         window = _moved(window, turn, ridge[ridge_block], shape)
     outcome = trial.judge(replace(window, gate=1.0))
-    score = np.maximum(judged.score(fitted), judged.score(outcome.fitted) - _OPTIMISM)
-    gate = float(ramp(score, 0.0, _FULL_SCORE))
+    score = np.maximum(judged.score(first), judged.score(outcome.guesses) - _OPTIMISM)
+    gate = float(ramp(score, 0.0, _FULL_SCORE * np.log(size + 10)))
     # What was learned from noise is of no use to a window that levels the variance.
     return outcome.gated(gate) if gate else trial.judge(replace(start, gate=0.0))
 
 
-def _is_hopeless(trial: Trial, fitted: Array, rival: Outcome | None) -> bool:
-    judged = trial.judged[: _PATIENCE * BATCH]
-    if judged.score(fitted[: len(judged)]) < _LEAST_SCORE:
+def _is_hopeless(judged: Judged, first: Guesses, rival: Outcome | None) -> bool:
+    first = first[: _PATIENCE * BATCH]
+    if judged.score(first) < _LEAST_SCORE:
         return True
     # The first steps had to find their feet.
-    late = slice(len(judged) * 2 // 3, len(judged))
+    late = slice(len(first) * 2 // 3, len(first))
     loss = judged[late].loss
-    return rival is not None and loss(fitted[late]) > _BEHIND * loss(rival.fitted[late])
+    return rival is not None and loss(first[late]) > _BEHIND * loss(rival.guesses[late])
 
 
 def _moved(window: Window, turn: Array, ridge: Array, shape: Array) -> Window:

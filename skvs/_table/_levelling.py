@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from .._arrays import Array
+from .._arrays import Array, ramp
 from .._rules._path import SETTLING, Path
 from .._rules._plans import Plan
 from .._theory._skewing import VarianceCurve
@@ -19,6 +19,8 @@ from ._variance import scaled
 # The steps in the logarithm of the number of neighbours. The last ones stop short of interpolating,
 # and of a window that is slow and blurs all detail.
 _NARROWER, _WIDER = (-0.8, -1.6, -2.4, -3.2), (0.7, 1.4)
+# A window whose variance is this near to the target is left about as it is.
+_NEAR_ENOUGH = 0.015
 
 
 @dataclass(frozen=True)
@@ -62,7 +64,9 @@ def level(
             after = sign * (variance_of(there, points) - plan.target)
             share, passed = np.ones(len(points)), np.flatnonzero(after <= 0)
             halfway = variance_of((here[passed] + there[passed]) / 2, points[passed]) - plan.target
-            share[passed] = _crossing(lacking[passed], sign * halfway, after[passed])
+            share[passed] = _crossing(
+                *np.array([lacking[passed], sign * halfway, after[passed]]) / plan.target
+            )
             moved = scaled(share, there - here)
             total = total + membership(points, np.ones(len(points)), size).tocsr() @ moved
             position[points] += share * stride
@@ -74,7 +78,12 @@ def level(
 def _crossing(start: Array, middle: Array, end: Array) -> Array:
     """Return where the parabola through three values, from above 0 to below it, passes 0."""
     drop = start - end
-    # Made to fall throughout, so that the answer is continuous in x.
-    steepness = np.clip(3 * start - 4 * middle + end, 0.0, 2 * drop)
-    root = np.sqrt(np.maximum(steepness**2 + 4 * (drop - steepness) * start, 0.0))
-    return np.minimum(2 * start / (steepness + root + 1e-300), 1.0)
+    steepness = 3 * start - 4 * middle + end
+
+    def root(slope: Array) -> Array:
+        spread = np.sqrt(np.maximum(slope**2 + 4 * (drop - slope) * start, 0.0))
+        return np.minimum(2 * start / (slope + spread + 1e-300), 1.0)
+
+    # Where it first turns away, its root leaps as an end meets 0. One that falls throughout does not.
+    steady = root(np.clip(steepness, 0.0, 2 * drop))
+    return steady + (root(steepness) - steady) * ramp(np.minimum(start, -end), 0.0, _NEAR_ENOUGH)

@@ -12,6 +12,8 @@ from .._theory._skewing import offset_from_share
 MOST_SKEWED = 3
 # In standard deviations of the window: rows farther along an axis get no more of its tilt.
 _LONGEST_TILT = 2.5
+# The share of left-out rows whose nearest neighbour lies on the flat top of the window.
+_FLAT_SHARE = 0.3
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,8 @@ class Window:
     gate: float = 1.0
     # The number of neighbours grows as this power of their distance.
     dimension: float = 1.0
+    # Rows nearer than this share of r count as that near: left-out rows said nothing of them.
+    flat_top: float = 0.0
     # The axes of that space along which the planes are skewed, and how many the shares are for.
     skewed: tuple[int, ...] = ()
     n_skewed: int = 1
@@ -72,7 +76,8 @@ class Planes:
         self.radius = self.squares.max(axis=1, keepdims=True)
         self.usual_radius = window.usual_radius or float(np.exp(np.log(self.radius).mean()))
         self.width = self.usual_radius * (self.radius / self.usual_radius) ** window.follows
-        self.energy = window.sharpness * (self.squares / self.width) ** window.power
+        squares = np.maximum(self.squares, window.flat_top * self.radius)
+        self.energy = window.sharpness * (squares / self.width) ** window.power
         if shape is None:
             self.untapered = weight * np.exp(-np.minimum(self.energy, 60.0))
         else:
@@ -84,12 +89,17 @@ class Planes:
         self.columns[:, :, 0] = 1.0
         np.multiply(offsets, self.width[:, :, None] ** -0.5, out=self.columns[:, :, 1:])
 
-    @property
-    def dimension(self) -> float:
-        """The estimate of Levina and Bickel (2004), from the neighbours' distances."""
-        ratios = np.log(self.radius / self.squares).clip(max=8.0)
-        inverse = np.sum(ratios, where=self.weight > 0) / (np.count_nonzero(self.weight) + 1) / 2
-        return float(np.clip(1 / (inverse + 1e-9), 1.0, self.offsets.shape[2]))
+    def calibrated(self) -> Window:
+        """Return the window with what these neighbours tell of their usual distances."""
+        used, ratios = self.weight > 0, self.squares / self.radius
+        # The estimate of Levina and Bickel (2004).
+        inverse = -np.log(ratios).clip(-8.0).sum(where=used) / (used.sum() + 1) / 2
+        return replace(
+            self.window,
+            usual_radius=self.usual_radius,
+            dimension=float(np.clip(1 / (inverse + 1e-9), 1.0, self.offsets.shape[2])),
+            flat_top=float(np.quantile(ratios.min(axis=1, where=used, initial=1.0), _FLAT_SHARE)),
+        )
 
     def solve(self, kernel: Array, residuals: Array | None = None) -> Array:
         """Return N⁻¹ e₀ for the penalized normal equations N, and then any residuals' plane."""

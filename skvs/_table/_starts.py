@@ -35,10 +35,10 @@ def first_window(trial: Trial, claim: Array) -> Window:
     starts += [window(np.where(np.isin(range(size), axes), 1, _ASIDE)) for axes in _patterns(trial)]
     scores = []
     for start in starts:
-        fitted, mass, errors = trial.judge(start, len(judged)).fitted, judged.weight, judged.errors
-        cosine = (
-            mass @ (fitted * errors) / np.sqrt((mass @ fitted**2) * (mass @ errors**2) + 1e-300)
-        )
+        guesses = trial.judge(start, len(judged)).guesses
+        fitted, mass, errors = guesses.fitted, judged.weight, judged.errors
+        shared = mass @ (fitted * errors - judged.scatter * guesses.echo)
+        cosine = shared / np.sqrt((mass @ fitted**2) * (mass @ errors**2) + 1e-300)
         scores.append(cosine * np.sqrt(len(judged)) - _LEAST_GAIN * (start is not starts[0]))
     return starts[int(np.argmax(np.round(scores, 6)))]
 

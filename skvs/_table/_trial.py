@@ -1,6 +1,10 @@
-"""Rows that are left out, by which a window is judged."""
+"""Rows that are left out, by which a window is judged.
+
+Of a row with ties only one observation is left out, since new rows will have ties too.
+"""
 
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -9,13 +13,30 @@ from ._neighbors import Neighbors
 from ._planes import Planes, Window
 from ._search import Search
 
-# The rows that are predicted at once, and those on which two windows are compared and the noise
-# is measured.
+# The rows that are fitted at once, and those on which windows are compared and noise is measured.
 BATCH, _COMPARED_ROWS = 384, 5000
 
 
+class _Columns:
+    def __getitem__(self, index: Array | slice) -> Self:
+        return type(self)(*(column[index] for column in vars(self).values()))
+
+    def __len__(self) -> int:
+        return len(next(iter(vars(self).values())))
+
+
 @dataclass(frozen=True)
-class Judged:
+class Guesses(_Columns):
+    """The planes' fit at some judged rows, and its variance for σ² = 1."""
+
+    fitted: Array
+    variance: Array
+    # An observation that lies ε above its ties leaves them lower, and with them the fit by echo · ε.
+    echo: Array
+
+
+@dataclass(frozen=True)
+class Judged(_Columns):
     """Rows in a random order, as a trend sees them that was fitted without their fold."""
 
     rows: Array
@@ -24,33 +45,47 @@ class Judged:
     weight: Array
     # The column of the neighbours' residuals that is this trend's.
     fold: Array
+    # The weight of the observation that is left out, and its mean square about the row's mean.
+    taken: Array
+    scatter: Array
 
-    def __getitem__(self, index: Array | slice) -> "Judged":
-        return Judged(*(column[index] for column in vars(self).values()))
+    def loss(self, guesses: Guesses) -> float:
+        """Return the squared error at the first rows, less what the ties' scatter makes of it."""
+        own, echo = self[: len(guesses)], guesses.echo
+        return float(
+            own.weight @ ((own.errors - guesses.fitted) ** 2 + own.scatter * echo * (2 + echo))
+        )
 
-    def __len__(self) -> int:
-        return len(self.rows)
-
-    def loss(self, fitted: Array) -> float:
-        """Return the squared error of a fit at the first rows."""
-        return float(self.weight[: len(fitted)] @ (self.errors[: len(fitted)] - fitted) ** 2)
-
-    def score(self, fitted: Array) -> float:
-        """Return by how many standard errors it goes with what the trend has left."""
-        products = (self.weight * self.errors)[: len(fitted)] * fitted
+    def score(self, guesses: Guesses) -> float:
+        """Return by how many standard errors the fit goes with what the trend has left."""
+        own = self[: len(guesses)]
+        products = own.weight * (own.errors * guesses.fitted - own.scatter * guesses.echo)
         return float(products.sum() / np.sqrt(products @ products + 1e-300))
 
 
 @dataclass(frozen=True)
-class Outcome:
-    """A window, its fit at the first judged rows, and that fit's variance for σ² = 1."""
+class LeftOut:
+    """The planes at some judged rows, with their neighbours' residuals."""
 
+    planes: Planes
+    residuals: Array
+    # At a row's own neighbour, the weight that was taken over what is left. Zero at the others.
+    taken: Array
+
+    def guesses(self, weights: Array) -> Guesses:
+        variance = weights**2 / np.maximum(self.planes.weight, 1e-9)
+        return Guesses(*np.sum([weights * self.residuals, variance, weights * self.taken], axis=2))
+
+
+@dataclass(frozen=True)
+class Outcome:
     window: Window
-    fitted: Array
-    variance: Array
+    guesses: Guesses
 
     def gated(self, gate: float) -> "Outcome":
-        return Outcome(replace(self.window, gate=gate), gate * self.fitted, gate**2 * self.variance)
+        fitted, variance, echo = vars(self.guesses).values()
+        guesses = Guesses(gate * fitted, gate**2 * variance, gate * echo)
+        return Outcome(replace(self.window, gate=gate), guesses)
 
 
 @dataclass(frozen=True)
@@ -60,43 +95,48 @@ class Trial:
     neighbors: Neighbors
     judged: Judged
     own: Array
-    # So many neighbours on either side share a row's noise, and are left out with it.
+    # The unit of the first coordinate.
+    trend_spread: float
+    # Of neighbours that are rows: their folds, and how many on either side share a row's noise.
+    fold: Array | None = None
     correlated: int = 0
 
-    def search(self, window: Window, rough: bool = False) -> Search:
-        return Search(self.neighbors.points, window.metric, window.n_neighbors, rough)
+    def search(self, window: Window) -> Search:
+        return Search(self.neighbors.points, window.metric, window.n_neighbors, rough=True)
 
-    def leave_out(
-        self, window: Window, batch: Array | slice, search: Search
-    ) -> tuple[Planes, Array]:
-        """Return the planes at some of the judged rows, and their neighbours' residuals."""
+    def leave_out(self, window: Window, batch: Array | slice, search: Search) -> LeftOut:
         neighbors, judged, own = self.neighbors, self.judged[batch], self.own[batch, None]
-        index = search(judged.points, window.n_neighbors + 2)
-        weight, residuals = (
-            neighbors.weight[index],
-            neighbors.residuals[index, judged.fold[:, None]],
-        )
-        taken = (index == own) * judged.weight[:, None]
+        index, fold = search(judged.points, window.n_neighbors + 2), judged.fold[:, None]
+        weight, residuals = neighbors.weight[index], neighbors.residuals[index, fold]
+        offsets = neighbors.points[index] - judged.points[:, None]
+        # The whole trend has seen the row, and its value at the neighbours would give that away.
+        offsets[:, :, 0] += (neighbors.residuals[index, 0] - residuals) / self.trend_spread
+        taken = (index == own) * judged.taken[:, None]
         left = (weight - taken) * (weight > taken * (1 + 1e-9))
-        residuals += taken * (residuals - judged.errors[:, None]) / np.where(left, left, np.inf)
-        if self.correlated > 0:
-            left *= np.abs(index - own) > self.correlated
-        offsets = (neighbors.points[index] - judged.points[:, None]) @ window.metric
-        return Planes(window, offsets, left / neighbors.weight.mean()), residuals
+        taken /= np.where(left, left, np.inf)
+        residuals += taken * (residuals - judged.errors[:, None])
+        if self.fold is not None:
+            # The trend has not seen the others of a fold, and the planes would make up for that.
+            is_apart = (self.fold[index] != fold) & (np.abs(index - own) > self.correlated)
+            left *= is_apart | (index == own)
+        return LeftOut(
+            Planes(window, offsets @ window.metric, left / neighbors.weight.mean()),
+            residuals,
+            taken,
+        )
 
     def judge(self, window: Window, size: int = _COMPARED_ROWS) -> Outcome:
         """Fit the first judged rows. They also tell the window its usual radius and dimension."""
-        search, size = self.search(window, rough=True), min(size, len(self.judged))
-        fitted, variance, window = np.zeros(size), np.zeros(size), replace(window, usual_radius=0.0)
+        search, size = self.search(window), min(size, len(self.judged))
+        columns, window = np.zeros((3, size)), replace(window, usual_radius=0.0, flat_top=0.0)
         for batch in blocks(size, 2 * BATCH):
-            planes, residuals = self.leave_out(window, batch, search)
+            planes = (left_out := self.leave_out(window, batch, search)).planes
             if not window.usual_radius:
-                window = replace(
-                    window, usual_radius=planes.usual_radius, dimension=planes.dimension
-                )
+                window = planes.calibrated()
             if not window.gate:
                 break
-            weights = window.gate * planes.weights()
-            fitted[batch] = (weights * residuals).sum(axis=1)
-            variance[batch] = (weights**2 / np.maximum(planes.weight, 1e-9)).sum(axis=1)
-        return Outcome(window, fitted, variance / self.neighbors.weight.mean())
+            columns[:, batch] = list(
+                vars(left_out.guesses(window.gate * planes.weights())).values()
+            )
+        columns[1] /= self.neighbors.weight.mean()
+        return Outcome(window, Guesses(*columns))

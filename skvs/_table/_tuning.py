@@ -28,6 +28,8 @@ from ._starts import first_window
 from ._trial import Judged, Outcome, Trial
 
 _N_FOLDS = 10
+# From so many observations on, a distinct row can spare one.
+_LEAST_TIES = 1.6
 # The updates of the priors once all rows are added up.
 _LAST_UPDATES = 4
 # Each pooling has 2³ times fewer leaves than the last. Their number lies between these powers of 2.
@@ -74,15 +76,20 @@ def tune_table(sample: Sample, model: NoiseModel, stream: Rows | None) -> tuple[
     report("learning which rows are near")
     fitted, variance_mass = means(some.X), sample.variance_mass * model.inflation
     embedding = make_embedding(some, trend, fitted[:, 0])
-    describe, block = _Describer(means, embedding), embedding.block
+    describe, block, spread = _Describer(means, embedding), embedding.block, embedding.spread[0]
     order = np.random.default_rng(0).permutation(len(drawn))
     held_out = fitted[order, 1 + fold[order]]
     at, errors = embedding(some.X[order], held_out), some.y[order] - held_out
-    judged = Judged(order, at, errors, some.weight[order], 1 + fold[order])
+    has_ties = some.count > _LEAST_TIES
+    taken, scatter = (
+        some.weight / np.where(has_ties, some.count, 1),
+        has_ties * some.scatter / some.weight,
+    )
+    judged = Judged(order, at, errors, *(c[order] for c in (some.weight, 1 + fold, taken, scatter)))
     points, residuals = embedding(some.X, fitted[:, 0]), some.y[:, None] - fitted
     neighbors = Neighbors(points, residuals, some.weight, variance_mass[drawn])
     trial, claim = (
-        Trial(neighbors, judged, order, model.correlated_rows),
+        Trial(neighbors, judged, order, spread, 1 + fold, model.correlated_rows),
         trend.per_feature(trend.strength),
     )
     start = first_window(trial, np.append(claim, claim.max())[embedding.feature])
@@ -90,7 +97,9 @@ def tune_table(sample: Sample, model: NoiseModel, stream: Rows | None) -> tuple[
 
     if some is not sample and best.outcome.window.gate:
         neighbors = Neighbors(*describe(sample.X, sample.y), sample.weight, variance_mass)
-        trial = Trial(neighbors, judged, drawn[order], model.correlated_rows)
+        every_fold = np.zeros(len(sample.y), dtype=np.intp)
+        every_fold[drawn] = 1 + fold
+        trial = Trial(neighbors, judged, drawn[order], spread, every_fold, model.correlated_rows)
         outcome = learn_window(trial, best.outcome.window, block, _LATER_EFFORT)
         best = _Candidate(neighbors, outcome, np.arange(len(sample.y)))
     deepest = min(round(np.log2(n_rows)) - _POOLING, _DEPTHS[1])
@@ -100,10 +109,10 @@ def tune_table(sample: Sample, model: NoiseModel, stream: Rows | None) -> tuple[
             break
         report(f"adding up the rows in {2**depth:,} leaves")
         leaves = grow_leaves(points, window.metric, depth)
-        trial = Trial(leaves.pool(every_row, describe), judged, leaves(points)[order])
+        trial = Trial(leaves.pool(every_row, describe), judged, leaves(points)[order], spread)
         outcome = learn_window(trial, window, block, _LATER_EFFORT, best.outcome)
-        if not outcome.window.gate or judged.loss(outcome.fitted) > judged.loss(
-            best.outcome.fitted
+        if not outcome.window.gate or judged.loss(outcome.guesses) > judged.loss(
+            best.outcome.guesses
         ):
             break
         best = _Candidate(trial.neighbors, outcome, leaves=leaves)
@@ -125,7 +134,7 @@ def tune_table(sample: Sample, model: NoiseModel, stream: Rows | None) -> tuple[
         total,
         total * np.sum(some.tuning_mass) / np.sum(variance_mass[drawn]),
         Fence(float(sample.y.min()), float(sample.y.max())),
-        *measure_noise(some, trend, unit, judged, best.outcome),
+        *measure_noise(some, trend, unit, judged, best.outcome.guesses),
     )
 
 

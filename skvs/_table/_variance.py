@@ -183,8 +183,11 @@ class Variance:
         """R, for which the coefficients have the covariance R Rᵀ."""
         sample, rows = self._sample, subsample_rows(self._sample, SEARCHED_ROWS)
         whitening, gram = self._trend.whitened_gram()
-        total = self._stages.total_weight
-        columns = self._trend.columns(sample.X[rows]) @ whitening
-        weight = sample.weight[rows] * (total / sample.weight[rows].sum())
-        values, vectors = linalg.eigh(sandwich_middle(gram, columns, weight, self._ratio[rows]))
+        columns, ratio = self._trend.columns(sample.X[rows]) @ whitening, self._ratio[rows]
+        weight, total = self._stages.unit * sample.weight[rows], self._stages.total_weight
+        if np.isclose(weight.sum(), total, rtol=1e-9):
+            middle = columns.T * (weight * ratio) @ columns
+        else:
+            middle = sandwich_middle(gram, columns, weight * (total / weight.sum()), ratio)
+        values, vectors = linalg.eigh(middle)
         return whitening @ vectors * np.sqrt(values.clip(0.0))

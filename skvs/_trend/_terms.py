@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.polynomial import legendre
 
 from .._arrays import Array
 from .._data._coordinates import Coordinates
@@ -48,7 +47,8 @@ class Inputs:
         if self.coordinates.period[feature]:
             return _harmonics(u, size + size % 2, decay)
         degree = np.arange(1.0, size + 1)[:, None]
-        rows = legendre.legvander(2 * u - 1, size).T[1:] * np.sqrt(2 * degree + 1) / degree**decay
+        rows = _legendre(2 * u - 1, size)
+        rows *= np.sqrt(2 * degree + 1) / degree**decay
         # The slope at the end goes on, for less the higher the degree.
         rows[:, outside] *= 1 + np.tanh(degree**3 * (degree + 1) * np.abs(beyond)) / degree**2
         return rows
@@ -172,8 +172,15 @@ class Pair(Term):
     def columns(self, inputs: Inputs) -> Array:
         first = inputs.factor(self.feature, self.size, self.decay)
         second = inputs.factor(self.other, self.other_size, self.decay)
-        coarse = self.size // 2 if self.is_fine else 0
-        return np.vstack([row * second[coarse * (k < coarse) :] for k, row in enumerate(first)])
+        coarse, n_rows = self.size // 2 if self.is_fine else 0, first.shape[1]
+        rows = np.empty((len(first) * len(second) - coarse**2, n_rows))
+        split = coarse * (len(second) - coarse)
+        for part, a, b in (
+            (rows[:split], first[:coarse], second[coarse:]),
+            (rows[split:], first[coarse:], second),
+        ):
+            np.multiply(a[:, None], b, out=part.reshape(len(a), len(b), n_rows))
+        return rows
 
 
 def b_splines(u: Array, n_steps: int, cyclic: bool) -> tuple[Array, Array]:
@@ -193,6 +200,16 @@ def _sines(angle: Array, size: int) -> Array:
     for k in range(2, size + 1):
         np.multiply(twice_cosine, rows[k - 1], out=rows[k])
         rows[k] -= rows[k - 2]
+    return rows[1:]
+
+
+def _legendre(t: Array, size: int) -> Array:
+    """Return the polynomials of degree 1 to `size`, in half the time of NumPy's `legvander`."""
+    rows = np.ones((size + 1, len(t)))
+    rows[1] = t
+    for k in range(2, size + 1):
+        np.multiply(t, rows[k - 1], out=rows[k])
+        rows[k] += (rows[k] - rows[k - 2]) * ((k - 1) / k)
     return rows[1:]
 
 
