@@ -2,11 +2,15 @@
 
 import numpy as np
 
+from .._arrays import Array
 from .._data._sample import Sample
 from .._estimates._field import Field
 from .._estimates._several import noise_from_squares
 from .._trend import Trend
 from ._trial import Guesses, Judged
+
+# The planes' usual squared bias, in their variances. Tuned on the stabilization of tables.
+_BIAS = 1.5
 
 
 def measure_noise(
@@ -17,11 +21,24 @@ def measure_noise(
     rows, errors = judged.rows, judged.errors - guesses.fitted
     count, precision = sample.count[rows], sample.precision[rows]
     free = np.clip(1 - unit * judged.weight * trend.leverage(sample.X[rows]), 1e-9, 1.0)
-    # The variance of each error, over that of the row's own y.
-    expected = 1 / free + guesses.variance * judged.weight
     # Ties measure the noise free of any bias, so where they abound they decide. And a fit that
     # rests on them has drawn near to their mean.
-    worth = free / np.maximum(count, 1.0) ** 2 * (np.abs(guesses.echo) < 0.02)
+    worth = free / np.maximum(count, 1.0) ** 2 * ((judged.scatter == 0) | (guesses.echo < 0.02))
     total, freedom = (part[rows] for part in sample.pure_error())
-    total += worth * precision * errors**2 / expected
-    return noise_from_squares(sample, rows, total, freedom + worth * np.minimum(count, 1.0))
+    variance = guesses.variance * judged.weight
+
+    def estimate(bias: Array) -> tuple[Field, float]:
+        """The planes' variance and squared `bias` are in variances of the row's own y."""
+        squares = precision * errors**2 / (1 / free + variance + bias)
+        own = worth / (1 + bias) ** 2
+        own_freedom = own * np.minimum(count, 1.0)
+        return noise_from_squares(sample, rows, total + own * squares, freedom + own_freedom)
+
+    noise = estimate(_BIAS * variance)
+    if not variance.any():
+        return noise
+    # The bias does not fall with the noise, so it is most of the error where the noise is low.
+    for _ in range(2):
+        level = noise[0](sample.X[rows])
+        noise = estimate(_BIAS * variance * np.median(level) / level)
+    return noise

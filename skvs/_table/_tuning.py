@@ -36,6 +36,8 @@ _LAST_UPDATES = 4
 _POOLING, _DEPTHS = 3, (9, 14)
 # A window that is sharper than this leaves most of its neighbours unused, and needs no more.
 _SHARP = 6.0
+# The multiple of the error so far that leaves must reach, so that chance does not pick them.
+_LEAST_GAIN = 0.998
 # The share of the steps that a window takes again, on other neighbours.
 _LATER_EFFORT = 0.35
 
@@ -111,7 +113,7 @@ def tune_table(sample: Sample, model: NoiseModel, stream: Rows | None) -> tuple[
         leaves = grow_leaves(points, window.metric, depth)
         trial = Trial(leaves.pool(every_row, describe), judged, leaves(points)[order], spread)
         outcome = learn_window(trial, window, block, _LATER_EFFORT, best.outcome)
-        if not outcome.window.gate or judged.loss(outcome.guesses) > judged.loss(
+        if not outcome.window.gate or judged.loss(outcome.guesses) > _LEAST_GAIN * judged.loss(
             best.outcome.guesses
         ):
             break
