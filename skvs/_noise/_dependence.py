@@ -14,6 +14,7 @@ from .._estimates._noise_model import MOST_LINKED_ROWS, NoiseModel
 from .._estimates._serial import Correlation
 from .._estimates._several import noise_from_squares
 from .._progress import report
+from .._table import local_pattern
 from .._trend import (
     Basis,
     Line,
@@ -40,6 +41,9 @@ _MOST_ENTRIES = 2e8
 # The sandwich over the groups counts once it passes the model's variance by this factor, as it
 # seldom does by chance.
 _CHANCE_EFFECT = 1.15
+# Until the correlation is known, planes leave out the rows that lie within one part in so many of
+# the series, and within these limits.
+_APART_SHARE, _APART_ROWS = 40, (5, 100)
 # The rows that tell the size of the noise, and those over which its correlations are added up.
 _MOST_TRIPLES, _SUMMED_ROWS = 5000, 30_000
 
@@ -53,9 +57,15 @@ def find_dependence(
     grouped = group is not None and len(units) > units.group[-1] + 1 > 1
     rest, found, step = units, Dependence(), _usual_step(units)
     basis = _trend_basis(sample) if grouped or sample.n_features > 1 else None
+    local = np.zeros(len(sample.y))
+    if serial and not grouped and sample.n_features > 1:
+        # What the trend misses would pass for white noise, and hide the correlation.
+        apart = int(np.clip(len(sample.y) // _APART_SHARE, *_APART_ROWS))
+        local = local_pattern(sample, model, apart)
     for _ in range(2 if sample.n_features > 1 else 1):
         if basis is not None and sample.n_features > 1:
-            rest = replace(units, y=units.y - _other_terms(sample, units, basis, found))
+            rest = replace(units, y=units.y - local[units.row])
+            rest = replace(rest, y=rest.y - _other_terms(sample, rest, basis, found))
         found = _estimate(sample, rest, serial and step > 0, grouped)
     if not (found.correlation or grouped):
         return sample, model, 0.0

@@ -10,6 +10,7 @@ from ._problem import NeighborProblem
 from ._rule import choose_plan
 from ._slope import NeighborSlope
 from ._stages import Stages
+from ._tuning import local_pattern
 
 __all__ = [
     "BlendedPlan",
@@ -23,4 +24,5 @@ __all__ = [
     "Stages",
     "Window",
     "choose_plan",
+    "local_pattern",
 ]

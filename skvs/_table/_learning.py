@@ -32,7 +32,7 @@ _SHARED_SEARCH = 3
 
 
 def learn_window(
-    trial: Trial, start: Window, block: Array, effort: float = 1.0, rival: Outcome | None = None
+    trial: Trial, start: Window, block: Array, effort: float, rival: Guesses | None = None
 ) -> Outcome:
     """Improve on `start`. The coordinates of one `block` share their scale and their ridge."""
     judged, size, window = trial.judged, len(trial.judged), start
@@ -43,20 +43,18 @@ def learn_window(
     count = judged.weight.sum() ** 2 / (judged.weight @ judged.weight) / 2
     steps, turns, ridge_block = _Adam(count), _Adam(count), np.append(0, block + 1)
     sizes = np.repeat([_SCALE_STEP, _RIDGE_STEP], [block[-1] + 1, block[-1] + 2])
-    moved, first = np.zeros(len(sizes) + 3), Guesses(*np.zeros((3, size)))
+    # Each row's first fit, by a window that has not learned from it, and its last.
+    moved, (first, last) = np.zeros(len(sizes) + 3), np.zeros((2, 3, min(size, n_steps * BATCH)))
     for step in range(n_steps):
         if step % _SHARED_SEARCH == 0:
             search = trial.search(window)
         batch = (step * BATCH + np.arange(min(BATCH, size))) % size
         found, slopes = error_slopes(trial.leave_out(window, batch, search), judged[batch])
-        # Only a row's first fit is from a window that has not learned from it.
-        if (unseen := batch[: max(size - step * BATCH, 0)]).size:
-            first.fitted[unseen], first.echo[unseen] = (
-                found.fitted[: len(unseen)],
-                found.echo[: len(unseen)],
-            )
-        if step + 1 == _PATIENCE and plenty > 0.3 and _is_hopeless(judged, first, rival):
-            return trial.judge(replace(start, gate=0.0))
+        last[:, batch] = found.columns
+        unseen = slice(step * BATCH, (step + 1) * BATCH)
+        first[:, unseen] = last[:, unseen]
+        if step + 1 == _PATIENCE and plenty > 0.3 and _is_hopeless(judged, Guesses(*first), rival):
+            return Outcome(replace(start, gate=0.0), Guesses(*0 * last))
         on_scales = np.bincount(block, slopes.metric.diagonal())
         slope = np.concatenate([on_scales, np.bincount(ridge_block, slopes.ridge), slopes.shape])
         rate = min(1.0, 2.05 - 2 * step / n_steps)
@@ -66,21 +64,21 @@ def learn_window(
         turn = rate * plenty * _TURN_STEP * turns(slopes.metric + slopes.metric.T)
         np.fill_diagonal(turn, scales[block])
         window = _moved(window, turn, ridge[ridge_block], shape)
-    outcome = trial.judge(replace(window, gate=1.0))
-    score = np.maximum(judged.score(first), judged.score(outcome.guesses) - _OPTIMISM)
+    outcome = Outcome(replace(window, gate=1.0), Guesses(*last))
+    score = np.maximum(judged.score(Guesses(*first)), judged.score(outcome.guesses) - _OPTIMISM)
     gate = float(ramp(score, 0.0, _FULL_SCORE * np.log(size + 10)))
     # What was learned from noise is of no use to a window that levels the variance.
-    return outcome.gated(gate) if gate else trial.judge(replace(start, gate=0.0))
+    return replace(outcome, window=outcome.window if gate else replace(start, gate=1.0)).gated(gate)
 
 
-def _is_hopeless(judged: Judged, first: Guesses, rival: Outcome | None) -> bool:
+def _is_hopeless(judged: Judged, first: Guesses, rival: Guesses | None) -> bool:
     first = first[: _PATIENCE * BATCH]
     if judged.score(first) < _LEAST_SCORE:
         return True
     # The first steps had to find their feet.
     late = slice(len(first) * 2 // 3, len(first))
     loss = judged[late].loss
-    return rival is not None and loss(first[late]) > _BEHIND * loss(rival.guesses[late])
+    return rival is not None and loss(first[late]) > _BEHIND * loss(rival[late])
 
 
 def _moved(window: Window, turn: Array, ridge: Array, shape: Array) -> Window:

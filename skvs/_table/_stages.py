@@ -10,6 +10,7 @@ from .._arrays import Array, blocks
 from .._estimates._field import Field
 from .._lazy import lazy
 from .._theory._kernel_shape import KernelShape
+from .._threads import one_blas_thread
 from .._trend import Trend
 from ._embedding import Embedding
 from ._fence import Fence
@@ -24,6 +25,8 @@ _BLOCK = 1 << 17
 @dataclass(frozen=True)
 class Stages:
     trend: Trend
+    # What the planes explain at each distinct row, if that was taken from y for the trend.
+    offset: Array | None
     embedding: Embedding
     window: Window
     neighbors: Neighbors
@@ -42,6 +45,7 @@ class Stages:
         """Return where rows with this value of the trend lie among the neighbours."""
         return self.embedding(X, self.fence.clip(trend))
 
+    @one_blas_thread()
     def local_weights(
         self, at: Array, window: Window, share: float, shape: KernelShape | None
     ) -> sparse.csr_array:

@@ -9,20 +9,28 @@ from typing import Self
 import numpy as np
 
 from .._arrays import Array, blocks
+from .._data._sample import Sample
+from ._embedding import Embedding
 from ._neighbors import Neighbors
 from ._planes import Planes, Window
 from ._search import Search
 
 # The rows that are fitted at once, and those on which windows are compared and noise is measured.
 BATCH, _COMPARED_ROWS = 384, 5000
+# From so many observations on, a distinct row can spare one.
+_LEAST_TIES = 1.6
 
 
 class _Columns:
+    @property
+    def columns(self) -> list[Array]:
+        return list(vars(self).values())
+
     def __getitem__(self, index: Array | slice) -> Self:
-        return type(self)(*(column[index] for column in vars(self).values()))
+        return type(self)(*(column[index] for column in self.columns))
 
     def __len__(self) -> int:
-        return len(next(iter(vars(self).values())))
+        return len(self.columns[0])
 
 
 @dataclass(frozen=True)
@@ -48,6 +56,16 @@ class Judged(_Columns):
     # The weight of the observation that is left out, and its mean square about the row's mean.
     taken: Array
     scatter: Array
+
+    @classmethod
+    def of(cls, sample: Sample, fitted: Array, fold: Array, embedding: Embedding) -> "Judged":
+        """`fitted` has the trend at each row, and `fold` the column that has not seen it."""
+        rows = np.random.default_rng(0).permutation(len(fold))
+        trend, has_ties = fitted[rows, fold[rows]], sample.count > _LEAST_TIES
+        taken = sample.weight / np.where(has_ties, sample.count, 1.0)
+        rest = sample.weight, fold, taken, has_ties * sample.scatter / sample.weight
+        points, errors = embedding(sample.X[rows], trend), sample.y[rows] - trend
+        return cls(rows, points, errors, *(column[rows] for column in rest))
 
     def loss(self, guesses: Guesses) -> float:
         """Return the squared error at the first rows, less what the ties' scatter makes of it."""
@@ -79,12 +97,14 @@ class LeftOut:
 
 @dataclass(frozen=True)
 class Outcome:
+    """A window, and its fit at the first judged rows."""
+
     window: Window
     guesses: Guesses
 
     def gated(self, gate: float) -> "Outcome":
-        fitted, variance, echo = vars(self.guesses).values()
-        guesses = Guesses(gate * fitted, gate**2 * variance, gate * echo)
+        factor, (fitted, variance, echo) = gate / (self.window.gate or 1.0), self.guesses.columns
+        guesses = Guesses(factor * fitted, factor**2 * variance, factor * echo)
         return Outcome(replace(self.window, gate=gate), guesses)
 
 
@@ -135,8 +155,6 @@ class Trial:
                 window = planes.calibrated()
             if not window.gate:
                 break
-            columns[:, batch] = list(
-                vars(left_out.guesses(window.gate * planes.weights())).values()
-            )
+            columns[:, batch] = left_out.guesses(window.gate * planes.weights()).columns
         columns[1] /= self.neighbors.weight.mean()
         return Outcome(window, Guesses(*columns))

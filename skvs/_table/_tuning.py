@@ -1,4 +1,4 @@
-"""Tunes both stages: the trend, and then windows on the rows and on ever fewer leaves."""
+"""Tunes a table: a trend, a window, the trend again, and windows on ever fewer leaves."""
 
 from dataclasses import dataclass, replace
 
@@ -16,157 +16,180 @@ from .._data._rows import (
 from .._data._sample import Sample
 from .._estimates._noise_model import NoiseModel
 from .._progress import report
-from .._trend import HeldOut, Trend, add_up_sums, fit_trend, weigh_terms, with_reach
+from .._threads import one_blas_thread
+from .._trend import Trend
 from ._embedding import Embedding, make_embedding
 from ._fence import Fence
+from ._first_stage import Describer, FirstStage
 from ._learning import learn_window
 from ._neighbors import Leaves, Neighbors, grow_leaves
 from ._noise import measure_noise
-from ._planes import MOST_SKEWED, Window
+from ._planes import MOST_SKEWED
 from ._stages import Stages
 from ._starts import first_window
-from ._trial import Judged, Outcome, Trial
+from ._trial import Judged, Trial
 
-_N_FOLDS = 10
-# From so many observations on, a distinct row can spare one.
-_LEAST_TIES = 1.6
-# The updates of the priors once all rows are added up.
-_LAST_UPDATES = 4
+# All are tuned on the benchmarks of tables and shapes.
+# The shares of the steps that a window takes: at first, after the refit, and on leaves.
+_FIRST_EFFORT, _SECOND_EFFORT, _POOLED_EFFORT = 0.65, 0.45, 0.35
+# The trend is fitted again if the planes explain this share of what it left.
+_WORTH_A_REFIT = 0.04
 # Each pooling has 2³ times fewer leaves than the last. Their number lies between these powers of 2.
 _POOLING, _DEPTHS = 3, (9, 14)
 # A window that is sharper than this leaves most of its neighbours unused, and needs no more.
 _SHARP = 6.0
 # The multiple of the error so far that leaves must reach, so that chance does not pick them.
 _LEAST_GAIN = 0.998
-# The share of the steps that a window takes again, on other neighbours.
-_LATER_EFFORT = 0.35
 
 
-@dataclass(frozen=True)
-class _Candidate:
-    """A window on some `rows` of the sample, or on `leaves`."""
-
-    neighbors: Neighbors
-    outcome: Outcome
-    rows: Array | None = None
-    leaves: Leaves | None = None
-
-
-@dataclass(frozen=True)
-class _Describer:
-    """Gives the coordinates of rows, and what the trend and each fold's trend leave of them."""
-
-    means: HeldOut
-    embedding: Embedding
-
-    def __call__(self, X: Array, y: Array) -> tuple[Array, Array]:
-        fitted = self.means(X)
-        return self.embedding(X, fitted[:, 0]), y[:, None] - fitted
-
-
+@one_blas_thread()
 def tune_table(sample: Sample, model: NoiseModel, stream: Rows | None) -> tuple[Sample, Stages]:
     """Return the rows that a model keeps, and its stages. `sample` may be part of a `stream`."""
-    drawn = subsample_rows(sample, SEARCHED_ROWS)
-    some = sample if len(drawn) == len(sample.y) else take_rows(sample, drawn)
-    n_rows = sample.n_rows if stream else len(sample.y)
-    every_row = stream or SampleRows(sample, model.inflation)
-    fold = _folds(len(drawn), model.correlated_rows)
-    trend, means, unit, total = _fit_trend(
-        some, fold, model, every_row if n_rows > len(drawn) else None
-    )
-
-    report("learning which rows are near")
-    fitted, variance_mass = means(some.X), sample.variance_mass * model.inflation
-    embedding = make_embedding(some, trend, fitted[:, 0])
-    describe, block, spread = _Describer(means, embedding), embedding.block, embedding.spread[0]
-    order = np.random.default_rng(0).permutation(len(drawn))
-    held_out = fitted[order, 1 + fold[order]]
-    at, errors = embedding(some.X[order], held_out), some.y[order] - held_out
-    has_ties = some.count > _LEAST_TIES
-    taken, scatter = (
-        some.weight / np.where(has_ties, some.count, 1),
-        has_ties * some.scatter / some.weight,
-    )
-    judged = Judged(order, at, errors, *(c[order] for c in (some.weight, 1 + fold, taken, scatter)))
-    points, residuals = embedding(some.X, fitted[:, 0]), some.y[:, None] - fitted
-    neighbors = Neighbors(points, residuals, some.weight, variance_mass[drawn])
-    trial, claim = (
-        Trial(neighbors, judged, order, spread, 1 + fold, model.correlated_rows),
-        trend.per_feature(trend.strength),
-    )
-    start = first_window(trial, np.append(claim, claim.max())[embedding.feature])
-    best = _Candidate(neighbors, learn_window(trial, start, block), drawn)
-
-    if some is not sample and best.outcome.window.gate:
-        neighbors = Neighbors(*describe(sample.X, sample.y), sample.weight, variance_mass)
-        every_fold = np.zeros(len(sample.y), dtype=np.intp)
-        every_fold[drawn] = 1 + fold
-        trial = Trial(neighbors, judged, drawn[order], spread, every_fold, model.correlated_rows)
-        outcome = learn_window(trial, best.outcome.window, block, _LATER_EFFORT)
-        best = _Candidate(neighbors, outcome, np.arange(len(sample.y)))
-    deepest = min(round(np.log2(n_rows)) - _POOLING, _DEPTHS[1])
-    for depth in range(deepest, _DEPTHS[0] - 1, -_POOLING):
-        window = best.outcome.window
-        if model.correlated_rows > 0 or (window.sharpness > _SHARP and n_rows == len(sample.y)):
-            break
-        report(f"adding up the rows in {2**depth:,} leaves")
-        leaves = grow_leaves(points, window.metric, depth)
-        trial = Trial(leaves.pool(every_row, describe), judged, leaves(points)[order], spread)
-        outcome = learn_window(trial, window, block, _LATER_EFFORT, best.outcome)
-        if not outcome.window.gate or judged.loss(outcome.guesses) > _LEAST_GAIN * judged.loss(
-            best.outcome.guesses
-        ):
-            break
-        best = _Candidate(trial.neighbors, outcome, leaves=leaves)
-
-    uses_all = best.rows is not None and len(best.rows) == len(sample.y)
-    kept = sample if uses_all or sample.n_rows <= MOST_STORED_ROWS else some
-    if best.leaves is not None:
-        owner = best.leaves(points if kept is some else embedding(kept.X, trend.mean(kept.X)))
-    else:
-        owner = np.full(len(kept.y), -1)
-        owner[slice(None) if kept is some else best.rows] = np.arange(len(best.neighbors.weight))
-    return kept, Stages(
-        trend,
-        embedding,
-        _with_skewed_axes(best.outcome.window, embedding, points),
-        replace(best.neighbors, residuals=best.neighbors.residuals[:, 0].copy()),
-        owner,
-        unit,
-        total,
-        total * np.sum(some.tuning_mass) / np.sum(variance_mass[drawn]),
-        Fence(float(sample.y.min()), float(sample.y.max())),
-        *measure_noise(some, trend, unit, judged, best.outcome.guesses),
-    )
+    tuner = _Tuner(sample, model, stream, model.correlated_rows)
+    tuner.learn_on_rows()
+    if not tuner.correlated:
+        tuner.try_leaves()
+    return tuner.finish()
 
 
-def _fit_trend(
-    some: Sample, fold: Array, model: NoiseModel, rows: Rows | None
-) -> tuple[Trend, HeldOut, float, float]:
-    """Choose the terms on `some` rows, and fit them to all.
-
-    The last results are the factor that makes weights count observations, and their sum.
-    """
-    whiten, unit = None if rows else model.whitener(some), some.n_effective / some.weight.sum()
-    trend, parts = fit_trend(some, whiten, float(np.mean(model.inflation)), fold=fold)
-    sums = sum(parts[1:], parts[0])
-    if rows:
-        sums, own_unit = add_up_sums(trend.basis, rows)
-        parts, unit = [part * (own_unit / unit) for part in parts], own_unit
-        trend = weigh_terms(trend.basis, sums, _LAST_UPDATES, trend)
-    trend = with_reach(trend, sums, some)
-    return trend, HeldOut.of(trend, sums, parts), unit, sums.count
+@one_blas_thread()
+def local_pattern(sample: Sample, model: NoiseModel, correlated: int) -> Array:
+    """Return what planes add to the trend at each row, from rows that do not share its noise."""
+    tuner, pattern = _Tuner(sample, model, None, correlated), np.zeros(len(sample.y))
+    if (window := tuner.learned.window).gate:
+        trial = tuner.trial
+        pattern[tuner.drawn[trial.judged.rows]] = trial.judge(window, len(pattern)).guesses.fitted
+    return pattern
 
 
-def _folds(size: int, correlated_rows: int) -> Array:
-    """Deal the rows out at random, in runs that are longer than their shared noise."""
-    run = np.arange(size) // int(np.clip(1 + 4 * correlated_rows, 1, max(size // _N_FOLDS, 1)))
-    return np.random.default_rng(1).permutation(run[-1] + 1)[run] % _N_FOLDS
+@dataclass(frozen=True)
+class _Offset:
+    """The planes' fit, roughly but at little cost: its mean in each leaf."""
+
+    trend: Trend
+    embedding: Embedding
+    leaves: Leaves
+    means: Array
+
+    def __call__(self, X: Array) -> Array:
+        return self.means[self.leaves(self.embedding(X, self.trend.mean(X)))]
 
 
-def _with_skewed_axes(window: Window, embedding: Embedding, points: Array) -> Window:
-    """Skew along the axes on which the window is narrowest, since the fit bends most there."""
-    bends = np.flatnonzero(embedding.is_continuous)
-    order = np.argsort(-(points @ window.metric).std(axis=0)[bends].round(9), kind="stable")
-    n_skewed = min(len(embedding.coordinates.knots), MOST_SKEWED)
-    return replace(window, skewed=tuple(bends[order[:n_skewed]].tolist()), n_skewed=n_skewed)
+class _Tuner:
+    """Holds the best trend and window so far. It starts with those on a subsample."""
+
+    def __init__(
+        self, sample: Sample, model: NoiseModel, stream: Rows | None, correlated: int
+    ) -> None:
+        self.sample, self.correlated = sample, max(correlated, 0)
+        self.drawn = drawn = subsample_rows(sample, SEARCHED_ROWS)
+        self.some = some = sample if len(drawn) == len(sample.y) else take_rows(sample, drawn)
+        self.n_rows = sample.n_rows if stream else len(sample.y)
+        self.every_row = stream or SampleRows(sample, model.inflation)
+        self.variance_mass = sample.variance_mass * model.inflation
+        rows = self.every_row if self.n_rows > len(drawn) else None
+        self.first = FirstStage.fit(some, rows, model, self.correlated)
+        self.may_refit = not (correlated > 0 or model.whitener(sample))
+        self.embedding = make_embedding(some, self.first.trend, self.first.fitted[:, 0])
+        self.leaves: Leaves | None = None
+        self.offset: Array | _Offset | None = None
+
+        report("learning which rows are near")
+        self.trial = self._trial_on_rows(every=False)
+        claim = self.first.trend.per_feature(self.first.trend.strength)
+        start = first_window(self.trial, np.append(claim, claim.max())[self.embedding.feature])
+        self.learned = learn_window(self.trial, start, self.embedding.block, _FIRST_EFFORT)
+
+    def learn_on_rows(self) -> None:
+        """Go on with all rows in memory, if the planes have found something."""
+        if (window := self.learned.window).gate:
+            judged = self.trial.judged[: len(self.learned.guesses)]
+            left = judged.loss(self.learned.guesses) / (judged.weight @ judged.errors**2)
+            if self.may_refit and left < 1 - _WORTH_A_REFIT:
+                self._refit_trend()
+            self.trial = self._trial_on_rows(every=True)
+            second = learn_window(self.trial, window, self.embedding.block, _SECOND_EFFORT)
+            # Its score is no longer from rows that the window has not seen.
+            self.learned = second.gated(min(second.window.gate, window.gate))
+        self.outcome = self.trial.judge(self.learned.window)
+
+    def try_leaves(self) -> None:
+        """Pool the rows, for as long as that lowers the error."""
+        judged, describe = self.trial.judged, Describer(self.first.means, self.embedding)
+        points = self.embedding(self.some.X, self.first.fitted[:, 0])
+        deepest = min(round(np.log2(self.n_rows)) - _POOLING, _DEPTHS[1])
+        for depth in range(deepest, _DEPTHS[0] - 1, -_POOLING):
+            window, rival = self.outcome.window, self.outcome.guesses
+            if window.sharpness > _SHARP and self.n_rows == len(self.sample.y):
+                break
+            report(f"adding up the rows in {2**depth:,} leaves")
+            leaves = grow_leaves(points, window.metric, depth)
+            neighbors, own = leaves.pool(self.every_row, describe), leaves(points)[judged.rows]
+            trial = Trial(neighbors, judged, own, self.trial.trend_spread)
+            window = learn_window(trial, window, self.embedding.block, _POOLED_EFFORT, rival).window
+            outcome = trial.judge(window)
+            if not window.gate or judged.loss(outcome.guesses) > _LEAST_GAIN * judged.loss(rival):
+                break
+            self.trial, self.outcome, self.leaves = trial, outcome, leaves
+
+    def finish(self) -> tuple[Sample, Stages]:
+        sample, some, first, neighbors = self.sample, self.some, self.first, self.trial.neighbors
+        uses_all = self.leaves is None and len(neighbors.weight) == len(sample.y)
+        kept = sample if uses_all or sample.n_rows <= MOST_STORED_ROWS else some
+        if self.leaves is not None:
+            owner = self.leaves(self.embedding(kept.X, first.trend.mean(kept.X)))
+        else:
+            owner, is_whole = np.full(len(kept.y), -1), len(kept.y) == len(neighbors.weight)
+            owner[slice(None) if is_whole else self.drawn] = np.arange(len(neighbors.weight))
+        offset = self.offset(kept.X) if isinstance(self.offset, _Offset) else self.offset
+
+        # The planes are skewed along the axes on which their window is narrowest.
+        window, bends = self.outcome.window, np.flatnonzero(self.embedding.is_continuous)
+        spread = (self.trial.judged.points @ window.metric).std(axis=0)[bends].round(9)
+        n_skewed = min(sample.n_features, MOST_SKEWED)
+        skewed = tuple(bends[np.argsort(-spread, kind="stable")[:n_skewed]].tolist())
+        total = first.sums.count
+        return kept, Stages(
+            first.trend,
+            offset,
+            self.embedding,
+            replace(window, skewed=skewed, n_skewed=n_skewed),
+            replace(neighbors, residuals=neighbors.residuals[:, 0].copy()),
+            owner,
+            first.unit,
+            total,
+            total * np.sum(some.tuning_mass) / np.sum(self.variance_mass[self.drawn]),
+            Fence(float(sample.y.min()), float(sample.y.max())),
+            *measure_noise(some, first.trend, first.unit, self.trial.judged, self.outcome.guesses),
+        )
+
+    def _trial_on_rows(self, every: bool) -> Trial:
+        """The neighbours are the drawn rows, or `every` row of the sample."""
+        sample, some, first, embedding = self.sample, self.some, self.first, self.embedding
+        judged = Judged.of(some, first.fitted, 1 + first.fold, embedding)
+        if every and some is not sample:
+            described = Describer(first.means, embedding)(sample.X, sample.y)
+            neighbors = Neighbors(*described, sample.weight, self.variance_mass)
+            own, fold = self.drawn[judged.rows], np.zeros(len(sample.y), dtype=np.intp)
+            fold[own] = judged.fold
+        else:
+            described = embedding(some.X, first.fitted[:, 0]), some.y[:, None] - first.fitted
+            neighbors = Neighbors(*described, some.weight, self.variance_mass[self.drawn])
+            own, fold = judged.rows, 1 + first.fold
+        return Trial(neighbors, judged, own, embedding.spread[0], fold, self.correlated)
+
+    def _refit_trend(self) -> None:
+        """What the planes explain was noise to the trend, and left wiggles that they cannot undo."""
+        learned = self.learned
+        points, rows = self.trial.neighbors.points, self.trial.judged.rows[: len(learned.guesses)]
+        fitted = learned.guesses.fitted - np.average(
+            learned.guesses.fitted, None, self.some.weight[rows]
+        )
+        leaves = grow_leaves(points[rows], learned.window.metric, int(np.log2(len(rows))))
+        leaf = leaves(points)
+        means = np.bincount(leaf[rows], fitted) / np.bincount(leaf[rows])
+        offset, offset_at = means[leaf], _Offset(self.first.trend, self.embedding, leaves, means)
+        if self.first.rows is None:
+            offset[rows] = fitted
+        self.offset = offset if self.first.rows is None else offset_at
+        self.first = self.first.without(offset, offset_at)

@@ -64,14 +64,25 @@ class Variance:
         """Return the weight of each distinct row. The sample must hold them all."""
         sample, trend = self._sample, self._trend
         weights = self._through_columns(self._columns(contrast) - self._smoothed(contrast.local)[0])
-        weights += (contrast.local @ self._members).toarray()
         if trend.levels:
             levels = self._levels(sample.X, self._stages.unit * sample.weight)
             weights += (self._through_levels(contrast) @ levels.T).toarray()
-        return weights
+        return self._without_offset(weights) + (contrast.local @ self._members).toarray()
 
     def weights_of_constant(self) -> Array:
-        return self._through_columns(np.eye(1, len(self._trend.inverse)))[0]
+        return self._without_offset(self._through_columns(np.eye(1, len(self._trend.inverse))))[0]
+
+    def _without_offset(self, weights: Array) -> Array:
+        """Turn weights on y less the offset into weights on y.
+
+        The offset is a fixed pattern times an instrumental estimate of its size, which is 1. That
+        estimate rests on all rows, and adds next to nothing to a variance.
+        """
+        if (offset := self._stages.offset) is None:
+            return weights
+        sample = self._sample
+        size = sample.weight * (offset - np.average(offset, weights=sample.weight))
+        return weights - np.outer(weights @ offset, size / (size @ sample.y))
 
     def _through_columns(self, columns: Array) -> Array:
         sample, trend = self._sample, self._trend

@@ -4,7 +4,7 @@ from ._basis import Basis, make_basis
 from ._choice import additive_terms, fit_trend
 from ._evidence import GUESSED_NOISE, LEAST_FREEDOM, HeldOut, weigh_terms
 from ._reach import with_reach
-from ._sums import Sums, add_up_sums, sandwich_middle
+from ._sums import Sums, add_up_sums, response_sums, sandwich_middle
 from ._terms import Bend, Bumps, Levels, Line, ManyLevels, Pair, Term
 from ._trend import LevelEffects, Trend
 
@@ -27,6 +27,7 @@ __all__ = [
     "additive_terms",
     "fit_trend",
     "make_basis",
+    "response_sums",
     "sandwich_middle",
     "weigh_terms",
     "with_reach",

@@ -35,6 +35,24 @@ class Sums:
         by_level = None if self.by_level is None else factor * self.by_level
         return Sums(factor * self.products, factor * self.count, by_level)
 
+    def shifted(self, last: Array, by_level: Array) -> "Sums":
+        """Return the sums after `response_sums`' changes to those that hold y."""
+        products, levels = self.products.copy(), self.by_level
+        products[-1] += last
+        products[:-1, -1] += last[:-1]
+        if levels is not None:
+            levels = np.column_stack([levels[:, :-1], levels[:, -1] + by_level])
+        return Sums(products, self.count, levels)
+
+
+def response_sums(basis: Basis, X: Array, y: Array, weight: Array, offset: Array) -> list[Array]:
+    """Return how the last row of the products, and each level's sum, change with y − `offset`."""
+    term, pull, last = basis.many_levels, -weight * offset, np.zeros(len(basis.term) + 1)
+    for rows in blocks(len(y), _BLOCK):
+        last[:-1] += pull[rows] @ basis(X[rows])
+    last[-1] = pull @ (2 * y - offset)
+    return [last, np.bincount(term.index(X) + 1, pull, term.size + 1)[1:] if term else np.zeros(0)]
+
 
 def sums_of(basis: Basis, sample: Sample, whiten: Whiten | None, fold: Array) -> list[Sums]:
     """Return the sums of each fold of the rows."""
