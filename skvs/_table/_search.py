@@ -12,6 +12,7 @@ _BLOCK = 1 << 19
 _TREE_COST = 12.0
 # A rough search looks only at branches that may hold a point this much nearer than those found.
 _SLACK = 0.7
+_SURVEYED = 1500
 
 
 class Search:
@@ -19,28 +20,31 @@ class Search:
 
     def __init__(self, points: Array, metric: Array, count: int, rough: bool = False) -> None:
         """Prepare for about `count` neighbours a query. If `rough`, a few may be missed."""
-        self._metric, self._slack = metric, _SLACK * rough
-        self.points, self._count = points @ metric, min(count, len(points))
+        # A tree cuts along the axes, so those are turned to where the points spread.
+        some = points[evenly_spaced(len(points), _SURVEYED)] @ metric
+        some -= some.mean(axis=0)
+        self._metric, self._slack = metric @ np.linalg.eigh(some.T @ some)[1], _SLACK * rough
+        self._points, self._count = points @ self._metric, min(count, len(points))
         self._tree = None
         if _TREE_COST * self._looked_at() < len(points):
-            self._tree = spatial.KDTree(self.points, 24, compact_nodes=False, balanced_tree=False)
+            self._tree = spatial.KDTree(self._points, 40, balanced_tree=False)
 
     def __call__(self, queries: Array, count: int) -> Array:
         """Return the indices of the nearest points, in no order."""
-        if count >= len(self.points):
-            return np.tile(np.arange(len(self.points)), (len(queries), 1))
+        if count >= len(self._points):
+            return np.tile(np.arange(len(self._points)), (len(queries), 1))
         queries = queries @ self._metric
         if self._tree is not None:
             return self._tree.query(queries, count, self._slack)[1]
-        parts = blocks(len(queries), max(_BLOCK // len(self.points), 16))
+        parts = blocks(len(queries), max(_BLOCK // len(self._points), 16))
         return np.vstack([self._among_all(queries[rows], count) for rows in parts])
 
     def _looked_at(self) -> float:
         """Return about how many points lie in the box round a query's neighbours."""
-        size = len(self.points)
+        size = len(self._points)
         if size < _TREE_COST * self._count:
             return size
-        some = self.points[evenly_spaced(size, 2000)]
+        some = self._points[evenly_spaced(size, _SURVEYED)]
         offsets = np.abs(some - some[evenly_spaced(len(some), 10)[1:-1], None])
         rank = max(self._count * len(some) / size, 2.0)
         radius = np.partition(np.einsum("qij,qij->qi", offsets, offsets), int(rank))[:, int(rank)]
@@ -50,17 +54,17 @@ class Search:
     @lazy
     def _terms(self) -> tuple[Array, int]:
         """The points with their squares, padded to a whole number of groups; and a group's size."""
-        size, group = len(self.points), int(np.sqrt(len(self.points) / self._count / 2)) or 1
-        terms = np.zeros((self.points.shape[1] + 1, size + -size % group))
-        terms[:-1, :size], terms[-1] = -2 * self.points.T, 1e300
-        terms[-1, :size] = np.einsum("ij,ij->i", self.points, self.points)
+        size, group = len(self._points), int(np.sqrt(len(self._points) / self._count / 2)) or 1
+        terms = np.zeros((self._points.shape[1] + 1, size + -size % group))
+        terms[:-1, :size], terms[-1] = -2 * self._points.T, 1e300
+        terms[-1, :size] = np.einsum("ij,ij->i", self._points, self._points)
         return terms, group
 
     def _among_all(self, queries: Array, count: int) -> Array:
         # The k nearest points lie in the k groups whose own nearest is nearest.
         terms, group = self._terms
         squares = np.column_stack([queries, np.ones(len(queries))]) @ terms
-        if group == 1 or count * group >= len(self.points):
+        if group == 1 or count * group >= len(self._points):
             return np.argpartition(squares, count - 1)[:, :count]
         least = squares.reshape(len(queries), group, -1).min(axis=1)
         groups = np.argpartition(least, count - 1)[:, None, :count]

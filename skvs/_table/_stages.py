@@ -53,11 +53,11 @@ class Stages:
         neighbors = self.neighbors
         if not (window.gate and len(at)):
             return sparse.csr_array((len(at), len(neighbors.weight)))
-        search, weight = self.search, self._relative_weight
+        search, points, weight = self.search, self._mapped_points, self._relative_weight
 
         def solve(at: Array) -> tuple[Array, Array]:
             index = search(at, window.n_neighbors + 1)
-            offsets = search.points[index] - (at @ window.metric)[:, None]
+            offsets = points[index] - (at @ window.metric)[:, None]
             planes = Planes(window, offsets, weight[index], shape)
             return index, window.gate * planes.weights(share)
 
@@ -70,6 +70,10 @@ class Stages:
     @lazy
     def search(self) -> Search:
         return Search(self.neighbors.points, self.window.metric, self.window.n_neighbors)
+
+    @lazy
+    def _mapped_points(self) -> Array:
+        return self.neighbors.points @ self.window.metric
 
     @lazy
     def _relative_weight(self) -> Array:

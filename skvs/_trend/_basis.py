@@ -43,8 +43,17 @@ class Basis:
         return next((term for term in self.terms if isinstance(term, ManyLevels)), None)
 
     def combine(self, X: Array, coefficients: Array) -> Array:
-        """Return the columns times the coefficients, a block of rows at a time."""
-        return np.concatenate([self(X[rows]) @ coefficients for rows in blocks(len(X), _BLOCK)])
+        """Return the columns times a vector or a matrix of coefficients, without forming them."""
+        scaled = coefficients.reshape(len(self.term), -1) * self.scale[:, None]
+        owned = [self.term == index for index in range(len(self.terms))]
+        total = np.tile(scaled[0], (len(X), 1))
+        for rows in blocks(len(X), _BLOCK):
+            inputs = Inputs(self.coordinates, np.asfortranarray(X[rows]), self.reach)
+            for term, own in zip(self.terms, owned, strict=True):
+                part = term.combine(inputs, scaled[own]) - self.centre[own] @ scaled[own]
+                is_unseen = isinstance(term, Levels) and X[rows, term.feature, None] < 0
+                total[rows] += np.where(is_unseen, 0.0, part) if np.any(is_unseen) else part
+        return total.reshape(len(X), *coefficients.shape[1:])
 
     def squared_norm(self, terms: list[tuple[Array, Array]], root: Array) -> Array:
         """Return ‖Σ c φ(x) R‖² for terms of points x and coefficients c."""

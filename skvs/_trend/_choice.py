@@ -27,7 +27,7 @@ _FIRST_UPDATES, _LATER_UPDATES = 15, 6
 _BEND_COLUMNS, _PAIR_COLUMNS, _LEVEL_COLUMNS = 500, 400, 500
 _MOST_PAIRS, _MOST_FINE_PAIRS, _MOST_CROSSED_LEVELS = 8, 3, 12
 # The feature with the most levels has them solved apart if it has this many, and up to that many.
-_MANY_LEVELS = 100, 5000
+_MANY_LEVELS, _MOST_CROSSED = (100, 5000), 1_000_000
 
 
 def additive_terms(sample: Sample, n_waves: int) -> list[Term]:
@@ -106,7 +106,15 @@ def _with_many_levels(sample: Sample, terms: list[Term]) -> list[Term]:
     if sample.n_levels[feature] < fewest:
         return terms
     many = ManyLevels(feature, _commonest(sample, feature, most))
-    return [many if term.feature == feature else term for term in terms]
+    terms = [many if term.feature == feature else term for term in terms]
+    # Each further column costs time for every one of these levels.
+    size = _MOST_CROSSED // many.size
+    return [
+        Levels(term.feature, _commonest(sample, term.feature, size))
+        if type(term) is Levels and term.size > size
+        else term
+        for term in terms
+    ]
 
 
 def _find_pairs(sample: Sample, basis: Basis, residual: Array, inflation: float) -> list[Term]:

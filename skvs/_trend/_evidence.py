@@ -77,7 +77,8 @@ class _Solution:
         self._means = by_level * self._level_inverse[:, None]
         least = 1e-13 * products.diagonal()[1:-1]
         self._penalty = np.append(0.0, np.maximum(noise / prior[basis.term[1:]], least))
-        self._reduced = products - by_level.T @ self._means if len(by_level) else products
+        scaled = by_level * np.sqrt(self._level_inverse)[:, None]
+        self._reduced = products - scaled.T @ scaled if len(by_level) else products
         system = self._reduced[:-1, :-1] + np.diag(self._penalty)
         self._factor = linalg.cholesky(system, overwrite_a=True, check_finite=False)
         self.coefficients = linalg.cho_solve((self._factor, False), self._reduced[-1, :-1])

@@ -75,6 +75,10 @@ class Term:
     def columns(self, inputs: Inputs) -> Array:
         raise NotImplementedError
 
+    def combine(self, inputs: Inputs, coefficients: Array) -> Array:
+        """Return the columns times a matrix of coefficients."""
+        return self.columns(inputs).T @ coefficients
+
 
 @dataclass(frozen=True)
 class Line(Term):
@@ -141,6 +145,9 @@ class Levels(Term):
     def columns(self, inputs: Inputs) -> Array:
         return self.index(inputs.X) == np.arange(self.size)[:, None]
 
+    def combine(self, inputs: Inputs, coefficients: Array) -> Array:
+        return np.pad(coefficients, ((0, 1), (0, 0)))[self.index(inputs.X)]
+
 
 @dataclass(frozen=True)
 class ManyLevels(Levels):
@@ -148,6 +155,9 @@ class ManyLevels(Levels):
 
     def columns(self, inputs: Inputs) -> Array:
         return np.empty((0, len(inputs.X)))
+
+    def combine(self, inputs: Inputs, coefficients: Array) -> Array:
+        return np.zeros((len(inputs.X), 1))
 
 
 @dataclass(frozen=True)
