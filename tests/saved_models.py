@@ -55,6 +55,9 @@ def fitted_models():
     wide = np.column_stack([X, rng.random(60)])
     smooth = np.sin(5 * wide).sum(axis=1) + 0.1 * y
     coded = np.column_stack([X, np.arange(60) % 3])
+    crossed = np.random.default_rng(1).random((400, 3))
+    ripples = np.sin(9 * crossed).prod(axis=1)
+    shops = np.column_stack([crossed[:, 0], np.arange(400) % 110])
     for name, model, data in [
         ("local_linear", LocalLinear(), (X.round(2), y, rng.integers(0, 4, 60))),
         ("combination", ConvexCombination(kernel=PowerKernel(0.6, 2.5)), (X, y)),
@@ -77,10 +80,14 @@ def fitted_models():
             (np.sort(X, axis=0), np.convolve(y, [1, 1, 1], "same")),
         ),
         ("counts", LocalLinear(), (X, y > 1)),
+        ("planes", ConvexCombination(), (crossed, ripples)),
+        ("planes_levelled", VSWeightingCC(), (crossed, ripples)),
+        ("gaps", LocalLinear(), (np.where(wide < 0.15, np.nan, wide), smooth)),
+        ("many_levels", LocalLinear(categorical_features=[1]), (shops, np.cos(shops).sum(axis=1))),
         ("checker", FeasibilityChecker(output="diagnostics"), (wide, smooth)),
     ]:
         queries = rng.uniform(-0.1, 1.1, (12, data[0].shape[1]))
-        if data[0] is coded:
+        if data[0] is coded or data[0] is shops:
             queries[:, 1] = np.arange(12) % 4
         yield name, model.fit(*data), queries
 

@@ -17,7 +17,7 @@ _ANCHORS = 11
 # A level gets a coordinate of its own if it is among so many commonest, and holds this share.
 _MOST_LEVELS, _LEAST_SHARE = 48, 0.005
 # A table's long tails are drawn in from this multiple of the span of the central 80% on.
-_TAIL_START = 0.7
+_TAIL_START = 1.2
 # The stretch at either end whose slope goes on past it.
 _END = 0.05
 

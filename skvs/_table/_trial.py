@@ -19,6 +19,7 @@ from ._search import Search
 BATCH, _COMPARED_ROWS = 384, 5000
 # From so many observations on, a distinct row can spare one.
 _LEAST_TIES = 1.6
+_TAME_SHARE = 0.995
 
 
 class _Columns:
@@ -78,6 +79,9 @@ class Judged(_Columns):
         """Return by how many standard errors the fit goes with what the trend has left."""
         own = self[: len(guesses)]
         products = own.weight * (own.errors * guesses.fitted - own.scatter * guesses.echo)
+        # A few wild rows must not hide what holds for the rest.
+        limit = np.quantile(np.abs(products), _TAME_SHARE, method="higher")
+        products = products.clip(-limit, limit)
         return float(products.sum() / np.sqrt(products @ products + 1e-300))
 
 

@@ -159,7 +159,7 @@ class _Tuner:
             first.unit,
             total,
             total * np.sum(some.tuning_mass) / np.sum(self.variance_mass[self.drawn]),
-            Fence(float(sample.y.min()), float(sample.y.max())),
+            Fence.around(sample.y, sample.weight, total),
             *measure_noise(some, first.trend, first.unit, self.trial.judged, self.outcome.guesses),
         )
 

@@ -3,7 +3,7 @@
 from ._basis import Basis, make_basis
 from ._choice import additive_terms, fit_trend
 from ._evidence import GUESSED_NOISE, LEAST_FREEDOM, HeldOut, weigh_terms
-from ._reach import with_reach
+from ._reach import unseen_range, with_reach
 from ._sums import Sums, add_up_sums, response_sums, sandwich_middle
 from ._terms import Bend, Bumps, Levels, Line, ManyLevels, Pair, Term
 from ._trend import LevelEffects, Trend
@@ -29,6 +29,7 @@ __all__ = [
     "make_basis",
     "response_sums",
     "sandwich_middle",
+    "unseen_range",
     "weigh_terms",
     "with_reach",
 ]

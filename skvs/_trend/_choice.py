@@ -10,7 +10,7 @@ from .._data._sample import Sample
 from .._progress import report
 from ._basis import Basis, make_basis
 from ._bumps import find_bumps
-from ._evidence import weigh_terms
+from ._evidence import ridge_start, weigh_terms
 from ._sums import Sums, Whiten, sums_of
 from ._terms import Bend, Inputs, Levels, Line, ManyLevels, Pair, Term
 from ._trend import Trend
@@ -21,7 +21,7 @@ _WAVES, _DEGREE = 12, 4
 # An interaction enters when its score is this many standard deviations above chance.
 _LEAST_SCORE = 7.0
 # The updates of the priors, at first and after terms were added.
-_FIRST_UPDATES, _LATER_UPDATES = 15, 6
+_FIRST_UPDATES, _LATER_UPDATES = 10, 6
 
 # Bounds on the work. The columns of all bends, of all pairs, and of one feature's levels.
 _BEND_COLUMNS, _PAIR_COLUMNS, _LEVEL_COLUMNS = 500, 400, 500
@@ -72,9 +72,9 @@ def fit_trend(
         sums = sums_of(
             basis, sample, whiten, np.zeros(len(sample.y), int) if fold is None else fold
         )
-        return weigh_terms(
-            basis, sum(sums[1:], sums[0]), _LATER_UPDATES if start else _FIRST_UPDATES, start
-        ), sums
+        total = sum(sums[1:], sums[0])
+        n_updates = _LATER_UPDATES if start else _FIRST_UPDATES
+        return weigh_terms(basis, total, n_updates, start or ridge_start(basis, total)), sums
 
     trend, sums = fit(terms, None)
     for is_last in (False, True):

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from .._arrays import Array
+from .._arrays import Array, softmax
 from ._basis import Basis
 from ._sums import Sums
 from ._terms import ManyLevels
@@ -17,13 +17,55 @@ from ._trend import LevelEffects, Trend
 _POOLING = 3.0
 # The first prior variance of each family, as shares of that of y.
 _FIRST_SHARE = {"Line": 0.5, "Bend": 0.1, "Bumps": 0.1, "Pair": 0.1, "FinePair": 0.03}
+# Those shares are of this multiple of the noise, once that is known to be less.
+_NEW_TERM = 1.5
+# The ratios of signal to noise that a ridge regression may have.
+_RATIOS = np.exp(np.arange(-3.0, 26.0, 0.5))
 # With more columns than rows the evidence can run to no noise at all. So what the residuals lack of
 # this many degrees of freedom is made up by a guess, as a share of the variance of y.
 LEAST_FREEDOM, GUESSED_NOISE = 3.0, 0.1
 
 
-def weigh_terms(basis: Basis, sums: Sums, n_updates: int = 30, start: Trend | None = None) -> Trend:
-    """Return the trend under the best priors. It may `start` from one with the first terms."""
+@dataclass(frozen=True)
+class Start:
+    """A noise variance, and the priors of the first terms. NaN stands for an unknown one."""
+
+    noise: float
+    prior: Array | None
+
+
+def ridge_start(basis: Basis, sums: Sums) -> Start:
+    """Return the best ridge regression on the lines and levels.
+
+    Columns that nearly repeat each other need large priors, which small steps would not reach.
+    """
+    columns = np.append(np.flatnonzero(basis.columns_of(lambda term: term.family == "Line")), -1)
+    products, totals = sums.products, sums.products[0, columns]
+    centred = products[np.ix_(columns, columns)] - np.outer(totals, totals) / products[0, 0]
+    values, vectors = np.linalg.eigh(centred[:-1, :-1])
+    values, along = values.clip(0.0), (centred[-1, :-1] @ vectors) ** 2
+    ratio, total = _RATIOS[:, None] / sums.count, centred[-1, -1] + 1e-24
+    kept = ratio * values / (1 + ratio * values)
+    lacking = np.maximum(LEAST_FREEDOM - (sums.count - 1 - kept.sum(axis=1)), 0.0)
+    left = np.maximum(total - (ratio / (1 + ratio * values)) @ along, 1e-11 * total)
+    noise = (left + lacking * GUESSED_NOISE * total / sums.count) / max(sums.count - 1, 1.0)
+    evidence = -(sums.count - 1) / 2 * np.log(noise) + np.log1p(-kept).sum(axis=1) / 2
+    # The evidence expects all columns to matter alike. Generalized cross-validation does not.
+    squares = np.maximum(total - (ratio * (2 - kept) / (1 + ratio * values)) @ along, 1e-11 * total)
+    spare = np.maximum(sums.count - 1 - kept.sum(axis=1), 1e-9)
+    validated = (squares + lacking * GUESSED_NOISE * total / sums.count) / spare**2
+    weights = softmax((evidence - (sums.count - 1) / 2 * np.log(validated)) / 2)
+    level, best = np.exp(weights @ np.log(np.column_stack([noise, ratio])))
+    prior = [
+        best * level * term.breadth if term.family == "Line" else np.nan for term in basis.terms
+    ]
+    return Start(float(level), np.array(prior))
+
+
+def weigh_terms(
+    basis: Basis, sums: Sums, n_updates: int = 30, start: Start | Trend | None = None
+) -> Trend:
+    """Return the trend under the best priors."""
     products, terms = sums.products, basis.terms
     spread = max(products[-1, -1] - products[0, -1] ** 2 / products[0, 0], 1e-24) / sums.count
     breadth = np.array([term.breadth for term in terms])
@@ -31,7 +73,9 @@ def weigh_terms(basis: Basis, sums: Sums, n_updates: int = 30, start: Trend | No
     prior = breadth * [_FIRST_SHARE[term.family] for term in terms]
     noise, prior = spread / 2, prior * spread / len(basis.coordinates.knots)
     if start is not None and start.prior is not None:
-        noise, prior[: len(start.prior)] = start.noise, start.prior
+        # A new term can explain only what is still left.
+        noise, prior = start.noise, prior * min(_NEW_TERM * start.noise / spread, 1.0)
+        np.copyto(prior[: len(start.prior)], start.prior, where=~np.isnan(start.prior))
     for _ in range(n_updates):
         solution, used = _Solution(basis, sums, noise, prior), (noise, prior)
         freedom, squares, left = solution.measure()

@@ -11,10 +11,17 @@ from ._trend import Trend
 
 # Tuned on the benchmark's long tails and later years. The least reach, in spans of the central 90%.
 _LEAST_REACH = 0.5
+# On so many rows all limits are twice as wide. Tuned on subsamples of 30 to 60 rows.
+_FEW_ROWS = 500
 # A line is pinned down once its squared t-score is this many times what its bends explain.
 _PINNED = 20.0
 # Past this variance inflation a slope rests on a thin direction, and its score counts less.
 _COLLINEAR = 20.0
+
+
+def unseen_range(n_rows: float) -> float:
+    """Return the factor on all limits, since few rows show only a part of the usual range."""
+    return 1 + _FEW_ROWS / n_rows
 
 
 def with_reach(trend: Trend, sums: Sums, sample: Sample) -> Trend:
@@ -29,5 +36,5 @@ def with_reach(trend: Trend, sums: Sums, sample: Sample) -> Trend:
     bending = trend.per_feature((trend.strength - 2 * trend.freedom).clip(0.0), Bend, Bumps, Pair)
     pinned = np.maximum(score / (_PINNED * (bending + 3)), 1.0) ** 2
     span = np.ptp(sample.quantiles([0.05, 0.95]), axis=0).clip(0.02)
-    basis = replace(basis, reach=_LEAST_REACH * span * pinned)
+    basis = replace(basis, reach=_LEAST_REACH * unseen_range(sums.count) * span * pinned)
     return replace(trend, basis=basis, pinning=1 - 1 / pinned)

@@ -75,7 +75,7 @@ def test_a_domain_must_suit_its_column():
 @pytest.mark.parametrize(
     ("X", "message"),
     [
-        ([[1, 1], [2, pd.NA], [3, 3]], "Column 1 of X contains NaN"),
+        ([[1], [pd.NA], [3]], "Column 0 of X contains NaN"),
         (pd.DataFrame({"at": [datetime.time(h) for h in (1, 2, 3)]}), "'at' .* times of day.*hour"),
         (pd.DataFrame({"age": pd.cut([1, 5, 9], 3).astype(object)}), "'age' .* intervals.*mid"),
         ([[1], [datetime.date(2020, 1, 1)], [3]], "Column 0 of X mixes"),

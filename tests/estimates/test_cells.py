@@ -56,7 +56,7 @@ def test_the_automatic_rule(regressor, rng):
     X, y, _, sd = table(rng, 10_000, 5)
     queries, _, truth, _ = table(rng, 200, 5)
     model = regressor().fit(X, y)
-    assert model.algorithm_ == "cells"
+    assert model.algorithm_ == "neighbors"
     mean, std = model.predict(queries, return_std=True)
     boosted = HistGradientBoostingRegressor(random_state=0).fit(X, y).predict(queries)
     assert np.mean((mean - truth) ** 2) < 0.3 * np.mean((boosted - truth) ** 2)

@@ -97,6 +97,16 @@ def block_of_rows(marker, block_id=None):
     return np.column_stack([X, truth(X) + rng.normal(size=len(X))])
 
 
+def test_gaps_and_the_planes_stream(rng):
+    X = rng.random((45_000, 4))
+    missing = X[:, 3] < 0.2
+    X[missing, 3], mean = np.nan, 4 * np.prod(2 * X[:, :3] - 1, axis=1) + missing
+    y = da.from_array(mean + 0.5 * rng.normal(size=len(X)), 15_000)
+    model = ConvexCombination().fit(da.from_array(X, (15_000, 4)), y)
+    assert np.std(model.predict(X[:2000]) - mean[:2000]) < 0.07
+
+
+@pytest.mark.slow
 def test_a_cluster_with_less_memory_than_the_data_and_a_worker_that_dies(tmp_path, rng):
     marker, n_blocks, limit = tmp_path / "died", 80, 450e6
     rows = da.map_blocks(
