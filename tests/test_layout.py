@@ -12,7 +12,8 @@ PACKAGE = Path(skvs.__file__).parent
 MODULES = sorted(path for path in PACKAGE.rglob("*.py") if path != PACKAGE / "__init__.py")
 LAYERS = (
     "displays simulation regressors feasibility datasets _estimator _noise _table _model _rules "
-    "_estimates _trend design weights kernels _data _theory exceptions _progress _threads _lazy _arrays"
+    "_estimates _trend design weights kernels _data _theory exceptions "
+    "_progress _threads _lazy _arrays"
 )
 
 

@@ -56,9 +56,10 @@ class Embedding:
 
 
 def make_embedding(sample: Sample, trend: Trend, fitted: Array) -> Embedding:
-    """Give coordinates to the features that are strongest in the trend, each with a variance of 1."""
+    """Give coordinates to the features that are strongest in the trend, with variance 1."""
     coordinates, mass = trend.basis.coordinates, sample.weight / sample.weight.sum()
-    blocks, parts, room = [], [fitted[:, None]], _MOST_COORDINATES
+    blocks: list[Block] = []
+    parts, room = [fitted[:, None]], _MOST_COORDINATES
     claim, varying = trend.per_feature(trend.strength), np.flatnonzero(np.ptp(sample.X, axis=0))
     for feature in varying[np.argsort(-claim[varying].round(6), kind="stable")].tolist():
         own = Block(

@@ -31,8 +31,8 @@ class Fence:
         factor = unseen_range(n_rows)
         deviation = np.sqrt(np.average((y - np.average(y, weights=weight)) ** 2, weights=weight))
         units = np.repeat([deviation, np.ptp(y)], 2) * factor + 1e-9
-        limits = units * [_USUAL, _DOUBTFUL, _FREE, _ROOM]
-        return cls(float(y.min()), float(y.max()), *limits.tolist(), factor * _LEVERAGE)
+        usual, doubtful, free, room = (units * [_USUAL, _DOUBTFUL, _FREE, _ROOM]).tolist()
+        return cls(float(y.min()), float(y.max()), usual, doubtful, free, room, factor * _LEVERAGE)
 
     def clip(self, values: Array) -> Array:
         return values.clip(self.low - self.free, self.high + self.free)

@@ -109,7 +109,7 @@ class NeighborFit(Fit):
         return level(self.plan, len(X), weights_at, variance_of)
 
     def _settings(self, position: Array) -> tuple[Array, Array, Array]:
-        """Return the log of the factor on the neighbours, the share of skewed planes, and the gate."""
+        """Return the widening, the share of skewed planes, and the gate."""
         path, gate = self.plan.path, self.stages.window.gate
         span = path.span(self.curve)
         widening = (position - np.clip(position, -span, 0.0)) * path.widens
@@ -128,8 +128,7 @@ class NeighborFit(Fit):
         points = self.sample.X[rows]
         variance = self.variance(points)
         moved = self.contrast(points, _WIDENING)[0] - self.contrast(points, 0.0)[0]
-        # The bias grows as the squared radius, or faster.
-        growth = np.expm1(2 * _WIDENING / min(self.stages.window.dimension, 3.0))
+        growth = self.stages.window.bias_growth(_WIDENING)
         shrunk = self.stages.trend.shrinkage_variance(points)
         return (
             points,

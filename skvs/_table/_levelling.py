@@ -84,6 +84,6 @@ def _crossing(start: Array, middle: Array, end: Array) -> Array:
         spread = np.sqrt(np.maximum(slope**2 + 4 * (drop - slope) * start, 0.0))
         return np.minimum(2 * start / (slope + spread + 1e-300), 1.0)
 
-    # Where it first turns away, its root leaps as an end meets 0. One that falls throughout does not.
+    # Where it first turns away, its root leaps as an end meets 0. That of a falling one does not.
     steady = root(np.clip(steepness, 0.0, 2 * drop))
     return steady + (root(steepness) - steady) * ramp(np.minimum(start, -end), 0.0, _NEAR_ENOUGH)

@@ -13,7 +13,7 @@ from scipy import sparse
 from .._arrays import Array
 from .._data._rows import Chunk, Rows
 
-# Gives the coordinates of some rows, and their residuals: from the trend, and then from each fold's.
+# Gives the coordinates of some rows, and their residuals from the trend and from each fold's.
 Describe = Callable[[Array, Array], tuple[Array, Array]]
 
 
@@ -58,7 +58,7 @@ class Leaves:
 def grow_leaves(points: Array, metric: Array, depth: int) -> Leaves:
     """Cut each node at its mean, along the axis on which its points spread most."""
     points, node, axes, cuts = points @ metric, np.zeros(len(points), dtype=np.intp), [], []
-    for size in 2 ** np.arange(depth):
+    for size in (2**level for level in range(depth)):
         members = membership(node, 1 / np.bincount(node)[node], size)
         mean = members @ points
         spread = members @ (points - mean[node]) ** 2

@@ -49,8 +49,12 @@ class Window:
         precision = 2 * self.sharpness ** (1 / self.power) + self.dimension + 4
         return float(np.sqrt(self.usual_radius / precision))
 
+    def bias_growth(self, step: float) -> float:
+        """Return the share by which widening adds to the bias: as the squared radius, or faster."""
+        return float(np.expm1(2 * step / min(self.dimension, 3.0)))
+
     def widened(self, step: float) -> "Window":
-        """Return the window on exp(`step`) times the neighbours, with about exp(−`step`) the variance."""
+        """Return the window on exp(`step`) times the neighbours."""
         ridge = self.ridge * np.exp(step)
         # A window is narrowed only to raise the variance, which the ridge would hold down.
         ridge[0] *= np.exp(min(step, 0.0))

@@ -77,7 +77,7 @@ class NeighborProblem(Problem):
         return used_features(self.stages)
 
     @lazy
-    def _surveyed(self) -> Sample:  # type: ignore[override]
+    def _surveyed(self) -> Sample:
         return subsample(self.sample, _SURVEYED_ROWS)
 
     def _estimate_density(self) -> Field:

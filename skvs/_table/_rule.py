@@ -13,7 +13,7 @@ from ._fit import NeighborFit
 from ._levelling import BlendedPlan, rungs
 from ._problem import NeighborProblem
 
-# The share of the rows at which the target must be within reach. The others have too few neighbours.
+# The share of the rows at which the target must be within reach. Higher adds more noise.
 _REACHED_SHARE = 0.85
 
 

@@ -1,5 +1,6 @@
 """Where the search for a metric starts. Fine detail in a few features is not seen from afar."""
 
+from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
@@ -8,10 +9,12 @@ from .._arrays import Array
 from ._planes import Window
 from ._trial import Trial
 
-# Tuned on the benchmarks of tables and shapes. More neighbours gain a little, at their cost in time.
+# Tuned on the benchmarks of tables and shapes. More neighbours gain little, and cost time.
 _NEIGHBORS, _SHARPNESS, _POWER, _FOLLOWS, _RIDGE = 44, 3.0, 0.7, 0.7, (0.3, 0.2)
 # The scale of the other coordinates, in a start along a few; and the score that it must gain.
 _ASIDE, _LEAST_GAIN = 0.08, 1.0
+# Fewer rows cannot choose among starts.
+_FEWEST_ROWS, _SHARPEST = 100, 15.0
 # The rows that judge the starts, and those that are counted in cells.
 _JUDGED_ROWS, _COUNTED_ROWS = 768, 8000
 # For one, two and three coordinates together: the rows in a cell, and the coordinates tried.
@@ -29,10 +32,15 @@ def first_window(trial: Trial, claim: Array) -> Window:
         return Window(np.diag(scales), _NEIGHBORS, _SHARPNESS, _POWER, _FOLLOWS, 0.0, ridge)
 
     starts = [window((0.05 + 0.95 * claim / (claim.max() + 1e-300)) ** 0.25)]
-    if len(trial.judged) < 100:
+    if len(trial.judged) >= _FEWEST_ROWS:
+        starts.append(window(np.ones(size)))
+        for axes in _patterns(trial):
+            starts.append(window(np.where(np.isin(range(size), axes), 1, _ASIDE)))
+    if judged.scatter.any():
+        # A row's own ties may tell what no neighbour does.
+        starts.append(replace(starts[0], sharpness=_SHARPEST, power=0.35))
+    if len(starts) == 1:
         return starts[0]
-    starts.append(window(np.ones(size)))
-    starts += [window(np.where(np.isin(range(size), axes), 1, _ASIDE)) for axes in _patterns(trial)]
     scores = []
     for start in starts:
         guesses = trial.judge(start, len(judged)).guesses

@@ -40,7 +40,7 @@ class Guesses(_Columns):
 
     fitted: Array
     variance: Array
-    # An observation that lies ε above its ties leaves them lower, and with them the fit by echo · ε.
+    # An observation ε above its ties leaves them lower, and with them the fit by echo · ε.
     echo: Array
 
 

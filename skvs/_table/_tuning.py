@@ -32,8 +32,9 @@ from ._trial import Judged, Trial
 # All are tuned on the benchmarks of tables and shapes.
 # The shares of the steps that a window takes: at first, after the refit, and on leaves.
 _FIRST_EFFORT, _SECOND_EFFORT, _POOLED_EFFORT = 0.65, 0.45, 0.35
-# The trend is fitted again if the planes explain this share of what it left.
-_WORTH_A_REFIT = 0.04
+# The trend is fitted again if the planes explain this share of what it left, and hardly by a row's
+# own ties: those would hand the trend its own errors back.
+_WORTH_A_REFIT, _MOST_ECHO = 0.04, 0.05
 # Each pooling has 2³ times fewer leaves than the last. Their number lies between these powers of 2.
 _POOLING, _DEPTHS = 3, (9, 14)
 # A window that is sharper than this leaves most of its neighbours unused, and needs no more.
@@ -105,7 +106,8 @@ class _Tuner:
         if (window := self.learned.window).gate:
             judged = self.trial.judged[: len(self.learned.guesses)]
             left = judged.loss(self.learned.guesses) / (judged.weight @ judged.errors**2)
-            if self.may_refit and left < 1 - _WORTH_A_REFIT:
+            echo = np.average(self.learned.guesses.echo, weights=judged.weight)
+            if self.may_refit and left < 1 - _WORTH_A_REFIT and abs(echo) < _MOST_ECHO:
                 self._refit_trend()
             self.trial = self._trial_on_rows(every=True)
             second = learn_window(self.trial, window, self.embedding.block, _SECOND_EFFORT)
@@ -179,7 +181,7 @@ class _Tuner:
         return Trial(neighbors, judged, own, embedding.spread[0], fold, self.correlated)
 
     def _refit_trend(self) -> None:
-        """What the planes explain was noise to the trend, and left wiggles that they cannot undo."""
+        """What the planes explain was noise to the trend, and left wiggles in it."""
         learned = self.learned
         points, rows = self.trial.neighbors.points, self.trial.judged.rows[: len(learned.guesses)]
         fitted = learned.guesses.fitted - np.average(

@@ -33,7 +33,7 @@ def find_bumps(sample: Sample, trend: Trend, residual: Array, chance: Array) -> 
             np.bincount(place, part, _N_BINS + 1)
             for part in (sample.weight, sample.weight * residual, chance)
         )
-        fitted, n_values = np.zeros(_N_BINS + 1), np.count_nonzero(weight)
+        fitted, n_values = np.zeros(_N_BINS + 1), int(np.count_nonzero(weight))
         for n_steps in _SCALES[(min(3 * n_values, len(u) / 1.5) > _SCALES) & (n_values > 8)]:
             splines, squared = _splines_at_bins(int(n_steps), bool(sample.period[feature]))
             along, spread = splines @ (pull - weight * fitted), squared @ variance

@@ -20,8 +20,8 @@ from ._trend import Trend
 _WAVES, _DEGREE = 12, 4
 # An interaction enters when its score is this many standard deviations above chance.
 _LEAST_SCORE = 7.0
-# The updates of the priors, at first and after terms were added.
-_FIRST_UPDATES, _LATER_UPDATES = 10, 6
+# The updates of the priors, at first and after terms were added: with few columns, and many.
+_FIRST_UPDATES, _LATER_UPDATES, _FEW_COLUMNS = 10, (20, 6), 300
 
 # Bounds on the work. The columns of all bends, of all pairs, and of one feature's levels.
 _BEND_COLUMNS, _PAIR_COLUMNS, _LEVEL_COLUMNS = 500, 400, 500
@@ -68,12 +68,14 @@ def fit_trend(
         terms = _with_many_levels(sample, terms)
 
     def fit(terms: list[Term], start: Trend | None) -> tuple[Trend, list[Sums]]:
-        basis = make_basis(coordinates, terms, sample.X, sample.weight, start and start.basis)
+        basis = make_basis(
+            coordinates, terms, sample.X, sample.weight, start.basis if start else None
+        )
         sums = sums_of(
             basis, sample, whiten, np.zeros(len(sample.y), int) if fold is None else fold
         )
         total = sum(sums[1:], sums[0])
-        n_updates = _LATER_UPDATES if start else _FIRST_UPDATES
+        n_updates = _LATER_UPDATES[len(basis.term) > _FEW_COLUMNS] if start else _FIRST_UPDATES
         return weigh_terms(basis, total, n_updates, start or ridge_start(basis, total)), sums
 
     trend, sums = fit(terms, None)
@@ -96,7 +98,10 @@ def fit_trend(
 def _commonest(sample: Sample, feature: int, most: int) -> Array:
     """Number the levels from the commonest on, with −1 for the rest and for an unseen one."""
     total = np.bincount(sample.X[:, feature].astype(np.intp), sample.weight)
-    size, column = min(np.count_nonzero(total), most), np.full(sample.n_levels[feature] + 1, -1)
+    size, column = (
+        min(int(np.count_nonzero(total)), most),
+        np.full(sample.n_levels[feature] + 1, -1),
+    )
     column[np.argsort(-total.round(9), kind="stable")[:size]] = np.arange(size)
     return column
 
@@ -147,7 +152,7 @@ def _find_pairs(sample: Sample, basis: Basis, residual: Array, inflation: float)
         most = _MOST_CROSSED_LEVELS if is_coded[features].all() else np.inf
         first, second = np.where(is_coded, np.minimum(sizes, most), _DEGREE)[features].astype(int)
         if score.flat[index] > _LEAST_SCORE and first * second <= room:
-            found.append(Pair(*features, int(first), int(second)))
+            found.append(Pair(features[0], features[1], int(first), int(second)))
             room -= first * second
     return found
 

@@ -58,8 +58,8 @@ def sums_of(basis: Basis, sample: Sample, whiten: Whiten | None, fold: Array) ->
     """Return the sums of each fold of the rows."""
     weight, result = sample.observations, []
     scatter = sample.scatter * weight / sample.weight
-    columns = basis(sample.X) if whiten or len(fold) < _BLOCK else None
-    white = whiten(np.column_stack([columns, sample.y])) if whiten else None
+    columns = basis(sample.X) if not whiten and len(fold) < _BLOCK else None
+    white = whiten(np.column_stack([basis(sample.X), sample.y])) if whiten else None
     for rows in (np.flatnonzero(fold == k) for k in range(fold.max() + 1)):
         if white is None:
             own = None if columns is None else columns[rows]
@@ -76,8 +76,7 @@ def add_up_sums(basis: Basis, rows: Rows) -> tuple[Sums, float]:
     report("adding up the rows for the trend")
     products, by_level, tuning_mass = rows.add_up(partial(_chunk_sums, basis))
     unit = float(products[0, 0] / tuning_mass)
-    by_level = by_level * unit if basis.many_levels else None
-    return Sums(products * unit, products[0, 0] * unit, by_level), unit
+    return Sums(products, products[0, 0], by_level if basis.many_levels else None) * unit, unit
 
 
 def sandwich_middle(gram: Array, columns: Array, weight: Array, ratio: Array) -> Array:

@@ -88,7 +88,7 @@ class Line(Term):
 
 @dataclass(frozen=True)
 class Bend(Term):
-    """Waves along a feature. Past an end each keeps its slope for a part of its length."""
+    """Waves along a feature. Past an end each keeps its slope for half its length."""
 
     size: int
     decay: float = BEND_DECAY
@@ -98,7 +98,7 @@ class Bend(Term):
         if inputs.coordinates.period[self.feature]:
             return _harmonics(u, self.size, self.decay)
         k, rows = np.arange(1.0, self.size + 1)[:, None], _sines(np.pi * u, self.size)
-        rows[:, outside] = np.cos(np.pi * k * u[outside]) * np.tanh(np.pi * k * beyond)
+        rows[:, outside] = np.cos(np.pi * k * u[outside]) * np.pi * np.tanh(k * beyond)
         rows *= k**-self.decay
         return rows
 
