@@ -2,8 +2,8 @@
 A million rows
 ==============
 
-Past a few thousand rows of several features, the fit sums the rows into cells, and then works on
-those. The picture is a slice of a simulated truth, as skvs and gradient boosting see it.
+The fit tunes itself on a subsample, and then adds up all the rows in a few passes.
+The picture is a slice of a simulated truth, as skvs and gradient boosting see it.
 """
 
 from time import perf_counter

@@ -6,7 +6,8 @@ Class = TypeVar("Class", bound=type)
 
 _PARAMETERS = """
     extrapolation : {"linear", "constant", "error"}, default="linear"
-        What happens outside the training range.
+        What happens outside the training range. On a table, under the automatic bandwidth, only a
+        line that the data pin down goes on far; anything else levels off.
     oracle : Design or None, default=None
         The known mean, density and noise variance, used in place of estimates. For one feature.
     n_jobs : int or None, default=None
@@ -21,9 +22,8 @@ _PARAMETERS = """
         categoricals and enums of a frame whose levels are not numbers or dates. A level unseen
         in `fit` gets the fit pooled over levels.
     algorithm : {"auto", "exact", "cells"}, default="auto"
-        With several features: sum over the rows, or over a grid whose size does not grow with
-        their number. "auto" takes the grid for the automatic bandwidth past 4000 rows (12,000
-        with `correlation` or `groups`), and for any other past 250,000.
+        With several features and a bandwidth other than "auto": sum over the rows, or over a grid
+        whose size does not grow with their number. "auto" takes the grid past 250,000 rows.
     correlation : None or "auto", default=None
         "auto" estimates the serial correlation of the noise along the first feature, and allows
         for it in the bandwidth, the standard errors and the stabilization.
@@ -37,7 +37,7 @@ _PARAMETERS = """
 _ATTRIBUTES = """
     feature_effects_ : dict of str to str
         How each feature enters, by its name: "curve", "line", "levels" or "ignored".
-    algorithm_ : {"exact", "cells"}
+    algorithm_ : {"neighbors", "exact", "cells"}
         The route that ran.
     correlation_ : float
         The correlation of the noise at the median spacing. Only with ``correlation="auto"``.

@@ -83,7 +83,8 @@ class KernelRegressor(RegressorMixin, PersistentEstimator):
         ----------
         X : array-like of shape (n_samples, n_features)
             The features. Dates and durations are counted in seconds. X and y may be Dask arrays or
-            frames, which are then summed block by block.
+            frames, which are then summed block by block. With several features and the automatic
+            bandwidth, X may have missing values.
         y : array-like of shape (n_samples,)
             The response.
         sample_weight : array-like of shape (n_samples,), default=None
