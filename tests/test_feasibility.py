@@ -33,7 +33,7 @@ def test_a_narrow_domain_is_feasible():
     assert FeasibilityChecker(oracle=SECOND, domain=(0.8, 0.9)).fit(*SECOND.sample(50, 0)).feasible_
 
 
-@pytest.mark.statistical
+@pytest.mark.slow
 def test_example_1_from_data():
     first, second = (
         [FeasibilityChecker().fit(*design.sample(20_000, seed)).feasible_ for seed in range(20)]

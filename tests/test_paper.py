@@ -78,7 +78,7 @@ def test_local_linear_plug_in():
         assert_allclose(model.bandwidth_, expected, rtol=tolerance)
 
 
-@pytest.mark.statistical
+@pytest.mark.slow
 def test_plug_in_rules_from_data_come_close_to_the_oracle():
     design = choi_hall_design(2)
     known, estimated = (

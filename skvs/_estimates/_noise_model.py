@@ -15,6 +15,8 @@ from ._links import Links, Offsets
 # Along one feature, linked rows get their exact variance up to here. It takes time in proportion
 # to their number at every point, and past it windows are long enough for `inflation`.
 MOST_LINKED_ROWS = 5000
+# The same for a table under the automatic rule, whose trend follows the links that far too.
+MOST_LINKED_TABLE_ROWS = 12_000
 
 
 @dataclass(frozen=True)

@@ -22,9 +22,7 @@ _MOST_RESIDUALS = 5000
 _BLOCK = 1 << 22
 
 
-def additive_noise(
-    sample: Sample, smoother: Smoother, bandwidth: Array, share: float = 0.0
-) -> tuple[Field, float]:
+def additive_noise(sample: Sample, smoother: Smoother, bandwidth: Array) -> tuple[Field, float]:
     """Return the noise variance from the residuals of a fit, and their degrees of freedom."""
     n_distinct = len(sample.y)
     rows = evenly_spaced(n_distinct, int(np.clip(1e8 / n_distinct, 1000, _MOST_RESIDUALS)))
@@ -32,7 +30,7 @@ def additive_noise(
     count, precision = sample.count, sample.precision
     for block in np.array_split(np.arange(len(rows)), 1 + len(rows) * n_distinct // _BLOCK):
         own = rows[block]
-        contrast = smoother.weights(Queries.of(sample.X[own], bandwidth, share))
+        contrast = smoother.weights(Queries.of(sample.X[own], bandwidth, 0.0))
         contrast[np.arange(len(own)), own] -= 1
         expected = precision[own] * (contrast**2 @ (1 / precision))
         # A row far from the others can have a residual of great variance, which tells no more.

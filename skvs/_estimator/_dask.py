@@ -19,6 +19,8 @@ from ._validation import check_block, check_schema, read_features
 # Partial sums are merged this many at a time, so that no worker holds many.
 _FAN_IN = 8
 _HEAD_ROWS = 100
+# The subsample is saved with the model, so that of a wide table has fewer rows, down to these.
+_MOST_ENTRIES, _FEWEST_ROWS = 400_000, 5000
 
 
 def is_dask(data: Any) -> bool:
@@ -67,7 +69,8 @@ class DaskRows:
         self._read = partial(check_block, estimator._snapshot())
         self.schema: Schema = check_schema(estimator)
         report(f"drawing a subsample from {len(self._blocks):,} blocks")
-        sizes = self.schema.n_levels, SEARCHED_ROWS
+        n_rows = np.clip(_MOST_ENTRIES // estimator.n_features_in_, _FEWEST_ROWS, SEARCHED_ROWS)
+        sizes = self.schema.n_levels, int(n_rows)
         sketch = self._reduce(partial(_sketch, self._read, sizes), partial(merge_sketches, *sizes))
         if sketch.n_rows < 2:
             raise ValueError(f"At least 2 rows of positive weight are needed, got {sketch.n_rows}.")

@@ -5,16 +5,15 @@ import numpy as np
 from .._arrays import Array, evenly_spaced
 from .._data._rows import CHUNK_ROWS
 from .._estimates._cell_errors import CellErrors
-from .._estimates._cells import CellProblem, Rung, TableCells
+from .._estimates._cells import CellProblem, Rung
 from .._estimates._problem import Problem
 from .._rules._ladder import BLENDED_POWER, Ladder
 from .._rules._plans import Plan
 from ..weights import Queries
 from ._fit import BIAS_ROWS, WIDENING, Errors, Fit
 
-# Both are tuned on the coverage of large tables. The usual squared bias of the trend, in variances;
-# and how many independent errors have the same maximum as one degree of freedom.
-_SHRINKAGE_BIAS, _ERRORS_PER_FREEDOM = 0.12, 40
+# Tuned on the coverage of large tables: the independent errors in one degree of freedom's maximum.
+_ERRORS_PER_FREEDOM = 40
 
 
 class CellFit(Fit):
@@ -78,9 +77,6 @@ class CellFit(Fit):
 
     def _variance_of(self, X: Array, queries: Queries) -> Array:
         return self.variance(X)
-
-    def _least_bias(self) -> float:
-        return _SHRINKAGE_BIAS if isinstance(self.problem, TableCells) else super()._least_bias()
 
     def _bias(self) -> tuple[Array, Array, Array, Array]:
         some, path = self.problem.some, self.plan.path

@@ -22,8 +22,6 @@ from ..weights import Evaluator, Queries, Smoother
 BIAS_ROWS = 400
 # The bias is judged by widening the windows this much: less is lost in noise, more saturates.
 WIDENING = 1.5
-# Tuned on the coverage benchmark: the usual squared bias of a shrunken trend, in variances.
-_SHRINKAGE_BIAS = 0.42
 _SIMULATED_ROWS, _SIMULATIONS = 1000, 1000
 
 
@@ -169,22 +167,6 @@ class Fit:
 
 
 class TableFit(Fit):
-    """A fit with a trend, which shrinks: widening its window would show little of its bias."""
+    """A fit of format 2 with a trend, which was always saved with its errors."""
 
     bias_margin = 1.25
-
-    def _least_bias(self) -> float:
-        return _SHRINKAGE_BIAS
-
-    def _bias(self) -> tuple[Array, Array, Array, Array]:
-        """The bias is judged by what the smoother misses of its own fit."""
-        sample, rows = self.sample, evenly_spaced(len(self.sample.y), BIAS_ROWS)
-        fitted = self.smoother.mean(sample.y)(Queries.of(sample.X, *self._usual()))
-        points = sample.X[rows]
-        queries = self.queries(points)
-        missed = self.smoother.mean(fitted)(queries) - fitted[rows]
-        bias = missed / np.sqrt(self.variance_function()(queries))
-        return points, sample.weight[rows], bias, np.zeros(len(rows))
-
-    def _usual(self) -> tuple[Array, Array]:
-        return self.plan.path.at(np.zeros(1), self.curve)

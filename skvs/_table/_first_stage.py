@@ -9,7 +9,7 @@ import numpy as np
 from .._arrays import Array
 from .._data._rows import Chunk, Rows
 from .._data._sample import Sample
-from .._estimates._noise_model import NoiseModel
+from .._estimates._noise_model import MOST_LINKED_TABLE_ROWS, NoiseModel
 from .._lazy import lazy
 from .._trend import (
     Basis,
@@ -47,7 +47,7 @@ class FirstStage:
         cls, some: Sample, rows: Rows | None, model: NoiseModel, correlated: int
     ) -> "FirstStage":
         fold, unit = _folds(len(some.y), correlated), some.n_effective / some.weight.sum()
-        whiten = None if rows else model.whitener(some)
+        whiten = model.whitener(some) if len(some.y) <= MOST_LINKED_TABLE_ROWS else None
         trend, parts = fit_trend(some, whiten, float(np.mean(model.inflation)), fold=fold)
         sums = sum(parts[1:], parts[0])
         if rows:

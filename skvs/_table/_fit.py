@@ -72,20 +72,22 @@ class NeighborFit(Fit):
         most = max(n_rows, len(self.sample.y))
         return float(np.clip(_ERRORS_PER_FREEDOM * n_rows * leverage.mean(), 1.0, most))
 
-    def contrast(self, X: Array, position: float | None = None) -> tuple[Array, Contrast, Array]:
+    def contrast(
+        self, X: Array, position: float | None = None, left_out: Array | int = -1
+    ) -> tuple[Array, Contrast, Array]:
         """Return the mean, the fit before the fence, and the share of it that the fence leaves.
 
-        With a `position` on the path, all points have that window.
+        With a `position` on the path, all points have that window. Each may do without a neighbour.
         """
         stages, trend = self.stages, self.stages.trend.mean(X)
-        local = self._local(X, trend, position)[0]
+        local = self._local(X, trend, position, left_out)[0]
         mean = trend + local @ stages.neighbors.residuals
         kept = stages.fence.kept_share(stages.trend, X, mean)
         mean += (kept - 1) * (mean - stages.trend.coefficients[0])
         return mean, Contrast([(X, np.ones(len(X)))], local), kept
 
     def _local(
-        self, X: Array, trend: Array, position: float | None = None
+        self, X: Array, trend: Array, position: float | None = None, left_out: Array | int = -1
     ) -> tuple[sparse.csr_array, Array]:
         """Return the planes' weights, and each point's position on the path."""
         stages, is_gaussian = self.stages, isinstance(self.kernel, GaussianKernel)
@@ -99,7 +101,9 @@ class NeighborFit(Fit):
                 float(part[0]) for part in self._settings(np.array([position]))
             )
             window = replace(stages.window.widened(widening), gate=gate)
-            return stages.local_weights(at[points], window, share, shape)
+            return stages.local_weights(
+                at[points], window, share, shape, np.broadcast_to(left_out, len(X))[points]
+            )
 
         def variance_of(local: sparse.csr_array, points: Array) -> Array:
             return self.variance_of(Contrast([(X[points], np.ones(len(points)))], local))

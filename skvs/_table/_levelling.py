@@ -1,6 +1,6 @@
 """Levels the variance on a table. Each point blends the two windows that bracket the target.
 
-The variance of a blend is a parabola in its shares, so the target is met exactly.
+The variance of a blend is a parabola in its shares, so no search is needed.
 """
 
 from collections.abc import Callable
@@ -19,8 +19,11 @@ from ._variance import scaled
 # The steps in the logarithm of the number of neighbours. The last ones stop short of interpolating,
 # and of a window that is slow and blurs all detail.
 _NARROWER, _WIDER = (-0.8, -1.6, -2.4, -3.2), (0.7, 1.4)
-# A window whose variance is this near to the target is left about as it is.
-_NEAR_ENOUGH = 0.015
+# As shares of the target: the misses over which mending sets in, so that the fit does not turn
+# sharply there; and what a narrower window must add to count in full.
+_ONSET, _USEFUL = (0.012, 0.04), 0.15
+# A blend stops this far toward its least variance, where a small change would move it a long way.
+_SHORT_OF_LEAST = 0.8
 
 
 @dataclass(frozen=True)
@@ -51,39 +54,35 @@ def level(
     The functions give the weights at a position, and the variance under some weights, for some
     of the points.
     """
-    usual = weights_at(0.0, np.arange(size))
-    first = variance_of(usual, np.arange(size)) - plan.target
-    total, position = usual, np.zeros(size)
+    total = weights_at(0.0, np.arange(size))
+    excess = variance_of(total, np.arange(size)) / plan.target - 1
+    position = np.zeros(size)
     for sign, ladder in ((-1, plan.narrower), (1, plan.wider)):
-        points = np.flatnonzero(sign * first > 0)
-        here, lacking = usual[points], sign * first[points]
-        for stride, rung in zip(np.diff(ladder, prepend=0.0), ladder, strict=True):
+        points = np.flatnonzero(sign * excess > _ONSET[0])
+        here, lacking = total[points], sign * excess[points]
+        for rung in ladder:
             if not len(points):
                 break
-            there = weights_at(rung, points)
-            after = sign * (variance_of(there, points) - plan.target)
-            share, passed = np.ones(len(points)), np.flatnonzero(after <= 0)
-            halfway = variance_of((here[passed] + there[passed]) / 2, points[passed]) - plan.target
-            share[passed] = _crossing(
-                *np.array([lacking[passed], sign * halfway, after[passed]]) / plan.target
+            move = weights_at(rung, points) - here
+            middle, end = (
+                sign * (variance_of(here + share * move, points) / plan.target - 1)
+                for share in (0.5, 1.0)
             )
-            moved = scaled(share, there - here)
-            total = total + membership(points, np.ones(len(points)), size).tocsr() @ moved
-            position[points] += share * stride
-            going = np.flatnonzero(after > 0)
-            points, here, lacking = points[going], there[going], after[going]
+            share, lacking = _best_share(lacking, middle, end)
+            move = scaled(share, move)
+            total = total + membership(points, np.ones(len(points)), size).tocsr() @ move
+            position[points] += share * (rung - position[points])
+            going = np.flatnonzero(lacking > _ONSET[0])
+            points, here, lacking = points[going], (here + move)[going], lacking[going]
     return total, position
 
 
-def _crossing(start: Array, middle: Array, end: Array) -> Array:
-    """Return where the parabola through three values, from above 0 to below it, passes 0."""
-    drop = start - end
-    steepness = 3 * start - 4 * middle + end
-
-    def root(slope: Array) -> Array:
-        spread = np.sqrt(np.maximum(slope**2 + 4 * (drop - slope) * start, 0.0))
-        return np.minimum(2 * start / (slope + spread + 1e-300), 1.0)
-
-    # Where it first turns away, its root leaps as an end meets 0. That of a falling one does not.
-    steady = root(np.clip(steepness, 0.0, 2 * drop))
-    return steady + (root(steepness) - steady) * ramp(np.minimum(start, -end), 0.0, _NEAR_ENOUGH)
+def _best_share(start: Array, middle: Array, end: Array) -> tuple[Array, Array]:
+    """Return how far to follow the parabola through three values toward 0, and its value there."""
+    slope, bend = 3 * start - 4 * middle + end, 2 * (start - 2 * middle + end)
+    divisor = slope + np.sqrt(np.maximum(slope**2 - 4 * bend * start, 0.0))
+    root = 2 * start / np.maximum(divisor, 2 * start)
+    least = _SHORT_OF_LEAST * slope.clip(0.0) / np.maximum(2 * bend, 1e-100)
+    share = np.where(bend > 0, np.minimum(root, least), root * ramp(start - end, 0.0, _USEFUL))
+    share *= ramp(start, *_ONSET)
+    return share, start - share * (slope - share * bend)

@@ -10,7 +10,7 @@ from .._trend import Trend
 from ._trial import Guesses, Judged
 
 # The planes' usual squared bias, in their variances. Tuned on the stabilization of tables.
-_BIAS = 1.5
+_BIAS = 1.0
 
 
 def measure_noise(

@@ -14,6 +14,9 @@ MOST_SKEWED = 3
 _LONGEST_TILT = 2.5
 # The share of left-out rows whose nearest neighbour lies on the flat top of the window.
 _FLAT_SHARE = 0.3
+# Of narrowed windows: the largest ridge on the value; the step from which they are plain, and their
+# ridge on the slopes then.
+_NARROW_RIDGE, _PLAIN_FROM, _PLAIN_RIDGE = 0.1, -2.0, 1.0
 
 
 @dataclass(frozen=True)
@@ -55,11 +58,15 @@ class Window:
 
     def widened(self, step: float) -> "Window":
         """Return the window on exp(`step`) times the neighbours."""
-        ridge = self.ridge * np.exp(step)
-        # A window is narrowed only to raise the variance, which the ridge would hold down.
-        ridge[0] *= np.exp(min(step, 0.0))
+        ridge, window = self.ridge * np.exp(step), self
+        if step < 0:
+            # A window is narrowed only to raise the variance, which the ridge would hold down.
+            ridge[0] = min(ridge[0], _NARROW_RIDGE) * np.exp(step)
+        if step < _PLAIN_FROM:
+            # So would a sharp kernel, far from the rows. A plain mean of a few has enough.
+            window, ridge[1:] = replace(self, sharpness=1.0, power=1.0, follows=1.0), _PLAIN_RIDGE
         return replace(
-            self,
+            window,
             n_neighbors=round(self.n_neighbors * np.exp(step)),
             usual_radius=self.usual_radius * np.exp(2 * step / self.dimension),
             ridge=ridge,

@@ -47,22 +47,27 @@ class Stages:
 
     @one_blas_thread()
     def local_weights(
-        self, at: Array, window: Window, share: float, shape: KernelShape | None
+        self, at: Array, window: Window, share: float, shape: KernelShape | None, left_out: Array
     ) -> sparse.csr_array:
-        """Return the weight of each neighbour's residual in the fit at some places."""
+        """Return the weight of each neighbour's residual in the fit at some places.
+
+        Each place does without the neighbour that is `left_out`, if that is not −1.
+        """
         neighbors = self.neighbors
         if not (window.gate and len(at)):
             return sparse.csr_array((len(at), len(neighbors.weight)))
         search, points, weight = self.search, self._mapped_points, self._relative_weight
 
-        def solve(at: Array) -> tuple[Array, Array]:
+        def solve(at: Array, left_out: Array) -> tuple[Array, Array]:
             index = search(at, window.n_neighbors + 1)
             offsets = points[index] - (at @ window.metric)[:, None]
-            planes = Planes(window, offsets, weight[index], shape)
+            planes = Planes(window, offsets, weight[index] * (index != left_out[:, None]), shape)
             return index, window.gate * planes.weights(share)
 
         parts = blocks(len(at), max(_BLOCK // (window.n_neighbors * at.shape[1]), 64))
-        solved = Parallel(require="sharedmem")(delayed(solve)(at[rows]) for rows in parts)
+        solved = Parallel(require="sharedmem")(
+            delayed(solve)(at[rows], left_out[rows]) for rows in parts
+        )
         index, weights = map(np.vstack, zip(*solved, strict=True))
         entries = weights.ravel(), index.ravel(), np.arange(0, index.size + 1, index.shape[1])
         return sparse.csr_array(entries, (len(at), len(weight)))

@@ -12,14 +12,12 @@ from .._arrays import Array, blocks
 from .._data._rows import SEARCHED_ROWS, subsample_rows
 from .._data._sample import Sample
 from .._estimates._field import Field
-from .._estimates._noise_model import NoiseModel
+from .._estimates._noise_model import MOST_LINKED_TABLE_ROWS, NoiseModel
 from .._lazy import lazy
 from .._trend import sandwich_middle
 from ._neighbors import membership
 from ._stages import Stages
 
-# Up to here linked rows get their exact variance, which takes time in proportion to their number.
-_MOST_LINKED_ROWS = 12_000
 # Entries of the trend's columns at the neighbours that are kept (200 MB), and of dense weights.
 _MOST_KEPT, _DENSE_BLOCK, _BLOCK = 2.5e7, 1 << 22, 1 << 12
 
@@ -50,7 +48,7 @@ class Variance:
 
     def __call__(self, contrast: Contrast) -> Array:
         sample, size = self._sample, contrast.local.shape[0]
-        if self._model.links and len(sample.y) <= _MOST_LINKED_ROWS:
+        if self._model.links and len(sample.y) <= MOST_LINKED_TABLE_ROWS:
             form, step = (
                 self._model.quadratic_form(sample, self._noise),
                 _DENSE_BLOCK // sample.n_rows,
@@ -89,7 +87,7 @@ class Variance:
         weight, through = self._stages.unit * sample.weight, columns @ trend.inverse
         if self._generalized is not None:
             return through @ self._generalized.T
-        if len(weight) <= _MOST_LINKED_ROWS:
+        if len(weight) <= MOST_LINKED_TABLE_ROWS:
             return through @ self._at_rows.T * weight
         parts = [through @ trend.columns(sample.X[rows]).T for rows in blocks(len(weight), _BLOCK)]
         return np.hstack(parts) * weight
@@ -185,7 +183,7 @@ class Variance:
     def _generalized(self) -> Array | None:
         """V⁻¹ Ψ, where the trend was fitted by generalized least squares."""
         sample, whiten = self._sample, self._model.whitener(self._sample)
-        if whiten is None or len(subsample_rows(sample, SEARCHED_ROWS)) < len(sample.y):
+        if whiten is None or len(sample.y) > MOST_LINKED_TABLE_ROWS:
             return None
         return self._model.whiten(sample, whiten(self._at_rows), transposed=True)
 

@@ -20,8 +20,10 @@ from ._trend import Trend
 _WAVES, _DEGREE = 12, 4
 # An interaction enters when its score is this many standard deviations above chance.
 _LEAST_SCORE = 7.0
-# The updates of the priors, at first and after terms were added: with few columns, and many.
-_FIRST_UPDATES, _LATER_UPDATES, _FEW_COLUMNS = 10, (20, 6), 300
+# The updates of the priors: on few rows, where more would follow the noise, and on many.
+_FEW_ROWS, _UPDATES = (100, 1000), (10, 25)
+# With more columns than this they cost time: so many at first, and after terms were added.
+_MANY_COLUMNS, _COSTLY_UPDATES = 300, (12, 6)
 
 # Bounds on the work. The columns of all bends, of all pairs, and of one feature's levels.
 _BEND_COLUMNS, _PAIR_COLUMNS, _LEVEL_COLUMNS = 500, 400, 500
@@ -75,7 +77,9 @@ def fit_trend(
             basis, sample, whiten, np.zeros(len(sample.y), int) if fold is None else fold
         )
         total = sum(sums[1:], sums[0])
-        n_updates = _LATER_UPDATES[len(basis.term) > _FEW_COLUMNS] if start else _FIRST_UPDATES
+        n_updates = round(np.interp(total.count, _FEW_ROWS, _UPDATES))
+        if len(basis.term) > _MANY_COLUMNS:
+            n_updates = min(n_updates, _COSTLY_UPDATES[start is not None])
         return weigh_terms(basis, total, n_updates, start or ridge_start(basis, total)), sums
 
     trend, sums = fit(terms, None)

@@ -53,7 +53,7 @@ class GridSmoother:
 
         reach = offset_from_share(share, shape.sd**2, n_skewed) * width / shape.sd * bool(share)
         narrowed = np.sqrt(width**2 - _BINNING_VARIANCE * step**2) / shape.sd
-        self._filters, self._own = [], []
+        self._filters = []
         for points, size, shift, h in zip(
             self._points, self.lattice.sizes, reach, narrowed, strict=True
         ):
@@ -61,7 +61,6 @@ class GridSmoother:
             centres = centres.clip(0, 1) if clip and h < FLAT / 2 else centres
             distance = (np.linspace(0, 1, size) - centres[:, :, None]) / h
             self._filters.append(shape.profile(distance) / shape.peak)
-            self._own.append(shape.profile((points - centres) / h) / shape.peak)
 
         # A line is named by its shift along each axis: none, down or up.
         skewed = np.flatnonzero((bandwidth < FLAT) & (share > 0))
@@ -107,16 +106,6 @@ class GridSmoother:
             total += part if a == b else part + part.transpose(0, 2, 1)
         return np.asarray(total)
 
-    def own_weight(self) -> Array:
-        """Return the weight that a row at each point would have in its own fit."""
-        total = np.zeros(len(self._at))
-        for line, plane in zip(self._lines, self._planes, strict=True):
-            kernel = _outer(
-                [own[shift][:, None] for own, shift in zip(self._own, line, strict=True)]
-            )
-            total += kernel[:, 0] * (plane[:, :, 0] * self._at).sum(axis=1)
-        return total
-
     def spline(self, values: Array, degree: int = 3) -> Callable[[Array], Array]:
         """Return the function of a place that joins values at the grid's points."""
         knots, maps = zip(*(_spline_map(size, degree) for size in self.sizes.tolist()), strict=True)
@@ -153,7 +142,7 @@ class GridSmoother:
         wanted = np.zeros((self.sizes.prod(), size, size - n_axes))
         wanted[:, 0, 0], wanted[:, 1 : 1 + n_axes, 0] = 1.0, grid_of(self.sizes) - 0.5
         wanted[:, 1 + n_axes :, 1:] = np.eye(size - n_axes - 1)
-        self._at = at = wanted[:, :, 0]
+        at = wanted[:, :, 0]
         scales = np.concatenate([[0.0], width**2, np.full(size - n_axes - 1, 1e-3)])
         penalty = ridge * (at[:, :, None] * at[:, None] + np.diag(scales) / 3)
         moments = _filter(self.cells.moments, self._filters, self._lines)

@@ -94,11 +94,6 @@ class Cells:
         """Var(Σ w y) / σ²."""
         return self.table[:, -2]
 
-    @property
-    def squares(self) -> Array:
-        """The same variance as the residuals show it, with σ²."""
-        return self.table[:, -1]
-
 
 def grid_of(sizes: Array) -> Array:
     """Return the points of an even grid on the unit cube, one a row."""

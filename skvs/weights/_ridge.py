@@ -1,4 +1,4 @@
-"""Local planes that are shrunk toward zero, for the residuals of a trend.
+"""The shrunken local planes with which tables of format 2 answer.
 
 Where a window holds few rows the plane vanishes, and the trend stands alone.
 """
@@ -92,18 +92,17 @@ class RidgeSmoother:
         return partial(in_blocks, evaluate, len(y))
 
     def weights(self, queries: Queries) -> Array:
-        return in_blocks(self.block_weights, len(self.Z), queries)
+        return in_blocks(self._block_weights, len(self.Z), queries)
 
-    def block_weights(self, queries: Queries, kept: Array | None = None) -> Array:
-        """Return the weights, with only the rows that are `kept` for each query."""
+    def _block_weights(self, queries: Queries) -> Array:
         weights = np.zeros((len(queries), len(self.Z)))
-        for kernel, plane in self.planes(queries, kept):
+        for kernel, plane in self.planes(queries):
             kernel *= plane @ self.Z.T
             weights += kernel
         weights *= self.weight
         return weights
 
-    def planes(self, queries: Queries, kept: Array | None = None) -> Iterator[tuple[Array, Array]]:
+    def planes(self, queries: Queries) -> Iterator[tuple[Array, Array]]:
         """Yield kernels K and planes c, shares included. Row i has the weight Σ Wᵢ Kᵢ c · Zᵢ."""
         window, sd = self.window, self._shape.sd
         at, bandwidth = window.columns(queries.at), queries.bandwidth[:, window.feature]
@@ -123,8 +122,6 @@ class RidgeSmoother:
                 )
         for portion, centre in centres:
             kernel = self.kernel(centre, bandwidth)
-            if kept is not None:
-                kernel *= kept
             plane = np.linalg.solve(self.system(kernel, z, ridge), z[:, :, None])[:, :, 0]
             yield kernel, portion[:, None] * plane
 

@@ -60,7 +60,7 @@ def coverage(model, draw, truth, n_seeds=20):
     return np.mean(covered)
 
 
-@pytest.mark.statistical
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 def test_coverage_with_defaults(regressor, case):
     truth = chance(GRID[:, 0]) if "0/1" in case else np.sin(6 * GRID[:, 0])
@@ -71,7 +71,7 @@ def test_coverage_with_defaults(regressor, case):
     assert model.weight_type_ == ("frequency" if case == "0/1 counts" else "sampling")
 
 
-@pytest.mark.statistical
+@pytest.mark.slow
 def test_coverage_with_precisions(regressor):
     model = regressor(weight_type="precision")
     assert 0.92 <= coverage(model, inverse_variances, np.sin(6 * GRID[:, 0]), 80) <= 0.98

@@ -100,7 +100,7 @@ def test_inspection_tools(rng):
     np.testing.assert_allclose(effect - effect[0], np.cos(np.arange(4)) - 1, atol=0.2)
 
 
-@pytest.mark.statistical
+@pytest.mark.slow
 def test_bands_are_narrow_and_cover(regressor):
     covered = []
     for seed in range(8):

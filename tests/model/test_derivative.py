@@ -44,7 +44,7 @@ def test_against_the_truth(regressor, order, n_features, settings, rng):
     np.testing.assert_allclose(pickle.loads(pickle.dumps(derivative)).predict(points), value)
 
 
-@pytest.mark.statistical
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "kind", ["plain", "serial", "groups", "period", "table", "cells", "straight"]
 )

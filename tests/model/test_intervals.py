@@ -10,7 +10,7 @@ from skvs.datasets import make_choi_hall
 from ..rules.test_stabilization import UNEVEN
 
 
-@pytest.mark.statistical
+@pytest.mark.slow
 def test_coverage_under_uneven_noise_and_density(regressor):
     pointwise, whole, widths = [], [], []
     for seed in range(60):
@@ -29,7 +29,7 @@ def test_coverage_under_uneven_noise_and_density(regressor):
     assert np.mean(widths) <= 4.3
 
 
-@pytest.mark.statistical
+@pytest.mark.slow
 def test_bands_widen_for_a_kink_and_not_for_a_bend():
     covered, multiples = [], []
     for seed in range(30):
@@ -46,7 +46,7 @@ def test_bands_widen_for_a_kink_and_not_for_a_bend():
     assert np.mean(multiples) <= 3.9
 
 
-@pytest.mark.statistical
+@pytest.mark.slow
 def test_coverage_with_two_features():
     pointwise, whole = [], []
     for seed in range(15):

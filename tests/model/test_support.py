@@ -24,7 +24,7 @@ def test_whole_measurements_are_no_counts():
     assert (low, high) == pytest.approx((-6, -6), abs=1e-3)
 
 
-@pytest.mark.statistical
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("rate", "size"),
     [

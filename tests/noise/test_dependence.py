@@ -137,7 +137,7 @@ def test_groups_that_tell_nothing(groups, rng):
     )
 
 
-@pytest.mark.statistical
+@pytest.mark.slow
 def test_coverage():
     covered = []
     for seed in range(12):

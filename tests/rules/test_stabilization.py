@@ -45,7 +45,7 @@ def test_the_flag_tells_the_truth(stabilizer):
     assert error[flag].max() < 0.025 and error[~flag].min() > 0.023
 
 
-@pytest.mark.statistical
+@pytest.mark.slow
 def test_constant_from_data_alone(stabilizer):
     ratios = []
     for seed in range(5):
