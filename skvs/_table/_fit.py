@@ -1,8 +1,10 @@
 """A fit on a table: its mean, variance and weights, at one window or with a levelled variance."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
+from joblib import Parallel, delayed
 from scipy import sparse
 
 from .._arrays import Array, blocks, evenly_spaced
@@ -10,19 +12,29 @@ from .._estimates._problem import Problem
 from .._lazy import lazy
 from .._model._fit import BIAS_ROWS, Errors, Fit
 from .._rules._plans import Plan
+from .._threads import one_blas_thread
 from ..kernels import GaussianKernel, shape_of
 from ..weights import Queries
 from ._levelling import BlendedPlan, level
 from ._problem import NeighborProblem
 from ._variance import Contrast, Variance
 
-# The queries whose planes' weights are held at once.
-_BLOCK = 1 << 14
+# The queries that a thread takes at once.
+_BLOCK = 1 << 11
 # Tuned on the coverage of tables. The step in position by which the planes' bias is judged; the
 # least squared bias, in variances; and the independent errors in one degree of freedom's maximum.
 _WIDENING, _LEAST_BIAS, _ERRORS_PER_FREEDOM = 0.7, 0.12, 40
 # A window that is narrowed by this much counts in full, however little the usual one does.
 _FULL_GATE = 0.8
+
+
+@one_blas_thread()
+def in_blocks(evaluate: Callable[[Array], Array], X: Array) -> Array:
+    """Evaluate blocks of queries, on as many threads as the estimator has set."""
+    if len(X) <= _BLOCK:
+        return evaluate(X)
+    jobs = (delayed(evaluate)(X[rows]) for rows in blocks(len(X), _BLOCK))
+    return np.concatenate(Parallel(require="sharedmem")(jobs))
 
 
 class NeighborFit(Fit):
@@ -40,18 +52,20 @@ class NeighborFit(Fit):
         return Variance(self.stages, self.sample, self.problem.model, self.noise)
 
     def mean(self, X: Array) -> Array:
-        return np.concatenate([self.contrast(X[rows])[0] for rows in blocks(len(X), _BLOCK)])
+        return in_blocks(lambda part: self.contrast(part)[0], X)
 
     def variance(self, X: Array) -> Array:
         return self.mean_and_variance(X)[1]
 
     def mean_and_variance(self, X: Array) -> tuple[Array, Array]:
-        mean, variance = np.empty(len(X)), np.empty(len(X))
-        for rows in blocks(len(X), _BLOCK):
-            mean[rows], contrast, kept = self.contrast(X[rows])
+        def evaluate(part: Array) -> Array:
+            mean, contrast, kept = self.contrast(part)
             # What the fence has cut off may have been right.
-            cut = (mean[rows] - self.stages.trend.coefficients[0]) * (1 / kept - 1)
-            variance[rows] = self.variance_of(contrast) + self.stages.trend.doubt(X[rows]) + cut**2
+            cut = (mean - self.stages.trend.coefficients[0]) * (1 / kept - 1)
+            doubt = self.stages.trend.doubt(part) + cut**2
+            return np.column_stack([mean, self.variance_of(contrast) + doubt])
+
+        mean, variance = in_blocks(evaluate, X).T.copy()
         return mean, variance
 
     def weights(self, X: Array) -> Array:
@@ -61,8 +75,8 @@ class NeighborFit(Fit):
 
     def queries(self, X: Array) -> Queries:
         at, position = np.clip(X, *self.sample.bounds), np.zeros(len(X))
-        for rows in blocks(len(X), _BLOCK) if isinstance(self.plan, BlendedPlan) else []:
-            position[rows] = self._local(X[rows], self.stages.trend.mean(X[rows]))[1]
+        if isinstance(self.plan, BlendedPlan):
+            position = in_blocks(lambda part: self._local(part, self.stages.trend.mean(part))[1], X)
         widening, share, gate = self._settings(position)
         return Queries(at, self.problem.bandwidth(widening, gate), share, X - at)
 

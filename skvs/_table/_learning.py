@@ -21,10 +21,12 @@ _SHAPE_BOUNDS = np.array([[-3.0, -1.2, 0.0], [4.0, 0.4, 1.0]])
 _PULL, _DAMPING = 0.15, 0.5
 # After so many steps the search is given up, unless the planes have reached this score, and this
 # multiple of a rival's error.
-_PATIENCE, _LEAST_SCORE, _BEHIND = 10, 2.5, 1.02
-# The score at which the planes count in full, per log of the rows; and what learning adds to a
-# score by chance.
-_FULL_SCORE, _OPTIMISM = 0.85, 4.0
+_PATIENCE, _LEAST_SCORE, _BEHIND = 10, 3.2, 1.02
+# The planes start to count at the first score, on many rows. They count in full at the second, per
+# log of the rows; or as they explain these shares of the rows that they learned from.
+_FIRST_SCORE, _FULL_SCORE, _BEYOND_CHANCE = 3.0, 0.85, (0.25, 0.45)
+# Turns take full steps with so many rows for each of their number. With fewer they follow the noise.
+_ROWS_PER_TURN = 50
 # How much of their past the mean slope and the mean squared slope keep.
 _MOMENTUM, _MEMORY = 0.7, 0.95
 # The steps that share one search for neighbours.
@@ -41,6 +43,7 @@ def learn_window(
     n_steps = round(effort * (_FEW_ROWS_STEPS + plenty * (_STEPS - _FEW_ROWS_STEPS)))
     # A slope of the log error, times this, is one of the log likelihood of all judged rows.
     count = judged.weight.sum() ** 2 / (judged.weight @ judged.weight) / 2
+    turn_step = _TURN_STEP * plenty * min(2 * size / (_ROWS_PER_TURN * len(block) ** 2), 1.0)
     steps, turns, ridge_block = _Adam(count), _Adam(count), np.append(0, block + 1)
     sizes = np.repeat([_SCALE_STEP, _RIDGE_STEP], [block[-1] + 1, block[-1] + 2])
     # Each row's first fit, by a window that has not learned from it, and its last.
@@ -61,14 +64,25 @@ def learn_window(
         change = rate * np.append(sizes, _SHAPE_STEPS) * steps(slope + _PULL / count * moved)
         moved += change
         scales, ridge, shape = np.split(change, [len(on_scales), -3])
-        turn = rate * plenty * _TURN_STEP * turns(slopes.metric + slopes.metric.T)
+        turn = rate * turn_step * turns(slopes.metric + slopes.metric.T)
         np.fill_diagonal(turn, scales[block])
         window = _moved(window, turn, ridge[ridge_block], shape)
     outcome = Outcome(replace(window, gate=1.0), Guesses(*last))
-    score = np.maximum(judged.score(Guesses(*first)), judged.score(outcome.guesses) - _OPTIMISM)
-    gate = float(ramp(score, 0.0, _FULL_SCORE * np.log(size + 10)))
+    gate = _gate(judged, Guesses(*first), outcome.guesses, plenty)
     # What was learned from noise is of no use to a window that levels the variance.
     return replace(outcome, window=outcome.window if gate else replace(start, gate=1.0)).gated(gate)
+
+
+def _gate(judged: Judged, first: Guesses, last: Guesses, plenty: float) -> float:
+    """Return how far the planes count, from each row's first fit and its last."""
+    full = _FULL_SCORE * np.log(len(judged) + 10)
+    unseen = ramp(np.array(judged.score(first)), plenty * _FIRST_SCORE, full)
+    own = judged[: len(last)]
+    explained = 1 - own.loss(last) / (own.weight @ own.errors**2 + 1e-300)
+    learned = ramp(explained, *_BEYOND_CHANCE) * ramp(
+        np.array(judged.score(last)), full, 1.5 * full
+    )
+    return float(np.maximum(unseen, learned))
 
 
 def _is_hopeless(judged: Judged, first: Guesses, rival: Guesses | None) -> bool:

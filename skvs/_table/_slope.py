@@ -2,29 +2,27 @@
 
 import numpy as np
 
-from .._arrays import Array, blocks
+from .._arrays import Array
 from .._model._slopes import Slope
 from ..kernels import shape_of
 from ..weights import Queries
-from ._fit import NeighborFit
+from ._fit import NeighborFit, in_blocks
 from ._variance import Contrast, scaled
 
 # Tuned on the derivative benchmark: the position on the path, for each order.
 _WIDENING = {1: 0.7, 2: 1.4}
 # And the step, in widths of what the fit resolves and at most. The planes are rough at short range.
 _STEP, _LONGEST_STEP = {1: 1.3, 2: 1.8}, {1: 0.15, 2: 0.2}
-_BLOCK = 1 << 12
 
 
 class NeighborSlope(Slope):
     _fit: NeighborFit
 
     def mean(self, X: Array) -> Array:
-        return np.concatenate([self._contrast(X[rows])[0] for rows in blocks(len(X), _BLOCK)])
+        return in_blocks(lambda part: self._contrast(part)[0], X)
 
     def variance(self, X: Array) -> Array:
-        contrasts = (self._contrast(X[rows])[1] for rows in blocks(len(X), _BLOCK))
-        return np.concatenate([self._fit.variance_of(contrast) for contrast in contrasts])
+        return in_blocks(lambda part: self._fit.variance_of(self._contrast(part)[1]), X)
 
     def mean_and_variance(self, X: Array) -> tuple[Array, Array]:
         return self.mean(X), self.variance(X)

@@ -3,14 +3,12 @@
 from dataclasses import dataclass
 
 import numpy as np
-from joblib import Parallel, delayed
 from scipy import sparse
 
 from .._arrays import Array, blocks
 from .._estimates._field import Field
 from .._lazy import lazy
 from .._theory._kernel_shape import KernelShape
-from .._threads import one_blas_thread
 from .._trend import Trend
 from ._embedding import Embedding
 from ._fence import Fence
@@ -45,7 +43,6 @@ class Stages:
         """Return where rows with this value of the trend lie among the neighbours."""
         return self.embedding(X, self.fence.clip(trend))
 
-    @one_blas_thread()
     def local_weights(
         self, at: Array, window: Window, share: float, shape: KernelShape | None, left_out: Array
     ) -> sparse.csr_array:
@@ -65,9 +62,7 @@ class Stages:
             return index, window.gate * planes.weights(share)
 
         parts = blocks(len(at), max(_BLOCK // (window.n_neighbors * at.shape[1]), 64))
-        solved = Parallel(require="sharedmem")(
-            delayed(solve)(at[rows], left_out[rows]) for rows in parts
-        )
+        solved = [solve(at[rows], left_out[rows]) for rows in parts]
         index, weights = map(np.vstack, zip(*solved, strict=True))
         entries = weights.ravel(), index.ravel(), np.arange(0, index.size + 1, index.shape[1])
         return sparse.csr_array(entries, (len(at), len(weight)))

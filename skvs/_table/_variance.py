@@ -93,7 +93,7 @@ class Variance:
         return np.hstack(parts) * weight
 
     def _independent(self, contrast: Contrast) -> Array:
-        local, (ratio, variance) = contrast.local, self._at_neighbors
+        local, variance = contrast.local, self._at_neighbors[1]
         smoothed, shared = self._smoothed(local)
         missed = self._columns(contrast) - smoothed
         total = np.square(missed @ self._root).sum(axis=1)
@@ -103,7 +103,7 @@ class Variance:
             # The columns are centred within these levels, so the two parts share next to nothing.
             through = self._through_levels(contrast)
             total += through.power(2) @ self._level_variance
-            total += 2 * (through * ((local * ratio).tocsr() @ self._neighbor_levels)).sum(axis=1)
+            total += 2 * (through * (self._times_ratio(local) @ self._neighbor_levels)).sum(axis=1)
         return total + self._model.offset_variance(contrast.terms)
 
     def _columns(self, contrast: Contrast) -> Array:
@@ -111,14 +111,18 @@ class Variance:
 
     def _smoothed(self, local: sparse.csr_array) -> tuple[Array, Array]:
         """Return s Ψ, and the same with each neighbour times its ratio of variance to weight."""
-        both = sparse.vstack([local, local * self._at_neighbors[0]], format="csr")
         if not local.nnz:
-            sums = np.zeros((both.shape[0], len(self._trend.inverse)))
-        elif len(self._stages.neighbors.weight) * len(self._trend.inverse) <= _MOST_KEPT:
+            return (np.zeros((local.shape[0], len(self._trend.inverse))),) * 2
+        both = sparse.vstack([local, self._times_ratio(local)], format="csr")
+        if len(self._stages.neighbors.weight) * len(self._trend.inverse) <= _MOST_KEPT:
             sums = both @ self._neighbor_columns
         else:
             sums = self._add_up_columns(both @ self._members)
         return sums[: local.shape[0]], sums[local.shape[0] :]
+
+    def _times_ratio(self, local: sparse.csr_array) -> sparse.csr_array:
+        data = local.data * self._at_neighbors[0][local.indices]
+        return sparse.csr_array((data, local.indices, local.indptr), local.shape)
 
     def _add_up_columns(self, weights: sparse.csr_array) -> Array:
         used, weights = np.unique(weights.indices), weights.tocsc()
@@ -161,7 +165,7 @@ class Variance:
 
     @lazy
     def _neighbor_columns(self) -> Array:
-        return self._add_up_columns(self._members)
+        return np.ascontiguousarray(self._add_up_columns(self._members))
 
     @lazy
     def _neighbor_levels(self) -> sparse.csr_array:
