@@ -8,7 +8,7 @@ from .._arrays import Array
 from .._trend import Trend, unseen_range
 
 # Tuned on the benchmark's long tails and mistyped values. See `Fence`.
-_USUAL, _DOUBTFUL, _FREE, _ROOM, _LEVERAGE = 1.5, 0.4, 0.25, 0.5, 1.0
+_USUAL, _DOUBTFUL, _FREE, _ROOM, _LEVERAGE = 0.4, 0.3, 0.25, 0.5, 1.0
 
 
 @dataclass(frozen=True)
