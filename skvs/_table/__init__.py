@@ -1,5 +1,6 @@
 """The automatic rule on tables: a trend, and local planes on the nearest neighbours."""
 
+from ._derivative import NeighborSlope
 from ._embedding import Block, Embedding
 from ._fence import Fence
 from ._fit import NeighborFit
@@ -8,7 +9,6 @@ from ._neighbors import Neighbors
 from ._planes import Window
 from ._problem import NeighborProblem
 from ._rule import choose_plan
-from ._slope import NeighborSlope
 from ._stages import Stages
 from ._tuning import local_pattern
 

@@ -8,12 +8,14 @@ from ._stages import Stages
 
 # The neighbours that are predicted, and the standard errors by which their error must rise.
 _JUDGED, _LEAST_RISE = 600, 3.5
+# In ranges of y. Smaller residuals are no sign of anything.
+_ROUNDING = 1e-6
 
 
 def used_features(stages: Stages) -> Array:
     window, neighbors, feature = stages.window, stages.neighbors, stages.embedding.feature
     used = np.zeros(len(stages.embedding.coordinates.knots), dtype=bool)
-    if not window.gate:
+    if not window.gate or np.std(neighbors.residuals) < _ROUNDING:
         return used
     own = np.random.default_rng(0).permutation(len(neighbors.weight))[:_JUDGED]
     points = neighbors.points[own]

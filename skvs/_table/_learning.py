@@ -6,8 +6,8 @@ import numpy as np
 from scipy import linalg
 
 from .._arrays import Array, ramp
+from ._gradient import error_slopes
 from ._planes import Window
-from ._slopes import error_slopes
 from ._trial import BATCH, Guesses, Judged, Outcome, Trial
 
 # All are tuned on the benchmarks of tables and shapes.
@@ -16,7 +16,7 @@ _STEPS, _FEW_ROWS_STEPS = 50, 25
 # The sizes of a step in the logarithms: of a scale, of a ridge, of the sharpness and the power (and
 # in `follows`); and that of a turn of the metric, which is noisier.
 _SCALE_STEP, _RIDGE_STEP, _SHAPE_STEPS, _TURN_STEP = 0.15, 0.3, np.array([0.15, 0.075, 0.045]), 0.02
-_SHAPE_BOUNDS = np.array([[-3.0, -1.2, 0.0], [4.0, 0.4, 1.0]])
+_SHAPE_BOUNDS = np.array([[-3.0, -1.2, 0.0], [7.0, 0.4, 1.0]])
 # In log likelihood: the pull toward the start, and the slope below which steps shorten.
 _PULL, _DAMPING = 0.15, 0.5
 # After so many steps the search is given up, unless the planes have reached this score, and this
@@ -25,7 +25,7 @@ _PATIENCE, _LEAST_SCORE, _BEHIND = 10, 3.2, 1.02
 # The planes start to count at the first score, on many rows. They count in full at the second, per
 # log of the rows; or as they explain these shares of the rows that they learned from.
 _FIRST_SCORE, _FULL_SCORE, _BEYOND_CHANCE = 3.0, 0.85, (0.25, 0.45)
-# Turns take full steps with so many rows for each of their number. With fewer they follow the noise.
+# Turns take full steps with so many rows for each of them. With fewer they follow the noise.
 _ROWS_PER_TURN = 50
 # How much of their past the mean slope and the mean squared slope keep.
 _MOMENTUM, _MEMORY = 0.7, 0.95

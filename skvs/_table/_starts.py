@@ -18,9 +18,9 @@ _FEWEST_ROWS, _SHARPEST = 100, 15.0
 # The rows that judge the starts, and those that are counted in cells.
 _JUDGED_ROWS, _COUNTED_ROWS = 768, 8000
 # For one, two and three coordinates together: the rows in a cell, and the coordinates tried.
-_ROWS_IN_CELL, _MOST_TRIED = 6, {1: 33, 2: 24, 3: 10}
+_ROWS_IN_CELL, _MOST_TRIED = {1: 2.5, 2: 4, 3: 5}, {1: 33, 2: 24, 3: 10}
 # A pattern in the cells is tried from so many standard deviations above chance on.
-_LEAST_PATTERN = 4.0
+_LEAST_PATTERN = {1: 1.5, 2: 3.0, 3: 3.5}
 
 
 def first_window(trial: Trial, claim: Array) -> Window:
@@ -34,8 +34,13 @@ def first_window(trial: Trial, claim: Array) -> Window:
     starts = [window((0.05 + 0.95 * claim / (claim.max() + 1e-300)) ** 0.25)]
     if len(trial.judged) >= _FEWEST_ROWS:
         starts.append(window(np.ones(size)))
-        for axes in _patterns(trial):
-            starts.append(window(np.where(np.isin(range(size), axes), 1, _ASIDE)))
+        for axes, side in _patterns(trial):
+            is_along = np.isin(range(size), axes)
+            starts.append(window(np.where(is_along, 1, _ASIDE)))
+            # And a window that is no larger than a cell.
+            narrow = window(np.where(is_along, 1, min(0.5 / side, _ASIDE)))
+            cells = _NEIGHBORS * side ** len(axes) / min(len(trial.judged), _COUNTED_ROWS)
+            starts.append(replace(narrow, sharpness=_SHARPNESS * cells ** (2 * _POWER / len(axes))))
     if judged.scatter.any():
         # A row's own ties may tell what no neighbour does.
         starts.append(replace(starts[0], sharpness=_SHARPEST, power=0.35))
@@ -51,14 +56,17 @@ def first_window(trial: Trial, claim: Array) -> Window:
     return starts[int(np.argmax(np.round(scores, 6)))]
 
 
-def _patterns(trial: Trial) -> list[tuple[int, ...]]:
-    """Return the one, the two and the three coordinates in whose cells the residuals agree most."""
+def _patterns(trial: Trial) -> list[tuple[tuple[int, ...], int]]:
+    """Return the one, the two and the three coordinates in whose cells the residuals agree most.
+
+    Each comes with its cells along one axis.
+    """
     judged, found = trial.judged[:_COUNTED_ROWS], []
     pull, points = judged.weight * judged.errors, judged.points[:, 1:].T
     rank = np.array([np.searchsorted(np.sort(x), x) for x in points]) / len(judged)
     for n_axes, most in _MOST_TRIED.items():
-        side = max(int((len(judged) / _ROWS_IN_CELL) ** (1 / n_axes)), 2)
-        place, best = (rank[:most] * side).astype(np.intp), _LEAST_PATTERN
+        side = max(int((len(judged) / _ROWS_IN_CELL[n_axes]) ** (1 / n_axes)), 2)
+        place, best = (rank[:most] * side).astype(np.intp), _LEAST_PATTERN[n_axes]
         for axes in combinations(range(len(place)), n_axes):
             cell = side ** np.arange(n_axes) @ place[list(axes)]
             total, squares, fourths = (np.bincount(cell, part) for part in (pull, pull**2, pull**4))
@@ -68,5 +76,5 @@ def _patterns(trial: Trial) -> list[tuple[int, ...]]:
             )
             if agreement > best:
                 best, chosen = agreement, tuple(axis + 1 for axis in axes)
-        found += [chosen] if best > _LEAST_PATTERN else []
+        found += [(chosen, side)] if best > _LEAST_PATTERN[n_axes] else []
     return found

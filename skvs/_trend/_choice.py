@@ -25,6 +25,9 @@ _FEW_ROWS, _UPDATES = (100, 1000), (10, 25)
 # With more columns than this they cost time: so many at first, and after terms were added.
 _MANY_COLUMNS, _COSTLY_UPDATES = 300, (12, 6)
 
+# On more rows, levels that mostly occur once get no effect.
+_FEWEST_NAMES = 30
+
 # Bounds on the work. The columns of all bends, of all pairs, and of one feature's levels.
 _BEND_COLUMNS, _PAIR_COLUMNS, _LEVEL_COLUMNS = 500, 400, 500
 _MOST_PAIRS, _MOST_FINE_PAIRS, _MOST_CROSSED_LEVELS = 8, 3, 12
@@ -39,7 +42,8 @@ def additive_terms(sample: Sample, n_waves: int) -> list[Term]:
         if (n_values := len(np.unique(x))) == 1:
             continue
         if sample.n_levels[feature]:
-            terms.append(Levels(feature, _commonest(sample, feature, _LEVEL_COLUMNS)))
+            levels = Levels(feature, _commonest(sample, feature, _LEVEL_COLUMNS))
+            terms += [levels] * (levels.size > 0)
             continue
         size = min(n_waves + n_waves // 3, n_values)
         if not sample.period[feature]:
@@ -101,7 +105,11 @@ def fit_trend(
 
 def _commonest(sample: Sample, feature: int, most: int) -> Array:
     """Number the levels from the commonest on, with −1 for the rest and for an unseen one."""
-    total = np.bincount(sample.X[:, feature].astype(np.intp), sample.weight)
+    code = sample.X[:, feature].astype(np.intp)
+    total, is_single = np.bincount(code, sample.weight), np.bincount(code, sample.count) < 1.5
+    if np.mean(is_single[code]) > 0.5 and len(code) > _FEWEST_NAMES:
+        # The column mostly names the rows, and its effects would take up all of y.
+        total *= ~is_single
     size, column = (
         min(int(np.count_nonzero(total)), most),
         np.full(sample.n_levels[feature] + 1, -1),
@@ -111,9 +119,11 @@ def _commonest(sample: Sample, feature: int, most: int) -> Array:
 
 
 def _with_many_levels(sample: Sample, terms: list[Term]) -> list[Term]:
-    feature, (fewest, most) = int(sample.n_levels.argmax()), _MANY_LEVELS
-    if sample.n_levels[feature] < fewest:
+    fewest, most = _MANY_LEVELS
+    features = [term.feature for term in terms if isinstance(term, Levels) and term.size >= fewest]
+    if not features:
         return terms
+    feature = max(features, key=sample.n_levels.__getitem__)
     many = ManyLevels(feature, _commonest(sample, feature, most))
     terms = [many if term.feature == feature else term for term in terms]
     # Each further column costs time for every one of these levels.

@@ -10,6 +10,8 @@ from ._terms import Inputs, Levels, Line, ManyLevels, Term
 
 # A term is reported when it explains this many noise variances, beyond its own freedom.
 _NOTABLE = 6.0
+# Without noise, this share of what all terms explain is rounding.
+_ROUNDING = 1e-9
 _BLOCK = 1 << 12
 
 
@@ -126,7 +128,7 @@ class Trend:
     @property
     def notable(self) -> Array:
         """Which terms explain more than chance would."""
-        return self.strength > _NOTABLE + self.freedom
+        return self.strength > _NOTABLE + self.freedom + _ROUNDING * self.strength.sum()
 
     def effects(self, bends: Array | bool = False) -> list[str]:
         """Return how each feature enters, given that these are known to bend."""

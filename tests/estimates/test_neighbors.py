@@ -8,12 +8,14 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import linalg, signal
+from sklearn.model_selection import KFold, cross_val_score
+from statsmodels.datasets import sunspots
 
 from skvs import ConvexCombination, LocalLinear, VSBandwidthCC, VSWeightingCC
+from skvs._table._gradient import error_slopes
 from skvs._table._neighbors import Neighbors
 from skvs._table._planes import Window
 from skvs._table._search import Search
-from skvs._table._slopes import error_slopes
 from skvs._table._trial import Judged, Trial
 
 
@@ -76,6 +78,26 @@ def test_the_spread_between_levels_counts_at_an_unseen_one(rng):
     model = ConvexCombination(categorical_features=[1]).fit(np.column_stack([x, code]), y)
     seen, unseen = model.predict([[0.5, 3], [0.5, 99]], return_std=True)[1]
     assert seen < 0.15 and 0.7 < unseen < 1.4
+
+
+def test_a_useless_column_leaves_the_sunspot_cycle(rng):
+    data = sunspots.load_pandas().data
+    X = np.column_stack([data["YEAR"], rng.random((len(data), 2))])
+    folds = KFold(shuffle=True, random_state=0)
+    assert cross_val_score(ConvexCombination(), X, data["SUNACTIVITY"], cv=folds).mean() > 0.8
+
+
+def test_a_column_that_names_the_rows_does_no_harm(rng):
+    X, y, truth = together(rng, 1500, n_features=3)
+    X = np.column_stack([X, np.arange(1500)])
+    model = ConvexCombination(categorical_features=[3]).fit(X[:1000], y[:1000])
+    assert error(model, X[1000:], truth[1000:]) < 0.12
+    assert model.feature_effects_["x3"] == "ignored"
+
+
+def test_a_plane_without_noise_is_reported_as_lines(rng):
+    X = rng.random((6000, 3))
+    assert set(ConvexCombination().fit(X, X @ [1, 2, 3]).feature_effects_.values()) == {"line"}
 
 
 def test_tied_rows_keep_what_only_they_show(rng):
