@@ -68,7 +68,7 @@ def level(
                 sign * (variance_of(here + share * move, points) / plan.target - 1)
                 for share in (0.5, 1.0)
             )
-            share, lacking = _best_share(lacking, middle, end)
+            share, lacking = _best_share(lacking, middle, end, widens=sign > 0)
             move = scaled(share, move)
             total = total + membership(points, np.ones(len(points)), size).tocsr() @ move
             position[points] += share * (rung - position[points])
@@ -77,12 +77,15 @@ def level(
     return total, position
 
 
-def _best_share(start: Array, middle: Array, end: Array) -> tuple[Array, Array]:
+def _best_share(start: Array, middle: Array, end: Array, widens: bool) -> tuple[Array, Array]:
     """Return how far to follow the parabola through three values toward 0, and its value there."""
     slope, bend = 3 * start - 4 * middle + end, 2 * (start - 2 * middle + end)
     divisor = slope + np.sqrt(np.maximum(slope**2 - 4 * bend * start, 0.0))
     root = 2 * start / np.maximum(divisor, 2 * start)
-    least = _SHORT_OF_LEAST * slope.clip(0.0) / np.maximum(2 * bend, 1e-100)
-    share = np.where(bend > 0, np.minimum(root, least), root * ramp(start - end, 0.0, _USEFUL))
+    if widens:
+        # The guard keeps rounding from deciding, where two windows are nearly the same.
+        share = np.minimum(root, _SHORT_OF_LEAST * slope.clip(0.0) / (2 * bend.clip(0.0) + 1e-4))
+    else:
+        share = root * ramp(start - end, 0.0, _USEFUL)
     share *= ramp(start, *_ONSET)
     return share, start - share * (slope - share * bend)

@@ -17,6 +17,8 @@ _FLAT_SHARE = 0.3
 # Of narrowed windows: the largest ridge on the value; the step from which they are plain, and their
 # ridge on the slopes then.
 _NARROW_RIDGE, _PLAIN_FROM, _PLAIN_RIDGE = 0.1, -2.0, 1.0
+# A step this small is none: it was left over from a position on the path.
+_ROUNDING = 1e-9
 
 
 @dataclass(frozen=True)
@@ -59,7 +61,7 @@ class Window:
     def widened(self, step: float) -> "Window":
         """Return the window on exp(`step`) times the neighbours."""
         ridge, window = self.ridge * np.exp(step), self
-        if step < 0:
+        if step < -_ROUNDING:
             # A window is narrowed only to raise the variance, which the ridge would hold down.
             ridge[0] = min(ridge[0], _NARROW_RIDGE) * np.exp(step)
         if step < _PLAIN_FROM:

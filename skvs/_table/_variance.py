@@ -35,8 +35,9 @@ class Contrast:
 
 def scaled(factor: Array, matrix: sparse.csr_array) -> sparse.csr_array:
     """Multiply each row by its factor."""
-    data = matrix.data * factor.repeat(np.diff(matrix.indptr))
-    return sparse.csr_array((data, matrix.indices, matrix.indptr), matrix.shape)
+    result = matrix.copy()
+    result.data *= factor.repeat(np.diff(matrix.indptr))
+    return result
 
 
 class Variance:
@@ -121,8 +122,9 @@ class Variance:
         return sums[: local.shape[0]], sums[local.shape[0] :]
 
     def _times_ratio(self, local: sparse.csr_array) -> sparse.csr_array:
-        data = local.data * self._at_neighbors[0][local.indices]
-        return sparse.csr_array((data, local.indices, local.indptr), local.shape)
+        result = local.copy()
+        result.data *= self._at_neighbors[0][local.indices]
+        return result
 
     def _add_up_columns(self, weights: sparse.csr_array) -> Array:
         used, weights = np.unique(weights.indices), weights.tocsc()
