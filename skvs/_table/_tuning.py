@@ -31,7 +31,7 @@ from ._trial import Judged, Trial
 
 # All are tuned on the benchmarks of tables and shapes.
 # The shares of the steps that a window takes: at first, after the refit, and on leaves.
-_FIRST_EFFORT, _SECOND_EFFORT, _POOLED_EFFORT = 0.65, 0.45, 0.35
+_FIRST_EFFORT, _SECOND_EFFORT, _POOLED_EFFORT = 0.65, 0.45, 0.7
 # The trend is fitted again if the planes explain this share of what it left, and hardly by a row's
 # own ties: those would hand the trend its own errors back.
 _WORTH_A_REFIT, _MOST_ECHO = 0.04, 0.05
