@@ -1,14 +1,19 @@
 """Array types, and the few array operations that several layers need."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
 
 import numpy as np
+from joblib import Parallel, delayed
 from numpy.typing import NDArray
+from scipy import sparse
 
 Array = NDArray[Any]
 
 # Rows per pass over long arrays: temporaries of this size stay in the processor's cache.
 CHUNK = 1 << 15
+# Entries in one block of dense weights.
+DENSE_BLOCK = 1 << 22
 
 
 def sort_with_order(values: Array) -> tuple[Array, Array]:
@@ -71,12 +76,12 @@ def evenly_spaced(size: int, most: int) -> Array:
     return np.linspace(0, size - 1, most).round().astype(np.intp)
 
 
-def weighted_quantile(values: Array, weights: Array, levels: Any) -> Any:
+def weighted_quantile(values: Array, weights: Array, shares: Any) -> Any:
     """Return quantiles that move continuously with the values and ignore the weights' scale."""
     order = np.argsort(values, kind="stable")
     ordered = weights[order]
     cumulative = np.cumsum(ordered)
-    return np.interp(levels, (cumulative - ordered / 2) / cumulative[-1], values[order])
+    return np.interp(shares, (cumulative - ordered / 2) / cumulative[-1], values[order])
 
 
 def ramp(value: Array, zero: float, one: float) -> Array:
@@ -110,3 +115,43 @@ def close_circle(x: Array, *tables: Array) -> list[Array]:
     """Repeat the first and last entries of tables over sorted `x`, one turn of length 1 away."""
     ends = [np.concatenate([table[-1:], table, table[:1]]) for table in tables]
     return [np.concatenate([x[-1:] - 1, x, x[:1] + 1]), *ends]
+
+
+def in_blocks(
+    evaluate: Callable[[slice], Array], size: int, step: int, threaded: bool = False
+) -> Array:
+    """Join what `evaluate` gives for slices of range(size), at most `step` long.
+
+    The estimator sets the number of threads, through joblib's configuration.
+    """
+    parts = blocks(size, max(step, 1))
+    if len(parts) < 2:
+        return evaluate(parts[0]) if parts else np.empty(0)
+    if threaded:
+        return np.concatenate(Parallel(require="sharedmem")(map(delayed(evaluate), parts)))
+    return np.concatenate(list(map(evaluate, parts)))
+
+
+def membership(owner: Array, weight: Array, size: int) -> sparse.csc_array:
+    """Return the matrix that adds up rows by their owner. A row with the owner −1 has none."""
+    places = owner.clip(0), np.arange(len(owner) + 1)
+    return sparse.csc_array((weight * (owner >= 0), *places), (size, len(owner)))
+
+
+class Bounds(NamedTuple):
+    low: Array
+    high: Array
+
+
+class Columnar:
+    """A dataclass of arrays with one entry a row, which can be indexed like one array."""
+
+    @property
+    def columns(self) -> list[Array]:
+        return list(vars(self).values())
+
+    def __getitem__(self, index: Array | slice) -> Self:
+        return type(self)(*(column[index] for column in self.columns))
+
+    def __len__(self) -> int:
+        return len(self.columns[0])

@@ -1,4 +1,4 @@
-"""An attribute that is computed when first read."""
+"""Values that are computed when first read."""
 
 from collections.abc import Callable
 from typing import Any, Generic, Self, TypeVar, overload
@@ -23,3 +23,24 @@ class lazy(Generic[Value]):
         if instance is None:
             return self
         return vars(instance).setdefault(self._compute.__name__, self._compute(instance))
+
+
+class Later(Generic[Value]):
+    """A part of a fitted model that costs time, and that the mean does not need.
+
+    A saved model holds its value, unless `is_saved` is false.
+    """
+
+    def __init__(self, compute: Callable[[], Value], is_saved: bool = True) -> None:
+        self._compute, self.is_saved = compute, is_saved
+
+    @classmethod
+    def known(cls, value: Value) -> "Later[Value]":
+        return cls(lambda: value)
+
+    @lazy
+    def value(self) -> Value:
+        value = self._compute()
+        # Lets go of what the computation needed.
+        self._compute = lambda: value
+        return value

@@ -1,6 +1,10 @@
-"""The warnings that skvs gives."""
+"""The warnings and errors of skvs's own."""
 
-__all__ = ["NoiseWarning"]
+__all__ = ["InfeasibleError", "NoiseWarning"]
+
+
+class InfeasibleError(ValueError):
+    """The weight λ(x) alone cannot make the variance constant on these data."""
 
 
 class NoiseWarning(UserWarning):

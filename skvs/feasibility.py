@@ -1,7 +1,6 @@
 """Tells whether the weight λ(x) alone can make the variance constant."""
 
 import copy
-import warnings
 from typing import Any, Self
 
 import numpy as np
@@ -12,34 +11,24 @@ from sklearn.utils.validation import check_is_fitted
 
 from ._arrays import Array
 from ._data._columns import column_names
-from ._estimates._problem import Problem
-from ._estimator._persistence import PersistentEstimator
-from ._estimator._settings import check_option
-from ._estimator._training import Route
-from ._estimator._validation import (
-    check_domain,
-    check_features,
-    check_no_gaps,
-    check_schema,
-    check_training_data,
-)
+from ._data._features import Features
+from ._estimator._base import TabularEstimator
+from ._estimator._posing import pose
+from ._estimator._settings import Settings, check_option
+from ._estimator._units import check_domain
+from ._rules._feasibility import Verdict, judge_feasibility
 from ._theory._skewing import weight_from_share
+from ._warnings import warn
 from .design import Design
-from .kernels import KERNEL_NAMES, Kernel, get_kernel, variance_curve
+from .exceptions import InfeasibleError
+from .kernels import Kernel, get_kernel, variance_factor
 
 __all__ = ["FeasibilityChecker", "InfeasibleError"]
 
 _DIAGNOSTICS = ("gamma", "skew_weight", "feasible")
-# log γ̂ from k rows has a variance of about 3/k: 2/k from the noise and 1/k from the density. An
-# extreme is taken to rest on a fifth of the rows at most.
-_LEAST_ERROR_TIMES_ROWS = 15.0
 
 
-class InfeasibleError(ValueError):
-    """The weight λ(x) alone cannot make the variance constant on these data."""
-
-
-class FeasibilityChecker(TransformerMixin, PersistentEstimator):
+class FeasibilityChecker(TransformerMixin, TabularEstimator):
     """Check whether max γ / min γ ≤ max V / min V, where γ(x) = σ²(x) / f(x).
 
     Only then can `VSWeightingCC` hold the variance constant with one bandwidth (Nishida's
@@ -100,6 +89,7 @@ class FeasibilityChecker(TransformerMixin, PersistentEstimator):
     (True, 1.3598, 1.5238)
     """
 
+    _fitted: Verdict
     _results = (
         "feasible_",
         "conclusive_",
@@ -150,19 +140,25 @@ class FeasibilityChecker(TransformerMixin, PersistentEstimator):
         self
             The fitted checker.
         """
-        kernel = get_kernel(self.kernel)
+        settings = Settings(
+            owner=type(self).__name__,
+            kernel=get_kernel(self.kernel),
+            oracle=self.oracle,
+            weight_type=self.weight_type,
+            categorical_features=self.categorical_features,
+            period=self.period,
+            domain=self.domain,
+        )
         check_option("output", self.output, ("passthrough", "diagnostics"))
         check_option("on_infeasible", self.on_infeasible, ("ignore", "warn", "raise"))
-        with self._draft() as draft:
-            features, target, weight = check_training_data(draft, X, y, sample_weight)
-            route = Route(kernel)
-            route.check_size(features, weight)
-            sample = route.sample(features, target, weight, check_schema(draft))
-            draft._judge(route.problem(draft, sample))
-            if not draft.feasible_ and self.on_infeasible == "raise":
-                raise InfeasibleError(draft.summary())
-            if not draft.feasible_ and self.on_infeasible == "warn":
-                warnings.warn(draft.summary(), UserWarning, stacklevel=2)
+        posed = pose(settings, X, y, sample_weight, None)
+        domain = check_domain(settings, posed.features, posed.problem.sample)
+        verdict = judge_feasibility(posed.problem, domain, posed.features.count)
+        if not verdict.feasible and self.on_infeasible == "raise":
+            raise InfeasibleError(verdict.summary())
+        if not verdict.feasible and self.on_infeasible == "warn":
+            warn(verdict.summary())
+        self._take_verdict(posed.features, verdict)
         return self
 
     def transform(self, X: ArrayLike) -> Any:
@@ -181,15 +177,17 @@ class FeasibilityChecker(TransformerMixin, PersistentEstimator):
         """
         check_is_fitted(self)
         if self.output == "passthrough":
-            features = check_features(self, X)
+            features = self._read(X)
             # Column names that `fit` did not see would contradict `get_feature_names_out`.
             is_frame = bool(column_names(X)) and hasattr(self, "feature_names_in_")
             # A copy, because set_output renames the columns of what it is given.
             return copy.copy(X) if is_frame or isinstance(X, np.ndarray) else features
         gamma, top, _ = self._gamma_at(X)
-        reached = (gamma <= top * (1 + 1e-9)) & (gamma * self.kernel_ratio_ >= top * (1 - 1e-9))
-        n_skewed = self._fitted["n_skewed"]
-        share = variance_curve(self._fitted["kernel"], n_skewed).invert(top / gamma)
+        reached = (gamma <= top * (1 + 1e-9)) & (
+            gamma * self._fitted.kernel_ratio >= top * (1 - 1e-9)
+        )
+        n_skewed = self._fitted.n_skewed
+        share = variance_factor(self._fitted.kernel, n_skewed).invert(top / gamma)
         return np.column_stack([gamma, weight_from_share(share, n_skewed), reached])
 
     def get_feature_names_out(self, input_features: ArrayLike | None = None) -> Array:
@@ -217,28 +215,7 @@ class FeasibilityChecker(TransformerMixin, PersistentEstimator):
             The text.
         """
         check_is_fitted(self)
-        verdict = "feasible" if self.feasible_ else "infeasible"
-        lines = [
-            f"Stabilizing the variance by weighting alone is {verdict}.",
-            f"Noise variance over density varies by a ratio of {self.gamma_ratio_:.2f}; "
-            f"the kernel can level a ratio of {self.kernel_ratio_:.2f}.",
-        ]
-        if not self.conclusive_:
-            low, high = self.gamma_ratio_range_
-            lines.append(
-                "The sample is too small to tell for sure: "
-                f"the true ratio could be anywhere from {low:.2f} to {high:.2f}."
-            )
-        if self.feasible_:
-            lines.append("VSWeightingCC can keep one bandwidth.")
-        else:
-            lines.append(
-                "Use VSBandwidthCC, or VSWeightingCC(on_infeasible='hybrid'), which vary the "
-                "bandwidth; or narrow the domain."
-            )
-            if self.feasible_kernels_:
-                lines.append(f"These kernels would do: {', '.join(self.feasible_kernels_)}.")
-        return "\n".join(lines)
+        return self._fitted.summary()
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -247,51 +224,14 @@ class FeasibilityChecker(TransformerMixin, PersistentEstimator):
 
     def _gamma_at(self, X: ArrayLike) -> tuple[Array, float, Array]:
         """Return γ at the rows, the largest γ that λ levels, and which rows are in the domain."""
-        features, state = self._gaps.fill(check_features(self, X)), self._fitted
+        values, verdict = self._features.gaps.fill(self._read(X)), self._fitted
         # One that a regressor made takes the gaps that this saw, and has no values for others.
-        for feature in range(self.n_features_in_):
-            check_no_gaps(self, features, feature, "γ")
-        wraps = state["period"] > 0
-        features = np.where(wraps, features % state["x_scale"], features)
-        gamma = state["gamma"]((features - state["x_centre"]) / state["x_scale"])
-        features = features[:, : self.n_features_in_]
-        inside = (features == np.clip(features, *self.domain_.T)).all(axis=1)
-        return gamma * state["gamma_unit"], state["level"] * state["gamma_unit"], inside
+        for feature in range(self._features.count):
+            self._features.check_no_gaps(values, feature, "γ")
+        gamma, inside = verdict.gamma_at(values)
+        return gamma, verdict.highest * verdict.gamma_unit, inside
 
-    def _judge(self, problem: Problem) -> None:
-        sample, curve = problem.sample, problem.curve
-        survey = problem.survey(check_domain(self, sample))
-        lowest, highest = float(survey.gamma.min()), float(survey.gamma.max())
-        self.gamma_ratio_, self.kernel_ratio_ = highest / lowest, curve.ratio
-        self.feasible_ = self.gamma_ratio_ <= curve.ratio
-
-        margin = 1.0
-        if problem.oracle is None:
-            extremes = survey.points[[survey.gamma.argmin(), survey.gamma.argmax()]]
-            errors = problem.gamma.error(np.clip(extremes, *survey.domain))
-            errors = np.maximum(errors, _LEAST_ERROR_TIMES_ROWS / sample.n_effective)
-            margin = float(np.exp(2 * np.sqrt(errors.sum())))
-        low, high = max(self.gamma_ratio_ / margin, 1.0), self.gamma_ratio_ * margin
-        self.gamma_ratio_range_ = (low, high)
-        self.conclusive_ = not low <= curve.ratio < high
-
-        unit = sample.y_scale * sample.y_scale * sample.volume
-        zeta_range = (curve.lowest * highest * unit, curve.highest * lowest * unit)
-        self.zeta_range_ = zeta_range if self.feasible_ else None
-        ratios = {
-            name: variance_curve(get_kernel(name), curve.n_features).ratio for name in KERNEL_NAMES
-        }
-        enough = [name for name in ratios if ratios[name] >= self.gamma_ratio_]
-        self.feasible_kernels_ = sorted(enough, key=lambda name: -ratios[name])
-        self.domain_ = (sample.x_centre + sample.x_scale * survey.domain).T[: self.n_features_in_]
-        self.weight_type_ = sample.weight_type
-        self._fitted: dict[str, Any] = {
-            "kernel": problem.kernel,
-            "n_skewed": curve.n_features,
-            "period": sample.period,
-            "gamma": problem.gamma,
-            "gamma_unit": unit,
-            "level": survey.level_range(curve)[0],
-            "x_centre": sample.x_centre,
-            "x_scale": sample.x_scale,
-        }
+    def _take_verdict(self, features: Features, verdict: Verdict) -> None:
+        self._adopt(
+            features, verdict, {name: getattr(verdict, name[:-1]) for name in self._results}
+        )

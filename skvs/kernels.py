@@ -11,7 +11,7 @@ from scipy import integrate, special
 from ._arrays import Array
 from ._lazy import lazy
 from ._theory._kernel_shape import EDGE_MARGIN, KernelShape, describe_shape
-from ._theory._skewing import VarianceCurve, share_from_weight, weight_from_share
+from ._theory._skewing import VarianceFactor, share_from_weight, weight_from_share
 
 __all__ = ["KERNEL_NAMES", "BetaKernel", "Kernel", "PowerKernel", "get_kernel"]
 
@@ -83,28 +83,30 @@ class Kernel:
         weight = np.asarray(skew_weight, dtype=float)
         if not np.all(weight >= 0):
             raise ValueError(f"skew_weight must be zero or more, got {skew_weight!r}.")
-        values = self._curve(n_features).exact(share_from_weight(weight.ravel(), n_features))
+        values = self._variance_factor(n_features).exact(
+            share_from_weight(weight.ravel(), n_features)
+        )
         return values.reshape(weight.shape) if weight.ndim else float(values[0])
 
     @property
     def skew_weight_min(self) -> float:
         """The λ at which V(λ) is smallest."""
-        return float(weight_from_share(self._curve(1).share_min, 1))
+        return float(weight_from_share(self._variance_factor(1).share_min, 1))
 
     @property
     def variance_factor_min(self) -> float:
         """The smallest V(λ)."""
-        return self._curve(1).lowest
+        return self._variance_factor(1).lowest
 
     @property
     def variance_factor_max(self) -> float:
         """The largest V(λ). For the named kernels it is the limit as λ grows."""
-        return self._curve(1).highest
+        return self._variance_factor(1).highest
 
     @property
     def variance_ratio(self) -> float:
         """The largest ratio max γ / min γ that the weight λ(x) alone can level."""
-        return self._curve(1).ratio
+        return self._variance_factor(1).ratio
 
     def _profile(self, t: Array) -> Array:
         """Return the unnormalized density anywhere. It may overwrite `t`."""
@@ -163,12 +165,12 @@ class Kernel:
         return describe_shape(self._profile, self._radius, self._reach, self.kappa2**0.5)
 
     @lazy
-    def _curves(self) -> dict[int, VarianceCurve]:
+    def _curves(self) -> dict[int, VarianceFactor]:
         return {}
 
-    def _curve(self, n_features: int) -> VarianceCurve:
+    def _variance_factor(self, n_features: int) -> VarianceFactor:
         if n_features not in self._curves:
-            self._curves[n_features] = VarianceCurve(
+            self._curves[n_features] = VarianceFactor(
                 self, self._reach, self.kappa2, self.kappa4, self.roughness, n_features
             )
         return self._curves[n_features]
@@ -309,9 +311,9 @@ def shape_of(kernel: Kernel) -> KernelShape:
     return kernel._shape
 
 
-def variance_curve(kernel: Kernel, n_features: int) -> VarianceCurve:
+def variance_factor(kernel: Kernel, n_features: int) -> VarianceFactor:
     """Return V as a function of the share. Internal, as is the result."""
-    return kernel._curve(n_features)
+    return kernel._variance_factor(n_features)
 
 
 def _power(base: Array, exponent: float) -> Array:

@@ -1,20 +1,16 @@
 """The four regressors. They are one linear smoother, and differ in how they pick h(x) and λ(x)."""
 
-import warnings
 from dataclasses import replace
 from typing import Any
 
 from numpy.typing import ArrayLike
 
-from ._estimates._problem import Problem
 from ._estimator._docs import with_shared_docs
+from ._estimator._fitting import FitResult
 from ._estimator._regressor import KernelRegressor
-from ._estimator._settings import check_option, check_skew_weight
-from ._estimator._validation import check_domain
-from ._rules._request import Request
-from ._theory._skewing import share_from_weight
+from ._estimator._settings import Settings, check_option, check_skew_weight
 from .design import Design
-from .feasibility import FeasibilityChecker, InfeasibleError
+from .feasibility import FeasibilityChecker
 from .kernels import Kernel
 
 __all__ = ["ConvexCombination", "LocalLinear", "VSBandwidthCC", "VSWeightingCC"]
@@ -85,9 +81,6 @@ class LocalLinear(KernelRegressor):
         self.period = period
         self.verbose = verbose
 
-    def _request(self, problem: Problem) -> Request:
-        return Request(share=0.0)
-
 
 @with_shared_docs
 class ConvexCombination(KernelRegressor):
@@ -130,8 +123,6 @@ class ConvexCombination(KernelRegressor):
     (0.15, (2,))
     """
 
-    _takes_plain_rules = True
-
     def __init__(
         self,
         *,
@@ -165,8 +156,13 @@ class ConvexCombination(KernelRegressor):
         self.period = period
         self.verbose = verbose
 
-    def _request(self, problem: Problem) -> Request:
-        return _constant_weight(self.skew_weight, problem)
+    def _settings(self) -> Settings:
+        return replace(
+            super()._settings(),
+            takes_plain_rules=True,
+            clip=_clips(self.boundary),
+            skew_weight=check_skew_weight(self.skew_weight),
+        )
 
 
 @with_shared_docs
@@ -256,8 +252,14 @@ class VSBandwidthCC(KernelRegressor):
         self.period = period
         self.verbose = verbose
 
-    def _request(self, problem: Problem) -> Request:
-        return _stabilizing(self, _constant_weight(self.skew_weight, problem), problem)
+    def _settings(self) -> Settings:
+        return replace(
+            super()._settings(),
+            clip=_clips(self.boundary),
+            skew_weight=check_skew_weight(self.skew_weight),
+            stabilization=_check_stabilization(self.stabilization),
+            domain=self.domain,
+        )
 
 
 @with_shared_docs
@@ -353,12 +355,20 @@ class VSWeightingCC(KernelRegressor):
         self.period = period
         self.verbose = verbose
 
-    def _request(self, problem: Problem) -> Request:
-        objective = check_option("objective", self.objective, ("mise", "variance"))
-        action = check_option("on_infeasible", self.on_infeasible, ("hybrid", "clip", "raise"))
-        request = Request(share=None, least_error=objective == "mise", widens=action != "clip")
-        request = _stabilizing(self, request, problem)
+    def _settings(self) -> Settings:
+        return replace(
+            super()._settings(),
+            clip=_clips(self.boundary),
+            skew_weight=check_option("objective", self.objective, ("mise", "variance")),
+            stabilization=_check_stabilization(self.stabilization),
+            domain=self.domain,
+            on_infeasible=check_option(
+                "on_infeasible", self.on_infeasible, ("hybrid", "clip", "raise")
+            ),
+        )
 
+    def _attributes(self, result: FitResult) -> dict[str, Any]:
+        assert result.verdict is not None
         checker = FeasibilityChecker(
             self.kernel,
             self.domain,
@@ -367,31 +377,13 @@ class VSWeightingCC(KernelRegressor):
             categorical_features=self.categorical_features,
             period=self.period,
         )
-        for name in set(self._columns) & vars(self).keys():
-            setattr(checker, name, getattr(self, name))
-        checker._judge(problem)
-        if not checker.feasible_ and action == "raise":
-            raise InfeasibleError(checker.summary())
-        if not checker.feasible_ and action == "clip":
-            message = "λ stops at its limits, so the variance is not constant everywhere.\n"
-            warnings.warn(message + checker.summary(), UserWarning, stacklevel=5)
-        self.feasibility_ = checker
-        return request
+        checker._take_verdict(result.features, result.verdict)
+        return {**result.attributes, "feasibility_": checker}
 
 
-def _constant_weight(skew_weight: str | float, problem: Problem) -> Request:
-    check_skew_weight(skew_weight)
-    if skew_weight == "mise":
-        return Request(problem.curve.share_mise, least_error=True)
-    if skew_weight == "variance":
-        return Request(problem.curve.share_min)
-    return Request(float(share_from_weight(float(skew_weight), problem.curve.n_features)))
+def _clips(boundary: str) -> bool:
+    return check_option("boundary", boundary, ("clip", "none")) == "clip"
 
 
-def _stabilizing(
-    estimator: VSBandwidthCC | VSWeightingCC, request: Request, problem: Problem
-) -> Request:
-    rule = check_option(
-        "stabilization", estimator.stabilization, ("exact", "asymptotic", "ceiling")
-    )
-    return replace(request, stabilization=rule, domain=check_domain(estimator, problem.sample))
+def _check_stabilization(stabilization: str) -> str:
+    return check_option("stabilization", stabilization, ("exact", "asymptotic", "ceiling"))

@@ -18,16 +18,18 @@ from skvs import (
     VSBandwidthCC,
     VSWeightingCC,
 )
-from skvs._estimator._format import FORMAT
+from skvs._saving._format import FORMAT
 from skvs.datasets import choi_hall_design
 from skvs.kernels import PowerKernel
 
 FOLDER = Path(__file__).parent / "saved"
+SAVED = {f"{path.parent.name}-{path.stem}": path for path in sorted(FOLDER.glob("*/*.pickle"))}
+EFFECTS = "ignored", "line", "levels", "curve"
 
 
-def outputs(model, X):
+def outputs(model, X, with_slopes=True):
     """Return everything that a fitted estimator says about some rows. Records stand for a frame."""
-    X = pd.DataFrame(X) if X.dtype.names else X
+    X = pd.DataFrame(X) if isinstance(X, np.ndarray) and X.dtype.names else X
     if isinstance(model, FeasibilityChecker):
         return {"transform": model.transform(X), "gamma_ratio": model.gamma_ratio_}
     found = {
@@ -36,6 +38,7 @@ def outputs(model, X):
     }
     if isinstance(model, Derivative):
         return found
+    slopes = outputs(model.derivative(), X) if with_slopes else {}
     # A model that keeps only a summary of its rows has no weights.
     with suppress(ValueError):
         found["weights"] = model.smoother_weights(X[:2])
@@ -44,8 +47,18 @@ def outputs(model, X):
         "prediction": model.predict_interval(X, kind="prediction"),
         "noise": model.noise_variance(X),
         "bandwidth_": model.bandwidth_,
+        "effects": [EFFECTS.index(effect) for effect in model.feature_effects_.values()],
+        **{f"slope_{name}": value for name, value in slopes.items()},
         **model.local_parameters(X),
     }
+
+
+def saved_and_found(path):
+    """Return what a saved model said when it was saved, and what it says now."""
+    with np.load(path.with_suffix(".npz")) as file:
+        saved = dict(file)
+    model, queries = pickle.loads(path.read_bytes()), saved.pop("queries")
+    return saved, outputs(model, queries, with_slopes="slope_pointwise" in saved)
 
 
 def fitted_models():
@@ -84,11 +97,20 @@ def fitted_models():
         ("planes_levelled", VSWeightingCC(), (crossed, ripples)),
         ("gaps", LocalLinear(), (np.where(wide < 0.15, np.nan, wide), smooth)),
         ("many_levels", LocalLinear(categorical_features=[1]), (shops, np.cos(shops).sum(axis=1))),
+        (
+            "kink",
+            ConvexCombination(),
+            (crossed[:, :1], 4 * abs(crossed[:, 0] - 0.4) + 0.1 * ripples),
+        ),
+        ("solved", VSWeightingCC(bandwidth=0.3), (wide, smooth)),
+        ("cells_levelled", VSBandwidthCC(bandwidth=0.4, algorithm="cells"), (wide, smooth)),
         ("checker", FeasibilityChecker(output="diagnostics"), (wide, smooth)),
     ]:
         queries = rng.uniform(-0.1, 1.1, (12, data[0].shape[1]))
         if data[0] is coded or data[0] is shops:
             queries[:, 1] = np.arange(12) % 4
+        if name == "planes":
+            queries[-1, 2] = np.nan
         yield name, model.fit(*data), queries
 
 

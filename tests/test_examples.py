@@ -4,8 +4,11 @@ import re
 import runpy
 from pathlib import Path
 
+import numpy as np
 import pytest
 from matplotlib import pyplot
+
+from skvs._estimator._base import TabularEstimator
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -28,9 +31,18 @@ def test_example(script, tmp_path, monkeypatch, capsys):
     [page for page in PAGES if BLOCK.search(page.read_text("utf-8"))],
     ids=lambda path: path.stem,
 )
-def test_code_in_the_docs(page, tmp_path, monkeypatch):
+def test_code_in_the_docs(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    names = {}
+    names, fitted, adopt = {}, [], TabularEstimator._adopt
+
+    def record(estimator, *state):
+        adopt(estimator, *state)
+        fitted.append(estimator)
+
+    monkeypatch.setattr(TabularEstimator, "_adopt", record)
     exec("\n".join(BLOCK.findall(page.read_text("utf-8"))), names)
     pyplot.close("all")
-    assert len(names) > 1
+    assert fitted, "the page fits no model"
+    assert not re.search(r"\b(nan|inf)\b", capsys.readouterr().out)
+    arrays = (value for value in names.values() if isinstance(value, np.ndarray))
+    assert all(np.isfinite(array).all() for array in arrays if array.dtype.kind == "f")

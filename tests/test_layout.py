@@ -1,4 +1,4 @@
-"""Imports point down the layers, and only `kernels` touches a kernel's private parts."""
+"""Imports point down the layers, routes keep to themselves, and so do kernels."""
 
 import ast
 import re
@@ -10,10 +10,11 @@ import skvs
 
 PACKAGE = Path(skvs.__file__).parent
 MODULES = sorted(path for path in PACKAGE.rglob("*.py") if path != PACKAGE / "__init__.py")
+ROUTES = "_curve", "_table", "_product", "_cells"
 LAYERS = (
-    "displays simulation regressors feasibility datasets _estimator _noise _table _model _rules "
-    "_estimates _trend design weights kernels _data _theory exceptions "
-    "_progress _threads _lazy _arrays"
+    "displays simulation regressors feasibility datasets _estimator _saving _cells _product _table "
+    "_curve _rules _model _noise _fields _trend design weights kernels _data _theory exceptions "
+    "_warnings _progress _threads _lazy _arrays"
 )
 
 
@@ -23,7 +24,16 @@ def test_imports_point_down(path):
     below, source = layers[layers.index(parts[0]) :], path.read_text("utf-8")
     for node in ast.walk(ast.parse(source)):
         if isinstance(node, ast.ImportFrom) and node.level == len(parts):
-            assert (node.module or node.names[0].name).split(".")[0] in below
+            layer, _, module = (node.module or node.names[0].name).partition(".")
+            assert layer in below and not (module and layer in ROUTES)
         elif isinstance(node, ast.ImportFrom) and not node.level:
             assert not node.module.startswith("skvs")
     assert parts[0] == "kernels" or not re.search(r"kernel\)?\._[a-z]", source)
+
+
+def test_only_the_chooser_and_the_saved_formats_name_a_route():
+    routes = re.compile(r"\b(Curve|Table|Product|Level|Cell)(Problem|Fit)\b")
+    for path in MODULES:
+        source, is_inside = path.read_text("utf-8"), path.parent.name in (*ROUTES, "_saving")
+        assert is_inside or path.name == "_routes.py" or not routes.search(source), path
+        assert not re.search(rf"isinstance\(.*{routes.pattern}", source), path

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.exceptions import NotFittedError
 from statsmodels.nonparametric.kernel_regression import KernelReg
 
-import skvs._estimator._regressor
+import skvs._estimator._fitting
 from skvs import (
     ConvexCombination,
     Design,
@@ -184,7 +184,7 @@ def test_an_interrupted_fit_leaves_the_estimator_as_it_was(regressor, monkeypatc
     def interrupt(*args):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(skvs._estimator._regressor, "make_fit", interrupt)
+    monkeypatch.setattr(skvs._estimator._fitting, "_attributes", interrupt)
     for model in (fitted, fresh):
         with pytest.raises(KeyboardInterrupt):
             model.fit(*surface(50, 2)[:2])

@@ -74,8 +74,8 @@ def _bin_starts(x: Array, most: int) -> Array:
         return np.arange(len(x))
     rows = evenly_spaced(len(x), 64 * most)
     position = (rows / (len(x) - 1) + (x[rows] - x[0]) / (x[-1] - x[0])) / 2
-    levels = (np.arange(1, most) + _EDGE_SHIFT) / most
-    starts = np.ceil(np.interp(levels, position, rows)).astype(np.intp)
+    shares = (np.arange(1, most) + _EDGE_SHIFT) / most
+    starts = np.ceil(np.interp(shares, position, rows)).astype(np.intp)
     return np.unique(np.append(0, starts))
 
 

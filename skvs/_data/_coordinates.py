@@ -18,8 +18,8 @@ _ANCHORS = 11
 _MOST_LEVELS, _LEAST_SHARE = 48, 0.005
 # A table's long tails are drawn in from this multiple of the span of the central 80% on.
 _TAIL_START = 1.2
-# The stretch at either end whose slope goes on past it.
-_END = 0.05
+# In that span the distinct values have this weight, since most rows may hold one of them.
+_DISTINCT_SHARE = 0.3
 
 
 @dataclass(frozen=True)
@@ -30,6 +30,8 @@ class Coordinates:
     values: list[Array]
     n_levels: Array
     period: Array
+    # The stretch at either end whose slope goes on past it.
+    end: float = 0.05
 
     def warp(self, feature: int, x: Array) -> Array:
         knots, values = self.knots[feature], self.values[feature]
@@ -43,8 +45,8 @@ class Coordinates:
         past = x - np.clip(x, knots[0], knots[-1])
         if not past.any():
             return past
-        inner = np.interp([_END, 1 - _END], values, knots)
-        return past * _END / np.where(past < 0, inner[0] - knots[0], knots[-1] - inner[1])
+        inner = np.interp([self.end, 1 - self.end], values, knots)
+        return past * self.end / np.where(past < 0, inner[0] - knots[0], knots[-1] - inner[1])
 
     def indicators(self, feature: int, x: Array, most: int | None = None) -> Array:
         """Return a centred column for each common level. An unseen level is zero in all."""
@@ -60,12 +62,8 @@ class Coordinates:
         )
 
 
-def find_table_coordinates(sample: Sample) -> Coordinates:
-    """Return coordinates in which a few far rows take up little room."""
-    return find_coordinates(sample, short_tails=True)
-
-
 def find_coordinates(sample: Sample, warped: bool = True, short_tails: bool = False) -> Coordinates:
+    """With `short_tails`, a few far rows take up little room."""
     knots, values = [], []
     for column, n_levels, period in zip(sample.X.T, sample.n_levels, sample.period, strict=True):
         x, at = np.unique(column, return_inverse=True)
@@ -86,8 +84,7 @@ def find_coordinates(sample: Sample, warped: bool = True, short_tails: bool = Fa
 
 
 def _with_short_tails(x: Array, share: Array) -> tuple[Array, Array]:
-    # The distinct values have a say, since most rows may hold one of them.
-    low, middle, high = weighted_quantile(x, share + 0.3 / len(x), [0.1, 0.5, 0.9])
+    low, middle, high = weighted_quantile(x, share + _DISTINCT_SHARE / len(x), [0.1, 0.5, 0.9])
     scale = _TAIL_START * (high - low)
     knots, values = _toward_ranks(np.arcsinh((x - middle) / scale), share, _RANK_SHARE, True)
     return np.concatenate([x[:1], middle + scale * np.sinh(knots[1:-1]), x[-1:]]), values
@@ -99,7 +96,7 @@ def _toward_ranks(x: Array, share: Array, most: float, curved: bool = False) -> 
     pull = most * ramp(np.abs(rank - even).max(), *_UNEVEN)
     if not (pull or curved):
         return x[[0, -1]], np.array([0.0, 1.0])
-    levels = np.linspace(0, 1, _ANCHORS)
-    anchors = np.interp(levels, even + pull * (rank - even), x)
+    steps = np.linspace(0, 1, _ANCHORS)
+    anchors = np.interp(steps, even + pull * (rank - even), x)
     fine = np.linspace(0, 1, 32 * (_ANCHORS - 1) + 1)
-    return interpolate.PchipInterpolator(levels, anchors)(fine), fine
+    return interpolate.PchipInterpolator(steps, anchors)(fine), fine

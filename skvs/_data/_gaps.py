@@ -5,10 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._arrays import Array
-from ._sample import Sample, Schema
-
-# The values of a column over which a fit is averaged.
-_N_STAND_INS = 32
+from ._sample import RawRows, Sample, Schema
 
 
 @dataclass(frozen=True)
@@ -21,6 +18,8 @@ class Gaps:
     features: Array
     values: Array
     marked: Array
+    # The values of a column over which a fit is averaged, at a gap that `fit` has not seen.
+    n_stand_ins: int = 32
 
     def fill(self, X: Array) -> Array:
         """Return the columns that the model sees. Other features keep their gaps."""
@@ -48,14 +47,15 @@ class Gaps:
 NO_GAPS = Gaps(np.empty(0, dtype=np.intp), np.empty(0), np.empty(0, dtype=bool))
 
 
-def find_gaps(X: Array, weight: Array | None, n_levels: Array) -> Gaps:
-    X = X if weight is None else X[weight > 0]
+def find_gaps(rows: RawRows, n_levels: Array) -> Gaps:
+    rows = rows.counted
+    X = rows.X
     features = np.flatnonzero(np.isnan(X.min(axis=0)))
     values, marked = n_levels[features].astype(float), n_levels[features] == 0
     for index in np.flatnonzero(marked):
         x = X[:, features[index]]
         if (known := ~np.isnan(x)).any():
-            mass = np.ones(len(x)) if weight is None else weight[weight > 0] / weight.max()
+            mass = rows.weights / rows.weights.max()
             values[index] = _quantiles(x[known], mass[known], np.array([0.5]))[0]
     return Gaps(features, values, marked)
 
@@ -85,24 +85,24 @@ class StandIns:
         return self.mean(mean), self.mean(variance) + self.spread(mean)
 
 
-def stand_in(points: Array, sample: Sample) -> StandIns:
+def stand_in(points: Array, sample: Sample, n_stand_ins: int) -> StandIns:
     """Fill the gaps of some points with evenly spaced quantiles of the sample's columns."""
     if not np.isnan(points.min()):
         return StandIns(points)
-    count = np.where(np.isnan(points).any(axis=1), _N_STAND_INS, 1)
+    count = np.where(np.isnan(points).any(axis=1), n_stand_ins, 1)
     points = points.repeat(count, axis=0)
     turn = np.arange(len(points)) - (np.cumsum(count) - count).repeat(count)
     for feature in np.flatnonzero(np.isnan(points).any(axis=0)):
         # In another order for each feature, so that two gaps are filled independently.
-        levels = (np.random.default_rng(feature).permutation(_N_STAND_INS) + 0.5) / _N_STAND_INS
+        shares = (np.random.default_rng(feature).permutation(n_stand_ins) + 0.5) / n_stand_ins
         missing = np.isnan(points[:, feature])
-        points[missing, feature] = _quantiles(sample.X[:, feature], sample.weight, levels)[
+        points[missing, feature] = _quantiles(sample.X[:, feature], sample.weight, shares)[
             turn[missing]
         ]
     return StandIns(points, count)
 
 
-def _quantiles(x: Array, weight: Array, levels: Array) -> Array:
+def _quantiles(x: Array, weight: Array, shares: Array) -> Array:
     """Return quantiles that are values of x, and are the same for weights as for repeated rows."""
     order = np.argsort(x)
-    return x[order[np.searchsorted(np.cumsum(weight[order]) / weight.sum(), levels - 1e-10)]]
+    return x[order[np.searchsorted(np.cumsum(weight[order]) / weight.sum(), shares - 1e-10)]]

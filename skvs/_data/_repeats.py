@@ -4,13 +4,14 @@ An *atom* is a distinct pair (x, y), with the total weight of its copies. Judgin
 makes weights equal repeated rows.
 """
 
-import warnings
 from dataclasses import dataclass, replace
 from fractions import Fraction
+from typing import Self
 
 import numpy as np
 
 from .._arrays import Array, run_lengths, run_starts, sort_with_order
+from .._warnings import warn
 
 WEIGHT_TYPES = ("auto", "frequency", "precision")
 # Counts start near 1. Weights that were only rounded, to 0.01 say, start at many times their step.
@@ -33,6 +34,13 @@ class Repeats:
     variance_mass: Array
     tuning_mass: Array
     noise_mass: Array
+
+    @classmethod
+    def summed(cls, weight: Array, *scatter_and_masses: Array) -> Self:
+        """Return the sums alone, without the rows behind them."""
+        return cls(
+            1.0, np.empty(0, dtype=np.intp), np.empty(0), np.empty(0), weight, *scatter_and_masses
+        )
 
 
 @dataclass(frozen=True)
@@ -132,12 +140,10 @@ def _counting_step(given: Array, largest: float, atoms: _Atoms, weight_type: str
     if weight_type != "frequency" and not _are_whole(given):
         return None
     if weight_type == "auto":
-        warnings.warn(
+        warn(
             "y is discrete and X is tied, so whole weights are taken as counts of observations. "
             "These look like survey weights, for which the intervals would be far too narrow. If "
-            "they are, divide them by their mean. If they are counts, set weight_type='frequency'.",
-            UserWarning,
-            stacklevel=2,
+            "they are, divide them by their mean. If they are counts, set weight_type='frequency'."
         )
     return step
 

@@ -8,8 +8,9 @@ from typing import Protocol
 import numpy as np
 from joblib import Parallel, delayed
 
-from .._arrays import Array
-from ._sample import Sample
+from .._arrays import Array, blocks
+from ._repeats import Repeats
+from ._sample import RawRows, Sample
 
 # Rows in a chunk: its columns of a trend then take some tens of megabytes.
 CHUNK_ROWS = 1 << 14
@@ -19,39 +20,7 @@ SEARCHED_ROWS = 20_000
 MOST_STORED_ROWS = 250_000
 
 
-@dataclass(frozen=True)
-class Chunk:
-    """Some rows in standard units. The attributes are those of `Sample`."""
-
-    X: Array
-    y: Array
-    weight: Array
-    scatter: Array
-    variance_mass: Array
-    tuning_mass: Array
-    noise_mass: Array
-    # As in the noise model. The first two masses already hold it.
-    inflation: Array
-
-    @classmethod
-    def like(cls, sample: Sample, X: Array, y: Array, weight: Array) -> "Chunk":
-        """Bring rows in the caller's units into those of a subsample of them."""
-        unit = sample.repeats.unit if sample.repeats else 1.0
-        weight, ones = weight / unit, np.ones(len(y))
-        counts = np.allclose(sample.tuning_mass, sample.variance_mass)
-        masses = {
-            "sampling": (weight**2, weight**2, weight),
-            "frequency": (weight / unit, weight / unit if counts else weight**2, weight),
-            "precision": (weight, weight, ones),
-        }[sample.weight_type]
-        y = (y - sample.y_centre) / sample.y_scale
-        return cls(sample.standardize(X), y, weight, 0 * ones, *masses, ones)
-
-    def __getitem__(self, rows: slice) -> "Chunk":
-        return Chunk(*(column[rows] for column in vars(self).values()))
-
-
-Measure = Callable[[Chunk], list[Array]]
+Measure = Callable[[Sample], list[Array]]
 
 
 class Rows(Protocol):
@@ -59,20 +28,45 @@ class Rows(Protocol):
         """Return the sums of what `measure` gives for chunks of at most `size` rows."""
 
 
+@dataclass(frozen=True)
 class SampleRows:
     """The rows of a sample, added up on threads but always in the same order."""
 
-    def __init__(self, sample: Sample, inflation: Array | float = 1.0) -> None:
-        masses = sample.variance_mass, sample.tuning_mass
-        if np.any(inflation != 1):
-            masses = inflation * masses[0], inflation * masses[1]
-        columns = sample.X, sample.y, sample.weight, sample.scatter, *masses, sample.noise_mass
-        self._all = Chunk(*columns, np.broadcast_to(inflation, len(sample.y)))
+    sample: Sample
+    # As in the noise model.
+    inflation: Array | float = 1.0
 
     def add_up(self, measure: Measure, size: int = CHUNK_ROWS) -> list[Array]:
-        starts = range(0, len(self._all.y), size)
-        jobs = (delayed(measure)(self._all[start : start + size]) for start in starts)
+        jobs = (delayed(measure)(self._chunk(rows)) for rows in blocks(len(self.sample.y), size))
         return add_parts(Parallel(require="sharedmem", return_as="generator")(jobs))
+
+    def _chunk(self, rows: slice) -> Sample:
+        sample, inflation = self.sample, np.broadcast_to(self.inflation, len(self.sample.y))[rows]
+        repeats = Repeats.summed(
+            sample.weight[rows],
+            sample.scatter[rows],
+            inflation * sample.variance_mass[rows],
+            inflation * sample.tuning_mass[rows],
+            sample.noise_mass[rows],
+        )
+        return replace(sample, X=sample.X[rows], y=sample.y[rows], repeats=repeats)
+
+
+def chunk_like(sample: Sample, rows: RawRows) -> Sample:
+    """Bring some of the caller's rows into the units of a subsample of them. They stay unsorted."""
+    unit = sample.repeats.unit if sample.repeats else 1.0
+    weight = rows.weights / unit
+    counts = np.allclose(sample.tuning_mass, sample.variance_mass)
+    masses = {
+        "sampling": (weight**2, weight**2, weight),
+        "frequency": (weight / unit, weight / unit if counts else weight**2, weight),
+        "precision": (weight, weight, np.ones(len(weight))),
+    }[sample.weight_type]
+    y, repeats = (
+        (rows.y - sample.y_centre) / sample.y_scale,
+        Repeats.summed(weight, 0 * weight, *masses),
+    )
+    return replace(sample, X=sample.standardize(rows.X), y=y, repeats=repeats)
 
 
 def add_parts(parts: Iterable[list[Array]]) -> list[Array]:

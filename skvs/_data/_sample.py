@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._arrays import Array, evenly_spaced, run_starts, sort_with_order, weighted_quantile
+from .._arrays import Array, Bounds, evenly_spaced, run_starts, sort_with_order, weighted_quantile
 from .._lazy import lazy
 from ._repeats import Repeats, discount, lone_rows, merge_repeats
 
@@ -23,6 +23,32 @@ _NEAR_BY_CHANCE = 1e-4
 _TURN_DIGITS = 11
 # The centre only guards against rounding, so it need not look at more rows.
 _CENTRED_ROWS = 5001
+
+
+@dataclass(frozen=True)
+class RawRows:
+    """The caller's rows as numbers, in their own units and order."""
+
+    X: Array
+    y: Array
+    weight: Array | None = None
+
+    def __getitem__(self, rows: Array | slice) -> "RawRows":
+        return RawRows(
+            self.X[rows], self.y[rows], None if self.weight is None else self.weight[rows]
+        )
+
+    def __len__(self) -> int:
+        return len(self.y)
+
+    @property
+    def weights(self) -> Array:
+        return np.ones(len(self.y)) if self.weight is None else self.weight
+
+    @property
+    def counted(self) -> "RawRows":
+        """Those of positive weight. The others may hold anything."""
+        return self if self.weight is None or self.weight.all() else self[self.weight > 0]
 
 
 @dataclass(frozen=True)
@@ -107,11 +133,11 @@ class Sample:
         return math.prod(self.x_scale.tolist())
 
     @lazy
-    def bounds(self) -> tuple[Array, Array]:
+    def bounds(self) -> Bounds:
         """The smallest and the largest value of each feature. An unseen level has the code −1."""
         low, high = self.X[[0, -1]] if self.is_curve else (self.X.min(axis=0), self.X.max(axis=0))
         low = np.where(self.n_levels > 0, -1.0, np.where(self.period > 0, 0.0, low))
-        return low, np.where(self.period > 0, self.period, high)
+        return Bounds(low, np.where(self.period > 0, self.period, high))
 
     @property
     def observations(self) -> Array:
@@ -131,13 +157,13 @@ class Sample:
         """Return the sum of squares among the ties at each distinct row, and its freedom."""
         return self.scatter / self.weight * self.precision, np.maximum(self.count - 1, 0.0)
 
-    def quantiles(self, levels: list[float]) -> Array:
-        """Return weighted quantiles, with one row a level and one column a feature."""
+    def quantiles(self, shares: list[float]) -> Array:
+        """Return weighted quantiles, with one row a share and one column a feature."""
         if self.is_curve and not self.repeats:
-            rank = np.clip(np.array(levels) * len(self.y) - 0.5, 0, len(self.y) - 1)[:, None]
+            rank = np.clip(np.array(shares) * len(self.y) - 0.5, 0, len(self.y) - 1)[:, None]
             below = np.minimum(rank[:, 0].astype(np.intp), len(self.y) - 2)
             return self.X[below] + (rank - below[:, None]) * (self.X[below + 1] - self.X[below])
-        return np.column_stack([weighted_quantile(x, self.weight, levels) for x in self.X.T])
+        return np.column_stack([weighted_quantile(x, self.weight, shares) for x in self.X.T])
 
     def standardize(self, X: Array) -> Array:
         """Convert rows from the caller's units."""
@@ -160,13 +186,12 @@ class Schema:
     period: Array
 
 
-def build_sample(
-    X: Array, y: Array, weight: Array | None, schema: Schema, trust: Array | None = None
-) -> Sample:
+def build_sample(rows: RawRows, schema: Schema, trust: Array | None = None) -> Sample:
     """Bring validated data into canonical form. The arguments are left as they are.
 
     A row with less than full `trust` counts as that part of an observation.
     """
+    X, y, weight = rows.X, rows.y, rows.weight
     n_rows, weight_type = len(y), schema.weight_type
     kept = None
     if weight is not None or trust is not None:

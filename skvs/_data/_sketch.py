@@ -1,34 +1,27 @@
 """What a pass can keep of rows that are never in one place: a subsample, or a curve's cells."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from .._arrays import Array, mesh_over
 from ._repeats import Repeats
-from ._rows import Chunk, Rows, landmarks
-from ._sample import Sample
+from ._rows import Rows, landmarks
+from ._sample import RawRows, Sample
 
 # One feature is summed in this many cells. Each is at most twice its share of the range wide.
 CURVE_CELLS = 1 << 15
 
 
-@dataclass(frozen=True)
-class Sketch:
-    """The distinct rows (X, y) of least hash, with the total weight of their copies.
+def sketch_rows(n_levels: Array, size: int, *parts: RawRows) -> RawRows:
+    """Return the distinct rows (X, y) of least hash, with the total weight of their copies.
 
-    They are the same whatever the order of the rows, and however these are split.
+    They are the same whatever the order of the rows, and however these are split and sketched.
     """
-
-    rows: Array
-    weight: Array
-    n_rows: int
-
-
-def sketch_rows(n_levels: Array, size: int, X: Array, y: Array, weight: Array) -> Sketch:
+    X, y, weight = map(np.concatenate, zip(*((p.X, p.y, p.weights) for p in parts), strict=True))
     if not len(y):
-        return Sketch(np.column_stack([X, y]), weight, 0)
+        return RawRows(X, y, weight)
     key = np.zeros(len(y), dtype=np.uint64)
     for column in (*X.T, y):
         # The mixing step of SplitMix64 (Steele, Lea and Flood, 2014).
@@ -40,34 +33,28 @@ def sketch_rows(n_levels: Array, size: int, X: Array, y: Array, weight: Array) -
     starts = np.flatnonzero(np.append(True, np.diff(key[order]) != 0))
     distinct, total = order[starts], np.add.reduceat(weight[order], starts)
     kept = np.union1d(np.arange(min(size, len(starts))), landmarks(X[distinct], n_levels))
-    return Sketch(np.column_stack([X[distinct[kept]], y[distinct[kept]]]), total[kept], len(y))
+    return RawRows(X[distinct[kept]], y[distinct[kept]], total[kept])
 
 
-def merge_sketches(n_levels: Array, size: int, *parts: Sketch) -> Sketch:
-    rows, weight = np.vstack([p.rows for p in parts]), np.concatenate([p.weight for p in parts])
-    merged = sketch_rows(n_levels, size, rows[:, :-1], rows[:, -1], weight)
-    return replace(merged, n_rows=sum(part.n_rows for part in parts))
-
-
-def curve_cells(some: Sample, rows: Rows) -> Sample:
+def curve_cells(subsample: Sample, rows: Rows) -> Sample:
     """Return a sample in which the rows of each narrow cell are tied at their mean x."""
-    x = some.X[:, 0]
+    x = subsample.X[:, 0]
     # The ends get cells of their own, so that the range stays what it is.
     edges = np.union1d(mesh_over(x, CURVE_CELLS)[1:], np.nextafter(x[0], np.inf))
     sums = rows.add_up(partial(_cell_sums, edges), 8 * CURVE_CELLS)[0]
     filled = np.flatnonzero(sums[0] > 0)
     weight, at, y, squares, *masses = sums[:, filled]
     at, y = (at / weight + np.append(x[0], edges)[filled]), y / weight
-    old = some.repeats
-    group, row_y = (old.group, old.row_y) if old else (np.arange(len(x)), some.y)
+    old = subsample.repeats
+    group, row_y = (old.group, old.row_y) if old else (np.arange(len(x)), subsample.y)
     cell = np.searchsorted(filled, np.searchsorted(edges, x[group], side="right"))
     rows_kept = cell.clip(max=len(y) - 1), old.row_weight if old else np.ones(len(x)), row_y
     scatter = np.maximum(squares - weight * y**2, 0.0)
     repeats = Repeats(old.unit if old else 1.0, *rows_kept, weight, scatter, *masses)
-    return replace(some, X=at[:, None], y=y, repeats=repeats)
+    return replace(subsample, X=at[:, None], y=y, repeats=repeats)
 
 
-def _cell_sums(edges: Array, chunk: Chunk) -> list[Array]:
+def _cell_sums(edges: Array, chunk: Sample) -> list[Array]:
     x, y, weight = chunk.X[:, 0], chunk.y, chunk.weight
     cell = np.searchsorted(edges, x, side="right")
     offset = np.where(cell > 0, x - edges[cell - 1], 0.0)

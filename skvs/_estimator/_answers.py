@@ -1,7 +1,6 @@
 """What all methods that answer a query share."""
 
 import functools
-import warnings
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
@@ -10,6 +9,7 @@ from joblib import parallel_config
 
 from .._arrays import Array
 from .._model._fit import Fit
+from .._warnings import warn
 from ._settings import check_n_jobs
 
 Method = TypeVar("Method", bound=Callable[..., Any])
@@ -38,10 +38,8 @@ def finite(values: Array) -> Array:
 
 
 def warn_without_residuals(fit: Fit) -> None:
-    if not fit.errors.has_residuals:
-        warnings.warn(
+    if not fit.noise_estimate.value.has_residuals:
+        warn(
             "No residual degrees of freedom are left: the fit passes through every row. The "
-            "variance of y stands in for the noise. Use more rows or fewer features.",
-            UserWarning,
-            stacklevel=4,
+            "variance of y stands in for the noise. Use more rows or fewer features."
         )

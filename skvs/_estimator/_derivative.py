@@ -1,7 +1,7 @@
 """What `derivative` returns."""
 
 from numbers import Integral
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,11 +10,12 @@ from scipy import special
 from .._arrays import Array
 from .._data._gaps import StandIns
 from .._lazy import lazy
-from .._model._slopes import Slope
+from .._model._fit import Contrast
 from ._answers import finite, on_own_threads, warn_without_residuals
-from ._kinds import make_slope
 from ._settings import check_confidence_level, check_option
-from ._validation import check_features, check_no_gaps
+
+if TYPE_CHECKING:
+    from ._regressor import KernelRegressor
 
 
 class Derivative:
@@ -46,11 +47,13 @@ class Derivative:
 
     # Pickles name the public place.
     __module__ = "skvs"
-    estimator: Any
+    estimator: "KernelRegressor"
     feature: int
     order: int
 
-    def __init__(self, estimator: Any, feature: int | str = 0, order: int = 1) -> None:
+    def __init__(
+        self, estimator: "KernelRegressor", feature: int | str = 0, order: int = 1
+    ) -> None:
         sample, names = (
             estimator._full_fit().sample,
             list(getattr(estimator, "feature_names_in_", [])),
@@ -93,7 +96,7 @@ class Derivative:
         value = self._slope.mean(at.points)
         if not return_std:
             return finite(at.mean(value) * unit)
-        warn_without_residuals(self._slope)
+        warn_without_residuals(self.estimator._full_fit())
         value, variance = at.mix(value, self._slope.variance(at.points))
         return finite(value * unit), finite(np.sqrt(variance) * unit)
 
@@ -120,7 +123,7 @@ class Derivative:
         check_option("kind", kind, ("pointwise", "simultaneous"))
         check_confidence_level(confidence_level)
         at, unit = self._prepare(X)
-        warn_without_residuals(self._slope)
+        warn_without_residuals(self.estimator._full_fit())
         value = self._slope.mean(at.points)
         half = at.mean(self._slope.half_width(at.points, confidence_level, kind))
         half = np.hypot(half, special.ndtri((1 + confidence_level) / 2) * np.sqrt(at.spread(value)))
@@ -138,21 +141,20 @@ class Derivative:
         return f"Derivative({self.estimator!r}, feature={self.feature}, order={self.order})"
 
     @lazy
-    def _slope(self) -> Slope:
-        return make_slope(self.estimator._full_fit(), self.feature, self.order)
+    def _slope(self) -> Contrast:
+        return self.estimator._full_fit().slope(self.feature, self.order)
 
     def _prepare(self, X: Any) -> tuple[StandIns, Array]:
         """Return the points in the fit's units, and the factor that converts each result."""
         rule = self.estimator.extrapolation
-        check_no_gaps(
-            self.estimator, check_features(self.estimator, X), self.feature, "a derivative"
+        self.estimator._features.check_no_gaps(
+            self.estimator._read(X), self.feature, "a derivative"
         )
         fit, at = self.estimator._prepare(X, anywhere=rule == "constant")
         sample, along = fit.sample, at.mean(at.points[:, self.feature])
         unit = sample.y_scale / sample.x_scale[self.feature] ** self.order
         # Past the ends the fit is flat or straight.
         outside = (
-            np.abs(along - np.clip(along, self._slope.stencil.low, self._slope.stencil.high))
-            > 1e-14
+            np.abs(along - np.clip(along, *(end[self.feature] for end in sample.bounds))) > 1e-14
         )
         return at, unit * ~(outside & (rule == "constant" or self.order == 2))

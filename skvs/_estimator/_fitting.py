@@ -1,154 +1,97 @@
-"""From the arguments of a regressor's `fit` to its problem: the route, the rows and the noise."""
+"""A regressor's `fit`, from its settings and the data to one result."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
-
-from .._arrays import Array, evenly_spaced
-from .._data._gaps import find_gaps
-from .._data._sample import Sample, Schema
-from .._estimates._cells import CellProblem
-from .._estimates._noise_model import INDEPENDENT, NoiseModel
-from .._estimates._problem import Problem
-from .._model._deferred import Deferred, condensed_sample
-from .._model._fit import Fit
-from .._model._support import support_of
-from .._noise._dependence import find_dependence
-from .._noise._robust import find_trust
+from .._arrays import Array
+from .._data._features import Features
+from .._lazy import Later
+from .._model._model import Model
+from .._model._problem import Problem
+from .._model._request import Choice, Request
 from .._noise._warning import warn_of_unclean_noise
-from .._rules._bandwidth import RULES
-from .._rules._request import Request
-from .._table import NeighborProblem
-from ..kernels import get_kernel
-from ._dask import DaskRows, is_dask
-from ._kinds import make_choice, make_fit
-from ._settings import check_groups, check_noise_settings, check_option
-from ._training import Route
-from ._validation import check_bandwidth, check_no_gaps, check_schema, check_training_data
+from .._rules._feasibility import Verdict, judge_feasibility
+from .._rules._tuning import Tuned, tune
+from .._theory._skewing import share_from_weight, weight_from_share
+from .._warnings import warn
+from ..exceptions import InfeasibleError
+from ._posing import Posed, pose
+from ._settings import Settings
+from ._units import check_domain
 
 
 @dataclass(frozen=True)
-class Task:
-    """A problem and its bandwidth. `wrap` turns its fit into what the estimator keeps."""
-
-    problem: Problem
-    bandwidth: Array | str
-    wrap: Callable[[Fit], Fit | Deferred] = lambda fit: fit
-
-
-def set_task(estimator: Any, X: Any, y: Any, weight: Any, groups: Any) -> Task:
-    """Check everything, and record on the estimator what the data alone tell."""
-    clip = check_option("boundary", getattr(estimator, "boundary", "clip"), ("clip", "none"))
-    algorithm = check_option("algorithm", estimator.algorithm, ("auto", "exact", "cells"))
-    route = Route(get_kernel(estimator.kernel), clip == "clip", estimator._is_automatic, algorithm)
-    settings = check_noise_settings(estimator, groups)
-    if is_dask(X):
-        return _from_dask(estimator, route, settings, X, y, weight)
-
-    X, y, weight = check_training_data(estimator, X, y, weight)
-    bandwidth, schema = _check_bandwidth(estimator), check_schema(estimator)
-    groups = check_groups(groups, len(y))
-    if estimator.correlation is not None:
-        check_no_gaps(estimator, X if weight is None else X[weight > 0], 0, "correlation")
-    if X.shape[1] > 1:
-        estimator._gaps = gaps = find_gaps(X, weight, schema.n_levels)
-        X, schema = gaps.fill(X), gaps.extend(schema)
-    estimator._support = support_of(y if weight is None else y[weight > 0])
-    estimator.algorithm_ = "exact"
-    is_plain = route.clip and weight is None and not hasattr(estimator, "stabilization")
-    is_plain &= not (settings or schema.n_levels.any() or X.shape[1] > 1)
-    if is_plain and not isinstance(bandwidth, str):
-        condensed = condensed_sample(X[:, 0], y, bandwidth[0], route.kernel)
-        if condensed is not None:
-            rest = {"X": X.copy(), "y": y.copy(), "oracle": estimator.oracle, "schema": schema}
-            return Task(route.problem(estimator, condensed), bandwidth, partial(Deferred, **rest))
-
-    linked = groups is not None or estimator.correlation is not None
-    route.check_size(X, weight)
-    sample, model = _model_noise(estimator, route, schema, X, y, weight, groups)
-    problem = route.problem(estimator, sample, model)
-    estimator.algorithm_ = _algorithm(problem, "exact")
-    if estimator.oracle is None:
-        warn_of_unclean_noise(problem, sample, gross=not estimator.robust, serial=not linked)
-    return Task(problem, bandwidth)
+class FitResult:
+    features: Features
+    model: Model
+    # The public attributes, in the caller's units.
+    attributes: dict[str, Any]
+    verdict: Verdict | None
 
 
-def _from_dask(
-    estimator: Any, route: Route, settings: list[str], X: Any, y: Any, weight: Any
-) -> Task:
-    needs_rows = [name for name in settings if name != "period"]
-    for name in needs_rows + ["algorithm='exact'"] * (route.algorithm == "exact"):
-        raise ValueError(
-            f"{name} needs all rows in memory, and X is a Dask collection. Do without it, or call "
-            "X.compute() first."
+def fit_model(settings: Settings, X: Any, y: Any, weight: Any, groups: Any) -> FitResult:
+    posed = pose(settings, X, y, weight, groups)
+    problem, features = posed.problem, posed.features
+    if posed.checked is not None and settings.oracle is None:
+        warn_of_unclean_noise(
+            posed.checked, problem.residuals, not settings.robust, posed.may_be_serial
         )
-    rows = DaskRows(estimator, X, y, weight)
-    bandwidth = _check_bandwidth(estimator)
-    problem = route.dask_problem(estimator, rows, bandwidth)
-    estimator._support, estimator.algorithm_ = support_of(rows.some_y), _algorithm(problem, "cells")
-    if estimator.oracle is None:
-        warn_of_unclean_noise(problem, rows.sample, gross=True, serial=False)
-    return Task(problem, bandwidth)
-
-
-def _algorithm(problem: Problem, otherwise: str) -> str:
-    if isinstance(problem, NeighborProblem):
-        return "neighbors"
-    return "cells" if isinstance(problem, CellProblem) else otherwise
-
-
-def _model_noise(
-    estimator: Any,
-    route: Route,
-    schema: Schema,
-    X: Array,
-    y: Array,
-    weight: Array | None,
-    groups: Array | None,
-) -> tuple[Sample, NoiseModel]:
-    trust, model = None, INDEPENDENT
-    if estimator.robust:
-        found = find_trust(X, y, weight, schema, partial(_fitted_values, estimator))
-        trust, model = found.weights, NoiseModel(found.gain, found.gain)
-        estimator.robustness_weights_ = trust
-    sample = route.sample(X, y, weight, schema, trust)
-    if groups is None and estimator.correlation is None:
-        return sample, model
-    serial, turn = estimator.correlation is not None, None
-    if serial and schema.n_levels[0]:
-        raise ValueError("correlation runs along the first feature, which may not be categorical.")
-    if serial and schema.period[0]:
-        # The sample holds only the place on the circle, and time runs on.
-        turn = np.zeros(len(y))
-        at = sample.X[sample.repeats.group if sample.repeats else slice(None), 0]
-        turn[sample.order] = (X[sample.order, 0] / schema.period[0] - at).round()
-    sample, model, correlation = find_dependence(sample, model, serial, groups, turn)
-    if serial:
-        estimator.correlation_ = correlation
-    return sample, model
-
-
-def _fitted_values(
-    estimator: Any, sample: Sample, gain: float, points: Array
-) -> tuple[Array, float]:
-    """Return the default fit, by which `robust` judges the rows whatever the final one will be."""
-    problem = Route(get_kernel("gaussian")).problem(estimator, sample, NoiseModel(gain, gain))
-    plan = make_choice(problem, Request(problem.curve.share_mise), "auto").plan
-    fit, some = make_fit(problem, plan, None), points[evenly_spaced(len(points), 40)]
-    return fit.mean(points), float(np.median(fit.variance(some) / fit.noise(some)))
-
-
-def _check_bandwidth(estimator: Any) -> Array | str:
-    names = [
-        name for name, rule in RULES.items() if estimator._takes_plain_rules or not rule.plain_only
-    ]
-    bandwidth, n_features = check_bandwidth(estimator, names), estimator.n_features_in_
-    if isinstance(bandwidth, str) and n_features > 1 and not RULES[bandwidth].several_features:
-        raise ValueError(
-            f"bandwidth={bandwidth!r} is for one feature, but X has {n_features} features. "
-            "Use 'auto', 'cv' or numbers."
+    request = _request(settings, problem, check_domain(settings, features, problem.sample))
+    verdict = _check_feasibility(settings, posed, request.domain)
+    tuned = tune(problem, request, posed.bandwidth)
+    model = Model(Later.known(tuned.fit), posed.support)
+    if whole := posed.whole_sample:
+        # Both samples are scaled by the range of x, so the plan carries over.
+        choice = Choice(tuned.fit.plan)
+        model = Model(
+            Later(lambda: replace(problem, sample=whole()).build(choice)), posed.support, tuned.fit
         )
-    return bandwidth
+    return FitResult(features, model, _attributes(posed, tuned, request), verdict)
+
+
+def _request(settings: Settings, problem: Problem, domain: Array | None) -> Request:
+    factor, weight = problem.variance_factor, settings.skew_weight
+    if isinstance(weight, str):
+        share = factor.share_mise if weight == "mise" else factor.share_min
+    else:
+        share = float(share_from_weight(weight, factor.n_features))
+    return Request(
+        None if settings.on_infeasible else share,
+        least_error=weight == "mise",
+        stabilization=settings.stabilization,
+        domain=domain,
+        widens=settings.on_infeasible != "clip",
+    )
+
+
+def _check_feasibility(settings: Settings, posed: Posed, domain: Array | None) -> Verdict | None:
+    if settings.on_infeasible is None:
+        return None
+    verdict = judge_feasibility(posed.problem, domain, posed.features.count)
+    if not verdict.feasible and settings.on_infeasible == "raise":
+        raise InfeasibleError(verdict.summary())
+    if not verdict.feasible and settings.on_infeasible == "clip":
+        warn(
+            "λ stops at its limits, so the variance is not constant everywhere.\n"
+            + verdict.summary()
+        )
+    return verdict
+
+
+def _attributes(posed: Posed, tuned: Tuned, request: Request) -> dict[str, Any]:
+    fit, sample, bandwidth = tuned.fit, tuned.fit.sample, posed.bandwidth
+    if isinstance(bandwidth, str):
+        bandwidth = (fit.typical_bandwidth() * sample.x_scale)[: posed.features.count]
+    share, y_unit = fit.plan.constant_share, sample.y_scale * sample.y_scale
+    zeta = tuned.zeta if request.share is None else None
+    attributes = {
+        "algorithm_": posed.algorithm,
+        "correlation_": posed.correlation,
+        "robustness_weights_": posed.trust,
+        "bandwidth_": bandwidth,
+        "skew_weight_": None if share is None else float(weight_from_share(share, fit.n_skewed)),
+        "amise_": None if tuned.amise is None else tuned.amise * y_unit,
+        "target_variance_": None if fit.target is None else fit.target * y_unit,
+        "zeta_": None if zeta is None else zeta * y_unit * sample.volume,
+    }
+    return {name: value for name, value in attributes.items() if value is not None}

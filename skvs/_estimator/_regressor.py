@@ -1,4 +1,4 @@
-"""What the four regressors share. Each adds only its parameters and its request for h and λ."""
+"""What the four regressors share. Each adds only its parameters and the settings they give."""
 
 import functools
 from collections.abc import Callable
@@ -11,33 +11,37 @@ from sklearn.base import RegressorMixin
 from sklearn.utils import Bunch, Tags
 from sklearn.utils.validation import check_is_fitted
 
-from .._arrays import Array
+from .._arrays import DENSE_BLOCK, Array, blocks
 from .._data._gaps import StandIns, stand_in
 from .._data._rows import MOST_STORED_ROWS
-from .._estimates._problem import Problem
-from .._model import _intervals
-from .._model._deferred import Deferred
 from .._model._fit import Fit
-from .._model._support import within_support
+from .._model._model import Model
+from .._model._residuals import residual_quantiles
 from .._progress import reporting
-from .._rules._request import Request
 from .._theory._skewing import weight_from_share
 from ..design import Design
-from ..kernels import Kernel
+from ..kernels import Kernel, get_kernel
 from ._answers import finite, on_own_threads, warn_without_residuals
-from ._dask import is_dask, map_blocks
+from ._base import TabularEstimator
+from ._dask import is_dask
 from ._derivative import Derivative
-from ._fitting import set_task
-from ._kinds import make_choice, make_fit
-from ._persistence import PersistentEstimator
-from ._settings import check_confidence_level, check_option, check_verbose
-from ._validation import check_features
+from ._fitting import FitResult, fit_model
+from ._lazily import map_blocks
+from ._settings import (
+    Settings,
+    check_confidence_level,
+    check_correlation,
+    check_option,
+    check_robust,
+    check_verbose,
+)
 
 # Entries of the matrix of smoother weights: 2 GB.
 _MOST_WEIGHTS = 250_000_000
+_EXTRAPOLATIONS = "linear", "constant", "error"
 
 
-class KernelRegressor(RegressorMixin, PersistentEstimator):
+class KernelRegressor(RegressorMixin, TabularEstimator):
     """The linear smoother behind every regressor."""
 
     bandwidth: Any
@@ -46,16 +50,17 @@ class KernelRegressor(RegressorMixin, PersistentEstimator):
     oracle: Design | None
     n_jobs: int | None
     weight_type: str
+    categorical_features: Any
     algorithm: str
+    correlation: str | None
+    robust: bool
+    period: Any
     verbose: int
+    _fitted: Model
 
-    # The most that a y of counts can be. None for any other y, and in models saved without it.
-    _support: float | None = None
     # Groups that are meant for a splitter are not ours, unless `set_fit_request` says so.
     __metadata_request__fit: ClassVar[dict[str, bool]] = {"groups": False}
-    _takes_plain_rules = False
     _results = (
-        "_support",
         "algorithm_",
         "correlation_",
         "robustness_weights_",
@@ -99,8 +104,9 @@ class KernelRegressor(RegressorMixin, PersistentEstimator):
         self
             The fitted estimator.
         """
-        with self._draft() as draft, reporting(type(self).__name__, check_verbose(self.verbose)):
-            draft._fit_in_place(X, y, sample_weight, groups)
+        with reporting(type(self).__name__, check_verbose(self.verbose)):
+            result = fit_model(self._settings(), X, y, sample_weight, groups)
+            self._adopt(result.features, result.model, self._attributes(result))
         return self
 
     @on_own_threads
@@ -159,7 +165,7 @@ class KernelRegressor(RegressorMixin, PersistentEstimator):
             method = functools.partial(KernelRegressor.predict_interval, **arguments)
             return self._lazily(method, X, (2,))
         fit, at = self._prepare(X)
-        if not fit.errors.has_residuals and fit.sample.n_effective <= 2:
+        if not fit.noise_estimate.value.has_residuals and fit.sample.n_effective <= 2:
             raise ValueError(
                 "Intervals need residual degrees of freedom, and 2 distinct rows leave none: "
                 "the line passes through both. Fit on at least 3 rows."
@@ -169,16 +175,16 @@ class KernelRegressor(RegressorMixin, PersistentEstimator):
         spread, multiple = fit.promised(variance), 0.0
         if kind == "prediction":
             spread = variance + at.mean(fit.noise_of_new_row(at.points))
-            multiples = _intervals.residual_quantiles(fit, confidence_level)
+            multiples = residual_quantiles(fit, confidence_level)
         else:
-            multiple = _intervals.MULTIPLIERS[kind](fit, confidence_level)
+            multiple = (fit.pointwise_multiple if kind == "pointwise" else fit.band_multiple)(
+                confidence_level
+            )
             multiples = multiple * np.array([-1, 1])
         ends = _to_units_of_y(fit, mean[:, None] + np.sqrt(spread)[:, None] * multiples)
-        if self._support is None:
+        if (support := self._fitted.support) is None:
             return ends
-        return within_support(
-            fit, self._support, at.mean(fit.noise(at.points)), ends, variance, multiple
-        )
+        return support.confine(fit, at.mean(fit.noise(at.points)), ends, variance, multiple)
 
     def derivative(self, feature: int | str = 0, order: int = 1) -> Derivative:
         """Return the slope or the curvature of the mean, with a bandwidth of its own.
@@ -229,10 +235,8 @@ class KernelRegressor(RegressorMixin, PersistentEstimator):
                 "predict(X, return_std=True), which needs no matrix."
             )
         result = np.zeros((len(points), sample.n_rows))
-        step = max(1, (1 << 24) // sample.n_rows)
-        for start in range(0, len(points), step):
-            weights = fit.weights(points[start : start + step])
-            result[start : start + step, sample.order] = fit.problem.model.on_rows(sample, weights)
+        for rows in blocks(len(points), max(1, 4 * DENSE_BLOCK // sample.n_rows)):
+            result[rows, sample.order] = fit.noise_model.on_rows(sample, fit.weights(points[rows]))
         return at.mean(result)
 
     @on_own_threads
@@ -254,12 +258,10 @@ class KernelRegressor(RegressorMixin, PersistentEstimator):
         """
         fit, at = self._prepare(X)
         queries = fit.queries(at.points)
-        bandwidth = (
-            fit.problem.reported_bandwidth(queries.at, queries.bandwidth) * fit.sample.x_scale
-        )
+        bandwidth = fit.reported_bandwidth(queries.at, queries.bandwidth) * fit.sample.x_scale
         result = Bunch(
             bandwidth=at.mean(bandwidth)[:, : self.n_features_in_],
-            skew_weight=at.mean(weight_from_share(queries.share, fit.curve.n_features)),
+            skew_weight=at.mean(weight_from_share(queries.share, fit.n_skewed)),
         )
         if fit.target is not None:
             # An average over a gap has more variance than any of its parts.
@@ -297,8 +299,8 @@ class KernelRegressor(RegressorMixin, PersistentEstimator):
         """How each feature enters, by its name: "curve", "line", "levels" or "ignored"."""
         fit = self._full_fit()
         names = getattr(self, "feature_names_in_", [f"x{j}" for j in range(self.n_features_in_)])
-        effects = fit.problem.effects(fit.plan.path.bandwidth)
-        for feature, of_gaps in zip(self._gaps.owners, effects[len(names) :], strict=True):
+        effects = fit.effects()
+        for feature, of_gaps in zip(self._features.gaps.owners, effects[len(names) :], strict=True):
             # Being missing is a level.
             if effects[feature] == "ignored" != of_gaps:
                 effects[feature] = "levels"
@@ -310,59 +312,50 @@ class KernelRegressor(RegressorMixin, PersistentEstimator):
         return tags
 
     @property
-    def _is_automatic(self) -> bool:
-        is_auto = isinstance(self.bandwidth, str) and self.bandwidth == "auto"
-        return is_auto and str(getattr(self, "stabilization", "")) != "asymptotic"
-
-    @property
     def _takes_gaps(self) -> bool:
         return isinstance(self.bandwidth, str) and self.bandwidth == "auto" and self.oracle is None
 
     def _full_fit(self) -> Fit:
         check_is_fitted(self)
-        return self._fitted.full if isinstance(self._fitted, Deferred) else self._fitted
+        return self._fitted.fit.value
 
     def _lazily(self, method: Callable[..., Any], X: Any, *shapes: tuple[int, ...]) -> Any:
         check_is_fitted(self)
         results = map_blocks(method, self, X, list(shapes))
         return results[0] if len(shapes) == 1 else tuple(results)
 
-    def _request(self, problem: Problem) -> Request:
-        """Check the class's own parameters, and say what it wants of h(x) and λ(x)."""
-        raise NotImplementedError
+    def _settings(self) -> Settings:
+        """Check the parameters that need no data. A subclass adds its own."""
+        check_option("extrapolation", self.extrapolation, _EXTRAPOLATIONS)
+        return Settings(
+            owner=type(self).__name__,
+            kernel=get_kernel(self.kernel),
+            oracle=self.oracle,
+            weight_type=self.weight_type,
+            categorical_features=self.categorical_features,
+            period=self.period,
+            bandwidth=self.bandwidth,
+            takes_gaps=self._takes_gaps,
+            algorithm=self.algorithm,
+            serial=check_correlation(self.correlation),
+            robust=check_robust(self.robust),
+        )
 
-    def _fit_in_place(self, X: Any, y: Any, sample_weight: Any, groups: Any) -> None:
-        check_option("extrapolation", self.extrapolation, ("linear", "constant", "error"))
-        task = set_task(self, X, y, sample_weight, groups)
-        request = self._request(task.problem)
-        choice = make_choice(task.problem, request, task.bandwidth)
-        fit = make_fit(task.problem, choice.plan, choice.target)
-        self._fitted = task.wrap(fit)
-
-        sample, plan = fit.sample, fit.plan
-        chosen = (fit.typical_bandwidth() * sample.x_scale)[: self.n_features_in_]
-        self.bandwidth_ = chosen if isinstance(task.bandwidth, str) else task.bandwidth
-        y_unit = sample.y_scale * sample.y_scale
-        if plan.constant_share is not None:
-            self.skew_weight_ = float(weight_from_share(plan.constant_share, fit.curve.n_features))
-        if choice.amise is not None:
-            self.amise_ = choice.amise * y_unit
-        if choice.target is not None:
-            self.target_variance_ = choice.target * y_unit
-        if choice.zeta is not None and request.share is None:
-            self.zeta_ = choice.zeta * y_unit * sample.volume
+    def _attributes(self, result: FitResult) -> dict[str, Any]:
+        return result.attributes
 
     def _prepare(
         self, X: Any, anywhere: bool = False, mean_only: bool = False
     ) -> tuple[Fit, StandIns]:
         """Return the fit, and the points in its units, with the extrapolation rule applied."""
         check_is_fitted(self)
-        fit = self._fitted
-        if isinstance(fit, Deferred):
-            fit = fit.quick if mean_only else fit.full
-        at = stand_in(fit.sample.standardize(self._gaps.fill(check_features(self, X))), fit.sample)
+        model, gaps = self._fitted, self._features.gaps
+        fit = (model.quick if mean_only else None) or model.fit.value
+        at = stand_in(
+            fit.sample.standardize(gaps.fill(self._read(X))), fit.sample, gaps.n_stand_ins
+        )
         points = at.points
-        rule = check_option("extrapolation", self.extrapolation, ("linear", "constant", "error"))
+        rule = check_option("extrapolation", self.extrapolation, _EXTRAPOLATIONS)
         if rule == "linear" or anywhere:
             return fit, at
         inside = np.clip(points, *fit.sample.bounds)

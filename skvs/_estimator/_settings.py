@@ -1,14 +1,76 @@
-"""Checks the parameters that do not depend on the columns."""
+"""The parameters as `fit` hands them down, and the checks that need no data."""
 
 from collections.abc import Collection
+from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 
-from .._arrays import Array
-from .._data._categories import encode_levels, find_levels
-from .._data._columns import as_array
+from .._data._repeats import WEIGHT_TYPES
+from ..design import Design
+from ..kernels import Kernel
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """The defaults are the checker's. What is an `object` is checked against the columns."""
+
+    # The estimator's class, for messages.
+    owner: str
+    kernel: Kernel
+    oracle: Design | None
+    weight_type: str
+    categorical_features: object
+    period: object
+    domain: object = None
+    bandwidth: object = "auto"
+    takes_plain_rules: bool = False
+    takes_gaps: bool = False
+    algorithm: str = "auto"
+    clip: bool = True
+    serial: bool = False
+    robust: bool = False
+    # λ, or the name of what it minimizes. With `on_infeasible`, it levels the variance.
+    skew_weight: float | str = 0.0
+    stabilization: str | None = None
+    on_infeasible: str | None = None
+
+    def __post_init__(self) -> None:
+        check_option("weight_type", self.weight_type, WEIGHT_TYPES)
+        check_option("algorithm", self.algorithm, ("auto", "exact", "cells"))
+        if not (self.oracle is None or isinstance(self.oracle, Design)):
+            raise ValueError(f"oracle must be None or a skvs.Design, got {self.oracle!r}.")
+
+    @property
+    def is_automatic(self) -> bool:
+        """Whether the fit may shrink and warp."""
+        return self._rule == "auto" and self.stabilization != "asymptotic"
+
+    def check_noise_settings(self, has_groups: bool) -> list[str]:
+        """Return the names of those in use, if the other parameters leave them a meaning."""
+        is_used = {
+            "correlation": self.serial,
+            "groups": has_groups,
+            "period": self.period is not None,
+            "robust": self.robust,
+        }
+        theories = {
+            "oracle": self.oracle is not None,
+            f"bandwidth={self.bandwidth!r}": self._rule in ("plugin", "local"),
+            "stabilization='asymptotic'": self.stabilization == "asymptotic",
+        }
+        used = [name for name in is_used if is_used[name]]
+        for theory in (name for name in theories if theories[name] and used):
+            raise ValueError(
+                f"{used[0]} cannot be combined with {theory}, which rests on formulas for clean, "
+                "independent noise along a line. Drop one of the two."
+            )
+        return used
+
+    @property
+    def _rule(self) -> str | None:
+        return self.bandwidth if isinstance(self.bandwidth, str) else None
 
 
 def check_option(name: str, value: Any, options: Collection[str], also: str = "") -> str:
@@ -19,9 +81,9 @@ def check_option(name: str, value: Any, options: Collection[str], also: str = ""
     return value
 
 
-def check_confidence_level(level: Any) -> None:
-    if not (isinstance(level, Real) and 0 < float(level) < 1):
-        raise ValueError(f"confidence_level must lie between 0 and 1, got {level!r}.")
+def check_confidence_level(confidence: Any) -> None:
+    if not (isinstance(confidence, Real) and 0 < float(confidence) < 1):
+        raise ValueError(f"confidence_level must lie between 0 and 1, got {confidence!r}.")
 
 
 def check_n_jobs(n_jobs: Any) -> None:
@@ -35,47 +97,21 @@ def check_verbose(verbose: Any) -> bool:
     return bool(verbose)
 
 
-def check_skew_weight(skew_weight: Any) -> None:
+def check_skew_weight(skew_weight: Any) -> float | str:
     is_number = isinstance(skew_weight, Real) and not isinstance(skew_weight, bool)
     if not (is_number and 0 <= float(skew_weight) < np.inf):
         also = " or a finite number of zero or more"
-        check_option("skew_weight", skew_weight, ("mise", "variance"), also)
+        return check_option("skew_weight", skew_weight, ("mise", "variance"), also)
+    return float(skew_weight)
 
 
-def check_noise_settings(estimator: Any, groups: Any) -> list[str]:
-    """Return the names of those in use, if the other parameters leave them a meaning."""
-    if estimator.correlation is not None:
-        check_option("correlation", estimator.correlation, ("auto",), " or None")
-    if not isinstance(estimator.robust, bool | np.bool_):
-        raise ValueError(f"robust must be True or False, got {estimator.robust!r}.")
-    values = {"correlation": estimator.correlation, "groups": groups, "period": estimator.period}
-    used = [name for name, value in values.items() if value is not None]
-    used += ["robust"] * bool(estimator.robust)
-    theories = {
-        "oracle": estimator.oracle is not None,
-        f"bandwidth={estimator.bandwidth!r}": str(estimator.bandwidth) in ("plugin", "local"),
-        "stabilization='asymptotic'": str(getattr(estimator, "stabilization", "")) == "asymptotic",
-    }
-    for theory in (name for name, is_used in theories.items() if is_used and used):
-        raise ValueError(
-            f"{used[0]} cannot be combined with {theory}, which rests on formulas for clean, "
-            "independent noise along a line. Drop one of the two."
-        )
-    return used
+def check_correlation(correlation: Any) -> bool:
+    return correlation is not None and bool(
+        check_option("correlation", correlation, ("auto",), " or None")
+    )
 
 
-def check_groups(groups: Any, n_rows: int) -> Array | None:
-    """Return a code for each row's group."""
-    if groups is None:
-        return None
-    column = groups if hasattr(groups, "cat") and hasattr(groups, "iloc") else as_array(groups)
-    column = column[:, 0] if column.shape == (n_rows, 1) else column
-    if column.shape != (n_rows,):
-        raise ValueError(f"groups must have shape ({n_rows},), got {column.shape}.")
-    codes = encode_levels(column, find_levels(column))
-    if np.isnan(codes).any():
-        raise ValueError(
-            f"groups has a missing value in row {np.isnan(codes).argmax()}. Give each such row a "
-            "group of its own, or drop it."
-        )
-    return codes.astype(np.intp)
+def check_robust(robust: Any) -> bool:
+    if not isinstance(robust, bool | np.bool_):
+        raise ValueError(f"robust must be True or False, got {robust!r}.")
+    return bool(robust)

@@ -1,1 +1,1 @@
-"""What does a fitted model answer? Means, variances and intervals, for a given plan."""
+"""What do all routes share? The `Problem` that is tuned, the `Fit` that answers, and intervals."""

@@ -1,172 +1,172 @@
-"""A fitted smoother: the sample, the plan for h(x) and λ(x), and the estimate of its errors.
+"""The interface of a route once it is tuned: a frozen record, and all that it can answer.
 
 Points and results are in the sample's standard units.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import Final, Protocol
 
 import numpy as np
-from scipy import special
 
 from .._arrays import Array, evenly_spaced
 from .._data._sample import Sample
-from .._estimates._field import Field
-from .._estimates._problem import Problem
-from .._lazy import lazy
-from .._rules._plans import STABILIZED_WITHIN, Plan
-from .._theory._skewing import VarianceCurve
-from ..kernels import Kernel
-from ..weights import Evaluator, Queries, Smoother
+from .._fields._field import Field
+from .._fields._noise import NoiseEstimate
+from .._lazy import Later, lazy
+from .._noise._model import NoiseModel
+from .._theory._skewing import VarianceFactor
+from ..kernels import Kernel, shape_of, variance_factor
+from ..weights import WIDEST_CYCLIC, Queries
+from ._calibration import Calibration, Differencing
+from ._intervals import Bias
+from ._plans import Plan
 
-# The rows at which the bias is estimated. More cost time, and barely move the multiples.
-BIAS_ROWS = 400
-# The bias is judged by widening the windows this much: less is lost in noise, more saturates.
-WIDENING = 1.5
-_SIMULATED_ROWS, _SIMULATIONS = 1000, 1000
-
-
-@dataclass(frozen=True)
-class Errors:
-    """The noise variance, and the bias in standard errors at points of probability `mass`."""
-
-    noise: Field
-    has_residuals: bool
-    points: Array
-    mass: Array
-    bias_mean: Array
-    bias_variance: Array
+# As the docs promise. Standard errors then differ by under 2.5%.
+_STABILIZED_WITHIN: Final = 0.024
+# In ranges of x: a window with this standard deviation is reported as a line.
+_STRAIGHT: Final = 0.3
 
 
+class Contrast(Protocol):
+    """A linear function of the fit, such as a derivative."""
+
+    def mean(self, X: Array) -> Array: ...
+
+    def variance(self, X: Array) -> Array: ...
+
+    def half_width(self, X: Array, confidence: float, kind: str) -> Array: ...
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Fit:
-    """Evaluates the smoother. Unless `errors` are given, it estimates them when first needed."""
+    """A route fills in the methods that raise. What is `lazy` follows from the fields alone."""
 
-    # A band takes the bias to be this many times its estimate. Tuned on the coverage benchmark.
-    bias_margin = 1.6
+    sample: Sample
+    kernel: Kernel
+    clip: bool
+    n_skewed: int
+    noise_model: NoiseModel
+    noise_estimate: Later[NoiseEstimate]
+    plan: Plan
+    target: float | None
+    calibration: Calibration = field(default_factory=Calibration)
+    differencing: Differencing = field(default_factory=Differencing)
+    # Formats 1 and 2 held the bias, in place of what it follows from.
+    saved_bias: Bias | None = None
 
-    def __init__(
-        self, problem: Problem, plan: Plan, target: float | None, errors: Errors | None = None
-    ) -> None:
-        self.problem, self.plan, self.target, self._errors = problem, plan, target, errors
-        self.sample: Sample = problem.sample
-        self.kernel: Kernel = problem.kernel
+    def mean(self, X: Array) -> Array:
+        raise NotImplementedError
 
-    @property
-    def smoother(self) -> Smoother:
-        return self.problem.smoother
+    def variance(self, X: Array) -> Array:
+        raise NotImplementedError
 
-    @property
-    def curve(self) -> VarianceCurve:
-        return self.problem.curve
+    def weights(self, X: Array) -> Array:
+        """Return the weight of each distinct row, with one row a point."""
+        raise NotImplementedError
 
-    @property
-    def noise(self) -> Field:
-        return (self._errors or self.problem).noise
+    def slope(self, feature: int, order: int) -> Contrast:
+        raise NotImplementedError
 
-    @lazy
-    def errors(self) -> Errors:
-        return self._errors or self._estimate_errors()
+    def _estimate_bias(self) -> Bias:
+        raise NotImplementedError
 
-    @property
-    def known_errors(self) -> Errors | None:
-        """The errors, unless finding them would start a search for bandwidths."""
-        return None if self._errors is None and self.problem.noise_needs_search else self.errors
-
-    def variance_mass(self) -> Array:
-        return self.problem.model.variance_mass(self.sample, self.noise)
-
-    def noise_of_new_row(self, X: Array) -> Array:
-        return self.problem.model.of_new_row(self.noise(X) * self.sample.noise_unit)
-
-    def variance_function(self) -> Evaluator:
-        return self.problem.model.variance(self.smoother, self.sample, self.noise)
+    def mean_and_variance(self, X: Array) -> tuple[Array, Array]:
+        return self.mean(X), self.variance(X)
 
     def queries(self, X: Array) -> Queries:
         """Return the points with their bandwidths and shares."""
         at = np.clip(X, *self.sample.bounds)
-        return Queries(at, *self.plan.parameters(X, at, self), X - at)
+        return Queries(at, *self._parameters(X, at), X - at)
+
+    def reported_bandwidth(self, at: Array, bandwidth: Array) -> Array:
+        """Return the bandwidths of some queries, in the features' standard units."""
+        period = self.sample.period
+        widest = np.where(period > 0, WIDEST_CYCLIC * period / shape_of(self.kernel).sd, np.inf)
+        return np.minimum(bandwidth, widest)
 
     def typical_bandwidth(self) -> Array:
-        """Return the path's bandwidth at the middle of the data, in standard units."""
-        middle = self.sample.X[:1] if self.sample.is_curve else self.sample.quantiles([0.5])
-        return self.problem.reported_bandwidth(middle, self.plan.path.bandwidth[None])[0]
+        """Return the path's bandwidth at the middle of the data."""
+        middle = self.sample.quantiles([0.5])
+        return self.reported_bandwidth(middle, self.plan.path.bandwidth[None])[0]
 
-    def mean(self, X: Array) -> Array:
-        return self.smoother.mean(self.sample.y)(self.queries(X))
+    def effects(self) -> list[str]:
+        """Return how each feature enters: "curve", "line", "levels" or "ignored"."""
+        sample, width = self.sample, self.plan.path.bandwidth * shape_of(self.kernel).sd
+        bends = (width < _STRAIGHT) | (sample.period > 0)
+        kinds = [np.ptp(sample.X, axis=0) == 0, sample.n_levels > 0, bends]
+        return np.select(kinds, ["ignored", "levels", "curve"], "line").tolist()
 
-    def weights(self, X: Array) -> Array:
-        return self.smoother.weights(self.queries(X))
+    @property
+    def variance_factor(self) -> VarianceFactor:
+        return variance_factor(self.kernel, self.n_skewed)
 
-    def variance(self, X: Array) -> Array:
-        return self.variance_function()(self.queries(X))
+    @property
+    def noise(self) -> Field:
+        return self.noise_estimate.value.variance
 
-    def mean_and_variance(self, X: Array) -> tuple[Array, Array]:
-        queries = self.queries(X)
-        return self.smoother.mean(self.sample.y)(queries), self.variance_function()(queries)
+    @property
+    def n_independent(self) -> float:
+        """The number of rows of weight 1 whose mean would be as precise as that of the sample."""
+        mass = self.sample.variance_mass * self.noise_model.inflation
+        return float(self.sample.weight.sum() ** 2 / np.sum(mass))
+
+    @lazy
+    def bias(self) -> Bias:
+        return self.saved_bias or self._estimate_bias()
+
+    def noise_of_new_row(self, X: Array) -> Array:
+        return self.noise_model.of_new_row(self.noise(X) * self.sample.noise_unit)
+
+    def noise_freedom(self, X: Array) -> Array:
+        """Return the degrees of freedom that match the error of the estimated noise."""
+        variance = self.noise.sampling_variance(X) + self.noise_model.sampling_variance
+        return np.clip(2 / (variance + 1e-7), 1.0, None)
 
     def stabilized(self, X: Array, queries: Queries) -> Array:
         """Return where the variance, or for the asymptotic rule its leading term, is on target."""
-        claimed = self.plan.claims_stable(X, queries.at, self.curve)
+        claimed = self.plan.claims_stable(X, queries.at, self.variance_factor)
         if claimed is not None:
             return claimed
         variance = self.promised(self._variance_of(X, queries))
-        return np.abs(variance / self.target - 1) <= STABILIZED_WITHIN
+        return np.abs(variance / self.target - 1) <= _STABILIZED_WITHIN
 
     def promised(self, variance: Array) -> Array:
         """Return the variance that intervals use: under a ceiling, no less than that."""
         return variance if self.plan.path.narrows else np.maximum(variance, self.target or 0.0)
 
-    def independent_errors(self, level: float) -> float:
+    def pointwise_multiple(self, confidence: float) -> float:
+        return self.bias.pointwise_multiple(self.noise_freedom(self.bias.points), confidence)
+
+    def band_multiple(self, confidence: float) -> float:
+        # The bias is known only roughly, and its largest value is what counts.
+        bias = replace(self.bias, mean=self.calibration.bias_margin * self.bias.mean)
+        freedom, n_errors = self.noise_freedom(bias.points), self.independent_errors(confidence)
+        return bias.band_multiple(freedom, confidence, n_errors)
+
+    def independent_errors(self, confidence: float) -> float:
         """Return how many independent errors would have the same maximum as those at the rows."""
-        sample = self.sample
-        size = len(sample.y)
-        rows = evenly_spaced(size, _SIMULATED_ROWS)
-        queries = self.queries(sample.X[rows])
-        sd = np.sqrt(self.variance_mass()) / sample.weight
-        n_draws = int(np.clip(2e7 / size, 200, _SIMULATIONS))
-        draws = np.random.default_rng(0).standard_normal((size, n_draws), dtype=np.float32)
-        largest = np.zeros(n_draws)
-        for block in np.array_split(np.arange(len(rows)), 1 + len(rows) * size // (1 << 22)):
-            weights = self.smoother.weights(queries[block]) * sd
-            weights /= np.linalg.norm(weights, axis=1, keepdims=True)
-            largest = np.maximum(largest, np.abs(weights.astype(np.float32) @ draws).max(axis=0))
-        level = min(level, 1 - 20 / n_draws)
-        count = np.log(level) / np.log1p(-2 * special.ndtr(-np.quantile(largest, level)))
-        # Rows that were not simulated count as much as the others, which errs on the safe side.
-        return float(np.clip(count, 1.0, len(rows)) * size / len(rows))
+        n_rows, points = self.n_independent, self.no_bias().points
+        leverage = np.minimum(self.variance(points) / self.noise(points), 1.0)
+        count = self.calibration.errors_per_freedom * n_rows * leverage.mean()
+        return float(np.clip(count, 1.0, max(n_rows, len(self._surveyed.y))))
+
+    def no_bias(self, sample: Sample | None = None) -> Bias:
+        """Return a bias of zero, at the rows where it is to be estimated."""
+        sample = sample or self._surveyed
+        rows = evenly_spaced(len(sample.y), self.calibration.bias_rows)
+        return Bias(sample.X[rows], sample.weight[rows], np.zeros(len(rows)), np.zeros(len(rows)))
+
+    @property
+    def _surveyed(self) -> Sample:
+        return self.sample
+
+    @property
+    def _best_squared_bias(self) -> float:
+        """In variances, at the bandwidth of least error: d/4 for local linear, and else d/8."""
+        return self.plan.path.n_bending / (4 if self.plan.path.share == 0 else 8)
+
+    def _parameters(self, X: Array, at: Array) -> tuple[Array, Array]:
+        return self.plan.parameters(X, at, self.variance_factor)
 
     def _variance_of(self, X: Array, queries: Queries) -> Array:
-        return self.variance_function()(queries)
-
-    def _estimate_errors(self) -> Errors:
-        points, mass, mean, doubt = self._bias()
-        doubt += max(self._least_bias() - np.average(mean**2 + doubt, weights=mass), 0.0)
-        return Errors(
-            self.noise, self.problem.has_residuals, points, mass / mass.sum(), mean, doubt
-        )
-
-    def _least_bias(self) -> float:
-        """Return the mean squared bias, in variances, below which no estimate is trusted."""
-        # At the bandwidth of least error it is d/4 for local linear and d/8 for the combination.
-        path = self.plan.path
-        return path.n_bending / (4 if path.share == 0 else 8)
-
-    def _bias(self) -> tuple[Array, Array, Array, Array]:
-        """Return points, their mass, and the mean and variance of the bias in standard errors.
-
-        The bias is judged by how the fit moves when its windows widen.
-        """
-        rows = evenly_spaced(len(self.sample.y), BIAS_ROWS)
-        points, mean = self.sample.X[rows], self.smoother.mean(self.sample.y)
-        queries = self.queries(points)
-        moved = mean(replace(queries, bandwidth=WIDENING * queries.bandwidth)) - mean(queries)
-        # The bias grows as h², or inside as h⁴, only until the window nears the size of the range,
-        # and with several features it soon does. Lower orders err on the safe side.
-        order = 1.5 if self.plan.path.share == 0 else 2.0
-        bias = moved / (WIDENING**order - 1) / np.sqrt(self.variance_function()(queries))
-        return points, self.sample.weight[rows], bias, np.zeros(len(rows))
-
-
-class TableFit(Fit):
-    """A fit of format 2 with a trend, which was always saved with its errors."""
-
-    bias_margin = 1.25
+        return self.variance(X)

@@ -1,5 +1,6 @@
 """Estimates how the rows hang together, and takes the offsets of their groups out of y."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -8,13 +9,9 @@ from .._arrays import Array, evenly_spaced
 from .._data._coordinates import find_coordinates
 from .._data._rows import SEARCHED_ROWS, subsample
 from .._data._sample import Sample
-from .._estimates._field import Field
-from .._estimates._links import Covariance, Links, Offsets, Units, split_rows
-from .._estimates._noise_model import MOST_LINKED_ROWS, NoiseModel
-from .._estimates._serial import Correlation
-from .._estimates._several import noise_from_squares
+from .._fields._field import Field
+from .._fields._noise import noise_from_squares
 from .._progress import report
-from .._table import local_pattern
 from .._trend import (
     Basis,
     Line,
@@ -26,7 +23,11 @@ from .._trend import (
     weigh_terms,
     with_reach,
 )
+from ._chords import chord_contrast, triples
 from ._evidence import Dependence, Stretch, choose_dependence
+from ._links import Covariance, Links, Offsets, Units, split_rows
+from ._model import NoiseModel
+from ._serial import Correlation
 from ._symptoms import serial_signs
 
 # The likelihood is taken on two stretches of a longer series, and on so many rows of groups. That
@@ -46,10 +47,25 @@ _CHANCE_EFFECT = 1.15
 _APART_SHARE, _APART_ROWS = 40, (5, 100)
 # The rows that tell the size of the noise, and those over which its correlations are added up.
 _MOST_TRIPLES, _SUMMED_ROWS = 5000, 30_000
+# For an AR(1), the estimated long-run variance has a relative variance of 4 · inflation / n. The
+# curve takes up some of the rows' information, hence the larger factor.
+_LONG_RUN_VARIANCE = 6.0
+# Along one feature, linked rows get their exact variance up to here. It takes time in proportion
+# to their number at every point, and past it windows are long enough for `inflation`.
+_MOST_LINKED_ROWS = 5000
+
+
+# Returns what planes add to a table's trend at each row, from rows at least so far from it.
+LocalPattern = Callable[[Sample, NoiseModel, int], Array]
 
 
 def find_dependence(
-    sample: Sample, model: NoiseModel, serial: bool, group: Array | None, turn: Array | None
+    sample: Sample,
+    model: NoiseModel,
+    serial: bool,
+    group: Array | None,
+    turn: Array | None,
+    local_pattern: LocalPattern,
 ) -> tuple[Sample, NoiseModel, float]:
     """Return the sample without offsets, its noise model, and the correlation of neighbours."""
     report("estimating how the noise of the rows hangs together")
@@ -76,8 +92,9 @@ def find_dependence(
     if correlation := found.correlation:
         model = _with_serial_part(sample, model, rest, correlation)
         neighbours = float(correlation(np.array([1.0 if correlation.by_rank else step]))[0])
-    is_used = grouped or sample.n_features > 1 or sample.n_rows <= MOST_LINKED_ROWS
-    return sample, replace(model, links=links if is_used else None), neighbours
+    is_exact = sample.n_features > 1 or sample.n_rows <= _MOST_LINKED_ROWS
+    model = replace(model, links=links if is_exact or grouped else None, is_exact=is_exact)
+    return sample, model, neighbours
 
 
 def _usual_step(units: Units) -> float:
@@ -201,13 +218,13 @@ def _with_serial_part(
         # A row shares its noise with more rows where they are dense.
         density = _local_density(units.time, round(2 * usual) + 8)
         inflation = 1 + (usual - 1) * density / density[start : start + len(some)].mean()
-    # For an AR(1), the estimated long-run variance has a relative variance of 4 · inflation / n.
-    # The curve takes up some of the rows' information, hence the larger factor.
-    doubt = 6 * max(usual, 1.0) / min(len(units), 2 * _STRETCH * max(1.0, usual / 50))
+    sampling_variance = (
+        _LONG_RUN_VARIANCE * max(usual, 1.0) / min(len(units), 2 * _STRETCH * max(1.0, usual / 50))
+    )
     return replace(
         model,
         inflation=model.gain * inflation,
-        doubt=model.doubt + doubt,
+        sampling_variance=model.sampling_variance + sampling_variance,
         known=_noise_from_triples(sample, units, correlation),
         restored=1.0,
     )
@@ -223,11 +240,12 @@ def _noise_from_triples(sample: Sample, units: Units, correlation: Correlation) 
     """Return σ²(x) from each unit's distance to the chord of its neighbours."""
     lag = round(correlation.step) if correlation.by_rank else 1
     middle = lag + evenly_spaced(len(units) - 2 * lag, _MOST_TRIPLES)
-    three = middle + lag * np.array([[-1], [0], [1]])
+    three = triples(middle, lag)
     three = three[:, units.group[three[0]] == units.group[three[2]]]
-    time, clock = units.time[three], three if correlation.by_rank else units.time[three]
-    right = (time[1] - time[0] + 1e-15) / (time[2] - time[0] + 2e-15)
-    contrast = np.array([1 - right, -np.ones(len(right)), right])
+    clock, contrast = (
+        three if correlation.by_rank else units.time[three],
+        chord_contrast(units.time[three]),
+    )
     scaled = contrast * np.sqrt(units.variance_mass[three]) / units.weight[three]
     expected = (scaled**2).sum(axis=0)
     for a, b in ((0, 1), (1, 2), (0, 2)):
@@ -235,7 +253,7 @@ def _noise_from_triples(sample: Sample, units: Units, correlation: Correlation) 
     squares = (contrast * units.y[three]).sum(axis=0) ** 2 / np.maximum(expected, 1e-300)
     # Neighbouring triples overlap, so each tells less than one observation.
     worth = np.full(len(squares), 0.5 if len(units) < 2 * _MOST_TRIPLES else 1.0)
-    return noise_from_squares(sample, units.row[three[1]], worth * squares, worth)[0]
+    return noise_from_squares(sample, units.row[three[1]], worth * squares, worth).variance
 
 
 def _take_out_offsets(
@@ -273,7 +291,13 @@ def _take_out_offsets(
     gain = model.gain * max(effect / _CHANCE_EFFECT, 1.0)
     restored = 1 / max(1 - pull.sum() / len(units), 0.1)
     share = offsets.variance / len(offset) / (np.sum(modelled * alone) / alone[0, 0])
-    doubt = 2 * min(2 * share, 1.0) / (len(offset) - 1)
-    model = replace(model, gain=gain, inflation=gain * restored, doubt=doubt, restored=restored)
+    sampling_variance = 2 * min(2 * share, 1.0) / (len(offset) - 1)
+    model = replace(
+        model,
+        gain=gain,
+        inflation=gain * restored,
+        sampling_variance=sampling_variance,
+        restored=restored,
+    )
     sample = sample.without(offset[units.group[links.unit_of_row]])
     return sample, replace(model, offsets=offsets), replace(links, offsets=offsets)

@@ -12,9 +12,9 @@ import numpy as np
 from scipy import optimize
 
 from .._arrays import Array, softmax
-from .._estimates._links import Covariance, Units
-from .._estimates._serial import Correlation
-from .._trend import GUESSED_NOISE, LEAST_FREEDOM
+from .._trend import GUESSED_NOISE, LEAST_FREEDOM, Spectrum
+from ._links import Covariance, Units
+from ._serial import Correlation
 from ._symptoms import serial_signs
 
 # The prior variances of the spline, against the noise along its leading direction.
@@ -158,12 +158,9 @@ def _weigh_amplitudes(stretch: Stretch, model: Dependence) -> tuple[Array, Array
     covariance, free = Covariance(stretch.units, model.correlation, model.ratio), stretch.n_free
     white = covariance.whiten(stretch.columns)
     gram = white.T @ white
-    taken = gram[free:, :free] @ np.linalg.solve(gram[:free, :free], gram[:free, free:])
-    rest = gram[free:, free:] - taken
-    values, vectors = np.linalg.eigh(rest[:-1, :-1])
-    amplitude = _AMPLITUDES / max(values.max(initial=0.0), 1e-200)
-    signal = amplitude * values.clip(0.0)
-    left = rest[-1, -1] - (amplitude / (1 + signal)) @ (rest[-1, :-1] @ vectors) ** 2
+    spectrum = Spectrum.of(gram, free)
+    amplitude = _AMPLITUDES / max(spectrum.values.max(initial=0.0), 1e-200)
+    left = spectrum.penalized_squares(amplitude)
     fit = (len(white) - free) * np.log(np.maximum(left, 1e-13 * gram[-1, -1] + 1e-300))
     size = covariance.log_determinant + np.linalg.slogdet(gram[:free, :free])[1]
-    return gram, amplitude[:, 0], -(fit + np.log1p(signal).sum(axis=1) + size) / 2
+    return gram, amplitude[:, 0], -(fit + spectrum.log_determinant(amplitude) + size) / 2

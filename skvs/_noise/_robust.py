@@ -7,9 +7,10 @@ import numpy as np
 from scipy import ndimage
 
 from .._arrays import Array, evenly_spaced, ramp
-from .._data._sample import Sample, Schema, build_sample
-from .._estimates._field import Field
-from .._estimates._several import noise_from_squares
+from .._data._sample import RawRows, Sample, Schema, build_sample
+from .._fields._field import Field
+from .._fields._noise import noise_from_squares
+from .._fields._profiles import MEDIAN_SQUARE
 from .._progress import report
 from ._symptoms import least_step, missing_value_codes
 
@@ -45,20 +46,15 @@ class Trust:
     gain: float
 
 
-def find_trust(
-    X: Array,
-    y: Array,
-    weight: Array | None,
-    schema: Schema,
-    fitted: Fitter,
-) -> Trust:
+def find_trust(given: RawRows, schema: Schema, fitted: Fitter) -> Trust:
     """Judge the rows, which are in the caller's units and order."""
+    y, weight = given.y, given.weight
     codes = np.zeros(len(y), dtype=bool)
     counted = np.ones(len(y), dtype=bool) if weight is None else weight > 0
     codes[counted] = missing_value_codes(y[counted])
-    sample = build_sample(X, y, weight, schema, 1.0 * ~codes if codes.any() else None)
+    sample = build_sample(given, schema, 1.0 * ~codes if codes.any() else None)
     # From here on the rows are the sorted ones, in the sample's units.
-    rows, repeats = _Rows(sample), sample.repeats
+    rows, repeats = _Judge(sample), sample.repeats
     trust = rows.judge(rows.first_fit(fitted), first=True)
     n_rounds = _ROUNDS - 1 if len(sample.y) < _MANY_ROWS else 2
     for step in range(n_rounds if not sample.is_curve else _ROUNDS * (len(sample.y) < _MANY_ROWS)):
@@ -72,7 +68,7 @@ def find_trust(
     return Trust(weights, trust.gain)
 
 
-class _Rows:
+class _Judge:
     def __init__(self, sample: Sample) -> None:
         self._sample, repeats, size = sample, sample.repeats, len(sample.y)
         self.y = repeats.row_y if repeats else sample.y
@@ -92,7 +88,7 @@ class _Rows:
     def sample(self, y: Array, trust: Array | None) -> Sample:
         own = self._sample
         schema = Schema(own.weight_type.replace("sampling", "auto"), own.n_levels, own.period)
-        return build_sample(self._X, y, self._weight, schema, trust)
+        return build_sample(RawRows(self._X, y, self._weight), schema, trust)
 
     def first_fit(self, fitted: Fitter) -> Array:
         """Return a fit that no single row can spoil: running medians, or one of y within fences."""
@@ -113,11 +109,10 @@ class _Rows:
         residual, some, sample = np.abs(self.y - fit) * self._root, self._some, self._sample
         X, squares = self._X[some], residual[some] ** 2 + self._floor**2
         for _ in range(3 if first else 1):
-            # 0.455 is the median of a squared standard normal.
-            usual = self._scale(X) if self._scale else np.median(squares) / 0.455
+            usual = self._scale(X) if self._scale else np.median(squares) / MEDIAN_SQUARE
             clipped = np.minimum(squares, _CLIP**2 * usual) / _CLIPPED_SQUARE
             count = np.ones(len(some))
-            self._scale = noise_from_squares(sample, self._at[some], clipped, count)[0]
+            self._scale = noise_from_squares(sample, self._at[some], clipped, count).variance
         assert self._scale is not None
         # The fit draws near to the rows that it uses, and not to one that was set aside.
         scale = np.sqrt(self._scale(self._X)) / (1 - min(leverage, 0.6)) ** 1.5

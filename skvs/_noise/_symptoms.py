@@ -7,6 +7,7 @@ from itertools import product
 import numpy as np
 
 from .._arrays import Array
+from ._chords import chord_squares, triples
 
 # Signs of correlation are read from this many neighbouring rows, at these lags.
 MOST_ROWS = 3000
@@ -85,12 +86,8 @@ def serial_signs(time: Array, y: Array) -> SerialSigns:
     size = len(y) - 2 * reach
     if size < reach:
         return SerialSigns(np.empty((len(_LAGS), 0)))
-    before, after = (
-        np.arange(reach, reach + size) + sign * np.array(_LAGS)[:, None] for sign in (-1, 1)
-    )
-    right = (time[reach:-reach] - time[before] + 1e-15) / (time[after] - time[before] + 2e-15)
-    off = y[before] + right * (y[after] - y[before]) - y[reach:-reach]
-    return SerialSigns(off * off / (1 + right * (right - 1)))
+    three = triples(np.arange(reach, reach + size), np.array(_LAGS)[:, None])
+    return SerialSigns(chord_squares(time[three], y[three]))
 
 
 def missing_value_codes(y: Array) -> Array:

@@ -1,12 +1,12 @@
 """Speaks up when the noise is not what a fit has assumed."""
 
-import warnings
+from collections.abc import Callable
 
 import numpy as np
 
 from .._arrays import Array
 from .._data._sample import Sample
-from .._estimates._problem import Problem
+from .._warnings import warn
 from ..exceptions import NoiseWarning
 from ._symptoms import MOST_ROWS, has_gross_errors, serial_signs
 
@@ -22,14 +22,16 @@ _SERIAL = (
 )
 
 
-def warn_of_unclean_noise(problem: Problem, sample: Sample, gross: bool, serial: bool) -> None:
+def warn_of_unclean_noise(
+    sample: Sample, residuals: Callable[[Array, Array], Array], gross: bool, serial: bool
+) -> None:
     """Look for the kinds that are asked for, and give one warning at most."""
     start = max(len(sample.y) - MOST_ROWS, 0) // 2
     rows = np.arange(start, min(start + MOST_ROWS, len(sample.y)))
     size, left = len(rows), sample.y[rows]
     if sample.n_features > 1:
         rows = np.append(rows, np.setdiff1d([sample.y.argmin(), sample.y.argmax()], rows))
-        left = problem.residuals(sample.X[rows], sample.y[rows])
+        left = residuals(sample.X[rows], sample.y[rows])
     # What a fit leaves of a y without noise is smooth, and is no sign of anything.
     if left.std() < _NO_NOISE * sample.y[rows].std():
         return
@@ -40,7 +42,7 @@ def warn_of_unclean_noise(problem: Problem, sample: Sample, gross: bool, serial:
     if serial and serial_signs(sample.X[rows[:size], 0], left[:size]).is_clear:
         found.append(_SERIAL)
     if found:
-        warnings.warn(" ".join(found), NoiseWarning, stacklevel=6)
+        warn(" ".join(found), NoiseWarning)
 
 
 def _finds_gross_errors(sample: Sample, rows: Array, left: Array) -> bool:

@@ -7,14 +7,17 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Array, weighted_quantile
-from .._theory._skewing import SHARE_MAX, VarianceCurve, bias_factor, minimize_on_grid
-from ..kernels import Kernel, variance_curve
+from .._theory._skewing import SHARE_MAX, VarianceFactor, bias_factor, minimize_on_grid
+from ..kernels import Kernel, variance_factor
 
 # In ranges of x. A curve without bias asks for an infinite bandwidth, and this is as good.
 _WIDEST = 10.0
 # Where B(x) crosses zero the MSE-minimizing bandwidth is infinite. It stops at this many times
 # the best fixed bandwidth.
 _LOCAL_CAP = 2.0
+# In choosing a target: how many times the median's window counts at most, and the power of the
+# loss by which targets are averaged.
+_MOST_VOLUME, _SHARPNESS = 3.0, 200
 _SHARES = np.geomspace(0.01, SHARE_MAX, 40)
 
 
@@ -49,7 +52,7 @@ class Expansion:
     def best_local(self, share: float | None) -> tuple[Array, Array, float]:
         """Return the h(x) of least MSE, the share (chosen at each x if None) and the AMISE."""
         cap = _LOCAL_CAP * self.best_scale(self.best_share() if share is None else share)[0]
-        lowest = variance_curve(self.kernel, 1).share_min
+        lowest = variance_factor(self.kernel, 1).share_min
         shares = np.geomspace(lowest, SHARE_MAX, 200) if share is None else np.array([share])
         order, squared_bias, variance = self._terms(shares[:, None] if share is None else share)
         bandwidth = np.atleast_2d(_balance(squared_bias, variance, order, cap))
@@ -59,15 +62,13 @@ class Expansion:
 
     def _terms(self, share: Any) -> tuple[int, Array, Array]:
         """Return p, and the factors of h²ᵖ and of 1/h in the mean squared error."""
-        kernel, curve = self.kernel, variance_curve(self.kernel, 1)
+        kernel, factor = self.kernel, variance_factor(self.kernel, 1)
         if np.all(share == 0):
             bias = kernel.kappa2 * self.second / 2
             return 2, bias**2, self.gamma * kernel.roughness / self.n_rows
         bias = bias_factor(share, kernel.kappa2, kernel.kappa4, self.fourth, self.drift)
-        factor = (
-            curve.lowest * curve.at(share) if np.ndim(share) else curve.exact(np.array([share]))
-        )
-        return 4, bias**2, self.gamma * factor / self.n_rows
+        v = factor.lowest * factor.at(share) if np.ndim(share) else factor.exact(np.array([share]))
+        return 4, bias**2, self.gamma * v / self.n_rows
 
 
 def _balance(squared_bias: Any, variance: Any, order: int, cap: float) -> Any:
@@ -80,19 +81,21 @@ def minimize_scalar_function(function: Callable[[float], float], grid: Array) ->
     return minimize_on_grid(lambda values: np.array([function(v) for v in values]), grid)
 
 
-def level_for_flat_bias(
-    lowest: Array, mass: Array, limits: tuple[float, float], kernel: Kernel, curve: VarianceCurve
+def target_for_flat_bias(
+    lowest: Array, mass: Array, limits: tuple[float, float], kernel: Kernel, factor: VarianceFactor
 ) -> float:
-    """Return the level of least AMISE, when nothing is known of where the curve bends most.
+    """Return the target of least AMISE, when nothing is known of where the curve bends most.
 
     `lowest` is each point's variance at V's minimum and the common bandwidth.
     """
-    levels = np.geomspace(*limits, 33)[:, None]
-    share = curve.invert(levels / lowest)
-    d = curve.n_features
+    targets = np.geomspace(*limits, 33)[:, None]
+    share = factor.invert(targets / lowest)
+    d = factor.n_features
     bias = bias_factor(share, kernel.kappa2, kernel.kappa4, 1.0, n_features=d)
     # At a given variance, the volume of the window goes as γ V.
-    volume = np.minimum(lowest / weighted_quantile(lowest, mass, 0.5), 3.0) * curve.at(share)
+    volume = np.minimum(lowest / weighted_quantile(lowest, mass, 0.5), _MOST_VOLUME) * factor.at(
+        share
+    )
     loss = np.log((bias**2 * volume ** (8 / d)) @ mass)
-    weights = np.exp(-200 * (loss - loss.min()))
-    return float(weights @ levels[:, 0] / weights.sum())
+    weights = np.exp(-_SHARPNESS * (loss - loss.min()))
+    return float(weights @ targets[:, 0] / weights.sum())

@@ -3,25 +3,18 @@
 For a request with stabilization, the plan needs only the bandwidth at a point of median γ.
 """
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._arrays import Array, evenly_spaced, weighted_quantile
-from .._estimates._problem import CurveProblem, Problem, Survey
-from ..weights import FLAT
+from .._arrays import Array, weighted_quantile
+from .._model._path import Path
+from .._model._plans import Plan, TabledPlan
+from .._model._problem import Problem, Survey
+from .._model._request import Choice, Request
+from .._warnings import warn
 from ._asymptotics import Expansion, minimize_scalar_function
-from ._expansion import expand
-from ._levels import asymptotic_level
-from ._path import Path
-from ._plans import Plan, TabledPlan
-from ._request import Choice, Request
-from ._stabilize import stabilize
-
-# In ranges of the feature. Narrower windows hold no second row, and their squares would underflow.
-_NARROWEST = 1e-30
 
 
 @dataclass(frozen=True)
@@ -34,65 +27,23 @@ class Rule:
     plain_only: bool = False
 
 
-def choose(problem: Problem, request: Request, bandwidth: Array | str) -> Choice:
-    """Apply the named rule, or take a bandwidth in the caller's units, and then stabilize."""
-    first = request
-    if request.stabilization == "ceiling":
-        first = replace(request, stabilization=None, share=request.typical_share(problem.curve))
-    if isinstance(bandwidth, str):
-        choice = RULES[bandwidth].choose(problem, first)
-    else:
-        choice = given(np.clip(bandwidth / problem.sample.x_scale, _NARROWEST, FLAT), first)
-    problem.prepare(choice.plan.path.bandwidth)
-    if request.stabilization is not None:
-        choice = stabilize(problem, request, choice)
-    if isinstance(choice.plan, TabledPlan) and problem.sample.period[0]:
-        choice = replace(choice, plan=choice.plan.closed())
-    return choice
-
-
 def given(bandwidth: Array, request: Request) -> Choice:
     """Return the choice of one bandwidth a feature."""
     return Choice(Plan(Path(bandwidth, request.share, widens=request.widens)))
 
 
 def cross_validated(problem: Problem, request: Request) -> Choice:
-    return given(problem.cross_validate(request.typical_share(problem.curve)), request)
+    return given(problem.cross_validate(request.typical_share(problem.variance_factor)), request)
 
 
 def automatic(problem: Problem, request: Request) -> Choice:
-    """Minimize the risk that the pilot foresees: at each x, or under a common variance."""
-    if not (isinstance(problem, CurveProblem) and problem.pilot.resolved):
-        return cross_validated(problem, request)
-    share = request.typical_share(problem.curve)
-    table = problem.risk(share)
-    if request.stabilization is None:
-        levels = table.best
-        typical = weighted_quantile(levels, table.mass, 0.5)
-        # h(x) is smooth, and fewer knots make predictions faster.
-        kept = evenly_spaced(len(levels), len(levels) // 2 + 1)
-        path = Path(np.exp([typical]), share)
-        return Choice(TabledPlan(path, table.x[kept], levels[kept] - typical))
-
-    inside = None
-    if request.domain is not None:
-        # The nearest points count too, so that a narrow domain holds some.
-        before, after = np.append(-np.inf, table.x[:-1]), np.append(table.x[1:], np.inf)
-        inside = (after > request.domain[0, 0]) & (before < request.domain[1, 0])
-    target, levels = table.best_target(inside)
-    bandwidth = np.exp(weighted_quantile(levels, table.mass, 0.5))
-    if request.share is None:
-        # Each point's bandwidth stands for its γ. The median point gets another V than was tabled.
-        survey = problem.survey(request.domain)
-        rise = asymptotic_level(problem, request, survey) / survey.median
-        bandwidth *= rise / problem.curve.at(share)
-    return replace(given(np.array([bandwidth]), request), target=target)
+    return problem.automatic(request) or cross_validated(problem, request)
 
 
 def plug_in(problem: Problem, request: Request) -> Choice:
     """Minimize the AMISE: methods (a) to (c) and (e) to (g) of Nishida, and local linear."""
     survey = problem.survey(request.domain)
-    expansion = expand(problem, survey)
+    expansion = _expand(problem, survey)
     if expansion is None:
         return _without_pilot(problem, request)
     if request.share is None:
@@ -105,7 +56,7 @@ def plug_in(problem: Problem, request: Request) -> Choice:
 
 def local_plug_in(problem: Problem, request: Request) -> Choice:
     """Minimize the asymptotic MSE at each x: methods (d) and (h)."""
-    expansion = expand(problem, problem.survey(None))
+    expansion = _expand(problem, problem.survey(None))
     if expansion is None:
         return _without_pilot(problem, request)
     bandwidth, shares, amise = expansion.best_local(None if request.least_error else request.share)
@@ -119,32 +70,41 @@ def local_plug_in(problem: Problem, request: Request) -> Choice:
     return Choice(plan, amise=amise)
 
 
+def _expand(problem: Problem, survey: Survey) -> Expansion | None:
+    x = survey.points[:, 0]
+    if (found := problem.derivatives(x)) is None:
+        return None
+    drift = 2 * found.density_bend * found.second + 4 * found.density_slope * found.third
+    gamma, n_rows = problem.gamma(survey.points), problem.sample.n_effective
+    return Expansion(
+        problem.kernel, n_rows, x, survey.mass, gamma, found.second, found.fourth, drift
+    )
+
+
 def _weighting_plug_in(
     problem: Problem, request: Request, survey: Survey, expansion: Expansion
 ) -> Choice:
-    curve, gamma = problem.curve, survey.gamma
+    factor, gamma = problem.variance_factor, survey.gamma
     path = Path(np.ones(1), None, widens=request.widens)
 
-    def scale_and_amise(level: float) -> tuple[float, float]:
-        shape, share = path.at(np.log(gamma / level), curve)
+    def scale_and_amise(target: float) -> tuple[float, float]:
+        shape, share = path.at(np.log(gamma / target), factor)
         return expansion.best_scale(share, shape[:, 0])
 
-    level, highest = survey.level_range(curve)
+    target, highest = survey.target_range(factor)
     if request.least_error:
-        grid = np.geomspace(level, highest, 12)
-        level = minimize_scalar_function(lambda value: scale_and_amise(value)[1], grid)
-    bandwidth, amise = scale_and_amise(level)
+        grid = np.geomspace(target, highest, 12)
+        target = minimize_scalar_function(lambda value: scale_and_amise(value)[1], grid)
+    bandwidth, amise = scale_and_amise(target)
     path = replace(path, bandwidth=np.array([bandwidth]))
-    return Choice(Plan(path), zeta=level * curve.lowest, amise=amise)
+    return Choice(Plan(path), zeta=target * factor.lowest, amise=amise)
 
 
 def _without_pilot(problem: Problem, request: Request) -> Choice:
-    warnings.warn(
+    warn(
         "The plug-in rule needs derivatives of the curve, and these data have too few distinct x, "
         "or too fine a structure, to estimate them. Cross-validation is used in its place, and "
-        "amise_ is not set.",
-        UserWarning,
-        stacklevel=2,
+        "amise_ is not set."
     )
     return cross_validated(problem, request)
 

@@ -1,16 +1,13 @@
 """Solves for the position on a path at which the finite-sample variance meets its target."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from typing import Final
 
 import numpy as np
 
 from .._arrays import Array
 
-_MOST_STEPS = 14
-_MOST_KNOTS = 10_000
-# The log variance is solved to the first at the knots, and held to the second between them.
-_AT_KNOTS, _BETWEEN_KNOTS = 2e-3, 8e-3
+_MOST_STEPS: Final = 14
 
 
 def solve_positions(
@@ -43,46 +40,3 @@ def solve_positions(
         slope[points] = np.clip((left[points] - found) * step / (step**2 + 1e-30), 0.05, 20.0)
         position[points], left[points] = new, found
     return position, left
-
-
-@dataclass(frozen=True)
-class CurveSolver:
-    """Solves for a function of x at knots, between which it will be interpolated."""
-
-    # Of x and the function's values: log(variance / target), and the window's width.
-    excess: Callable[[Array, Array], Array]
-    width: Callable[[Array, Array], Array]
-    limits: Callable[[Array], tuple[Array, Array]]
-
-    def solve(self, x: Array, start: Array) -> Array:
-        """Return the rows x, value and remaining excess."""
-        solution = solve_positions(
-            lambda index, values: self.excess(x[index], values), start, *self.limits(x), _AT_KNOTS
-        )
-        return np.array([x, *solution])
-
-    def refine(self, table: Array, finest: float, strict: bool) -> Array:
-        """Add knots where interpolation misses the target, down to `finest` window widths apart.
-
-        A step may be right by chance where it is probed, so `strict` probes it more closely.
-        """
-        probes = np.array([0.25, 0.5, 0.75] if strict else [0.5])[:, None, None]
-        unchecked = np.ones(table.shape[1] - 1, dtype=bool)
-        while table.shape[1] < _MOST_KNOTS:
-            x, values, left = table
-            width, on_target = self.width(x, values), np.abs(left) < 0.1
-            steps = np.diff(x) / np.minimum(width[1:], width[:-1])
-            near = on_target[1:] | on_target[:-1] | (left[1:] * left[:-1] < 0)
-            gaps = np.flatnonzero(unchecked & near & (steps > finest))
-            between = (1 - probes) * table[:, gaps] + probes * table[:, gaps + 1]
-            at, guess, hoped = np.hstack(list(between))
-            error = np.abs(self.excess(at, guess) - hoped).reshape(len(probes), -1).max(axis=0)
-            missed = (error > _BETWEEN_KNOTS) | (steps[gaps] > (0.5 if strict else 2.0))
-            middle, guess, _ = between[len(probes) // 2]
-            if not missed.any():
-                break
-            places = gaps[missed] + 1
-            is_new = np.insert(np.zeros(len(x), dtype=bool), places, True)
-            table = np.insert(table, places, self.solve(middle[missed], guess[missed]), axis=1)
-            unchecked = is_new[1:] | is_new[:-1]
-        return table

@@ -1,28 +1,25 @@
-"""The automatic rule on tables: a trend, and local planes on the nearest neighbours."""
+"""The automatic route for tables: a trend, and local planes on the nearest neighbours."""
 
-from ._derivative import NeighborSlope
 from ._embedding import Block, Embedding
 from ._fence import Fence
-from ._fit import NeighborFit
-from ._levelling import BlendedPlan
+from ._fit import TableFit, TableTuning
+from ._levelling import Blend
 from ._neighbors import Neighbors
 from ._planes import Window
-from ._problem import NeighborProblem
-from ._rule import choose_plan
+from ._problem import TableProblem
 from ._stages import Stages
 from ._tuning import local_pattern
 
 __all__ = [
-    "BlendedPlan",
+    "Blend",
     "Block",
     "Embedding",
     "Fence",
-    "NeighborFit",
-    "NeighborProblem",
-    "NeighborSlope",
     "Neighbors",
     "Stages",
+    "TableFit",
+    "TableProblem",
+    "TableTuning",
     "Window",
-    "choose_plan",
     "local_pattern",
 ]

@@ -14,8 +14,6 @@ from .._trend import Trend
 _FEW_LEVELS, _DIRECTIONS = 6, 4
 # The time of a plane grows as the square of its coordinates.
 _MOST_COORDINATES = 32
-# How far a plane goes on past the data, in ranges.
-_REACH = 0.15
 
 
 @dataclass(frozen=True)
@@ -24,6 +22,8 @@ class Block:
 
     feature: int
     table: Array | None = None
+    # How far a plane goes on past the data, in ranges.
+    reach: float = 0.15
 
     def __call__(self, coordinates: Coordinates, X: Array) -> Array:
         x = X[:, self.feature]
@@ -32,7 +32,7 @@ class Block:
         u = coordinates.warp(self.feature, x)[:, None]
         if coordinates.period[self.feature]:
             return np.hstack([np.cos(2 * np.pi * u), np.sin(2 * np.pi * u)]) / (2 * np.pi)
-        return u + _REACH * np.tanh(coordinates.beyond(self.feature, x)[:, None] / _REACH)
+        return u + self.reach * np.tanh(coordinates.beyond(self.feature, x)[:, None] / self.reach)
 
 
 @dataclass(frozen=True)

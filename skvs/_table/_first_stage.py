@@ -7,10 +7,10 @@ from functools import partial
 import numpy as np
 
 from .._arrays import Array
-from .._data._rows import Chunk, Rows
+from .._data._rows import Rows
 from .._data._sample import Sample
-from .._estimates._noise_model import MOST_LINKED_TABLE_ROWS, NoiseModel
 from .._lazy import lazy
+from .._noise._model import NoiseModel
 from .._trend import (
     Basis,
     HeldOut,
@@ -25,15 +25,17 @@ from .._trend import (
 from ._embedding import Embedding
 
 _N_FOLDS = 10
+# Up to here a table follows the links between its rows, at a cost of rows × queries.
+MOST_LINKED_TABLE_ROWS = 12_000
 # The updates of the priors once all rows are added up, or the response has changed.
 _LAST_UPDATES = 4
 
 
 @dataclass(frozen=True)
 class FirstStage:
-    """`some` rows choose the terms. If they are not all, the coefficients come from the `rows`."""
+    """The `subsample` chooses the terms. If it is not all, the `rows` give the coefficients."""
 
-    some: Sample
+    subsample: Sample
     rows: Rows | None
     fold: Array
     trend: Trend
@@ -44,17 +46,20 @@ class FirstStage:
 
     @classmethod
     def fit(
-        cls, some: Sample, rows: Rows | None, model: NoiseModel, correlated: int
+        cls, subsample: Sample, rows: Rows | None, model: NoiseModel, correlated: int
     ) -> "FirstStage":
-        fold, unit = _folds(len(some.y), correlated), some.n_effective / some.weight.sum()
-        whiten = model.whitener(some) if len(some.y) <= MOST_LINKED_TABLE_ROWS else None
-        trend, parts = fit_trend(some, whiten, float(np.mean(model.inflation)), fold=fold)
+        fold, unit = (
+            _folds(len(subsample.y), correlated),
+            subsample.n_effective / subsample.weight.sum(),
+        )
+        whiten = model.whitener(subsample) if len(subsample.y) <= MOST_LINKED_TABLE_ROWS else None
+        trend, parts = fit_trend(subsample, whiten, float(np.mean(model.inflation)), fold=fold)
         sums = sum(parts[1:], parts[0])
         if rows:
             sums, own_unit = add_up_sums(trend.basis, rows)
             parts, unit = [part * (own_unit / unit) for part in parts], own_unit
             trend = weigh_terms(trend.basis, sums, _LAST_UPDATES, trend)
-        return cls(some, rows, fold, with_reach(trend, sums, some), sums, parts, unit)
+        return cls(subsample, rows, fold, with_reach(trend, sums, subsample), sums, parts, unit)
 
     @lazy
     def means(self) -> HeldOut:
@@ -62,20 +67,22 @@ class FirstStage:
 
     @lazy
     def fitted(self) -> Array:
-        return self.means(self.some.X)
+        return self.means(self.subsample.X)
 
     def without(self, offset: Array, offset_at: Callable[[Array], Array]) -> "FirstStage":
-        """Return the fit to y less an offset, given at `some` rows and as a function for all."""
-        some, basis, parts = self.some, self.trend.basis, []
+        """Return the fit to y less an offset, given on the subsample and as a function."""
+        subsample, basis, parts = self.subsample, self.trend.basis, []
         for index, part in enumerate(self.fold_sums):
             own = self.fold == index
-            change = response_sums(basis, some.X[own], some.y[own], some.weight[own], offset[own])
+            change = response_sums(
+                basis, subsample.X[own], subsample.y[own], subsample.weight[own], offset[own]
+            )
             parts.append(part.shifted(*(self.unit * array for array in change)))
         sums = sum(parts[1:], parts[0])
         if self.rows:
             change = self.rows.add_up(partial(_response_sums, basis, offset_at))
             sums = self.sums.shifted(*(self.unit * array for array in change))
-        trend = with_reach(weigh_terms(basis, sums, _LAST_UPDATES, self.trend), sums, some)
+        trend = with_reach(weigh_terms(basis, sums, _LAST_UPDATES, self.trend), sums, subsample)
         return replace(self, trend=trend, sums=sums, fold_sums=parts)
 
 
@@ -91,7 +98,7 @@ class Describer:
         return self.embedding(X, fitted[:, 0]), y[:, None] - fitted
 
 
-def _response_sums(basis: Basis, offset_at: Callable[[Array], Array], chunk: Chunk) -> list[Array]:
+def _response_sums(basis: Basis, offset_at: Callable[[Array], Array], chunk: Sample) -> list[Array]:
     return response_sums(basis, chunk.X, chunk.y, chunk.weight, offset_at(chunk.X))
 
 

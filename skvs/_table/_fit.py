@@ -1,112 +1,139 @@
 """A fit on a table: its mean, variance and weights, at one window or with a levelled variance."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
-from joblib import Parallel, delayed
 from scipy import sparse
 
-from .._arrays import Array, blocks, evenly_spaced
-from .._estimates._problem import Problem
+from .._arrays import Array, in_blocks
 from .._lazy import lazy
-from .._model._fit import BIAS_ROWS, Errors, Fit
-from .._rules._plans import Plan
+from .._model._calibration import Calibration
+from .._model._fit import Contrast, Fit
+from .._model._intervals import Bias
+from .._model._slope import Slope
 from .._threads import one_blas_thread
 from ..kernels import GaussianKernel, shape_of
-from ..weights import Queries
-from ._levelling import BlendedPlan, level
-from ._problem import NeighborProblem
-from ._variance import Contrast, Variance
+from ..weights import Queries, Stencil, Summand
+from ._effects import used_features
+from ._levelling import Blend, blend_weights
+from ._stages import Stages
+from ._variance import Combination, Variance, scaled
 
 # The queries that a thread takes at once.
 _BLOCK = 1 << 11
-# Tuned on the coverage of tables. The step in position by which the planes' bias is judged; the
-# least squared bias, in variances; and the independent errors in one degree of freedom's maximum.
-_WIDENING, _LEAST_BIAS, _ERRORS_PER_FREEDOM = 0.7, 0.12, 40
-# A window that is narrowed by this much counts in full, however little the usual one does.
-_FULL_GATE = 0.8
+
+
+@dataclass(frozen=True)
+class TableTuning:
+    """Tuned on the coverage of tables and on the derivative benchmark."""
+
+    # The step in position by which the planes' bias is judged, and the least squared bias.
+    widening: float = 0.7
+    least_bias: float = 0.12
+    # A window that is narrowed by this much counts in full, however little the usual one does.
+    full_gate: float = 0.8
+    # As in `used_features`.
+    n_judged: int = 600
+    least_rise: float = 3.5
+    # For the first and the second derivative: the position on the path; and the step, in widths of
+    # what the fit resolves and at most. The planes are rough at short range.
+    slope_position: tuple[float, float] = 0.7, 1.4
+    slope_step: tuple[float, float] = 1.3, 1.8
+    longest_step: tuple[float, float] = 0.15, 0.2
+
+
+class Evaluated(NamedTuple):
+    mean: Array
+    # The fit before the fence, and the share of it that the fence leaves.
+    combination: Combination
+    kept: Array
 
 
 @one_blas_thread()
-def in_blocks(evaluate: Callable[[Array], Array], X: Array) -> Array:
-    """Evaluate blocks of queries, on as many threads as the estimator has set."""
-    if len(X) <= _BLOCK:
-        return evaluate(X)
-    jobs = (delayed(evaluate)(X[rows]) for rows in blocks(len(X), _BLOCK))
-    return np.concatenate(Parallel(require="sharedmem")(jobs))
+def _threaded(evaluate: Callable[[Array], Array], X: Array) -> Array:
+    return in_blocks(lambda rows: evaluate(X[rows]), len(X), _BLOCK, threaded=True)
 
 
-class NeighborFit(Fit):
-    problem: NeighborProblem
-    bias_margin = 1.25
+@dataclass(frozen=True, eq=False, kw_only=True)
+class TableFit(Fit):
+    """`sample` may be a subsample."""
 
-    def __init__(
-        self, problem: Problem, plan: Plan, target: float | None, errors: Errors | None = None
-    ) -> None:
-        super().__init__(problem, plan, target, errors)
-        self.stages = self.problem.stages
+    stages: Stages
+    # Levels the finite-sample variance along the plan's path.
+    blend: Blend | None = None
+    tuning: TableTuning = field(default_factory=TableTuning)
+    calibration: Calibration = field(default_factory=lambda: Calibration(bias_margin=1.25))
 
     @lazy
     def variance_of(self) -> Variance:
-        return Variance(self.stages, self.sample, self.problem.model, self.noise)
+        return Variance(self.stages, self.sample, self.noise_model, self.noise)
+
+    @property
+    def n_independent(self) -> float:
+        return self.stages.n_independent
 
     def mean(self, X: Array) -> Array:
-        return in_blocks(lambda part: self.contrast(part)[0], X)
+        return _threaded(lambda part: self.evaluate(part).mean, X)
 
     def variance(self, X: Array) -> Array:
         return self.mean_and_variance(X)[1]
 
     def mean_and_variance(self, X: Array) -> tuple[Array, Array]:
         def evaluate(part: Array) -> Array:
-            mean, contrast, kept = self.contrast(part)
+            mean, combination, kept = self.evaluate(part)
             # What the fence has cut off may have been right.
             cut = (mean - self.stages.trend.coefficients[0]) * (1 / kept - 1)
-            doubt = self.stages.trend.doubt(part) + cut**2
-            return np.column_stack([mean, self.variance_of(contrast) + doubt])
+            unknown = self.stages.trend.extrapolation_variance(part) + cut**2
+            return np.column_stack([mean, self.variance_of(combination) + unknown])
 
-        mean, variance = in_blocks(evaluate, X).T.copy()
+        mean, variance = _threaded(evaluate, X).T.copy()
         return mean, variance
 
     def weights(self, X: Array) -> Array:
-        _, contrast, kept = self.contrast(X)
-        weights = self.variance_of.weights(contrast) * kept[:, None]
+        _, combination, kept = self.evaluate(X)
+        weights = self.variance_of.weights(combination) * kept[:, None]
         return weights + np.outer(1 - kept, self.variance_of.weights_of_constant())
 
-    def queries(self, X: Array) -> Queries:
-        at, position = np.clip(X, *self.sample.bounds), np.zeros(len(X))
-        if isinstance(self.plan, BlendedPlan):
-            position = in_blocks(lambda part: self._local(part, self.stages.trend.mean(part))[1], X)
-        widening, share, gate = self._settings(position)
-        return Queries(at, self.problem.bandwidth(widening, gate), share, X - at)
+    def slope(self, feature: int, order: int) -> Contrast:
+        return TableSlope(self, Stencil.along(self.sample, feature, order))
 
-    def independent_errors(self, level: float) -> float:
-        n_rows, points = self.problem.n_independent, self.errors.points
-        leverage = np.minimum(self.variance(points) / self.noise(points), 1.0)
-        most = max(n_rows, len(self.sample.y))
-        return float(np.clip(_ERRORS_PER_FREEDOM * n_rows * leverage.mean(), 1.0, most))
+    def reported_bandwidth(self, at: Array, bandwidth: Array) -> Array:
+        return self.stages.trend.joint_bandwidth(self.kernel, at, bandwidth)
 
-    def contrast(
+    def effects(self) -> list[str]:
+        return self.stages.trend.effects(self._used_by_planes)
+
+    def evaluate(
         self, X: Array, position: float | None = None, left_out: Array | int = -1
-    ) -> tuple[Array, Contrast, Array]:
-        """Return the mean, the fit before the fence, and the share of it that the fence leaves.
-
-        With a `position` on the path, all points have that window. Each may do without a neighbour.
-        """
+    ) -> Evaluated:
+        """With a `position` on the path, all points have that window. Each may lack a neighbour."""
         stages, trend = self.stages, self.stages.trend.mean(X)
         local = self._local(X, trend, position, left_out)[0]
         mean = trend + local @ stages.neighbors.residuals
         kept = stages.fence.kept_share(stages.trend, X, mean)
         mean += (kept - 1) * (mean - stages.trend.coefficients[0])
-        return mean, Contrast([(X, np.ones(len(X)))], local), kept
+        return Evaluated(mean, Combination(Summand.whole(X), local), kept)
+
+    @lazy
+    def _used_by_planes(self) -> Array:
+        return used_features(self.stages, self.tuning.n_judged, self.tuning.least_rise)
+
+    def _parameters(self, X: Array, at: Array) -> tuple[Array, Array]:
+        position = np.zeros(len(X))
+        if self.blend:
+            position = _threaded(lambda part: self._local(part, self.stages.trend.mean(part))[1], X)
+        widening, share, gate = self._settings(position)
+        return self.stages.bandwidth(self.kernel, widening, gate), share
 
     def _local(
         self, X: Array, trend: Array, position: float | None = None, left_out: Array | int = -1
     ) -> tuple[sparse.csr_array, Array]:
         """Return the planes' weights, and each point's position on the path."""
         stages, is_gaussian = self.stages, isinstance(self.kernel, GaussianKernel)
-        is_levelled = position is None and isinstance(self.plan, BlendedPlan)
-        if not (stages.window.gate or is_levelled or position):
+        blend = self.blend if position is None else None
+        if not (stages.window.gate or blend or position):
             return sparse.csr_array((len(X), len(stages.neighbors.weight))), np.zeros(len(X))
         at, shape = stages.place(X, trend), None if is_gaussian else shape_of(self.kernel)
 
@@ -120,37 +147,66 @@ class NeighborFit(Fit):
             )
 
         def variance_of(local: sparse.csr_array, points: Array) -> Array:
-            return self.variance_of(Contrast([(X[points], np.ones(len(points)))], local))
+            return self.variance_of(Combination(Summand.whole(X[points]), local))
 
-        if not (is_levelled and isinstance(self.plan, BlendedPlan)):
+        if blend is None:
             return weights_at(position or 0.0, np.arange(len(X))), np.zeros(len(X))
-        return level(self.plan, len(X), weights_at, variance_of)
+        return blend_weights(blend, len(X), weights_at, variance_of)
 
     def _settings(self, position: Array) -> tuple[Array, Array, Array]:
         """Return the widening, the share of skewed planes, and the gate."""
         path, gate = self.plan.path, self.stages.window.gate
-        span = path.span(self.curve)
+        span = path.span(self.variance_factor)
         widening = (position - np.clip(position, -span, 0.0)) * path.widens
-        opened = np.clip(-position / (span or _FULL_GATE), 0.0, 1.0)
-        return widening, path.at(position, self.curve)[1], gate + (1 - gate) * opened
+        opened = np.clip(-position / (span or self.tuning.full_gate), 0.0, 1.0)
+        return widening, path.at(position, self.variance_factor)[1], gate + (1 - gate) * opened
 
-    def _variance_of(self, X: Array, queries: Queries) -> Array:
-        return self.variance(X)
-
-    def _least_bias(self) -> float:
-        return _LEAST_BIAS
-
-    def _bias(self) -> tuple[Array, Array, Array, Array]:
+    def _estimate_bias(self) -> Bias:
         """The planes' bias is judged by widening them, and the trend's follows from its prior."""
-        rows = evenly_spaced(len(self.sample.y), BIAS_ROWS)
-        points = self.sample.X[rows]
-        variance = self.variance(points)
-        moved = self.contrast(points, _WIDENING)[0] - self.contrast(points, 0.0)[0]
-        growth = self.stages.window.bias_growth(_WIDENING)
-        shrunk = self.stages.trend.shrinkage_variance(points)
-        return (
-            points,
-            self.sample.weight[rows],
-            moved / growth / np.sqrt(variance),
-            shrunk / variance,
+        bias, widening = self.no_bias(), self.tuning.widening
+        points, variance = bias.points, self.variance(bias.points)
+        moved = self.evaluate(points, widening).mean - self.evaluate(points, 0.0).mean
+        moved /= self.stages.window.bias_growth(widening) * np.sqrt(variance)
+        shrunk = self.stages.trend.shrinkage_variance(points) / variance
+        return replace(bias, mean=moved, variance=shrunk).at_least(self.tuning.least_bias)
+
+
+class TableSlope(Slope[TableFit]):
+    """Differences of the fit, with the planes at a wider window."""
+
+    def mean(self, X: Array) -> Array:
+        return _threaded(lambda part: self._evaluate(part).mean, X)
+
+    def variance(self, X: Array) -> Array:
+        return _threaded(lambda part: self.fit.variance_of(self._evaluate(part).combination), X)
+
+    def _step(self, queries: Queries) -> Array:
+        tuning, gate, order = self.fit.tuning, self.fit.stages.window.gate, self.stencil.order - 1
+        step = np.minimum(
+            tuning.slope_step[order] * self._width(queries), tuning.longest_step[order]
         )
+        return gate * step + (1 - gate) * super()._step(queries)
+
+    def _estimate_bias(self) -> Bias:
+        bias, widening = self.fit.no_bias(), self.fit.tuning.widening
+        usual = self._evaluate(bias.points)
+        moved = self._evaluate(bias.points, widening).mean - usual.mean
+        moved /= self.fit.stages.window.bias_growth(widening)
+        return replace(bias, mean=moved / np.sqrt(self.fit.variance_of(usual.combination)))
+
+    def _evaluate(self, X: Array, wider: float = 0.0) -> Evaluated:
+        queries, stencil = self._queries(X), self.stencil
+        position = self.fit.tuning.slope_position[stencil.order - 1] + wider
+        terms = [
+            Summand(at + queries.beyond, c)
+            for at, c in stencil.terms(queries.at, self._step(queries))
+        ]
+        means, planes = [], []
+        for at, c in terms:
+            if stencil.cyclic:
+                at[:, stencil.feature] %= 1
+            found = self.fit.evaluate(at, position)
+            means.append(c * found.mean)
+            planes.append(scaled(c, found.combination.local))
+        combination = Combination(terms, sum(planes[1:], planes[0]))
+        return Evaluated(np.sum(means, axis=0), combination, np.ones(len(X)))

@@ -27,7 +27,7 @@ def error_slopes(left_out: LeftOut, judged: Judged) -> tuple[Guesses, Slopes]:
     guesses = left_out.guesses(planes.kernel * leverage)
     # The loss moves as the fit of these residuals would. A row's own ties lie at its centre.
     mass = 2 * judged.weight / (abs(judged.loss(guesses)) + 1e-300)
-    on_fit = (mass * (guesses.fitted - judged.errors))[:, None]
+    on_fit = (mass * (guesses.fitted - judged.residuals))[:, None]
     on_echo = (mass * judged.scatter * (1 + guesses.echo))[:, None] * left_out.taken
     residuals = on_fit * left_out.residuals + on_echo
     plane = on_fit * plane + (on_echo * planes.kernel).sum(axis=1, keepdims=True) * direction

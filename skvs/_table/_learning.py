@@ -22,6 +22,8 @@ _PULL, _DAMPING = 0.15, 0.5
 # After so many steps the search is given up, unless the planes have reached this score, and this
 # multiple of a rival's error.
 _PATIENCE, _LEAST_SCORE, _BEHIND = 10, 3.2, 1.02
+# With fewer rows, on the scale from few (0) to many (1), it is never given up.
+_PLENTY_TO_GIVE_UP = 0.3
 # The planes start to count at the first score, on many rows. They count in full at the second, per
 # log of the rows; or as they explain these shares of the rows that they learned from.
 _FIRST_SCORE, _FULL_SCORE, _BEYOND_CHANCE = 3.0, 0.85, (0.25, 0.45)
@@ -56,7 +58,11 @@ def learn_window(
         last[:, batch] = found.columns
         unseen = slice(step * BATCH, (step + 1) * BATCH)
         first[:, unseen] = last[:, unseen]
-        if step + 1 == _PATIENCE and plenty > 0.3 and _is_hopeless(judged, Guesses(*first), rival):
+        if (
+            step + 1 == _PATIENCE
+            and plenty > _PLENTY_TO_GIVE_UP
+            and _is_hopeless(judged, Guesses(*first), rival)
+        ):
             return Outcome(replace(start, gate=0.0), Guesses(*0 * last))
         on_scales = np.bincount(block, slopes.metric.diagonal())
         slope = np.concatenate([on_scales, np.bincount(ridge_block, slopes.ridge), slopes.shape])
@@ -78,7 +84,7 @@ def _gate(judged: Judged, first: Guesses, last: Guesses, plenty: float) -> float
     full = _FULL_SCORE * np.log(len(judged) + 10)
     unseen = ramp(np.array(judged.score(first)), plenty * _FIRST_SCORE, full)
     own = judged[: len(last)]
-    explained = 1 - own.loss(last) / (own.weight @ own.errors**2 + 1e-300)
+    explained = 1 - own.loss(last) / (own.weight @ own.residuals**2 + 1e-300)
     learned = ramp(explained, *_BEYOND_CHANCE) * ramp(
         np.array(judged.score(last)), full, 1.5 * full
     )

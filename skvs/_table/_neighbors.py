@@ -8,10 +8,10 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-from scipy import sparse
 
-from .._arrays import Array
-from .._data._rows import Chunk, Rows
+from .._arrays import Array, membership
+from .._data._rows import Rows
+from .._data._sample import Sample
 
 # Gives the coordinates of some rows, and their residuals from the trend and from each fold's.
 Describe = Callable[[Array, Array], tuple[Array, Array]]
@@ -48,7 +48,7 @@ class Leaves:
         points, residuals, masses = rows.add_up(partial(self._add_up, describe))
         return Neighbors(points / masses[:, :1], residuals / masses[:, :1], *masses.T)
 
-    def _add_up(self, describe: Describe, chunk: Chunk) -> list[Array]:
+    def _add_up(self, describe: Describe, chunk: Sample) -> list[Array]:
         points, residuals = describe(chunk.X, chunk.y)
         members = membership(self(points), chunk.weight, self.number.max() + 1)
         masses = np.column_stack([np.ones(len(points)), chunk.variance_mass / chunk.weight])
@@ -58,7 +58,7 @@ class Leaves:
 def grow_leaves(points: Array, metric: Array, depth: int) -> Leaves:
     """Cut each node at its mean, along the axis on which its points spread most."""
     points, node, axes, cuts = points @ metric, np.zeros(len(points), dtype=np.intp), [], []
-    for size in (2**level for level in range(depth)):
+    for size in (2**step for step in range(depth)):
         members = membership(node, 1 / np.bincount(node)[node], size)
         mean = members @ points
         spread = members @ (points - mean[node]) ** 2
@@ -68,9 +68,3 @@ def grow_leaves(points: Array, metric: Array, depth: int) -> Leaves:
         )
         node = 2 * node + (points[np.arange(len(node)), axes[-1][node]] > cuts[-1][node])
     return Leaves(metric, axes, cuts, np.cumsum(np.bincount(node, minlength=2**depth) > 0) - 1)
-
-
-def membership(owner: Array, weight: Array, size: int) -> sparse.csc_array:
-    """Return the matrix that adds up rows by their owner. A row with the owner −1 has none."""
-    places = owner.clip(0), np.arange(len(owner) + 1)
-    return sparse.csc_array((weight * (owner >= 0), *places), (size, len(owner)))

@@ -4,30 +4,32 @@ import numpy as np
 
 from .._arrays import Array
 from .._data._sample import Sample
-from .._estimates._field import Field
-from .._estimates._several import noise_from_squares
+from .._fields._noise import NoiseEstimate, noise_from_squares
 from .._trend import Trend
 from ._trial import Guesses, Judged
 
 # The planes' usual squared bias, in their variances. Tuned on the stabilization of tables.
 _BIAS = 1.0
+# A fit that rests more than this on a row's own ties has drawn near to their mean.
+_MOST_ECHO = 0.02
 
 
 def measure_noise(
     sample: Sample, trend: Trend, unit: float, judged: Judged, guesses: Guesses
-) -> tuple[Field, float]:
-    """Return the noise variance and its degrees of freedom. The judged rows are the sample's."""
+) -> NoiseEstimate:
+    """The judged rows are the sample's."""
     judged = judged[: len(guesses)]
-    rows, errors = judged.rows, judged.errors - guesses.fitted
+    rows, errors = judged.rows, judged.residuals - guesses.fitted
     count, precision = sample.count[rows], sample.precision[rows]
     free = np.clip(1 - unit * judged.weight * trend.leverage(sample.X[rows]), 1e-9, 1.0)
-    # Ties measure the noise free of any bias, so where they abound they decide. And a fit that
-    # rests on them has drawn near to their mean.
-    worth = free / np.maximum(count, 1.0) ** 2 * ((judged.scatter == 0) | (guesses.echo < 0.02))
+    # Ties measure the noise free of any bias, so where they abound they decide.
+    worth = (
+        free / np.maximum(count, 1.0) ** 2 * ((judged.scatter == 0) | (guesses.echo < _MOST_ECHO))
+    )
     total, freedom = (part[rows] for part in sample.pure_error())
     variance = guesses.variance * judged.weight
 
-    def estimate(bias: Array) -> tuple[Field, float]:
+    def estimate(bias: Array) -> NoiseEstimate:
         """The planes' variance and squared `bias` are in variances of the row's own y."""
         squares = precision * errors**2 / (1 / free + variance + bias)
         own = worth / (1 + bias) ** 2
@@ -39,6 +41,6 @@ def measure_noise(
         return noise
     # The bias does not fall with the noise, so it is most of the error where the noise is low.
     for _ in range(2):
-        level = noise[0](sample.X[rows])
-        noise = estimate(_BIAS * variance * np.median(level) / level)
+        local = noise.variance(sample.X[rows])
+        noise = estimate(_BIAS * variance * np.median(local) / local)
     return noise

@@ -10,13 +10,8 @@ from .._theory._skewing import offset_from_share
 
 # Each axis of skewing costs two planes, and pushes the others' tangent points farther out.
 MOST_SKEWED = 3
-# In standard deviations of the window: rows farther along an axis get no more of its tilt.
-_LONGEST_TILT = 2.5
 # The share of left-out rows whose nearest neighbour lies on the flat top of the window.
 _FLAT_SHARE = 0.3
-# Of narrowed windows: the largest ridge on the value; the step from which they are plain, and their
-# ridge on the slopes then.
-_NARROW_RIDGE, _PLAIN_FROM, _PLAIN_RIDGE = 0.1, -2.0, 1.0
 # A step this small is none: it was left over from a position on the path.
 _ROUNDING = 1e-9
 
@@ -47,6 +42,13 @@ class Window:
     # The axes of that space along which the planes are skewed, and how many the shares are for.
     skewed: tuple[int, ...] = ()
     n_skewed: int = 1
+    # In standard deviations of the window: rows farther along an axis get no more of its tilt.
+    longest_tilt: float = 2.5
+    # Of narrowed windows: the largest ridge on the value; the step from which they are plain, and
+    # their ridge on the slopes then.
+    narrow_ridge: float = 0.1
+    plain_from: float = -2.0
+    plain_ridge: float = 1.0
 
     @property
     def deviation(self) -> float:
@@ -63,10 +65,13 @@ class Window:
         ridge, window = self.ridge * np.exp(step), self
         if step < -_ROUNDING:
             # A window is narrowed only to raise the variance, which the ridge would hold down.
-            ridge[0] = min(ridge[0], _NARROW_RIDGE) * np.exp(step)
-        if step < _PLAIN_FROM:
+            ridge[0] = min(ridge[0], self.narrow_ridge) * np.exp(step)
+        if step < self.plain_from:
             # So would a sharp kernel, far from the rows. A plain mean of a few has enough.
-            window, ridge[1:] = replace(self, sharpness=1.0, power=1.0, follows=1.0), _PLAIN_RIDGE
+            window, ridge[1:] = (
+                replace(self, sharpness=1.0, power=1.0, follows=1.0),
+                self.plain_ridge,
+            )
         return replace(
             window,
             n_neighbors=round(self.n_neighbors * np.exp(step)),
@@ -136,7 +141,7 @@ class Planes:
             along = self.columns[:, :, 1 + axis]
             spread = np.sqrt((self.kernel * along**2).sum(axis=1, keepdims=True) / total) + 1e-9
             # Moving a Gaussian window by l standard deviations tilts its weights by exp(l z).
-            z = _LONGEST_TILT * np.tanh(along / (_LONGEST_TILT * spread))
+            z = self.window.longest_tilt * np.tanh(along / (self.window.longest_tilt * spread))
             tilt = np.exp(offset_from_share(share, 1.0, n_skewed) * z)
             for kernel in (self.kernel * tilt, self.kernel / tilt):
                 kernel *= total / (kernel.sum(axis=1, keepdims=True) + 1e-300)

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import spatial
 
-from .._arrays import Array, blocks, evenly_spaced
+from .._arrays import Array, evenly_spaced, in_blocks
 from .._lazy import lazy
 
 # Distances in one block, which then stays in the processor's cache.
@@ -36,8 +36,8 @@ class Search:
         queries = queries @ self._metric
         if self._tree is not None:
             return self._tree.query(queries, count, self._slack)[1]
-        parts = blocks(len(queries), max(_BLOCK // len(self._points), 16))
-        return np.vstack([self._among_all(queries[rows], count) for rows in parts])
+        step = max(_BLOCK // len(self._points), 16)
+        return in_blocks(lambda rows: self._among_all(queries[rows], count), len(queries), step)
 
     def _looked_at(self) -> float:
         """Return about how many points lie in the box round a query's neighbours."""

@@ -6,10 +6,11 @@ import numpy as np
 from scipy import sparse
 
 from .._arrays import Array, blocks
-from .._estimates._field import Field
 from .._lazy import lazy
 from .._theory._kernel_shape import KernelShape
 from .._trend import Trend
+from ..kernels import Kernel, shape_of
+from ..weights import FLAT
 from ._embedding import Embedding
 from ._fence import Fence
 from ._neighbors import Neighbors
@@ -36,12 +37,23 @@ class Stages:
     total_weight: float
     n_independent: float
     fence: Fence
-    noise: Field
-    noise_freedom: float
+    # Whether the trend and the variances follow the links between rows, where there are any.
+    follows_links: bool
+    # The rows that tell the covariance of the coefficients.
+    subsample_size: int
 
     def place(self, X: Array, trend: Array) -> Array:
         """Return where rows with this value of the trend lie among the neighbours."""
         return self.embedding(X, self.fence.clip(trend))
+
+    def bandwidth(self, kernel: Kernel, widening: Array, gate: Array) -> Array:
+        """Return each feature's bandwidth in its coordinate, for windows that `gate` lets count."""
+        embedding, window = self.embedding, self.window
+        scales = np.linalg.norm(window.metric, axis=1) / embedding.spread
+        scale = np.zeros(len(embedding.coordinates.knots))
+        np.maximum.at(scale, embedding.feature[1:], scales[1:] / window.deviation)
+        precision = np.outer(np.sqrt(gate) * np.exp(-widening / window.dimension), scale)
+        return 1 / np.maximum(precision * shape_of(kernel).sd, 1 / FLAT)
 
     def local_weights(
         self, at: Array, window: Window, share: float, shape: KernelShape | None, left_out: Array

@@ -14,7 +14,11 @@ _NEIGHBORS, _SHARPNESS, _POWER, _FOLLOWS, _RIDGE = 44, 3.0, 0.7, 0.7, (0.3, 0.2)
 # The scale of the other coordinates, in a start along a few; and the score that it must gain.
 _ASIDE, _LEAST_GAIN = 0.08, 1.0
 # Fewer rows cannot choose among starts.
-_FEWEST_ROWS, _SHARPEST = 100, 15.0
+_FEWEST_ROWS = 100
+# The first start's scales are this power of the claims, none of which counts as less than this.
+_CLAIM_POWER, _LEAST_CLAIM = 0.25, 0.05
+# The start that rests on a row's own ties.
+_TIES_SHARPNESS, _TIES_POWER = 15.0, 0.35
 # The rows that judge the starts, and those that are counted in cells.
 _JUDGED_ROWS, _COUNTED_ROWS = 768, 8000
 # For one, two and three coordinates together: the rows in a cell, and the coordinates tried.
@@ -31,7 +35,9 @@ def first_window(trial: Trial, claim: Array) -> Window:
     def window(scales: Array) -> Window:
         return Window(np.diag(scales), _NEIGHBORS, _SHARPNESS, _POWER, _FOLLOWS, 0.0, ridge)
 
-    starts = [window((0.05 + 0.95 * claim / (claim.max() + 1e-300)) ** 0.25)]
+    starts = [
+        window((_LEAST_CLAIM + (1 - _LEAST_CLAIM) * claim / (claim.max() + 1e-300)) ** _CLAIM_POWER)
+    ]
     if len(trial.judged) >= _FEWEST_ROWS:
         starts.append(window(np.ones(size)))
         for axes, side in _patterns(trial):
@@ -43,15 +49,15 @@ def first_window(trial: Trial, claim: Array) -> Window:
             starts.append(replace(narrow, sharpness=_SHARPNESS * cells ** (2 * _POWER / len(axes))))
     if judged.scatter.any():
         # A row's own ties may tell what no neighbour does.
-        starts.append(replace(starts[0], sharpness=_SHARPEST, power=0.35))
+        starts.append(replace(starts[0], sharpness=_TIES_SHARPNESS, power=_TIES_POWER))
     if len(starts) == 1:
         return starts[0]
     scores = []
     for start in starts:
         guesses = trial.judge(start, len(judged)).guesses
-        fitted, mass, errors = guesses.fitted, judged.weight, judged.errors
-        shared = mass @ (fitted * errors - judged.scatter * guesses.echo)
-        cosine = shared / np.sqrt((mass @ fitted**2) * (mass @ errors**2) + 1e-300)
+        fitted, mass, residuals = guesses.fitted, judged.weight, judged.residuals
+        shared = mass @ (fitted * residuals - judged.scatter * guesses.echo)
+        cosine = shared / np.sqrt((mass @ fitted**2) * (mass @ residuals**2) + 1e-300)
         scores.append(cosine * np.sqrt(len(judged)) - _LEAST_GAIN * (start is not starts[0]))
     return starts[int(np.argmax(np.round(scores, 6)))]
 
@@ -62,7 +68,7 @@ def _patterns(trial: Trial) -> list[tuple[tuple[int, ...], int]]:
     Each comes with its cells along one axis.
     """
     judged, found = trial.judged[:_COUNTED_ROWS], []
-    pull, points = judged.weight * judged.errors, judged.points[:, 1:].T
+    pull, points = judged.weight * judged.residuals, judged.points[:, 1:].T
     rank = np.array([np.searchsorted(np.sort(x), x) for x in points]) / len(judged)
     for n_axes, most in _MOST_TRIED.items():
         side = max(int((len(judged) / _ROWS_IN_CELL[n_axes]) ** (1 / n_axes)), 2)

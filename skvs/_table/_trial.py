@@ -4,11 +4,10 @@ Of a row with ties only one observation is left out, since new rows will have ti
 """
 
 from dataclasses import dataclass, replace
-from typing import Self
 
 import numpy as np
 
-from .._arrays import Array, blocks
+from .._arrays import Array, Columnar, blocks
 from .._data._sample import Sample
 from ._embedding import Embedding
 from ._neighbors import Neighbors
@@ -22,20 +21,8 @@ _LEAST_TIES = 1.6
 _TAME_SHARE = 0.995
 
 
-class _Columns:
-    @property
-    def columns(self) -> list[Array]:
-        return list(vars(self).values())
-
-    def __getitem__(self, index: Array | slice) -> Self:
-        return type(self)(*(column[index] for column in self.columns))
-
-    def __len__(self) -> int:
-        return len(self.columns[0])
-
-
 @dataclass(frozen=True)
-class Guesses(_Columns):
+class Guesses(Columnar):
     """The planes' fit at some judged rows, and its variance for σ² = 1."""
 
     fitted: Array
@@ -45,12 +32,12 @@ class Guesses(_Columns):
 
 
 @dataclass(frozen=True)
-class Judged(_Columns):
+class Judged(Columnar):
     """Rows in a random order, as a trend sees them that was fitted without their fold."""
 
     rows: Array
     points: Array
-    errors: Array
+    residuals: Array
     weight: Array
     # The column of the neighbours' residuals that is this trend's.
     fold: Array
@@ -65,20 +52,20 @@ class Judged(_Columns):
         trend, has_ties = fitted[rows, fold[rows]], sample.count > _LEAST_TIES
         taken = sample.weight / np.where(has_ties, sample.count, 1.0)
         rest = sample.weight, fold, taken, has_ties * sample.scatter / sample.weight
-        points, errors = embedding(sample.X[rows], trend), sample.y[rows] - trend
-        return cls(rows, points, errors, *(column[rows] for column in rest))
+        points, residuals = embedding(sample.X[rows], trend), sample.y[rows] - trend
+        return cls(rows, points, residuals, *(column[rows] for column in rest))
 
     def loss(self, guesses: Guesses) -> float:
         """Return the squared error at the first rows, less what the ties' scatter makes of it."""
         own, echo = self[: len(guesses)], guesses.echo
         return float(
-            own.weight @ ((own.errors - guesses.fitted) ** 2 + own.scatter * echo * (2 + echo))
+            own.weight @ ((own.residuals - guesses.fitted) ** 2 + own.scatter * echo * (2 + echo))
         )
 
     def score(self, guesses: Guesses) -> float:
         """Return by how many standard errors the fit goes with what the trend has left."""
         own = self[: len(guesses)]
-        products = own.weight * (own.errors * guesses.fitted - own.scatter * guesses.echo)
+        products = own.weight * (own.residuals * guesses.fitted - own.scatter * guesses.echo)
         # A few wild rows must not hide what holds for the rest.
         limit = np.quantile(np.abs(products), _TAME_SHARE, method="higher")
         products = products.clip(-limit, limit)
@@ -138,7 +125,7 @@ class Trial:
         taken = (index == own) * judged.taken[:, None]
         left = (weight - taken) * (weight > taken * (1 + 1e-9))
         taken /= np.where(left, left, np.inf)
-        residuals += taken * (residuals - judged.errors[:, None])
+        residuals += taken * (residuals - judged.residuals[:, None])
         if self.fold is not None:
             # The trend has not seen the others of a fold, and the planes would make up for that.
             is_apart = (self.fold[index] != fold) & (np.abs(index - own) > self.correlated)

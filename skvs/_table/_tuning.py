@@ -14,13 +14,14 @@ from .._data._rows import (
     take_rows,
 )
 from .._data._sample import Sample
-from .._estimates._noise_model import NoiseModel
+from .._fields._noise import NoiseEstimate
+from .._noise._model import NoiseModel
 from .._progress import report
 from .._threads import one_blas_thread
 from .._trend import Trend
 from ._embedding import Embedding, make_embedding
 from ._fence import Fence
-from ._first_stage import Describer, FirstStage
+from ._first_stage import MOST_LINKED_TABLE_ROWS, Describer, FirstStage
 from ._learning import learn_window
 from ._neighbors import Leaves, Neighbors, grow_leaves
 from ._noise import measure_noise
@@ -43,10 +44,19 @@ _SHARP = 6.0
 _LEAST_GAIN = 0.998
 
 
+@dataclass(frozen=True)
+class TunedTable:
+    # The rows that a model keeps.
+    kept: Sample
+    stages: Stages
+    noise: NoiseEstimate
+
+
 @one_blas_thread()
-def tune_table(sample: Sample, model: NoiseModel, stream: Rows | None) -> tuple[Sample, Stages]:
-    """Return the rows that a model keeps, and its stages. `sample` may be part of a `stream`."""
+def tune_table(sample: Sample, model: NoiseModel, stream: Rows | None) -> TunedTable:
+    """`sample` may be part of a `stream`."""
     tuner = _Tuner(sample, model, stream, model.correlated_rows)
+    tuner.learn_on_subsample()
     tuner.learn_on_rows()
     if not tuner.correlated:
         tuner.try_leaves()
@@ -57,6 +67,7 @@ def tune_table(sample: Sample, model: NoiseModel, stream: Rows | None) -> tuple[
 def local_pattern(sample: Sample, model: NoiseModel, correlated: int) -> Array:
     """Return what planes add to the trend at each row, from rows that do not share its noise."""
     tuner, pattern = _Tuner(sample, model, None, correlated), np.zeros(len(sample.y))
+    tuner.learn_on_subsample()
     if (window := tuner.learned.window).gate:
         trial = tuner.trial
         pattern[tuner.drawn[trial.judged.rows]] = trial.judge(window, len(pattern)).guesses.fitted
@@ -77,24 +88,25 @@ class _Offset:
 
 
 class _Tuner:
-    """Holds the best trend and window so far. It starts with those on a subsample."""
+    """Holds the best trend and window so far."""
 
     def __init__(
         self, sample: Sample, model: NoiseModel, stream: Rows | None, correlated: int
     ) -> None:
-        self.sample, self.correlated = sample, max(correlated, 0)
+        self.sample, self.model, self.correlated = sample, model, max(correlated, 0)
         self.drawn = drawn = subsample_rows(sample, SEARCHED_ROWS)
-        self.some = some = sample if len(drawn) == len(sample.y) else take_rows(sample, drawn)
+        self.subsample = sample if len(drawn) == len(sample.y) else take_rows(sample, drawn)
         self.n_rows = sample.n_rows if stream else len(sample.y)
         self.every_row = stream or SampleRows(sample, model.inflation)
         self.variance_mass = sample.variance_mass * model.inflation
-        rows = self.every_row if self.n_rows > len(drawn) else None
-        self.first = FirstStage.fit(some, rows, model, self.correlated)
         self.may_refit = not (correlated > 0 or model.whitener(sample))
-        self.embedding = make_embedding(some, self.first.trend, self.first.fitted[:, 0])
         self.leaves: Leaves | None = None
         self.offset: Array | _Offset | None = None
 
+    def learn_on_subsample(self) -> None:
+        rows = self.every_row if self.n_rows > len(self.drawn) else None
+        self.first = FirstStage.fit(self.subsample, rows, self.model, self.correlated)
+        self.embedding = make_embedding(self.subsample, self.first.trend, self.first.fitted[:, 0])
         report("learning which rows are near")
         self.trial = self._trial_on_rows(every=False)
         claim = self.first.trend.per_feature(self.first.trend.strength)
@@ -105,7 +117,7 @@ class _Tuner:
         """Go on with all rows in memory, if the planes have found something."""
         if (window := self.learned.window).gate:
             judged = self.trial.judged[: len(self.learned.guesses)]
-            left = judged.loss(self.learned.guesses) / (judged.weight @ judged.errors**2)
+            left = judged.loss(self.learned.guesses) / (judged.weight @ judged.residuals**2)
             echo = np.average(self.learned.guesses.echo, weights=judged.weight)
             if self.may_refit and left < 1 - _WORTH_A_REFIT and abs(echo) < _MOST_ECHO:
                 self._refit_trend()
@@ -118,7 +130,7 @@ class _Tuner:
     def try_leaves(self) -> None:
         """Pool the rows, for as long as that lowers the error."""
         judged, describe = self.trial.judged, Describer(self.first.means, self.embedding)
-        points = self.embedding(self.some.X, self.first.fitted[:, 0])
+        points = self.embedding(self.subsample.X, self.first.fitted[:, 0])
         deepest = min(round(np.log2(self.n_rows)) - _POOLING, _DEPTHS[1])
         for depth in range(deepest, _DEPTHS[0] - 1, -_POOLING):
             window, rival = self.outcome.window, self.outcome.guesses
@@ -134,10 +146,15 @@ class _Tuner:
                 break
             self.trial, self.outcome, self.leaves = trial, outcome, leaves
 
-    def finish(self) -> tuple[Sample, Stages]:
-        sample, some, first, neighbors = self.sample, self.some, self.first, self.trial.neighbors
+    def finish(self) -> TunedTable:
+        sample, subsample, first, neighbors = (
+            self.sample,
+            self.subsample,
+            self.first,
+            self.trial.neighbors,
+        )
         uses_all = self.leaves is None and len(neighbors.weight) == len(sample.y)
-        kept = sample if uses_all or sample.n_rows <= MOST_STORED_ROWS else some
+        kept = sample if uses_all or sample.n_rows <= MOST_STORED_ROWS else subsample
         if self.leaves is not None:
             owner = self.leaves(self.embedding(kept.X, first.trend.mean(kept.X)))
         else:
@@ -151,7 +168,7 @@ class _Tuner:
         n_skewed = min(sample.n_features, MOST_SKEWED)
         skewed = tuple(bends[np.argsort(-spread, kind="stable")[:n_skewed]].tolist())
         total = first.sums.count
-        return kept, Stages(
+        stages = Stages(
             first.trend,
             offset,
             self.embedding,
@@ -160,23 +177,36 @@ class _Tuner:
             owner,
             first.unit,
             total,
-            total * np.sum(some.tuning_mass) / np.sum(self.variance_mass[self.drawn]),
+            total * np.sum(subsample.tuning_mass) / np.sum(self.variance_mass[self.drawn]),
             Fence.around(sample.y, sample.weight, total),
-            *measure_noise(some, first.trend, first.unit, self.trial.judged, self.outcome.guesses),
+            len(kept.y) <= MOST_LINKED_TABLE_ROWS,
+            SEARCHED_ROWS,
         )
+        noise = measure_noise(
+            subsample, first.trend, first.unit, self.trial.judged, self.outcome.guesses
+        )
+        return TunedTable(kept, stages, noise)
 
     def _trial_on_rows(self, every: bool) -> Trial:
         """The neighbours are the drawn rows, or `every` row of the sample."""
-        sample, some, first, embedding = self.sample, self.some, self.first, self.embedding
-        judged = Judged.of(some, first.fitted, 1 + first.fold, embedding)
-        if every and some is not sample:
+        sample, subsample, first, embedding = (
+            self.sample,
+            self.subsample,
+            self.first,
+            self.embedding,
+        )
+        judged = Judged.of(subsample, first.fitted, 1 + first.fold, embedding)
+        if every and subsample is not sample:
             described = Describer(first.means, embedding)(sample.X, sample.y)
             neighbors = Neighbors(*described, sample.weight, self.variance_mass)
             own, fold = self.drawn[judged.rows], np.zeros(len(sample.y), dtype=np.intp)
             fold[own] = judged.fold
         else:
-            described = embedding(some.X, first.fitted[:, 0]), some.y[:, None] - first.fitted
-            neighbors = Neighbors(*described, some.weight, self.variance_mass[self.drawn])
+            described = (
+                embedding(subsample.X, first.fitted[:, 0]),
+                subsample.y[:, None] - first.fitted,
+            )
+            neighbors = Neighbors(*described, subsample.weight, self.variance_mass[self.drawn])
             own, fold = judged.rows, 1 + first.fold
         return Trial(neighbors, judged, own, embedding.spread[0], fold, self.correlated)
 
@@ -185,7 +215,7 @@ class _Tuner:
         learned = self.learned
         points, rows = self.trial.neighbors.points, self.trial.judged.rows[: len(learned.guesses)]
         fitted = learned.guesses.fitted - np.average(
-            learned.guesses.fitted, None, self.some.weight[rows]
+            learned.guesses.fitted, None, self.subsample.weight[rows]
         )
         leaves = grow_leaves(points[rows], learned.window.metric, int(np.log2(len(rows))))
         leaf = leaves(points)

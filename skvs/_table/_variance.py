@@ -8,29 +8,30 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg, sparse
 
-from .._arrays import Array, blocks
-from .._data._rows import SEARCHED_ROWS, subsample_rows
+from .._arrays import DENSE_BLOCK, Array, blocks, in_blocks, membership
+from .._data._rows import subsample_rows
 from .._data._sample import Sample
-from .._estimates._field import Field
-from .._estimates._noise_model import MOST_LINKED_TABLE_ROWS, NoiseModel
+from .._fields._field import Field
 from .._lazy import lazy
+from .._noise._model import NoiseModel
 from .._trend import sandwich_middle
-from ._neighbors import membership
+from ..weights import Summand
 from ._stages import Stages
 
-# Entries of the trend's columns at the neighbours that are kept (200 MB), and of dense weights.
-_MOST_KEPT, _DENSE_BLOCK, _BLOCK = 2.5e7, 1 << 22, 1 << 12
+# Entries of the trend's columns at the neighbours that are kept (200 MB).
+_MOST_KEPT = 2.5e7
+_BLOCK = 1 << 12
 
 
 @dataclass(frozen=True)
-class Contrast:
+class Combination:
     """For each query: Σ c · trend(X) over the `terms` (X, c), plus `local` times the residuals."""
 
-    terms: list[tuple[Array, Array]]
+    terms: list[Summand]
     local: sparse.csr_array
 
-    def __getitem__(self, rows: Array | slice) -> "Contrast":
-        return Contrast([(X[rows], c[rows]) for X, c in self.terms], self.local[rows])
+    def __getitem__(self, rows: Array | slice) -> "Combination":
+        return Combination([Summand(X[rows], c[rows]) for X, c in self.terms], self.local[rows])
 
 
 def scaled(factor: Array, matrix: sparse.csr_array) -> sparse.csr_array:
@@ -47,19 +48,19 @@ class Variance:
         self._stages, self._sample, self._model, self._noise = stages, sample, model, noise
         self._trend = stages.trend
 
-    def __call__(self, contrast: Contrast) -> Array:
+    def __call__(self, contrast: Combination) -> Array:
         sample, size = self._sample, contrast.local.shape[0]
-        if self._model.links and len(sample.y) <= MOST_LINKED_TABLE_ROWS:
+        if self._model.links and self._stages.follows_links:
             form, step = (
                 self._model.quadratic_form(sample, self._noise),
-                _DENSE_BLOCK // sample.n_rows,
+                DENSE_BLOCK // sample.n_rows,
             )
-            parts = [form(self.weights(contrast[rows])) for rows in blocks(size, step + 1)]
+            variance = in_blocks(lambda rows: form(self.weights(contrast[rows])), size, step)
         else:
-            parts = [self._independent(contrast[rows]) for rows in blocks(size, _BLOCK)]
-        return np.maximum(np.concatenate([np.empty(0), *parts]), 1e-300)
+            variance = in_blocks(lambda rows: self._independent(contrast[rows]), size, _BLOCK)
+        return np.maximum(variance, 1e-300)
 
-    def weights(self, contrast: Contrast) -> Array:
+    def weights(self, contrast: Combination) -> Array:
         """Return the weight of each distinct row. The sample must hold them all."""
         sample, trend = self._sample, self._trend
         weights = self._through_columns(self._columns(contrast) - self._smoothed(contrast.local)[0])
@@ -88,13 +89,13 @@ class Variance:
         weight, through = self._stages.unit * sample.weight, columns @ trend.inverse
         if self._generalized is not None:
             return through @ self._generalized.T
-        if len(weight) <= MOST_LINKED_TABLE_ROWS:
+        if self._stages.follows_links:
             return through @ self._at_rows.T * weight
         parts = [through @ trend.columns(sample.X[rows]).T for rows in blocks(len(weight), _BLOCK)]
         return np.hstack(parts) * weight
 
-    def _independent(self, contrast: Contrast) -> Array:
-        local, variance = contrast.local, self._at_neighbors[1]
+    def _independent(self, contrast: Combination) -> Array:
+        local, variance = contrast.local, self._neighbor_variance
         smoothed, shared = self._smoothed(local)
         missed = self._columns(contrast) - smoothed
         total = np.square(missed @ self._root).sum(axis=1)
@@ -107,7 +108,7 @@ class Variance:
             total += 2 * (through * (self._times_ratio(local) @ self._neighbor_levels)).sum(axis=1)
         return total + self._model.offset_variance(contrast.terms)
 
-    def _columns(self, contrast: Contrast) -> Array:
+    def _columns(self, contrast: Combination) -> Array:
         return np.sum([c[:, None] * self._trend.columns(X) for X, c in contrast.terms], axis=0)
 
     def _smoothed(self, local: sparse.csr_array) -> tuple[Array, Array]:
@@ -123,7 +124,7 @@ class Variance:
 
     def _times_ratio(self, local: sparse.csr_array) -> sparse.csr_array:
         result = local.copy()
-        result.data *= self._at_neighbors[0][local.indices]
+        result.data *= self._neighbor_ratio[local.indices]
         return result
 
     def _add_up_columns(self, weights: sparse.csr_array) -> Array:
@@ -137,7 +138,7 @@ class Variance:
         assert self._trend.levels is not None
         return membership(self._trend.level_index(X), weight, len(self._trend.levels.inverse)).T
 
-    def _through_levels(self, contrast: Contrast) -> sparse.csr_array:
+    def _through_levels(self, contrast: Combination) -> sparse.csr_array:
         """Return the weight of each level's sum of y."""
         assert self._trend.levels is not None
         own = sum(self._levels(X, c) for X, c in contrast.terms)
@@ -158,12 +159,16 @@ class Variance:
         return self._stages.unit * mass / self._sample.weight
 
     @lazy
-    def _at_neighbors(self) -> tuple[Array, Array]:
-        """That ratio, and the variance of each neighbour's mean."""
-        neighbors, ratio = self._stages.neighbors, self._members @ self._ratio
+    def _neighbor_ratio(self) -> Array:
+        return self._members @ self._ratio
+
+    @lazy
+    def _neighbor_variance(self) -> Array:
+        """That of each neighbour's mean."""
+        neighbors, ratio = self._stages.neighbors, self._neighbor_ratio
         each = self._sample.variance_mass * self._model.inflation / self._sample.weight
         noise = ratio / (self._stages.unit * (self._members @ each) + 1e-300)
-        return ratio, noise * neighbors.variance_mass / neighbors.weight**2
+        return noise * neighbors.variance_mass / neighbors.weight**2
 
     @lazy
     def _neighbor_columns(self) -> Array:
@@ -189,14 +194,14 @@ class Variance:
     def _generalized(self) -> Array | None:
         """V⁻¹ Ψ, where the trend was fitted by generalized least squares."""
         sample, whiten = self._sample, self._model.whitener(self._sample)
-        if whiten is None or len(sample.y) > MOST_LINKED_TABLE_ROWS:
+        if whiten is None or not self._stages.follows_links:
             return None
         return self._model.whiten(sample, whiten(self._at_rows), transposed=True)
 
     @lazy
     def _root(self) -> Array:
         """R, for which the coefficients have the covariance R Rᵀ."""
-        sample, rows = self._sample, subsample_rows(self._sample, SEARCHED_ROWS)
+        sample, rows = self._sample, subsample_rows(self._sample, self._stages.subsample_size)
         whitening, gram = self._trend.whitened_gram()
         columns, ratio = self._trend.columns(sample.X[rows]) @ whitening, self._ratio[rows]
         weight, total = self._stages.unit * sample.weight[rows], self._stages.total_weight

@@ -5,7 +5,7 @@ Inside the library the weight λ is carried as the *share* of the skewed lines t
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Final
 
 import numpy as np
 from scipy import optimize
@@ -14,8 +14,8 @@ from .._arrays import Array
 from .._lazy import lazy
 
 # λ is reported to users and must be finite. V is within 0.01% of its limit here.
-SHARE_MAX = 0.9999
-_SHARES = np.geomspace(0.005, SHARE_MAX, 60)
+SHARE_MAX: Final = 0.9999
+_SHARES: Final = np.geomspace(0.005, SHARE_MAX, 60)
 
 
 def share_from_weight(skew_weight: Any, n_features: int) -> Any:
@@ -42,11 +42,11 @@ def bias_factor(
     return ((kappa2**2 - kappa4) * (drift + fourth) - skewing * fourth) / 8
 
 
-def level_range(lowest: float, highest: float, median: float, ratio: float) -> tuple[float, float]:
+def target_range(lowest: float, highest: float, median: float, ratio: float) -> tuple[float, float]:
     """Return the sensible common variances, when λ can raise each point's by up to `ratio`.
 
-    All points can reach the levels from `lowest` to `highest`. If that range is empty, the
-    sensible levels are those that waste none of λ's range and that the `median` point can reach.
+    All points can reach the targets from `lowest` to `highest`. If that range is empty, the
+    sensible targets are those that waste none of λ's range and that the `median` point can reach.
     """
     if lowest > highest:
         lowest, highest = np.clip([highest, lowest], median, median * ratio)
@@ -66,7 +66,7 @@ def minimize_on_grid(function: Callable[[Array], Array], grid: Array) -> float:
     return float(result.x * high)
 
 
-class VarianceCurve:
+class VarianceFactor:
     """V as a function of the share, for one kernel and number of features."""
 
     def __init__(

@@ -4,6 +4,7 @@ from ._basis import Basis, make_basis
 from ._choice import additive_terms, fit_trend
 from ._evidence import GUESSED_NOISE, LEAST_FREEDOM, HeldOut, weigh_terms
 from ._reach import unseen_range, with_reach
+from ._spectrum import Spectrum
 from ._sums import Sums, add_up_sums, response_sums, sandwich_middle
 from ._terms import Bend, Bumps, Levels, Line, ManyLevels, Pair, Term
 from ._trend import LevelEffects, Trend
@@ -20,6 +21,7 @@ __all__ = [
     "Line",
     "ManyLevels",
     "Pair",
+    "Spectrum",
     "Sums",
     "Term",
     "Trend",

@@ -6,8 +6,9 @@ from functools import reduce
 
 import numpy as np
 
-from .._arrays import Array, blocks
+from .._arrays import Array, blocks, in_blocks
 from .._data._coordinates import Coordinates
+from ..weights import Summand
 from ._terms import Inputs, Levels, ManyLevels, Term
 
 _BLOCK = 1 << 12
@@ -42,6 +43,10 @@ class Basis:
     def many_levels(self) -> ManyLevels | None:
         return next((term for term in self.terms if isinstance(term, ManyLevels)), None)
 
+    @property
+    def level_columns(self) -> Array:
+        return self.columns_of(lambda term: isinstance(term, Levels))
+
     def combine(self, X: Array, coefficients: Array) -> Array:
         """Return the columns times a vector or a matrix of coefficients, without forming them."""
         scaled = coefficients.reshape(len(self.term), -1) * self.scale[:, None]
@@ -55,13 +60,14 @@ class Basis:
                 total[rows] += np.where(is_unseen, 0.0, part) if np.any(is_unseen) else part
         return total.reshape(len(X), *coefficients.shape[1:])
 
-    def squared_norm(self, terms: list[tuple[Array, Array]], root: Array) -> Array:
+    def squared_norm(self, terms: list[Summand], root: Array) -> Array:
         """Return ‖Σ c φ(x) R‖² for terms of points x and coefficients c."""
-        result = np.empty(len(terms[0][0]))
-        for rows in blocks(len(result), _BLOCK):
+
+        def evaluate(rows: slice) -> Array:
             part = reduce(np.add, (self(X[rows]) * c[rows, None] for X, c in terms)) @ root
-            result[rows] = np.einsum("ij,ij->i", part, part)
-        return result
+            return np.einsum("ij,ij->i", part, part)
+
+        return in_blocks(evaluate, len(terms[0].points), _BLOCK)
 
     def columns_of(self, is_chosen: Callable[[Term], bool]) -> Array:
         """Return which columns belong to the chosen terms."""

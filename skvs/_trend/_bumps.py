@@ -59,7 +59,7 @@ def _splines_at_bins(n_steps: int, cyclic: bool) -> tuple[sparse.csr_array, spar
     return splines, splines.power(2)
 
 
-def _standing_out(along: Array, spread: Array, level: float) -> Array:
+def _standing_out(along: Array, spread: Array, chance: float) -> Array:
     """Return the bumps in any run whose squared scores are too large for chance."""
     filled = np.flatnonzero(spread > 1e-12 * spread.max())
     squares, chosen = along[filled] ** 2 / spread[filled], np.zeros(len(filled), dtype=bool)
@@ -67,6 +67,6 @@ def _standing_out(along: Array, spread: Array, level: float) -> Array:
         run = min(run, len(filled))
         freedom, n_tests = max(run / _OVERLAP, 1.0), len(_RUNS) * len(filled) / run**0.5
         means = ndimage.uniform_filter1d(np.where(chosen, 1.0, squares), run)
-        high = means > special.chdtri(freedom, level / n_tests) / freedom
+        high = means > special.chdtri(freedom, chance / n_tests) / freedom
         chosen |= ndimage.maximum_filter1d(high, run + 2)
     return filled[chosen]

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._arrays import Array
-from .._data._coordinates import find_table_coordinates
+from .._data._coordinates import find_coordinates
 from .._data._sample import Sample
 from .._progress import report
 from ._basis import Basis, make_basis
@@ -67,7 +67,7 @@ def fit_trend(
     is not yet known, `fine` detail along a feature should not be looked for.
     """
     report(f"choosing the terms of the trend on {len(sample.y):,} rows")
-    coordinates = find_table_coordinates(sample)
+    coordinates = find_coordinates(sample, short_tails=True)
     n_bending = sum(len(np.unique(x)) > 2 for x in sample.X.T[sample.n_levels == 0])
     terms = additive_terms(sample, min(_WAVES, _BEND_COLUMNS // max(n_bending, 1)))
     if not (dense or whiten):

@@ -1,12 +1,13 @@
 """Gives each term of a trend a prior variance of its own, by the evidence (MacKay, 1992)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import linalg
 
 from .._arrays import Array, softmax
 from ._basis import Basis
+from ._spectrum import Spectrum
 from ._sums import Sums
 from ._terms import ManyLevels
 from ._trend import LevelEffects, Trend
@@ -39,27 +40,22 @@ def ridge_start(basis: Basis, sums: Sums) -> Start:
 
     Columns that nearly repeat each other need large priors, which small steps would not reach.
     """
-    columns = np.append(np.flatnonzero(basis.columns_of(lambda term: term.family == "Line")), -1)
-    products, totals = sums.products, sums.products[0, columns]
-    centred = products[np.ix_(columns, columns)] - np.outer(totals, totals) / products[0, 0]
-    values, vectors = np.linalg.eigh(centred[:-1, :-1])
-    values, along = values.clip(0.0), (centred[-1, :-1] @ vectors) ** 2
-    ratio, total = _RATIOS[:, None] / sums.count, centred[-1, -1] + 1e-24
-    kept = ratio * values / (1 + ratio * values)
-    lacking = np.maximum(LEAST_FREEDOM - (sums.count - 1 - kept.sum(axis=1)), 0.0)
-    left = np.maximum(total - (ratio / (1 + ratio * values)) @ along, 1e-11 * total)
-    noise = (left + lacking * GUESSED_NOISE * total / sums.count) / max(sums.count - 1, 1.0)
-    evidence = -(sums.count - 1) / 2 * np.log(noise) + np.log1p(-kept).sum(axis=1) / 2
+    columns = [0, *np.flatnonzero(basis.columns_of(lambda term: term.family == "Line")), -1]
+    spectrum = Spectrum.of(sums.products[np.ix_(columns, columns)], 1)
+    spectrum = replace(spectrum, total=spectrum.total + 1e-24)
+    ratio, freedom, least = _RATIOS[:, None] / sums.count, sums.count - 1, 1e-11 * spectrum.total
+    spare = freedom - spectrum.kept(ratio).sum(axis=1)
+    guessed = np.maximum(LEAST_FREEDOM - spare, 0.0) * GUESSED_NOISE * spectrum.total / sums.count
+    noise = (spectrum.penalized_squares(ratio).clip(least) + guessed) / max(freedom, 1.0)
+    evidence = -(freedom * np.log(noise) + spectrum.log_determinant(ratio)) / 2
     # The evidence expects all columns to matter alike. Generalized cross-validation does not.
-    squares = np.maximum(total - (ratio * (2 - kept) / (1 + ratio * values)) @ along, 1e-11 * total)
-    spare = np.maximum(sums.count - 1 - kept.sum(axis=1), 1e-9)
-    validated = (squares + lacking * GUESSED_NOISE * total / sums.count) / spare**2
-    weights = softmax((evidence - (sums.count - 1) / 2 * np.log(validated)) / 2)
-    level, best = np.exp(weights @ np.log(np.column_stack([noise, ratio])))
+    validated = (spectrum.residual_squares(ratio).clip(least) + guessed) / spare.clip(1e-9) ** 2
+    weights = softmax((evidence - freedom / 2 * np.log(validated)) / 2)
+    noise, best = np.exp(weights @ np.log(np.column_stack([noise, ratio])))
     prior = [
-        best * level * term.breadth if term.family == "Line" else np.nan for term in basis.terms
+        best * noise * term.breadth if term.family == "Line" else np.nan for term in basis.terms
     ]
-    return Start(float(level), np.array(prior))
+    return Start(float(noise), np.array(prior))
 
 
 def weigh_terms(

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import linalg
 
-from .._arrays import Array, blocks
-from .._data._rows import Chunk, Rows
+from .._arrays import Array, blocks, membership
+from .._data._rows import Rows
 from .._data._sample import Sample
 from .._progress import report
 from ._basis import Basis
@@ -90,7 +90,7 @@ def sandwich_middle(gram: Array, columns: Array, weight: Array, ratio: Array) ->
     return carry.T @ (scaled.T @ scaled + np.average(ratio, weights=weight) * guard) @ carry
 
 
-def _chunk_sums(basis: Basis, chunk: Chunk) -> list[Array]:
+def _chunk_sums(basis: Basis, chunk: Sample) -> list[Array]:
     products, by_level = _products(basis, chunk.X, chunk.y, chunk.weight)
     products[-1, -1] += chunk.scatter.sum()
     return [products, by_level, chunk.tuning_mass.sum()]
@@ -100,7 +100,7 @@ def _products(
     basis: Basis, X: Array, y: Array, weight: Array, columns: Array | None = None
 ) -> tuple[Array, Array]:
     term, size = basis.many_levels, len(basis.term) + 1
-    products, by_level = np.zeros((size, size)), np.zeros((term.size + 1 if term else 1, size))
+    products, by_level = np.zeros((size, size)), np.zeros((term.size if term else 0, size))
     for rows in blocks(len(y), _BLOCK):
         root = np.sqrt(weight[rows])
         scaled = np.empty((size, len(root)))
@@ -108,6 +108,5 @@ def _products(
         scaled[-1] = root * y[rows]
         products += scaled @ scaled.T
         if term:
-            places = term.index(X[rows]) % len(by_level), np.arange(len(root) + 1)
-            by_level += sparse.csc_array((root, *places), (len(by_level), len(root))) @ scaled.T
-    return products, by_level[:-1]
+            by_level += membership(term.index(X[rows]), root, len(by_level)) @ scaled.T
+    return products, by_level

@@ -1,18 +1,21 @@
 """A fitted trend."""
 
 from dataclasses import dataclass
+from typing import Final
 
 import numpy as np
 
-from .._arrays import Array, blocks
+from .._arrays import Array, in_blocks
+from ..kernels import Kernel, shape_of
+from ..weights import FLAT
 from ._basis import Basis
-from ._terms import Inputs, Levels, Line, ManyLevels, Term
+from ._terms import Bend, Bumps, Inputs, Levels, Line, ManyLevels, Term
 
-# A term is reported when it explains this many noise variances, beyond its own freedom.
-_NOTABLE = 6.0
 # Without noise, this share of what all terms explain is rounding.
-_ROUNDING = 1e-9
+_ROUNDING: Final = 1e-9
 _BLOCK = 1 << 12
+# A local line has about this many degrees of freedom beyond a global one's, over its deviation.
+_FREEDOM_TIMES_WIDTH: Final = 0.4
 
 
 @dataclass(frozen=True)
@@ -45,6 +48,8 @@ class Trend:
     levels: LevelEffects | None = None
     # For each feature, how surely its line goes on: from 0 to 1.
     pinning: Array | None = None
+    # A term is reported when it explains this many noise variances, beyond its own freedom.
+    least_strength: float = 6.0
 
     def mean(self, X: Array) -> Array:
         mean = self.basis.combine(X, self.coefficients)
@@ -61,8 +66,12 @@ class Trend:
 
     def leverage(self, X: Array) -> Array:
         """Return the posterior variance of the trend, in noise variances."""
-        parts = (self.columns(X[rows]) for rows in blocks(len(X), _BLOCK))
-        leverage = np.concatenate([(part @ self.inverse * part).sum(axis=1) for part in parts])
+
+        def evaluate(rows: slice) -> Array:
+            columns = self.columns(X[rows])
+            return (columns @ self.inverse * columns).sum(axis=1)
+
+        leverage = in_blocks(evaluate, len(X), _BLOCK)
         return leverage + self.levels.inverse[self.level_index(X)] if self.levels else leverage
 
     def shrinkage_variance(self, X: Array) -> Array:
@@ -77,7 +86,7 @@ class Trend:
             total += level_penalty * np.square(on_levels).sum(axis=1)
         return self.noise * total
 
-    def doubt(self, X: Array) -> Array:
+    def extrapolation_variance(self, X: Array) -> Array:
         """Return the variance of what no row tells: at unseen levels, and far from the rows."""
         assert self.prior is not None
         total, basis = self.noise * np.maximum(self.leverage(X) - 1, 0.0), self.basis
@@ -128,7 +137,7 @@ class Trend:
     @property
     def notable(self) -> Array:
         """Which terms explain more than chance would."""
-        return self.strength > _NOTABLE + self.freedom + _ROUNDING * self.strength.sum()
+        return self.strength > self.least_strength + self.freedom + _ROUNDING * self.strength.sum()
 
     def effects(self, bends: Array | bool = False) -> list[str]:
         """Return how each feature enters, given that these are known to bend."""
@@ -137,3 +146,16 @@ class Trend:
         enters = bends | (self.per_feature(self.notable) > 0)
         kinds = [~enters, self.basis.coordinates.n_levels > 0, bends]
         return np.select(kinds, ["ignored", "levels", "curve"], "line").tolist()
+
+    def joint_bandwidth(self, kernel: Kernel, at: Array, bandwidth: Array) -> Array:
+        """Return bandwidths that resolve about what the trend and local planes do together."""
+        coordinates, notable = self.basis.coordinates, np.array(self.effects()) == "curve"
+        freedom = self.per_feature(self.freedom, Bend, Bumps) * notable
+        joint = (
+            bandwidth**-2.0 + (freedom * shape_of(kernel).sd / _FREEDOM_TIMES_WIDTH) ** 2
+        ) ** -0.5
+        for j in np.flatnonzero(coordinates.n_levels == 0).tolist():
+            unwarped = coordinates.unwarp_width(j, at[:, j], joint[:, j])
+            joint[:, j] = np.where(joint[:, j] < FLAT / 2, unwarped, FLAT)
+        joint[:, coordinates.n_levels > 0] = FLAT
+        return joint

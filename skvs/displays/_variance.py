@@ -8,7 +8,6 @@ from numpy.typing import ArrayLike
 
 from .._arrays import Array
 from .._estimator._regressor import KernelRegressor
-from .._estimator._validation import check_features
 from ._axis import FeatureAxis
 from ._common import new_axes, unwrap
 
@@ -111,7 +110,7 @@ class VarianceDisplay:
             name += f" ({len(std) + 1})" * (name in std)
             local = model.local_parameters(rows)
             # After a pipeline's transformers, the feature is the column that moves.
-            numbers = check_features(model, rows)
+            numbers = model._read(rows)
             moving = np.argmax(numbers[0] != numbers[-1])
             mean, error = model.predict(rows, return_std=True)
             std[name] = inner.std_in_outer(mean, error)

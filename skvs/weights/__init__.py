@@ -7,52 +7,40 @@ import numpy as np
 
 from .._arrays import Array
 from ..kernels import Kernel, shape_of
-from ._compression import condense_unsorted
-from ._contrast import ContrastSmoother, Stencil
+from ._contrast import ContrastSmoother, Stencil, Summand
 from ._cyclic import WIDEST_CYCLIC, CyclicSmoother
-from ._grid import NARROWEST_IN_STEPS, GridSmoother
 from ._interface import (
     FLAT,
     Evaluator,
     LocalSmoother,
     Queries,
     Smoother,
+    independent_form,
     refuse_excess,
+    sum_in_blocks,
     variance_from_weights,
 )
-from ._lattice import Cells, Lattice
 from ._line import LineSmoother
-from ._panels import evaluate_by_panels, evaluate_by_table
 from ._product import ProductSmoother, refuse_large_table
-from ._ridge import MOST_SKEWED, RidgeSmoother, Window
-from ._two_stage import TwoStageSmoother
 
 __all__ = [
     "FLAT",
-    "MOST_SKEWED",
-    "NARROWEST_IN_STEPS",
     "WIDEST_CYCLIC",
-    "Cells",
     "ContrastSmoother",
     "CyclicSmoother",
     "Evaluator",
-    "GridSmoother",
-    "Lattice",
     "LineSmoother",
     "LocalSmoother",
     "ProductSmoother",
     "Queries",
-    "RidgeSmoother",
     "Smoother",
     "Stencil",
-    "TwoStageSmoother",
-    "Window",
-    "condense_unsorted",
-    "evaluate_by_panels",
-    "evaluate_by_table",
+    "Summand",
+    "independent_form",
     "make_smoother",
     "refuse_excess",
     "refuse_large_table",
+    "sum_in_blocks",
     "variance_from_weights",
 ]
 

@@ -20,29 +20,29 @@ class Source:
 
     def __init__(self, x: Array, columns: list[Array], n_nodes: int) -> None:
         self.x, self.columns, self.n_nodes = x, columns, n_nodes
-        self._levels: dict[int, Points] = {}
+        self._octaves: dict[int, Points] = {}
 
-    def is_built(self, level: int) -> bool:
-        return any(known <= level for known in self._levels)
+    def is_built(self, octave: int) -> bool:
+        return any(known <= octave for known in self._octaves)
 
-    def compressed(self, level: int) -> Points:
-        """Return stand-ins for the rows, at most `n_nodes` in each cell of width 2**level."""
-        if level not in self._levels:
-            width = 2.0**level
+    def compressed(self, octave: int) -> Points:
+        """Return stand-ins for the rows, at most `n_nodes` in each cell of width 2**octave."""
+        if octave not in self._octaves:
+            width = 2.0**octave
             x, columns = self.x, self.columns
-            if self.is_built(level):
-                x, values = self._levels[max(known for known in self._levels if known < level)]
+            if self.is_built(octave):
+                x, values = self._octaves[max(known for known in self._octaves if known < octave)]
                 columns = list(values.T)
             elif self.n_nodes > _FIRST_PASS_NODES and len(x) > CHUNK:
                 x, values = compress_finely(x, columns, cell_starts(x, width / _FIRST_PASS_CELLS))
                 if len(x) < len(self.x) / 16:
-                    # This serves the next finer level too, and may spare a second pass.
-                    self._levels[level - 1] = _compress(
+                    # This serves the next finer octave too, and may spare a second pass.
+                    self._octaves[octave - 1] = _compress(
                         x, list(values.T), cell_starts(x, width / 2), self.n_nodes
                     )
                 columns = list(values.T)
-            self._levels[level] = _compress(x, columns, cell_starts(x, width), self.n_nodes)
-        return self._levels[level]
+            self._octaves[octave] = _compress(x, columns, cell_starts(x, width), self.n_nodes)
+        return self._octaves[octave]
 
 
 def cell_starts(x: Array, width: float) -> Array:
@@ -56,34 +56,6 @@ def cell_starts(x: Array, width: float) -> Array:
 def compress_finely(x: Array, columns: list[Array], starts: Array) -> Points:
     """Compress cells that are about a hundredth of a kernel's standard deviation wide."""
     return _compress(x, columns, starts, _FIRST_PASS_NODES)
-
-
-def condense_unsorted(
-    x: Array, y: Array, span: tuple[float, float], y_centre: float, n_cells: int
-) -> tuple[Array, Array, Array]:
-    """Return nodes, as fractions of the rows' `span`, each with a weight and a total of y − centre.
-
-    They give the same sums as the rows for any function that is a cubic in each of the cells.
-    """
-    moments = np.zeros((2, 4, n_cells + 1))
-    for start in range(0, len(x), CHUNK):
-        t = x[start : start + CHUNK] - span[0]
-        t *= n_cells / (span[1] - span[0])
-        cell = t.astype(np.intp)
-        t -= cell
-        square, total = t * t, y[start : start + CHUNK] - y_centre
-        terms: list[Array | float] = [1.0, t, square, square * t]
-        for power, term in enumerate(terms):
-            if power:
-                total *= t
-            np.add.at(moments[0, power], cell, term)
-            np.add.at(moments[1, power], cell, total)
-    nodes = np.array([0, 0.25, 0.75, 1])
-    values = np.linalg.inv(np.vander(nodes, increasing=True)).T @ moments
-    # A cell's last node is the next cell's first. The extra cell holds only the rows at the end.
-    values[:, 0, 1:] += values[:, 3, :-1]
-    weight, total = values[:, :3].transpose(0, 2, 1).reshape(2, -1)[:, :-2]
-    return (np.arange(n_cells + 1)[:, None] + nodes[:3]).ravel()[:-2] / n_cells, weight, total
 
 
 def _compress(x: Array, columns: list[Array], starts: Array, n_nodes: int) -> Points:

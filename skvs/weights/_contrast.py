@@ -3,16 +3,30 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import combinations_with_replacement
+from typing import Final, NamedTuple, Self
 
 import numpy as np
 
 from .._arrays import Array
+from .._data._sample import Sample
 from ._cyclic import CyclicSmoother
-from ._interface import Evaluator, Queries, Smoother, variance_from_weights
+from ._interface import Evaluator, Queries, Smoother, independent_form, variance_from_weights
 from ._line import LineSmoother
 
 # For each order: the shifts, in steps, and their coefficients.
-_STENCILS = {1: ((-1, -0.5), (1, 0.5)), 2: ((-1, 1.0), (0, -2.0), (1, 1.0))}
+_STENCILS: Final = {1: ((-1, -0.5), (1, 0.5)), 2: ((-1, 1.0), (0, -2.0), (1, 1.0))}
+
+
+class Summand(NamedTuple):
+    """One term of a contrast: for each query, a point and the coefficient of the fit there."""
+
+    points: Array
+    coefficient: Array
+
+    @classmethod
+    def whole(cls, points: Array) -> list["Summand"]:
+        """Return the contrast that is the fit itself."""
+        return [cls(points, np.ones(len(points)))]
 
 
 @dataclass(frozen=True)
@@ -26,7 +40,12 @@ class Stencil:
     cyclic: bool
     is_in_table: bool
 
-    def terms(self, at: Array, step: Array) -> list[tuple[Array, Array]]:
+    @classmethod
+    def along(cls, sample: Sample, feature: int, order: int) -> Self:
+        low, high = (float(end[feature]) for end in sample.bounds)
+        return cls(feature, order, low, high, bool(sample.period[feature]), not sample.is_curve)
+
+    def terms(self, at: Array, step: Array) -> list[Summand]:
         """Return points and their coefficients. Near an end they move inward together."""
         step = np.minimum(step, (self.high - self.low) / 2)
         centre, terms = at[:, self.feature], []
@@ -34,7 +53,7 @@ class Stencil:
         for shift, coefficient in _STENCILS[self.order]:
             points = at.copy()
             points[:, self.feature] = centre + shift * step
-            terms.append((points, coefficient / step**self.order))
+            terms.append(Summand(points, coefficient / step**self.order))
         return terms
 
 
@@ -62,8 +81,7 @@ class ContrastSmoother:
             not isinstance(self._smoother, LineSmoother | CyclicSmoother)
             or self._stencil.is_in_table
         ):
-            row_variance = mass / self._weight**2
-            return variance_from_weights(self, len(mass), lambda w: np.square(w) @ row_variance)
+            return variance_from_weights(self, len(mass), independent_form(self._weight, mass))
         covariance = self._smoother.covariance(mass)
 
         def evaluate(queries: Queries) -> Array:

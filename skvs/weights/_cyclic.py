@@ -3,18 +3,18 @@
 from collections.abc import Callable
 from dataclasses import replace
 from itertools import product
+from typing import Final
 
 import numpy as np
-from scipy import sparse
 
-from .._arrays import Array
+from .._arrays import DENSE_BLOCK, Array, in_blocks, membership
 from .._theory._kernel_shape import KernelShape
 from .._theory._skewing import offset_from_share
-from ._interface import Evaluator, LocalSmoother, Queries, variance_from_weights
+from ._interface import Evaluator, LocalSmoother, Queries, independent_form, variance_from_weights
 from ._line import LineSmoother
 
 # The widest window, as a standard deviation in periods. It takes in the whole circle.
-WIDEST_CYCLIC = 0.35
+WIDEST_CYCLIC: Final = 0.35
 # In standard deviations. Rows farther from a window's centre weigh under 1e-12 of its peak.
 _REACH = 7.5
 # Up to here the variance along one feature is summed row by row.
@@ -62,16 +62,16 @@ class CyclicSmoother:
 
     def weights(self, queries: Queries) -> Array:
         queries, (smoother, source, _) = self._lay_out(queries)
-        places = source, np.arange(len(source) + 1)
-        fold = sparse.csc_array((np.ones(len(source)), *places), (len(self._X), len(source)))
-        step = max(1, (1 << 22) // len(source))
-        blocks = (queries[start : start + step] for start in range(0, len(queries), step))
-        return np.vstack([(fold @ smoother.weights(block).T).T for block in blocks])
+        fold = membership(source, np.ones(len(source)), len(self._X))
+
+        def folded(rows: slice) -> Array:
+            return (fold @ smoother.weights(queries[rows]).T).T
+
+        return in_blocks(folded, len(queries), DENSE_BLOCK // len(source))
 
     def variance(self, mass: Array) -> Evaluator:
         if self._X.shape[1] > 1 or len(self._X) <= _FOLDED_ROWS:
-            row_variance = mass / self._weight**2
-            return variance_from_weights(self, len(mass), lambda w: np.square(w) @ row_variance)
+            return variance_from_weights(self, len(mass), independent_form(self._weight, mass))
         covariance = self.covariance(mass)
 
         def evaluate(queries: Queries) -> Array:

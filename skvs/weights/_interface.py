@@ -2,27 +2,26 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, Final, Protocol
 
 import numpy as np
-from joblib import Parallel, delayed
 
-from .._arrays import Array
+from .._arrays import DENSE_BLOCK, Array, Columnar, in_blocks
 
 # A bandwidth this many times the feature's range counts as infinite.
-FLAT = 1e6
+FLAT: Final = 1e6
 
 # A local line whose variance would pass this many σ² is faded out.
-_LEVERAGE_LIMIT = 1000.0
+_LEVERAGE_LIMIT: Final = 1000.0
 
-# Pairs of a query and a row in one block of direct sums, and of dense weights.
-_BLOCK, _DENSE_BLOCK = 1 << 17, 1 << 22
+# Pairs of a query and a row in one block of direct sums.
+_BLOCK = 1 << 17
 # Kernel evaluations beyond which a job is refused: about ten minutes' work.
 _WORK_LIMIT = 1e11
 
 
 @dataclass(frozen=True)
-class Queries:
+class Queries(Columnar):
     """Points at which to smooth, each with its bandwidths and share of skewed lines.
 
     The lines are fitted for `at`, which lies in the training range, and evaluated `beyond` it.
@@ -42,12 +41,6 @@ class Queries:
             np.broadcast_to(share, len(at)),
             np.broadcast_to(beyond, at.shape),
         )
-
-    def __len__(self) -> int:
-        return len(self.at)
-
-    def __getitem__(self, index: Any) -> "Queries":
-        return Queries(self.at[index], self.bandwidth[index], self.share[index], self.beyond[index])
 
 
 Evaluator = Callable[[Queries], Array]
@@ -73,31 +66,31 @@ class LocalSmoother(Smoother, Protocol):
         """Return the function that predicts the given rows, each without itself."""
 
 
-def in_blocks(
+def sum_in_blocks(
     evaluate: Callable[..., Array], n_rows: int, queries: Queries, *extras: Array
 ) -> Array:
     """Evaluate the queries, and their extras, in blocks that fit the cache and on threads."""
     step = int(np.clip(_BLOCK // n_rows, 48 if n_rows < 50_000 else 8, 2048))
-    blocks = [slice(start, start + step) for start in range(0, max(len(queries), 1), step)]
-    jobs = ((queries[block], *(extra[block] for extra in extras)) for block in blocks)
-    if len(blocks) == 1:
-        return evaluate(*next(jobs))
-    # The estimator sets the number of threads, through joblib's configuration.
-    parallel = Parallel(require="sharedmem")
-    return np.concatenate(parallel(delayed(evaluate)(*job) for job in jobs))
+
+    def block(rows: slice) -> Array:
+        return evaluate(queries[rows], *(extra[rows] for extra in extras))
+
+    return in_blocks(block, len(queries), step, threaded=True)
 
 
 def variance_from_weights(
     smoother: Smoother, n_rows: int, form: Callable[[Array], Array]
 ) -> Evaluator:
     """Return the function that applies a quadratic `form` to each row of the weights."""
-    step = max(1, _DENSE_BLOCK // n_rows)
+    return lambda queries: in_blocks(
+        lambda rows: form(smoother.weights(queries[rows])), len(queries), DENSE_BLOCK // n_rows
+    )
 
-    def evaluate(queries: Queries) -> Array:
-        blocks = (queries[start : start + step] for start in range(0, len(queries), step))
-        return np.concatenate([np.empty(0), *(form(smoother.weights(part)) for part in blocks)])
 
-    return evaluate
+def independent_form(weight: Array, mass: Array) -> Callable[[Array], Array]:
+    """Return the form for independent rows, where `mass` is Var(weight · y)."""
+    row_variance = mass / weight**2
+    return lambda weights: np.square(weights) @ row_variance
 
 
 def fade_by_leverage(leverage: Array, rows: Array) -> Array:

@@ -2,10 +2,11 @@
 
 from collections.abc import Callable, Iterator
 from functools import partial
+from typing import Final
 
 import numpy as np
 
-from .._arrays import CHUNK, Array
+from .._arrays import CHUNK, Array, blocks, in_blocks
 from .._theory._kernel_shape import CELL_NODES
 from ..kernels import Kernel, shape_of
 from ._compression import Source
@@ -19,8 +20,9 @@ _BLOCK = 1 << 14
 _CROWDED = 64
 # Under a kernel with kinks, variances of larger samples come from cells of 1/128 to 1/256 of
 # the window's radius, with three nodes each.
-_EXACT_VARIANCE_ROWS = 5000
-_ROUGH_CELL, _ROUGH_NODES = 1 / 128, 3
+_EXACT_VARIANCE_ROWS: Final = 5000
+_ROUGH_CELL: Final = 1 / 128
+_ROUGH_NODES: Final = 3
 
 
 class LineSmoother:
@@ -60,10 +62,8 @@ class LineSmoother:
         windows = self._windows(queries)
         result = np.empty((len(queries), len(self.x)))
         chord = np.empty(len(queries))
-        step = max(1, _BLOCK // len(self.x))
         weight = np.ascontiguousarray(self.weight)
-        for start in range(0, len(queries), step):
-            block = slice(start, start + step)
+        for block in blocks(len(queries), max(1, _BLOCK // len(self.x))):
             result[block], _, _, chord[block] = self._unit_weights(windows[block], self.x, weight)
         result *= weight
         thin = np.flatnonzero(chord)
@@ -76,8 +76,7 @@ class LineSmoother:
 
     def _in_chunks(self, evaluate: Evaluator, queries: Queries) -> Array:
         step = max(CHUNK, len(self.x) // 32)
-        parts = [evaluate(queries[start : start + step]) for start in range(0, len(queries), step)]
-        return np.concatenate([np.empty(0), *parts])
+        return in_blocks(lambda rows: evaluate(queries[rows]), len(queries), step)
 
     def _mean(
         self, source: Source, y: Array, queries: Queries, left_out: Array | None = None
@@ -87,8 +86,8 @@ class LineSmoother:
         if left_out is not None:
             own = np.column_stack([column[left_out] for column in source.columns])
             sums[0] -= self._profile(-windows.offset)[:, :, None] * own
-        level, tilt, chord = solve_lines(windows, sums[..., 0], self._one_row)
-        result = (level * sums[0, ..., 1] + tilt * sums[1, ..., 1]).sum(axis=0)
+        intercept, tilt, chord = solve_lines(windows, sums[..., 0], self._one_row)
+        result = (intercept * sums[0, ..., 1] + tilt * sums[1, ..., 1]).sum(axis=0)
         if chord.any():
             rows, parts = chord_weights(self.x, windows, left_out)
             result += chord * (parts * y[rows]).sum(axis=0)
@@ -162,8 +161,8 @@ class LineSmoother:
         lines = [(np.empty_like(w.offset), np.empty_like(w.offset), np.empty(len(w))) for w in pair]
         for block, x, values in self._blocks(source, span, bandwidth, cell):
             unit = []
-            for windows, (level, tilt, chord) in zip(pair, lines, strict=True):
-                weights, level[:, block], tilt[:, block], chord[block] = self._unit_weights(
+            for windows, (intercept, tilt, chord) in zip(pair, lines, strict=True):
+                weights, intercept[:, block], tilt[:, block], chord[block] = self._unit_weights(
                     windows[block], x, values[:, 0]
                 )
                 unit.append(weights)
@@ -172,8 +171,8 @@ class LineSmoother:
         thin = np.flatnonzero(lines[0][2] + lines[-1][2])
         if len(thin):
             sides = [
-                (windows[thin], level[:, thin], tilt[:, thin], chord[thin])
-                for windows, (level, tilt, chord) in zip(pair, lines, strict=True)
+                (windows[thin], intercept[:, thin], tilt[:, thin], chord[thin])
+                for windows, (intercept, tilt, chord) in zip(pair, lines, strict=True)
             ]
             result[thin] += self._chord_covariance(source.columns[1], sides[0], sides[-1])
         return result
@@ -187,9 +186,9 @@ class LineSmoother:
         (rows_a, unit_a), (rows_b, unit_b) = chords
         same = rows_a[:, None] == rows_b
         total = (same * (unit_a * mass[rows_a])[:, None] * unit_b).sum(axis=(0, 1))
-        for (rows, unit), (windows, level, tilt, _) in zip(chords, sides[::-1], strict=True):
+        for (rows, unit), (windows, intercept, tilt, _) in zip(chords, sides[::-1], strict=True):
             v = ((self.x[rows] - windows.at) / windows.bandwidth)[:, None]
-            lines = (self._profile(v - windows.offset) * (level + tilt * v)).sum(axis=1)
+            lines = (self._profile(v - windows.offset) * (intercept + tilt * v)).sum(axis=1)
             total += (unit * lines * mass[rows]).sum(axis=0)
         return total
 
@@ -209,11 +208,11 @@ class LineSmoother:
         np.multiply(v, powers[:, 1], out=powers[:, 2])
         by_query = kernel.transpose(1, 0, 2)
         sums = (powers @ by_query.transpose(0, 2, 1)).transpose(1, 2, 0)
-        level, tilt, chord = solve_lines(windows, np.ascontiguousarray(sums), self._one_row)
-        parts = np.array([level, tilt]).transpose(2, 0, 1).copy() @ by_query
+        intercept, tilt, chord = solve_lines(windows, np.ascontiguousarray(sums), self._one_row)
+        parts = np.array([intercept, tilt]).transpose(2, 0, 1).copy() @ by_query
         v *= parts[:, 1]
         v += parts[:, 0]
-        return v, level, tilt, chord
+        return v, intercept, tilt, chord
 
     def _blocks(
         self, source: Source, span: tuple[Array, Array], bandwidth: Array, cell: float
@@ -227,16 +226,16 @@ class LineSmoother:
         counts = stop - first
         raw = np.ones(len(low), dtype=bool)
         if cell:
-            levels = np.minimum(np.floor(np.log2(cell * bandwidth)), 1).astype(int)
+            octaves = np.minimum(np.floor(np.log2(cell * bandwidth)), 1).astype(int)
             crowded = counts > _CROWDED
-            for level in np.unique(levels[crowded]):
-                members = np.flatnonzero(crowded & (levels == level))
+            for octave in np.unique(octaves[crowded]):
+                members = np.flatnonzero(crowded & (octaves == octave))
                 # Only an exact compression may be skipped, or results would depend on the batch.
                 cheap = counts[members].sum() < len(self.x) / 3 + _BLOCK
-                if self.shape.smooth_width and cheap and not source.is_built(level):
+                if self.shape.smooth_width and cheap and not source.is_built(octave):
                     continue
                 raw[members] = False
-                x, values = source.compressed(level)
+                x, values = source.compressed(octave)
                 ends = np.searchsorted(x, low[members]), np.searchsorted(x, high[members], "right")
                 for block, rows in _group(members, *ends):
                     yield block, x[rows], values[rows]

@@ -13,7 +13,15 @@ import numpy as np
 from .._arrays import Array, ramp
 from .._theory._skewing import offset_from_share
 from ..kernels import GaussianKernel, Kernel, shape_of
-from ._interface import FLAT, Evaluator, Queries, fade_by_leverage, in_blocks, refuse_excess
+from ._interface import (
+    FLAT,
+    Evaluator,
+    Queries,
+    fade_by_leverage,
+    independent_form,
+    refuse_excess,
+    sum_in_blocks,
+)
 from ._product_windows import GaussianWindows, ProductWindows
 
 # Entries of the table of products of features: 1.6 GB.
@@ -26,10 +34,10 @@ _WAY_OUT = (
 
 @dataclass(frozen=True)
 class _Plane:
-    """One local plane for each query of a block. Row i has the weight Wᵢ Kᵢ (level + tilt · Zᵢ)."""
+    """One plane for each query of a block. Row i has the weight Wᵢ Kᵢ (intercept + tilt · Zᵢ)."""
 
     kernel: Array
-    level: Array
+    intercept: Array
     tilt: Array
     means: Array
     covariance: Array
@@ -69,8 +77,8 @@ class ProductSmoother:
         )
 
     def variance(self, mass: Array) -> Evaluator:
-        row_variance = mass / (self.weight * self._weight_unit) ** 2
-        return partial(self._map, lambda queries: np.square(self._weights(queries)) @ row_variance)
+        form = independent_form(self.weight * self._weight_unit, mass)
+        return partial(self._map, lambda queries: form(self._weights(queries)))
 
     def weights(self, queries: Queries) -> Array:
         return self._map(self._weights, queries)
@@ -85,14 +93,14 @@ class ProductSmoother:
         def evaluate(queries: Queries, left_out: Array) -> Array:
             plane = next(self._planes(queries, left_out))[1]
             sums = plane.kernel @ columns
-            fitted = plane.level * sums[:, 0] + (plane.tilt * sums[:, 1:]).sum(axis=1)
+            fitted = plane.intercept * sums[:, 0] + (plane.tilt * sums[:, 1:]).sum(axis=1)
             means = sums / (plane.kernel @ self.weight)[:, None]
             moments = means[:, 1:] - means[:, :1] * plane.means
             local = plane.trust[:, None] * _solve(plane.covariance, moments)
-            intercept = means[:, 0] - (local * plane.means).sum(axis=1)
+            constant = means[:, 0] - (local * plane.means).sum(axis=1)
             # d(fit) / d(log Kᵢ) is row i's weight times its residual from the local plane.
             pull = self._spread_over_rows(plane)
-            pull *= residual - np.column_stack([intercept, local]) @ self._with_one
+            pull *= residual - np.column_stack([constant, local]) @ self._with_one
             pull *= self.weight
             at = queries.at
             squares = (
@@ -113,7 +121,7 @@ class ProductSmoother:
         refuse_excess(
             float(len(queries)) * len(self.X) * n_lines * (1 + self.rank**2 / 64), _WAY_OUT
         )
-        return in_blocks(evaluate, len(self.X), queries, *extras)
+        return sum_in_blocks(evaluate, len(self.X), queries, *extras)
 
     def _mean(
         self,
@@ -126,7 +134,9 @@ class ProductSmoother:
         result = (queries.at + queries.beyond) @ self._basis @ slope
         for portion, plane in self._planes(queries, left_out):
             sums = plane.kernel @ columns
-            result += portion * (plane.level * sums[:, 0] + (plane.tilt * sums[:, 1:]).sum(axis=1))
+            result += portion * (
+                plane.intercept * sums[:, 0] + (plane.tilt * sums[:, 1:]).sum(axis=1)
+            )
         return result
 
     def _weights(self, queries: Queries) -> Array:
@@ -139,7 +149,7 @@ class ProductSmoother:
         return weights
 
     def _spread_over_rows(self, plane: _Plane, portion: Array | float = 1.0) -> Array:
-        weights = (portion * np.column_stack([plane.level, plane.tilt])) @ self._with_one
+        weights = (portion * np.column_stack([plane.intercept, plane.tilt])) @ self._with_one
         weights *= plane.kernel
         return weights
 
@@ -209,8 +219,8 @@ class ProductSmoother:
         elif self._shape.bounded:
             trust *= ramp(rows, 0.0, 1e-9)
         tilt = direction * inverse[:, None]
-        level = inverse - (tilt * means).sum(axis=1)
-        return _Plane(kernel, level, tilt, means, covariance, trust)
+        intercept = inverse - (tilt * means).sum(axis=1)
+        return _Plane(kernel, intercept, tilt, means, covariance, trust)
 
 
 def refuse_large_table(n_rows: int, n_features: int) -> None:

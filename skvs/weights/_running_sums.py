@@ -25,10 +25,10 @@ def polynomial_sums(
     mass = np.empty(len(centre))
     # Powers are taken about an origin near the window, so that little cancels; the higher the
     # degree, the nearer.
-    level = np.floor(np.log2(radius))
-    cell = np.floor(centre / np.exp2(level - len(polynomial) // 10))
-    order = np.lexsort((cell, level))
-    for block in np.split(order, run_starts(np.column_stack([level, cell])[order])[1:]):
+    octave = np.floor(np.log2(radius))
+    cell = np.floor(centre / np.exp2(octave - len(polynomial) // 10))
+    order = np.lexsort((cell, octave))
+    for block in np.split(order, run_starts(np.column_stack([octave, cell])[order])[1:]):
         sums[:, block], mass[block] = _block_sums(
             x, columns, centre[block], radius[block], polynomial
         )

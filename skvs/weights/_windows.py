@@ -1,7 +1,7 @@
 """Turns the window sums of one feature into local lines, and decides how far to trust each.
 
 Positions are in bandwidths from the query: v = (X − x) / h. The line with its tangent point at
-`offset` gives row i the weight Wᵢ K(vᵢ − offset) (level + tilt · vᵢ).
+`offset` gives row i the weight Wᵢ K(vᵢ − offset) (intercept + tilt · vᵢ).
 
 A line is exact least squares unless its window is nearly empty. Then its share passes smoothly to
 the central line, and the central line's to the chord between the rows on either side of x.
@@ -82,7 +82,7 @@ def place_windows(
 
 
 def solve_lines(windows: Windows, sums: Array, one_row: float) -> tuple[Array, Array, Array]:
-    """Return each line's level and tilt, its share included, and the share left to the chord.
+    """Return each line's intercept and tilt, its share included, and the share left to the chord.
 
     `sums` holds Σ W K vᵏ for k = 0, 1, 2. `one_row` is Σ W K for one typical row at the peak.
     """

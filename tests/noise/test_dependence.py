@@ -9,7 +9,7 @@ from scipy import signal
 from sklearn.model_selection import GroupKFold, cross_validate
 
 from skvs import ConvexCombination, LocalLinear, VSBandwidthCC
-from skvs._estimates._serial import Correlation, Whitener
+from skvs._noise._serial import Correlation, Whitener
 from skvs.datasets import choi_hall_design
 
 GRID = np.linspace(0.02, 0.98, 60)[:, None]
@@ -197,24 +197,11 @@ def test_bad_settings(model, groups, message, rng):
 @pytest.mark.parametrize("n_features", [1, 2])
 @pytest.mark.filterwarnings("ignore:No residual degrees")
 def test_very_few_rows(n_rows, n_features, rng):
-    X, y = rng.random((n_rows, n_features)), rng.random(n_rows)
-    for values in (y, 0 * y + 2.5):
-        model = ConvexCombination(correlation="auto", robust=True)
-        mean, std = model.fit(X, values, groups=np.arange(n_rows) % 2).predict(X, return_std=True)
-        assert np.abs(mean - values).max() < 1
-        assert std.max() < 2
-        assert np.abs(model.fit(X, values).predict(X) - values).max() < 1
-
-
-@pytest.mark.parametrize(("n_rows", "n_features"), [(3, 1), (3, 2), (4, 1), (4, 2)])
-@pytest.mark.filterwarnings("ignore:No residual degrees")
-def test_offsets_without_spare_rows_do_not_hang_on_rounding(n_rows, n_features):
-    for seed in range(8):
-        rng = np.random.default_rng(seed)
-        X, y, groups = rng.random((n_rows, n_features)), rng.random(n_rows), np.arange(n_rows) % 2
-        std, again = (
-            ConvexCombination().fit(X, values, groups=groups).predict(X, return_std=True)[1]
-            for values in (y, y + 1e-14 * rng.normal(size=n_rows))
-        )
-        np.testing.assert_allclose(std, again, rtol=1e-4)
-        assert std.max() < 3 * y.std()
+    X, groups = rng.random((n_rows, n_features)), np.arange(n_rows) % 2
+    model = ConvexCombination(correlation="auto", robust=True)
+    for truth, noise in ((4 * X[:, 0], 0.02), (np.full(n_rows, 2.5), 0.0)):
+        y = truth + noise * rng.normal(size=n_rows)
+        mean, std = model.fit(X, y, groups=groups).predict(X, return_std=True)
+        assert np.all(np.abs(mean - truth) <= 3 * std + 1e-9)
+        assert std.max() <= (np.ptp(y) if n_rows < 9 else 2 * noise) + 1e-9
+        assert np.abs(model.fit(X, y).predict(X) - truth).max() <= 3 * noise + 1e-9

@@ -1,0 +1,21 @@
+"""The route for very many rows with one bandwidth a feature: planes on sums in a lattice."""
+
+from ._fit import CellFit, CellSlope
+from ._grid import GridSmoother
+from ._lattice import Cells, Lattice
+from ._problem import CellProblem
+from ._resolution import Resolution
+from ._summary import Summary
+from ._variance import CellVariance
+
+__all__ = [
+    "CellFit",
+    "CellProblem",
+    "CellSlope",
+    "CellVariance",
+    "Cells",
+    "GridSmoother",
+    "Lattice",
+    "Resolution",
+    "Summary",
+]

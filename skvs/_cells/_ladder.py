@@ -1,0 +1,79 @@
+"""The rungs along a path. A point between two of them blends their fits."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from .._arrays import Array
+from .._lazy import lazy
+from .._model._path import Path
+from .._rules._limits import Limits
+from .._theory._skewing import VarianceFactor
+from ..weights import Summand
+from ._resolution import Resolution
+from ._rungs import Rung, Rungs
+
+
+class Part(NamedTuple):
+    """A rung, the points that it takes part in, and its share of each."""
+
+    rung: Rung
+    points: Array
+    share: Array
+
+
+@dataclass(frozen=True)
+class Ladder:
+    rungs: Rungs
+    path: Path
+    factor: VarianceFactor
+    resolution: Resolution
+    # By how much log h can fall, before the lattice is too coarse for every axis.
+    room: float
+
+    @lazy
+    def positions(self) -> Array:
+        path, tuned = self.path, self.resolution
+        step, n_steps = tuned.rung_step * path.n_bending, round(tuned.reach / tuned.rung_step)
+        steps = step * np.arange(n_steps + 1 if path.widens else 1)
+        room = min(path.n_bending * max(self.room, 0.0), steps[-1])
+        narrower = np.linspace(0, room, 1 + round(room / step))
+        return np.union1d(-path.span(self.factor) - narrower, steps)
+
+    def rung(self, index: int) -> Rung:
+        bandwidth, share = self.path.at(self.positions[[index]], self.factor)
+        return self.rungs.at(bandwidth[0], float(share[0]))
+
+    def blend(self, position: Array) -> list[Part]:
+        index = np.interp(position, self.positions, np.arange(len(self.positions)))
+        parts = []
+        for rung in range(int(index.min()), int(np.ceil(index.max())) + 1):
+            share = 1 - np.abs(index - rung)
+            if len(points := np.flatnonzero(share > 0)):
+                parts.append(Part(self.rung(rung), points, share[points]))
+        return parts
+
+    def climb(self, at: Array, target: float, limits: Limits) -> Array:
+        """Return where each point's variance passes the target, going from the middle rung."""
+        (low, high), power = (
+            limits.positions(self.path, self.factor, at),
+            self.resolution.blended_power,
+        )
+        wanted = np.maximum(target - self.rungs.trend_variance(Summand.whole(at)), 0.0) ** power
+        middle = int(np.searchsorted(self.positions, 0.0))
+        first = self.rung(middle).variance(at) ** power - wanted
+        position = np.zeros(len(at))
+        for sign, limit in ((-1, low), (1, high)):
+            points = np.flatnonzero((sign * first > 0) & (sign * limit > 0))
+            excess, index = first[points], middle
+            while len(points) and 0 <= index + sign < len(self.positions):
+                here, there = self.positions[[index, index + sign]]
+                index += sign
+                after = self.rung(index).variance(at[points]) ** power - wanted[points]
+                passed = sign * after <= 0
+                part = np.where(passed, excess, 1.0) / np.where(passed, excess - after, 1.0)
+                position[points] = here + part * (there - here)
+                going = ~passed & (sign * limit[points] > sign * there)
+                points, excess = points[going], after[going]
+        return np.clip(position, low, high)

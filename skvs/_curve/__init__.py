@@ -1,0 +1,19 @@
+"""The route for one feature. A pilot tells the bias and the noise, and h(x) follows from them."""
+
+from ._calibration import CurveTuning
+from ._condensed import condensed_sample
+from ._fit import CurveFit
+from ._kinks import KinkPrior
+from ._pilot import Pilot
+from ._problem import CurveProblem
+from ._risk import RiskAveraging
+
+__all__ = [
+    "CurveFit",
+    "CurveProblem",
+    "CurveTuning",
+    "KinkPrior",
+    "Pilot",
+    "RiskAveraging",
+    "condensed_sample",
+]

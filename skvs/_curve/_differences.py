@@ -1,0 +1,139 @@
+"""A rough estimate of the noise along one feature, from differences between neighbouring rows.
+
+The differences hold the curve's bends as well as the noise. Where the noise
+is low, a peak dominates them, and would pass for a noisy stretch that is best smoothed away. But
+differences of noise are the same at every lag, and those of a curve grow with the lag.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import ndimage
+
+from .._arrays import Array, evenly_spaced, ramp, run_lengths
+from .._data._bins import Bins, bins_at
+from .._data._sample import Sample
+from .._fields._profiles import MEDIAN_SQUARE, NOISE_FLOOR
+from .._noise._chords import chord_squares, triples
+
+# A larger sample gives its rough noise from this many triples of rows.
+MOST_TRIPLES = 20_000
+# A few rows: about the narrowest feature that can be told from one wild value.
+_WINDOW = np.array([1, 2, 3, 2, 1]) / 9
+# For a lag: the growth of the squared differences from lag 1, between which a burst comes to count
+# as a feature. Noise and a wild value give 1, and three equal wild values 4.5. A Gaussian peak
+# whose standard deviation is one row gives 10 at lag 3, and a jump gives the lag.
+_GROWTH = {3: (4.5, 7.0), 8: (4.5, 6.0)}
+# Local over surrounding squares: a burst lasts while they pass the first ratio, and it counts
+# as they pass the other two, which normal noise seldom reaches.
+_RAISED, _STANDS_OUT = 3.0, (8.0, 16.0)
+# Against the largest squared difference. A lower noise variance is lost in the pilot's rounding.
+_LEAST_NOISE = 1e-8
+
+
+@dataclass(frozen=True)
+class SharpFeatures:
+    """For each row: how surely it is part of a feature, and the noise variance around it."""
+
+    certainty: Array
+    noise: Array
+    floor: float
+
+    def bins(self, sample: Sample, coarse: Bins, most: int) -> Bins | None:
+        """Give each row of a feature its own bin, or return None if that takes too many."""
+        starts = np.union1d(coarse.starts, np.flatnonzero(self.certainty > 0))
+        while len(starts) <= most:
+            # Bins grow gradually away from a feature, so that windows near it see even rows.
+            lengths = run_lengths(starts, len(sample.y))
+            uneven = lengths > 2 * ndimage.minimum_filter1d(lengths, 5)
+            if not uneven.any():
+                return bins_at(sample, starts)
+            starts = np.union1d(starts, (starts + lengths // 2)[uneven])
+        return None
+
+
+def find_sharp_features(sample: Sample) -> SharpFeatures | None:
+    """Return the features of a sample with one feature, or None if it has none."""
+    size = len(sample.y)
+    if size < 4 * min(_GROWTH):
+        return None
+    squares = _squares_at_lag(sample, 1)
+    floor = _LEAST_NOISE * squares.max() + NOISE_FLOOR
+    local = np.convolve(squares, _WINDOW, "same")
+    ratio = local / (_by_blocks(squares, np.median) / MEDIAN_SQUARE + floor)
+    if ratio.max() < _STANDS_OUT[0]:
+        return None
+    burst = _bursts(ratio, min(_GROWTH))
+    smooth = np.zeros(burst.max() + 1)
+    for lag in (lag for lag in _GROWTH if size >= 4 * lag):
+        wide = _bursts(ratio, lag)
+        growth = np.bincount(wide, _squares_at_lag(sample, lag)) / (
+            np.bincount(wide, squares) + floor
+        )
+        np.maximum.at(smooth, burst[burst > 0], ramp(growth, *_GROWTH[lag])[wide[burst > 0]])
+    if not smooth.any():
+        return None
+
+    # Against the mean of the other squares, and not their median: the noise may have heavy tails.
+    others = 1 - smooth[burst]
+    noise = _by_blocks(squares * others, np.mean) / (_by_blocks(others, np.mean) + 1e-12) + floor
+    height = ndimage.maximum(local / noise, burst, np.arange(len(smooth)))
+    certainty = (smooth * ramp(height, *_STANDS_OUT))[burst]
+    return SharpFeatures(certainty, noise, floor) if certainty.any() else None
+
+
+def observed_roughness(t: Array, y: Array) -> Array:
+    """Return the squared change of slope around each inner `t`."""
+    return ndimage.convolve1d(np.diff(np.diff(y) / np.diff(t)) ** 2, _WINDOW)
+
+
+def _bursts(ratio: Array, lag: int) -> Array:
+    """Number the runs of rows whose differences at this lag meet a raised row. Others get 0."""
+    return ndimage.label(ndimage.maximum_filter1d(ratio > _RAISED, 2 * lag + 1))[0]
+
+
+def _squares_at_lag(sample: Sample, lag: int) -> Array:
+    return np.pad(_pseudo_squares(sample, np.arange(lag, len(sample.y) - lag), lag), lag)
+
+
+def _by_blocks(values: Array, average: Callable[[Array], Any]) -> Array:
+    """Return a running average over about a quarter of the rows, and at least 25 of them."""
+    width = min(max(25, len(values) // 4), len(values))
+    starts = np.unique(np.linspace(0, len(values) - width, 7).astype(np.intp))
+    averages = [average(values[start : start + width]) for start in starts]
+    return np.interp(np.arange(len(values)), starts + (width - 1) / 2, averages)
+
+
+def _pseudo_squares(sample: Sample, middle: Array, lag: int = 1) -> Array:
+    three = triples(middle, lag)
+    return chord_squares(sample.X[:, 0][three], sample.y[three], 1 / sample.precision[three])
+
+
+def rough_noise(
+    sample: Sample, bins: Bins, sharp: SharpFeatures | None = None
+) -> tuple[Array, Array, float]:
+    """Return each bin's sum of squares and degrees of freedom, with no fit of the mean.
+
+    They come from tied rows and from pseudo-residuals. The last value is the fraction of those
+    that are zero, which marks a discrete y.
+    """
+    size = len(sample.y)
+    middle = 1 + evenly_spaced(size - 2, max(MOST_TRIPLES, 40 * len(bins)))
+    squares = _pseudo_squares(sample, middle)
+    zeros = float(np.mean(squares <= NOISE_FLOOR))
+    if sharp is not None:
+        squares += sharp.certainty[middle] * (sharp.noise[middle] - squares) + sharp.floor
+    # Neighbouring triples overlap, so each tells less than one observation.
+    worth = np.full(len(middle), 0.5 if len(middle) == size - 2 else 1.0)
+    total, freedom = np.zeros(len(bins)), np.zeros(len(bins))
+    if sample.repeats:
+        # Ties measure the noise free of the curve, so where they abound they decide.
+        count = sample.count[triples(middle)]
+        worth /= np.maximum(count.min(axis=0), 1.0) ** 2
+        total, freedom = (np.add.reduceat(part, bins.starts) for part in sample.pure_error())
+    labels = np.searchsorted(bins.starts, middle, side="right") - 1
+    total += np.bincount(labels, worth * squares, len(bins))
+    freedom += np.bincount(labels, worth, len(bins))
+    return total, freedom, zeros

@@ -1,0 +1,270 @@
+"""A first, Bayesian look at a one-feature sample: where the curve bends, and how noisy it is.
+
+The pilot only informs the choice of bandwidths. No prediction is taken from it.
+"""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from .._arrays import Array, run_lengths
+from .._data._bins import Bins, make_bins
+from .._data._sample import Sample
+from .._fields._bayes import (
+    PriorFamily,
+    adapted_probability,
+    chord,
+    cyclic_spline_basis,
+    even_out,
+    local_roughness,
+    spline_basis,
+)
+from .._fields._field import Field
+from .._fields._oracle import Oracle
+from .._fields._profiles import NOISE_FLOOR, ProfileSmoother
+from .._noise._model import NoiseModel
+from ._differences import (
+    MOST_TRIPLES,
+    SharpFeatures,
+    find_sharp_features,
+    observed_roughness,
+    rough_noise,
+)
+
+_MOST_BINS = 512
+# How far the noise that weights a discrete y is drawn to its mean, on the log scale. Higher finds
+# fainter bumps in a rare rate, and follows more chance clusters in a flat one. Chosen by the
+# coverage and error on simulated rare events, with flat, rising and peaked rates.
+_DISCRETE_POOLING = 0.7
+# The rest are tuned on the accuracy benchmark.
+# The first bins: this factor times n to this power, up to a limit. More resolve more, and the time
+# grows as their cube.
+_FIRST_BINS = 8, 0.3, 128
+# The leverage of a run of bins, and of all, above which they are too coarse for the curve.
+_STRAINED, _UNRESOLVED = 0.65, 0.6
+# The factor by which scatter must pass the noise to count as structure: in all bins, and in one.
+# Lower finds fainter wiggles, and refines the bins of more plain samples.
+_HIDDEN, _OUTSTANDING = 1.25, 1.5
+# The least noise of a discrete y, against its mean noise, and the weight of the difference-based
+# variance where the pilot interpolates. Higher is safer in quiet stretches, and blurs changes.
+_DISCRETE_FLOOR, _BACKUP = 0.05, 0.05
+# Correlation lengths of m″, as fractions of the range, tried beside the spline's zero.
+_LENGTHS = (0.07, 0.3)
+# That of m itself. Priors on m″ expect a trend, and take a faint wave without one for noise.
+_WAVE_LENGTH = 0.06
+# Away from sharp features, the curve's roughness over the variance of the mean of y. They span
+# from a nearly straight line to a few dozen bends.
+_BACKGROUND_ROUGHNESS = (1e1, 1e3, 1e5, 1e7)
+# Coming e times nearer to a sharp feature counts as this many degrees of freedom.
+_APPROACH = 3.0
+# The updates of the local roughness, and the degrees of freedom over which each is pooled.
+_ROUGHNESS_STEPS, _ROUGHNESS_REACH = 4, 1.0
+
+
+@dataclass(frozen=True)
+class Pilot:
+    """The posterior of the curve at the bins. It is `resolved` if the bins are fine enough."""
+
+    bins: Bins
+    mean: Array
+    covariance: Array
+    leverage: Array
+    noise: Field
+    resolved: bool
+    has_sharp_features: bool
+    # Position along the curve, counted in the pilot's degrees of freedom.
+    progress: Array
+    # The long-run variance of the noise in each bin.
+    variance: Array
+    period: Array
+
+
+class _Posterior(NamedTuple):
+    mean: Array
+    covariance: Array
+    leverage: Array
+
+
+def profile_smoother(sample: Sample, bins: Bins) -> ProfileSmoother:
+    return ProfileSmoother(bins.x, bins.count, len(sample.y), bool(sample.period[0]))
+
+
+def _progress(bins: Bins, leverage: Array, sharp: Array) -> Array:
+    progress = np.cumsum(leverage) - leverage / 2
+    if sharp.any():
+        # The best window shrinks with the distance to a feature, even on a flat stretch.
+        distance = (np.abs(bins.x[:, None] - bins.x[sharp]) + bins.width[sharp]).min(axis=1)
+        progress[1:] += _APPROACH * np.cumsum(np.abs(np.diff(np.log(distance))))
+    return progress
+
+
+def fit_pilot(sample: Sample, oracle: Oracle | None, model: NoiseModel) -> Pilot:
+    """Fit the pilot, on finer and finer bins until they can follow the curve."""
+    n_distinct = len(sample.y)
+    factor, power, most = _FIRST_BINS
+    size = int(min(factor * n_distinct**power, most))
+    bins = make_bins(sample, size)
+    # Looking at every row of a large sample is worth the time only if some bin hides something.
+    worth_a_look = n_distinct <= MOST_TRIPLES or _has_outstanding_bin(bins)
+    sharp = find_sharp_features(sample) if worth_a_look and not (oracle or model.known) else None
+    while True:
+        last = size >= min(n_distinct, _MOST_BINS)
+        if sharp is not None:
+            bins = sharp.bins(sample, bins, _MOST_BINS) or bins
+        if pilot := _fit_on_bins(sample, bins, oracle, model, sharp, last):
+            return pilot
+        size = min(2 * size if 3 * size < n_distinct else n_distinct, _MOST_BINS)
+        bins = make_bins(sample, size)
+
+
+def _has_outstanding_bin(bins: Bins) -> bool:
+    scatter = bins.scatter_about(bins.sxy / np.maximum(bins.sxx, 1e-300))
+    return bool(np.any(scatter > _OUTSTANDING * ndimage.median_filter(scatter, 9, mode="mirror")))
+
+
+def _fit_on_bins(
+    sample: Sample,
+    bins: Bins,
+    oracle: Oracle | None,
+    model: NoiseModel,
+    sharp: SharpFeatures | None,
+    last: bool,
+) -> Pilot | None:
+    period, inflation = sample.period, model.inflation
+    points, posterior = bins.x[:, None], partial(_posterior, bool(period[0]))
+    if np.ndim(inflation):
+        inflation = np.add.reduceat(inflation * sample.tuning_mass, bins.starts) / bins.mass
+    if given := oracle.noise if oracle else model.known:
+        variance = given(points) * inflation
+        values = replace(bins, y=oracle.mean(bins.x)) if oracle else bins
+        mean, covariance, leverage = posterior(values, variance, certainty=1e6)
+        if _is_strained(leverage) and not last:
+            return None
+        resolved = bool(oracle or len(bins) == len(sample.y) or leverage.mean() < _UNRESOLVED)
+        if oracle:
+            mean, covariance = values.y, 0 * covariance
+        progress = _progress(bins, leverage, np.zeros(len(bins), dtype=bool))
+        return Pilot(
+            bins, mean, covariance, leverage, given, resolved, False, progress, variance, period
+        )
+    profiles = profile_smoother(sample, bins)
+    total, freedom, zeros = rough_noise(sample, bins, sharp)
+    # A y that takes few values has stretches without any scatter, but not without noise.
+    floor = _DISCRETE_FLOOR * zeros
+    noise = profiles.fit(total, freedom, shape=0.5, floor=floor)
+    variance = noise(points)
+    rough = (total / variance).sum() / freedom.sum()
+    hidden = len(bins) < len(sample.y) and hides_structure(bins, variance, rough)
+    if hidden and not last:
+        return None
+    at_features = (
+        np.zeros(len(bins)) if sharp is None else np.maximum.reduceat(sharp.certainty, bins.starts)
+    )
+    # Rare events are their own scatter. Weighted by it alone, a bump would pass for noise.
+    pooled = total.sum() / freedom.sum() + NOISE_FLOOR
+    tempered = variance * (pooled / variance) ** (_DISCRETE_POOLING * zeros)
+    mean, covariance, leverage = posterior(
+        bins, tempered * inflation, 2 + freedom.sum() / 2, at_features
+    )
+    # At a sharp feature the pilot is meant to pass through the rows.
+    strain = leverage * ~((at_features > 0) & (run_lengths(bins.starts, len(sample.y)) == 1))
+    squares = bins.scatter_about(_slopes(bins.x, mean)) + (bins.y - mean) ** 2
+    left = np.maximum(bins.count - leverage, 0.0)
+    if len(bins) < len(sample.y):
+        hidden |= _exceeds(float(bins.precision @ (squares / variance)), left.sum(), rough)
+    if (hidden or _is_strained(strain)) and not last:
+        return None
+    resolved = len(bins) == len(sample.y) or not (hidden or strain.mean() > _UNRESOLVED)
+    if resolved:
+        # Where the pilot interpolates, the rough estimate is all that is left.
+        backup = _BACKUP * leverage
+        noise = profiles.fit(
+            bins.precision * squares + backup * variance,
+            left + backup,
+            shape=0.5,
+            floor=floor,
+            sharp=True,
+        )
+    is_sharp = at_features > 0.5
+    progress, variance = _progress(bins, leverage, is_sharp), noise(points) * inflation
+    return Pilot(
+        bins,
+        mean,
+        covariance,
+        leverage,
+        noise,
+        resolved,
+        bool(is_sharp.any()),
+        progress,
+        variance,
+        period,
+    )
+
+
+def _slopes(x: Array, y: Array) -> Array:
+    return np.gradient(y, x, edge_order=1)
+
+
+def hides_structure(bins: Bins, variance: Array, rough: float) -> bool:
+    """Whether y varies more within the bins than between neighbouring rows."""
+    within = bins.precision @ (bins.scatter_about(_slopes(bins.x, bins.y)) / variance)
+    return _exceeds(float(within), (bins.count - 1).sum(), rough)
+
+
+def _exceeds(total: float, freedom: float, rough: float) -> bool:
+    """Whether a sum of squares is clearly more than the rough estimate of the noise explains."""
+    freedom = max(freedom, 1.0)
+    return bool(total / freedom > max(rough, 1e-3) * (_HIDDEN + 3 / freedom**0.5))
+
+
+def _is_strained(leverage: Array) -> bool:
+    """Whether the pilot nearly interpolates some run of bins."""
+    return bool(np.convolve(leverage[1:-1], np.ones(3) / 3).max() > _STRAINED)
+
+
+def _posterior(
+    cyclic: bool, bins: Bins, variance: Array, certainty: float, at_features: Array | None = None
+) -> _Posterior:
+    """Return the curve's posterior mean, covariance and leverage, averaged over the priors."""
+    if cyclic:
+        t, inner, line = bins.x, slice(None), np.ones((len(bins), 1))
+        (basis, steps), distance = cyclic_spline_basis(t), chord(t[:, None] - t)
+    else:
+        t, inner = even_out(bins.x), slice(1, -1)
+        line = np.column_stack([np.ones(len(t)), bins.x - bins.x[len(t) // 2]])
+        (basis, steps), distance = spline_basis(t), t[:, None] - t
+    squares = distance[inner, inner] ** 2
+    both_steps = np.sqrt(np.outer(steps, steps))
+    correlations = np.array(
+        [np.eye(len(steps))] + [np.exp(-squares / (2 * size**2)) * both_steps for size in _LENGTHS]
+    )
+    precision = bins.precision / variance
+
+    wave = np.exp(-(distance**2) / (2 * _WAVE_LENGTH**2))
+    even = PriorFamily(precision, line, np.array([*(basis @ correlations @ basis.T), wave]))
+    first = even.fit(bins.y, certainty)
+    if at_features is not None and at_features.any():
+        # The adaptation below takes small steps, and a feature is rougher by many powers of ten.
+        seen = (
+            at_features[inner]
+            * np.pad(observed_roughness(t, bins.y), 1, "edge")[inner]
+            / (4 * steps)
+        )
+        roughness = seen + np.array(_BACKGROUND_ROUGHNESS)[:, None, None] / precision.sum()
+        uneven = PriorFamily(precision, line, basis * roughness @ basis.T)
+    else:
+        basis = basis * local_roughness(
+            even, first, basis, bins.y, _ROUGHNESS_STEPS, _ROUGHNESS_REACH
+        )
+        uneven = PriorFamily(precision, line, basis @ correlations[:2] @ basis.T)
+    second = uneven.fit(bins.y, certainty)
+
+    p = adapted_probability(first, second)
+    return _Posterior(
+        (1 - p) * first.mean + p * second.mean,
+        (1 - p) * even.covariance(first) + p * uneven.covariance(second),
+        (1 - p) * even.leverage(first) + p * uneven.leverage(second),
+    )

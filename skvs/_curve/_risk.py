@@ -1,0 +1,255 @@
+"""The bias and variance that each bandwidth would give along a curve, judged by the pilot."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import interpolate
+
+from .._arrays import Array, Bounds, ramp, soft_minimum, weighted_quantile
+from .._lazy import lazy
+from ..kernels import Kernel, shape_of
+from ..weights import WIDEST_CYCLIC, ContrastSmoother, Queries, Smoother, Stencil, make_smoother
+from ._pilot import Pilot
+
+# All are tuned on the accuracy and stabilization benchmarks.
+# In degrees of freedom of the pilot: how far along x the bias is averaged.
+_BIAS_REACH = 0.5
+# The power of the risk by which targets are averaged. See `RiskAveraging`.
+_TARGET_SHARPNESS = 50.0
+# The range of the log squared bias over which a window ceases to be tolerable.
+_SOFTNESS = 2.7
+# A stabilized curve may widen its window until the bias is this many standard errors.
+_TOLERATED_BIAS = 0.6
+# It may narrow it until about five distinct rows are left, which stops short of interpolating.
+_FEWEST_SPACINGS = 1.5
+# The quantiles of the data at which the default target must be within reach.
+_CORE = np.linspace(0.09, 0.91, 165)
+# Unless some window there must be this many times narrower than the usual best. Then the target
+# need only be within reach at this share of them.
+_SHARP_FEATURE, _SPARED_CORE = (2.5, 5.0), 0.6
+# A ceiling is lowered until the risk has grown by this factor.
+_CEILING_COST = 1.06
+
+
+@dataclass(frozen=True)
+class RiskAveraging:
+    """How the best bandwidth at each x is found. A fit keeps this for its derivatives."""
+
+    # In degrees of freedom of the pilot: how far along x the risk, and then the best log bandwidth,
+    # are averaged. Wider is steadier, and adapts less.
+    risk_reach: float = 0.8
+    best_reach: float = 0.7
+    # The power of the risk by which bandwidths are averaged. Higher is nearer the minimum, and more
+    # at the mercy of the pilot's noise.
+    sharpness: float = 25.0
+    # The step between tabled log bandwidths. Finer costs time.
+    step: float = 0.3
+    # The share of the bias's variance that counts: the pilot's errors are in part the fit's own.
+    variance_share: float = 0.5
+
+
+@dataclass(frozen=True)
+class Difference:
+    """A derivative of a Gaussian smoother. Its `step` is in window widths, up to the `widest`."""
+
+    stencil: Stencil
+    step: float
+    widest: float
+
+    def of(self, smoother: Smoother, weight: Array) -> Smoother:
+        return ContrastSmoother(smoother, weight, self.stencil, self._steps)
+
+    def _steps(self, queries: Queries) -> Array:
+        return self.step * queries.bandwidth[:, 0].clip(max=self.widest)
+
+
+class ErrorMaps(NamedTuple):
+    """A fit's weights on the bins, and the map from the true curve to its bias."""
+
+    weights: Array
+    missed: Array
+
+
+def error_maps(
+    pilot: Pilot,
+    kernel: Kernel,
+    clip: bool,
+    rows: Array,
+    queries: Queries,
+    difference: Difference | None = None,
+) -> ErrorMaps:
+    """Return those of the fit, or of a derivative, at the bins `rows`."""
+    x, weight = pilot.bins.x, pilot.bins.weight
+    smoother: Smoother = make_smoother(x[:, None], weight, kernel, clip, pilot.period)
+    wanted = np.eye(len(x))
+    if difference is not None:
+        smoother, stencil = difference.of(smoother, weight), difference.stencil
+        knots, values = (
+            (np.append(x, x[0] + 1), np.vstack([wanted, wanted[0]]))
+            if stencil.cyclic
+            else (x, wanted)
+        )
+        ends = "periodic" if stencil.cyclic else "not-a-knot"
+        wanted = interpolate.CubicSpline(knots, values, bc_type=ends)(x, stencil.order)
+    weights = smoother.weights(queries)
+    return ErrorMaps(weights, weights - wanted[rows])
+
+
+def pilot_bias(pilot: Pilot, weights: Array, missed: Array) -> Array:
+    """Return the bias's posterior mean and variance, and the fit's variance, from `error_maps`."""
+    bias_variance = np.einsum("ij,ij->i", missed @ pilot.covariance, missed)
+    variance = weights**2 @ (pilot.variance / pilot.bins.precision)
+    return np.array([missed @ pilot.mean, np.maximum(bias_variance, 0.0), variance])
+
+
+@dataclass(frozen=True)
+class RiskTable:
+    """Squared bias and variance, with one row for each log bandwidth and one column for each x."""
+
+    x: Array
+    mass: Array
+    progress: Array
+    log_bandwidths: Array
+    squared_bias: Array
+    variance: Array
+    # The log bandwidth below which the fit would nearly interpolate.
+    narrowest: Array
+    # The progress of one turn, if x lies on a circle, else infinity.
+    turn: float
+    averaging: RiskAveraging
+
+    @lazy
+    def best(self) -> Array:
+        """The log bandwidth of least risk around each x."""
+        risk = self._smooth(self.squared_bias + self.variance, self.averaging.risk_reach, self.mass)
+        return self._smooth(
+            soft_minimum(self.log_bandwidths, risk, self.averaging.sharpness),
+            self.averaging.best_reach,
+            np.ones(len(self.x)),
+        )
+
+    @lazy
+    def limits(self) -> Bounds:
+        """The smallest and the largest log bandwidth that stabilization may use at each x."""
+        ratio = self._smooth(self.squared_bias / self.variance, _BIAS_REACH, self.mass)
+        excess = np.log(np.maximum.accumulate(ratio) / _TOLERATED_BIAS**2 + 1e-12)
+        # A soft threshold, so that a bias that lingers near it cannot make the limit leap.
+        tolerable = np.clip(0.5 - excess / _SOFTNESS, 0.0, 1.0)
+        widest = (
+            self.log_bandwidths[0]
+            + np.diff(self.log_bandwidths) @ (tolerable[1:] + tolerable[:-1]) / 2
+        )
+        return Bounds(np.minimum(self.narrowest, self.best), np.maximum(widest, self.best))
+
+    def best_target(self, inside: Array | None) -> tuple[float, Array]:
+        """Return the common variance of least risk, and the log bandwidths that give it.
+
+        Where `inside` is true, no limit on the bandwidth excuses a point from the target.
+        """
+        falling = np.log(np.minimum.accumulate(self.variance))
+        (low, high), mass = self.limits, self.mass
+        if inside is None:
+            reached = self._read(falling, high)
+            cumulative = np.cumsum(self.mass) - self.mass / 2
+            core = np.interp(_CORE, cumulative, reached)
+            # A jump or a sharp peak is given up, or all the curve would be as rough as it needs.
+            inner = (cumulative > _CORE[0]) & (cumulative < _CORE[-1])
+            usual = weighted_quantile(self.best, self.mass, 0.5)
+            sharpness = ramp(usual - high[inner].min(initial=usual), *np.log(_SHARP_FEATURE))
+            least = core.max() + sharpness * (np.quantile(core, _SPARED_CORE) - core.max())
+            mass = mass * (1 - sharpness * ramp(usual - high, 0.0, np.log(_SHARP_FEATURE[0])))
+        else:
+            high = np.where(inside, self.log_bandwidths[-1], high)
+            least = falling[-1, inside].max()
+        typical = weighted_quantile(self._read(falling, self.best), self.mass, 0.5)
+        targets = typical + np.linspace(-2, 3, 41)
+        log_bandwidths = np.clip(self._crossing(falling - targets[:, None, None]), low, high)
+        risk = np.exp(self._read(np.log(self.squared_bias + self.variance), log_bandwidths)) @ mass
+        target = max(soft_minimum(targets, risk, _TARGET_SHARPNESS), least)
+        return float(np.exp(target)), self._crossing(falling - target)
+
+    def lowest_ceiling(self) -> float:
+        """Return the least variance to which the best windows can be held, at little more risk."""
+        falling = np.log(np.minimum.accumulate(self.variance))
+        own = self._read(falling, self.best)
+        targets = np.linspace(own.max(), weighted_quantile(own, self.mass, 0.5), 25)
+        log_bandwidths = np.clip(
+            self._crossing(falling - targets[:, None, None]), self.best, self.limits.high
+        )
+        risk = (
+            np.exp(self._read(np.log(self.squared_bias + self.variance), log_bandwidths))
+            @ self.mass
+        )
+        return float(
+            np.exp(np.interp(_CEILING_COST, np.maximum.accumulate(risk / risk[0]), targets))
+        )
+
+    def _smooth(self, values: Array, width: float, mass: Array) -> Array:
+        """Average along x, over `width` degrees of freedom of the pilot."""
+        distance = np.abs(self.progress[:, None] - self.progress)
+        squares = (np.minimum(distance, self.turn - distance) / width) ** 2
+        window = np.exp(-0.5 * np.minimum(squares, 400)) * mass[:, None]
+        return values @ (window / window.sum(axis=0))
+
+    def _crossing(self, falling: Array) -> Array:
+        """Return the log bandwidth at which each column, which never rises, passes zero."""
+        above, below = falling[..., :-1, :], falling[..., 1:, :]
+        passed = np.clip(above / np.maximum(above - below, 1e-12), 0.0, 1.0)
+        return self.log_bandwidths[0] + np.diff(self.log_bandwidths) @ passed
+
+    def _read(self, table: Array, log_bandwidths: Array) -> Array:
+        """Interpolate each column of a table at its own log bandwidth."""
+        index = np.interp(log_bandwidths, self.log_bandwidths, np.arange(len(self.log_bandwidths)))
+        below = np.minimum(index.astype(np.intp), len(self.log_bandwidths) - 2)
+        columns = np.arange(len(self.x))
+        low, high = table[below, columns], table[below + 1, columns]
+        return low + (index - below) * (high - low)
+
+
+def tabulate_risk(
+    pilot: Pilot,
+    kernel: Kernel,
+    clip: bool,
+    share: float,
+    averaging: RiskAveraging,
+    difference: Difference | None = None,
+) -> RiskTable:
+    """Tabulate the risk of the fit, or a derivative, at points that are closest in the bends."""
+    bins, progress, sd = pilot.bins, pilot.progress, shape_of(kernel).sd
+    position = progress + np.linspace(0, progress[-1], len(bins))
+    marks = np.linspace(position[0], position[-1], max(32, int(3 * progress[-1])))
+    rows = np.unique(np.interp(marks, position, np.arange(len(bins))).round().astype(np.intp))
+    rows = rows if len(bins) > 40 else np.arange(len(bins))
+    x, mass = bins.x[rows], bins.mass_around(bins.x[rows])
+
+    # They lie on a fixed lattice, from well below the pilot's own finest resolution.
+    finest = (bins.width / pilot.leverage)[1:-1].min() / 8
+    first = np.clip(np.floor(np.log(finest) / averaging.step), -100, -6)
+    log_bandwidths = np.append(averaging.step * np.arange(first, -2), [-0.5, 0.0, 0.7]) - np.log(sd)
+    turn = np.inf
+    if pilot.period[0]:
+        turn, log_bandwidths = (
+            progress[-1] + progress[0],
+            log_bandwidths[log_bandwidths < np.log(WIDEST_CYCLIC / sd) + averaging.step / 2],
+        )
+    at = np.tile(rows, len(log_bandwidths))
+    queries = Queries.of(bins.x[at, None], np.exp(log_bandwidths).repeat(len(rows))[:, None], share)
+    maps = error_maps(pilot, kernel, clip, at, queries, difference)
+    mean, bias_variance, variance = pilot_bias(pilot, *maps).reshape(
+        3, len(log_bandwidths), len(rows)
+    )
+
+    narrowest = np.log(_FEWEST_SPACINGS * bins.spacing / sd)
+    narrowest = np.convolve(np.pad(narrowest, 3, "edge"), np.ones(7) / 7, "valid")[rows]
+    return RiskTable(
+        x,
+        mass,
+        progress[rows],
+        log_bandwidths,
+        mean**2 + averaging.variance_share * bias_variance,
+        variance,
+        narrowest,
+        turn,
+        averaging,
+    )

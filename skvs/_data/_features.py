@@ -1,0 +1,93 @@
+"""What `fit` has learned of the columns of X, and with that the way to read them."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from sklearn.base import BaseEstimator
+from sklearn.utils import assert_all_finite, check_array
+from sklearn.utils.validation import validate_data
+
+from .._arrays import Array
+from ._categories import categorical_positions, encode_levels, find_levels, table_columns
+from ._columns import NUMBERS, column_labels, column_names, read_table
+from ._gaps import NO_GAPS, Gaps
+
+
+@dataclass(frozen=True)
+class Features:
+    count: int
+    names: Array | None
+    # What each column held. None in a model that was saved without that knowledge.
+    kinds: list[str] | None
+    # The levels of each categorical column, by its position, in the order of their codes.
+    levels: dict[int, list[Any]]
+    gaps: Gaps = NO_GAPS
+
+    @property
+    def labels(self) -> list[str]:
+        """What messages call each column."""
+        return column_labels([] if self.names is None else self.names, self.count)
+
+    @property
+    def n_levels(self) -> Array:
+        return np.array([len(self.levels.get(j, ())) for j in range(self.count)])
+
+    def read(self, X: Any, owner: str) -> Array:
+        """Return X as floats, with NaN for a missing value. `owner` is who messages name."""
+        values, kinds = _read(X, self.levels, owner)
+        if values.shape[1] != self.count:
+            raise ValueError(
+                f"X has {values.shape[1]} features, but {owner} is expecting {self.count} "
+                "features as input."
+            )
+        for j in range(self.count) if self.kinds and kinds != self.kinds else ():
+            # A column of missing values has no kind.
+            if self.kinds and kinds[j] != self.kinds[j] and not np.isnan(values[:, j]).all():
+                raise ValueError(
+                    f"{self.labels[j]} holds {kinds[j]}, but it held {self.kinds[j]} in fit. "
+                    f"Convert it to {self.kinds[j]}."
+                )
+        return values
+
+    def check_finite(self, X: Array, takes_gaps: bool) -> None:
+        takes_gaps = self.count > 1 and (takes_gaps or len(self.gaps.features) > 0)
+        try:
+            assert_all_finite(X, allow_nan=takes_gaps)
+        except ValueError:
+            row, feature = np.argwhere(np.isinf(X) if takes_gaps else ~np.isfinite(X))[0]
+            found = "NaN, or another missing value" if np.isnan(X[row, feature]) else "infinity"
+            raise ValueError(
+                f"{self.labels[feature]} contains {found}. Drop those rows, or fill them in "
+                "(SimpleImputer in a pipeline)."
+            ) from None
+
+    def check_no_gaps(self, X: Array, feature: int, needed_by: str) -> None:
+        if np.isnan(X[:, feature]).any():
+            raise ValueError(
+                f"{self.labels[feature]} contains NaN, or another missing value, and "
+                f"{needed_by} needs its values. Drop those rows, or fill them in."
+            )
+
+
+def learn_features(X: Any, categorical: Any, owner: str) -> tuple[Features, Array]:
+    """Return what the columns are, and X as floats."""
+    # scikit-learn decides which labels count as names, and records them on an estimator.
+    recorder = BaseEstimator()
+    if column_names(X):
+        validate_data(recorder, X, skip_check_array=True)
+    positions = categorical_positions(X, categorical)
+    columns = table_columns(X) if positions else []
+    levels = {index: find_levels(columns[index]) for index in positions}
+    values, kinds = _read(X, levels, owner)
+    return Features(len(kinds), getattr(recorder, "feature_names_in_", None), kinds, levels), values
+
+
+def _read(X: Any, levels: dict[int, list[Any]], owner: str) -> tuple[Array, list[str]]:
+    columns = table_columns(X) if levels else []
+    codes = {j: encode_levels(columns[j], levels[j]) for j in levels if j < len(columns)}
+    values, kinds = read_table(X, "X", codes)
+    values = check_array(
+        values, dtype=np.float64, ensure_all_finite=False, input_name="X", estimator=owner
+    )
+    return values, kinds or [NUMBERS] * values.shape[1]

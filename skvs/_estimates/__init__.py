@@ -1,1 +1,0 @@
-"""What do the data say of noise, density, curvature and risk?"""

@@ -1,0 +1,49 @@
+"""The tuned numbers with which a fit answers. A saved model holds its own."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._arrays import Array
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """Those of the intervals, tuned on the coverage benchmark. A route may have other values."""
+
+    # The rows at which the bias is estimated. More cost time, and barely move the multiples.
+    bias_rows: int = 400
+    # The bias is judged by widening the windows this much: less is lost in noise, more saturates.
+    widening: float = 1.5
+    # It grows as h², or with skewing as h⁴, only until the window nears the size of the range, and
+    # with several features it soon does. These lower powers err on the safe side.
+    plain_order: float = 1.5
+    skewed_order: float = 2.0
+    # A band takes the bias to be this many times its estimate.
+    bias_margin: float = 1.6
+    # The independent errors in the maximum of one degree of freedom, where they are not simulated.
+    errors_per_freedom: float = 40.0
+    # Where they are: the most rows, and the most draws.
+    simulated_rows: int = 1000
+    simulations: int = 1000
+    # The residuals whose quantiles give a prediction interval.
+    residual_rows: int = 2000
+    # A row pulls the fit toward itself by a little more than variance / noise. This power of what
+    # is left matches the variance of residuals under a Gaussian kernel.
+    own_pull: float = 1.5
+
+
+@dataclass(frozen=True)
+class Differencing:
+    """Those of a derivative, tuned on its benchmark. Pairs are for the first and second order."""
+
+    # The factor on the fit's window.
+    widening: tuple[float, float] = 1.2, 1.4
+    # The step, in widths of what the fit resolves, and at most.
+    step: tuple[float, float] = 0.6, 1.2
+    longest_step: tuple[float, float] = 0.05, 0.1
+    # The least squared bias, in variances.
+    least_bias: float = 0.5
+
+    def step_for(self, order: int, width: Array) -> Array:
+        return np.minimum(self.step[order - 1] * width, self.longest_step[order - 1])

@@ -1,0 +1,89 @@
+"""The fit and the slope of the routes that apply a smoother of `weights` to all rows."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import TypeVar
+
+import numpy as np
+
+from .._arrays import Array
+from .._lazy import lazy
+from ..weights import (
+    ContrastSmoother,
+    Evaluator,
+    Smoother,
+    Stencil,
+    make_smoother,
+    variance_from_weights,
+)
+from ._fit import Contrast, Fit
+from ._intervals import Bias, simulate_independent_errors
+from ._slope import Slope
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SmootherFit(Fit):
+    @lazy
+    def smoother(self) -> Smoother:
+        sample = self.sample
+        return make_smoother(sample.X, sample.weight, self.kernel, self.clip, sample.period)
+
+    def variance_function(self) -> Evaluator:
+        return self.noise_model.variance(self.smoother, self.sample, self.noise)
+
+    def variance_mass(self) -> Array:
+        return self.noise_model.variance_mass(self.sample, self.noise)
+
+    def mean(self, X: Array) -> Array:
+        return self.smoother.mean(self.sample.y)(self.queries(X))
+
+    def variance(self, X: Array) -> Array:
+        return self.variance_function()(self.queries(X))
+
+    def weights(self, X: Array) -> Array:
+        return self.smoother.weights(self.queries(X))
+
+    def slope(self, feature: int, order: int) -> Contrast:
+        return SmootherSlope(self, Stencil.along(self.sample, feature, order))
+
+    def independent_errors(
+        self, confidence: float, weights_at: Callable[[Array], Array] | None = None
+    ) -> float:
+        sd = np.sqrt(self.variance_mass()) / self.sample.weight
+        return simulate_independent_errors(
+            weights_at or self.weights, self.sample, sd, self.calibration, confidence
+        )
+
+    def _estimate_bias(self) -> Bias:
+        """The bias is judged by how the fit moves when its windows widen."""
+        bias, mean, tuned = self.no_bias(), self.smoother.mean(self.sample.y), self.calibration
+        queries = self.queries(bias.points)
+        moved = mean(replace(queries, bandwidth=tuned.widening * queries.bandwidth)) - mean(queries)
+        order = tuned.plain_order if self.plan.path.share == 0 else tuned.skewed_order
+        moved /= (tuned.widening**order - 1) * np.sqrt(self.variance_function()(queries))
+        return replace(bias, mean=moved).at_least(self._best_squared_bias)
+
+
+S = TypeVar("S", bound=SmootherFit, covariant=True)
+
+
+class SmootherSlope(Slope[S]):
+    def mean(self, X: Array) -> Array:
+        return self._smoother().mean(self.fit.sample.y)(self._queries(X))
+
+    def variance(self, X: Array) -> Array:
+        model, sample, noise = self.fit.noise_model, self.fit.sample, self.fit.noise
+        if model.offsets:
+            form = model.quadratic_form(sample, noise)
+            return variance_from_weights(self._smoother(), len(sample.order), form)(
+                self._queries(X)
+            )
+        return model.variance(self._smoother(), sample, noise)(self._queries(X))
+
+    def _smoother(self) -> Smoother:
+        return ContrastSmoother(self.fit.smoother, self.fit.sample.weight, self.stencil, self._step)
+
+    def _independent_errors(self, confidence: float) -> float:
+        return self.fit.independent_errors(
+            confidence, lambda X: self._smoother().weights(self._queries(X))
+        )

@@ -1,0 +1,163 @@
+"""The interface of a route while it is tuned: what rules ask of the rows, and the way to a fit."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from .._arrays import Array, evenly_spaced, weighted_quantile
+from .._data._rows import Rows
+from .._data._sample import Sample
+from .._fields._density import copula_density
+from .._fields._field import Field
+from .._fields._noise import NoiseEstimate
+from .._fields._oracle import Derivatives, Oracle
+from .._lazy import Later, lazy
+from .._noise._model import INDEPENDENT, NoiseModel
+from .._theory._skewing import VarianceFactor, target_range
+from ..design import Design
+from ..kernels import Kernel, variance_factor
+from ._fit import Fit
+from ._request import Choice, Request
+
+# The rows that stand for a table. More only cost time.
+_SURVEYED_ROWS = 2000
+# The default domain, as shares of the data.
+CENTRAL = [0.05, 0.95]
+
+
+@dataclass(frozen=True)
+class Survey:
+    """Points that stand for the data, their probabilities, and γ with x held inside `domain`."""
+
+    points: Array
+    mass: Array
+    gamma: Array
+    domain: Array
+
+    @property
+    def median(self) -> float:
+        return float(weighted_quantile(self.gamma, self.mass, 0.5))
+
+    def target_range(self, factor: VarianceFactor) -> tuple[float, float]:
+        """Return the sensible values of ζ / min V."""
+        lowest, highest = self.gamma.max(), self.gamma.min() * factor.ratio
+        return target_range(lowest, highest, self.median, factor.ratio)
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Rows, a kernel and what is known beforehand. Each estimate is made when a rule asks for it.
+
+    A route fills in the methods that raise. `sample` may be part of a `stream` of rows.
+    """
+
+    sample: Sample
+    kernel: Kernel
+    clip: bool = True
+    noise_model: NoiseModel = INDEPENDENT
+    design: Design | None = None
+    stream: Rows | None = None
+
+    algorithm: ClassVar[str] = "exact"
+
+    def cross_validate(self, share: float) -> Array:
+        """Return one bandwidth a feature."""
+        raise NotImplementedError
+
+    def build(self, choice: Choice) -> Fit:
+        raise NotImplementedError
+
+    def stabilize(self, request: Request, choice: Choice) -> Fit:
+        """Return the fit whose finite-sample variance is constant, or under a ceiling."""
+        raise NotImplementedError
+
+    def measure_noise(self) -> NoiseEstimate:
+        raise NotImplementedError
+
+    def automatic(self, request: Request) -> Choice | None:
+        """Return the route's own best choice, if it has a better one than cross-validation."""
+        return None
+
+    def derivatives(self, x: Array) -> Derivatives | None:
+        """Return what the papers' formulas need at points of one feature, if it can be had."""
+        return self.oracle.derivatives(x) if self.oracle else None
+
+    def residuals(self, X: Array, y: Array) -> Array:
+        """Return y less a rough fit, with several features."""
+        columns = np.column_stack([np.ones(len(y)), X[:, : max(len(y) // 4, 2)]])
+        return y - columns @ np.linalg.lstsq(columns, y, rcond=1e-9)[0]
+
+    @property
+    def kept(self) -> Sample:
+        """The rows that the fit will keep."""
+        return self.sample
+
+    @property
+    def kept_noise_model(self) -> NoiseModel:
+        is_whole = self.kept is self.sample and len(self.sample.order)
+        return self.noise_model if is_whole else self.noise_model.summarized()
+
+    @property
+    def n_skewed(self) -> int:
+        """The number of features among which the skewed lines share their weight."""
+        return self.sample.n_features
+
+    @property
+    def variance_factor(self) -> VarianceFactor:
+        return variance_factor(self.kernel, self.n_skewed)
+
+    @lazy
+    def oracle(self) -> Oracle | None:
+        return None if self.design is None else Oracle(self.design, self.sample)
+
+    @lazy
+    def noise_estimate(self) -> NoiseEstimate:
+        known = self.oracle.noise if self.oracle else self.noise_model.known
+        return NoiseEstimate(known) if known else self.measure_noise()
+
+    @lazy
+    def density(self) -> Field:
+        return self.oracle.density if self.oracle else self._estimate_density()
+
+    @lazy
+    def gamma(self) -> Field:
+        return self.noise_estimate.variance.over(self.density)
+
+    def survey(self, domain: Array | None) -> Survey:
+        """Survey γ. The default domain is the oracle's support, or the central 90% of the data."""
+        if self.oracle is None:
+            points, mass = self._representatives()
+        else:
+            points = self.oracle.grid[:, None]
+            mass = self.density(points) * np.gradient(points[:, 0])
+            mass[[0, -1]] /= 2
+            domain = points[[0, -1]] if domain is None else domain
+        domain = self._surveyed.quantiles(CENTRAL) if domain is None else domain
+        return Survey(points, mass / mass.sum(), self.gamma(np.clip(points, *domain)), domain)
+
+    def _common_fields(
+        self, choice: Choice, noise: Later[NoiseEstimate] | None = None
+    ) -> dict[str, Any]:
+        """Return the fields that every kind of `Fit` has."""
+        return {
+            "sample": self.kept,
+            "kernel": self.kernel,
+            "clip": self.clip,
+            "n_skewed": self.n_skewed,
+            "noise_model": self.kept_noise_model,
+            "noise_estimate": noise or Later(lambda: self.noise_estimate),
+            "plan": choice.plan,
+            "target": choice.target,
+        }
+
+    @property
+    def _surveyed(self) -> Sample:
+        return self.kept
+
+    def _representatives(self) -> tuple[Array, Array]:
+        rows = evenly_spaced(len(self.kept.y), _SURVEYED_ROWS)
+        return self.kept.X[rows], self.kept.weight[rows]
+
+    def _estimate_density(self) -> Field:
+        return copula_density(self._surveyed)

@@ -1,0 +1,114 @@
+"""The one question that rules and intervals ask of the noise: the variance of Σ wᵢ εᵢ."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from .._arrays import Array
+from .._data._sample import Sample
+from .._fields._field import Field
+from ..weights import Evaluator, Queries, Smoother, Summand, independent_form, variance_from_weights
+from ._links import Links, Offsets
+
+
+@dataclass(frozen=True)
+class NoiseModel:
+    """What the noise is like, beyond its size and the weights. By default it is independent."""
+
+    # A factor on every variance, for what the model does not spell out.
+    gain: float = 1.0
+    # For each distinct row, or for all: the factor on its variance that gives a long window's.
+    inflation: Array | float = 1.0
+    # The variance of the logarithm of that estimate.
+    sampling_variance: float = 0.0
+    # σ²(x), where an estimate that assumes independence would be wrong.
+    known: Field | None = None
+    # σ² over what the sample shows of it, once offsets are taken out.
+    restored: float = 1.0
+    links: Links | None = None
+    offsets: Offsets | None = None
+    # Whether a variance follows the links between the rows, in place of `inflation`.
+    is_exact: bool = False
+
+    def variance_mass(self, sample: Sample, noise: Field) -> Array:
+        """Return the Var(weight · y) of independent rows that would act as these do."""
+        return sample.variance_mass * self.inflation * noise(sample.X)
+
+    def variance(self, smoother: Smoother, sample: Sample, noise: Field) -> Evaluator:
+        """Return the function that gives the variance of the smoother's fit."""
+        if self.is_exact:
+            form = self.quadratic_form(sample, noise)
+            return variance_from_weights(smoother, len(sample.order), form)
+        independent = smoother.variance(self.variance_mass(sample, noise))
+        if not self.offsets:
+            return independent
+
+        def with_offsets(queries: Queries) -> Array:
+            return independent(queries) + self.offset_variance(
+                Summand.whole(queries.at + queries.beyond)
+            )
+
+        return with_offsets
+
+    def quadratic_form(self, sample: Sample, noise: Field) -> Callable[[Array], Array]:
+        """Return the function that gives the variance of each row of weights."""
+        if links := self.links:
+            variance = self.restored * noise(sample.X)
+            return lambda weights: self.gain * links.variance(weights, variance)
+        return independent_form(sample.weight, self.variance_mass(sample, noise))
+
+    def offset_variance(self, terms: list[Summand]) -> Array:
+        """Return about what the offsets add to the variance of a contrast."""
+        if not (offsets := self.offsets):
+            return np.zeros(len(terms[0].points))
+        return self.gain * offsets.basis.squared_norm(terms, offsets.root)
+
+    def of_new_row(self, noise: Array) -> Array:
+        """Return the variance of a y from a new group, given σ² as the sample shows it."""
+        return self.restored * noise + (self.offsets.variance if self.offsets else 0.0)
+
+    def on_rows(self, sample: Sample, weights: Array) -> Array:
+        """Turn a smoother's weights on distinct rows into weights on the sorted rows' own y."""
+        repeats = sample.repeats
+        row_weight = repeats.row_weight if repeats else 1.0
+        if self.offsets and (links := self.links):
+            return (links.unit_weights(weights) / links.units.weight)[
+                :, links.unit_of_row
+            ] * row_weight
+        return (weights / repeats.weight)[:, repeats.group] * row_weight if repeats else weights
+
+    def summarized(self) -> "NoiseModel":
+        """Return the model without anything that has one entry a row."""
+        return replace(self, inflation=float(np.mean(self.inflation)), links=None, is_exact=False)
+
+    def whiten(self, sample: Sample, columns: Array, transposed: bool = False) -> Array:
+        """Apply the map that leaves independent noise of one variance, or its transpose."""
+        root = np.sqrt(sample.observations)[:, None]
+        if not self._runs_along(sample):
+            return columns * root
+        serial = self.links.covariance.serial if self.links else None
+        assert serial is not None
+        return root * serial(columns, True) if transposed else serial(root * columns)
+
+    def whitener(self, sample: Sample) -> Callable[[Array], Array] | None:
+        """Return `whiten` for this sample, unless its weights alone do that."""
+        return partial(self.whiten, sample) if self._runs_along(sample) else None
+
+    @property
+    def correlated_rows(self) -> int:
+        """How many rows on either side share much of a row's noise."""
+        return round(float(np.mean(self.inflation)) / self.gain - 1) if self.known else 0
+
+    def _runs_along(self, sample: Sample) -> bool:
+        """Whether the correlation is serial in the sample's own order."""
+        links = self.links
+        return bool(
+            links
+            and links.correlation
+            and np.array_equal(links.units.row, np.arange(len(sample.y)))
+        )
+
+
+INDEPENDENT = NoiseModel()

@@ -1,0 +1,1 @@
+"""What does a pickle hold, and how do older ones open?"""

@@ -1,0 +1,117 @@
+"""Pickles: round trips, and the saved models of every released format."""
+
+import io
+import pickle
+import subprocess
+import sys
+
+import joblib
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_equal
+
+from skvs import LocalLinear, VSWeightingCC
+from skvs._saving._format import FORMAT
+from skvs.datasets import make_choi_hall
+
+from ..saved_models import FOLDER, SAVED, fitted_models, outputs, saved_and_found
+from ..test_kernels import Laplace
+
+# Format 1 gave these curves too narrow a band on few rows. Each is now so many times as wide.
+CORRECTED_BANDS = {
+    "format_1-combination": 1.051418582205,
+    "format_1-local_linear": 1.054179224191,
+    "format_1-local_rule": 1.070765810955,
+    "format_1-oracle": 1.079501347589,
+    "format_1-weighting": 1.064631563195,
+}
+
+
+@pytest.mark.parametrize("name", SAVED)
+def test_saved_models_say_what_they_said(name):
+    saved, found = saved_and_found(SAVED[name])
+    if name in CORRECTED_BANDS:
+        mean = saved["mean_and_std"][0][:, None]
+        saved["simultaneous"] = mean + CORRECTED_BANDS[name] * (saved["simultaneous"] - mean)
+    assert len(saved) > 1
+    for output in saved:
+        assert_allclose(found[output], saved[output], rtol=1e-6, atol=1e-8, err_msg=output)
+
+
+def test_every_format_has_saved_models():
+    assert all(any(FOLDER.glob(f"format_{number}/*.pickle")) for number in range(1, FORMAT + 1))
+
+
+def private_names(saved):
+    found = []
+
+    class Watcher(pickle.Unpickler):
+        def find_class(self, module, name):
+            found.append(f"{module}.{name}")
+            return super().find_class(module, name)
+
+    Watcher(io.BytesIO(saved)).load()
+    return [name for name in found if name.startswith("skvs") and "._" in name]
+
+
+def test_round_trips(tmp_path):
+    custom = VSWeightingCC(kernel=Laplace()).fit(*make_choi_hall(80, random_state=0))
+    for name, model, queries in [*fitted_models(), ("custom", custom, np.array([[0.2], [0.7]]))]:
+        before = pickle.dumps(model)
+        expected = outputs(model, queries)
+        # What has been asked of a model does not decide what is saved.
+        assert len(pickle.dumps(model)) == len(before)
+        joblib.dump(model, tmp_path / name)
+        for copy in (pickle.loads(before), joblib.load(tmp_path / name, mmap_mode="r")):
+            assert_equal(outputs(copy, queries), expected)
+        assert not private_names(before)
+
+
+def test_a_model_that_has_not_sorted_its_rows_yet():
+    X, y = make_choi_hall(200_000, random_state=0)
+    model = LocalLinear(bandwidth=0.05).fit(X, y)
+    expected = model.predict(X[:9])
+    X[9:], y[:] = 0, 0
+    assert_allclose(pickle.loads(pickle.dumps(model)).predict(X[:9]), expected, atol=1e-9)
+
+
+def test_a_newer_format_is_refused(monkeypatch):
+    model = LocalLinear().fit(*make_choi_hall(30, random_state=0))
+    with monkeypatch.context() as patch:
+        patch.setattr("skvs._saving._format.FORMAT", FORMAT + 1)
+        saved = pickle.dumps(model)
+    with pytest.raises(ValueError, match="upgrade skvs"):
+        pickle.loads(saved)
+
+
+def test_importing_needs_neither_matplotlib_nor_pandas():
+    script = """
+import sys
+
+class Absent:
+    def find_spec(self, name, *_):
+        if name in ("matplotlib", "pandas"):
+            raise ModuleNotFoundError(name)
+
+sys.meta_path.insert(0, Absent())
+import skvs
+print(skvs.LocalLinear().fit([[0], [1], [2]], [0, 2, 4]).predict([[3]]).round())
+"""
+    assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "[6.]"
+
+
+@pytest.mark.parametrize("shape", [(5000, 30), (300, 3)])
+def test_saving_starts_no_search(shape, monkeypatch):
+    rng = np.random.default_rng(0)
+    X, y = rng.random(shape), rng.normal(size=shape[0])
+    model = LocalLinear(bandwidth=1.0).fit(X, y)
+    with monkeypatch.context() as patch:
+        patch.setattr("scipy.optimize.minimize", None)
+        copy = pickle.loads(pickle.dumps(model))
+    assert_equal(copy.predict(X[:5], len(X) < 1000), model.predict(X[:5], len(X) < 1000))
+
+
+def test_a_model_of_format_1_has_the_new_parameters_and_takes_any_kind_of_column():
+    model = pickle.loads((FOLDER / "format_1" / "local_linear.pickle").read_bytes())
+    assert model.get_params() == LocalLinear().get_params() and model.weight_type_ == "frequency"
+    assert_equal(model.predict(np.array([[500]], dtype="m8[ms]")), model.predict([[0.5]]))
