@@ -143,7 +143,7 @@ def _unexplained(suspect: Array, X: Array, y: Array) -> Array:
 
 def _stands_out(X: Array, y: Array, weight: Array | None, n_rows: int) -> bool:
     size = min(n_rows, MOST_ROWS)
-    padded = np.concatenate([y[3:0:-1], y, y[-2:-5:-1]])
+    padded = np.pad(y, (_WINDOW // 2, (_WINDOW - 1) // 2), "reflect")
     windows = np.sort(np.lib.stride_tricks.sliding_window_view(padded, _WINDOW))
     distance = np.abs(y - windows[:, _WINDOW // 2])
     # At the top of a sharp peak the neighbours differ about as much. At a wild value they do not.
