@@ -13,11 +13,14 @@ from ._arrays import Array
 from ._data._columns import column_names
 from ._data._features import Features
 from ._estimator._base import TabularEstimator
+from ._estimator._blocks import is_dask
+from ._estimator._lazily import map_blocks
 from ._estimator._posing import pose
 from ._estimator._settings import Settings, check_option
 from ._estimator._units import check_domain
 from ._rules._feasibility import Verdict, judge_feasibility
 from ._theory._skewing import weight_from_share
+from ._threads import one_blas_thread
 from ._warnings import warn
 from .design import Design
 from .exceptions import InfeasibleError
@@ -129,7 +132,7 @@ class FeasibilityChecker(TransformerMixin, TabularEstimator):
         Parameters
         ----------
         X : array-like of shape (n_samples, n_features)
-            The features.
+            The features. X and y may be Dask arrays or frames.
         y : array-like of shape (n_samples,)
             The response.
         sample_weight : array-like of shape (n_samples,), default=None
@@ -151,9 +154,10 @@ class FeasibilityChecker(TransformerMixin, TabularEstimator):
         )
         check_option("output", self.output, ("passthrough", "diagnostics"))
         check_option("on_infeasible", self.on_infeasible, ("ignore", "warn", "raise"))
-        posed = pose(settings, X, y, sample_weight, None)
-        domain = check_domain(settings, posed.features, posed.problem.sample)
-        verdict = judge_feasibility(posed.problem, domain, posed.features.count)
+        with one_blas_thread():
+            posed = pose(settings, X, y, sample_weight, None)
+            domain = check_domain(settings, posed.features, posed.problem.sample)
+            verdict = judge_feasibility(posed.problem, domain, posed.features.count)
         if not verdict.feasible and self.on_infeasible == "raise":
             raise InfeasibleError(verdict.summary())
         if not verdict.feasible and self.on_infeasible == "warn":
@@ -176,19 +180,17 @@ class FeasibilityChecker(TransformerMixin, TabularEstimator):
             common ζ, stopped at its limits) and `feasible` (1 if λ reaches that ζ, else 0).
         """
         check_is_fitted(self)
+        if is_dask(X):
+            self._check_names(X)
+            shape = (len(_DIAGNOSTICS),)
+            return X if self.output == "passthrough" else map_blocks(_diagnose, self, X, [shape])[0]
         if self.output == "passthrough":
             features = self._read(X)
             # Column names that `fit` did not see would contradict `get_feature_names_out`.
             is_frame = bool(column_names(X)) and hasattr(self, "feature_names_in_")
             # A copy, because set_output renames the columns of what it is given.
             return copy.copy(X) if is_frame or isinstance(X, np.ndarray) else features
-        gamma, top, _ = self._gamma_at(X)
-        reached = (gamma <= top * (1 + 1e-9)) & (
-            gamma * self._fitted.kernel_ratio >= top * (1 - 1e-9)
-        )
-        n_skewed = self._fitted.n_skewed
-        share = variance_factor(self._fitted.kernel, n_skewed).invert(top / gamma)
-        return np.column_stack([gamma, weight_from_share(share, n_skewed), reached])
+        return _diagnose(self, X)
 
     def get_feature_names_out(self, input_features: ArrayLike | None = None) -> Array:
         """Return the names of the columns that `transform` returns.
@@ -235,3 +237,13 @@ class FeasibilityChecker(TransformerMixin, TabularEstimator):
         self._adopt(
             features, verdict, {name: getattr(verdict, name[:-1]) for name in self._results}
         )
+
+
+def _diagnose(checker: FeasibilityChecker, X: ArrayLike) -> Array:
+    gamma, top, _ = checker._gamma_at(X)
+    reached = (gamma <= top * (1 + 1e-9)) & (
+        gamma * checker._fitted.kernel_ratio >= top * (1 - 1e-9)
+    )
+    n_skewed = checker._fitted.n_skewed
+    share = variance_factor(checker._fitted.kernel, n_skewed).invert(top / gamma)
+    return np.column_stack([gamma, weight_from_share(share, n_skewed), reached])

@@ -1,7 +1,7 @@
 """The route for one feature. A pilot tells the bias and the noise, and h(x) follows from them."""
 
 from ._calibration import CurveTuning
-from ._condensed import condensed_sample
+from ._condensed import condensed_sample, middle_sample
 from ._fit import CurveFit
 from ._kinks import KinkPrior
 from ._pilot import Pilot
@@ -16,4 +16,5 @@ __all__ = [
     "Pilot",
     "RiskAveraging",
     "condensed_sample",
+    "middle_sample",
 ]

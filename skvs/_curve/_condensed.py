@@ -9,13 +9,14 @@ import numpy as np
 
 from .._arrays import CHUNK, Array, evenly_spaced
 from .._data._repeats import Repeats
-from .._data._sample import RawRows, Sample, Schema
+from .._data._sample import RawRows, Sample, Schema, build_sample
 from ..kernels import Kernel, shape_of
 
 _FEWEST_ROWS = 200_000
 _CELLS_PER_SD = 128
 # In ranges of a few hundred values of y.
 _WILD = 10
+_PROBED_ROWS = 8000
 
 
 def condensed_sample(
@@ -60,6 +61,14 @@ def condensed_sample(
         np.zeros(1, dtype=int),
         np.zeros(1),
     )
+
+
+def middle_sample(rows: RawRows, schema: Schema, size: int) -> Sample:
+    """Return about so many neighbours from the middle of the rows, without sorting them all."""
+    x = rows.X[:, 0]
+    few = x[evenly_spaced(len(x), _PROBED_ROWS)]
+    low, high = np.quantile(few, 0.5 + np.array([-0.5, 0.5]) * max(size / len(x), 8 / len(few)))
+    return build_sample(rows[(low <= x) & (x <= high)], schema)
 
 
 def _condense(

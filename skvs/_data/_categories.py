@@ -1,12 +1,32 @@
 """Finds the categorical columns of a table, and turns their levels into codes."""
 
+import re
+from dataclasses import dataclass
+from datetime import date, timedelta
+from decimal import Decimal
 from numbers import Number
 from typing import Any
 
 import numpy as np
 
 from .._arrays import Array
-from ._columns import as_array, column_names, frame_columns, is_missing, read_column
+from ._columns import (
+    DATES,
+    DURATIONS,
+    NUMBERS,
+    ZONED_DATES,
+    as_array,
+    column_names,
+    frame_columns,
+    is_missing,
+    read_cell,
+    read_column,
+    time_zone,
+)
+
+_NUMBER = r"-?(?:\d+\.?\d*(?:e[-+]?\d+)?|inf)"
+_INTERVAL = re.compile(rf"^([(\[])({_NUMBER}), ({_NUMBER})([)\]])$")
+_DATE = re.compile(r"\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d\.\d{6}( UTC)?")
 
 
 def table_columns(X: Any) -> list[Any]:
@@ -40,40 +60,94 @@ def categorical_positions(X: Any, setting: Any) -> list[int]:
 def find_levels(column: Any) -> list[Any]:
     """Return the levels that occur, in an order that ignores that of the rows."""
     values, index = _factorize(column)
-    return sort_levels({values[i] for i in np.unique(index) if not is_missing(values[i])})
+    return sort_levels({_level(values[i]) for i in np.unique(index)} - {None})
 
 
 def sort_levels(found: set[Any]) -> list[Any]:
     return sorted(found, key=lambda v: (0, v, "") if isinstance(v, Number) else (1, 0, str(v)))
 
 
-def encode_levels(column: Any, levels: list[Any]) -> Array:
+def encode_levels(column: Any, levels: list[Any], label: str = "") -> Array:
     """Return each row's place among the levels: −1 for another level, NaN for a missing one."""
     values, index = _factorize(column)
-    place = {level: code for code, level in enumerate(levels)}
-    return np.array([np.nan if is_missing(v) else place.get(v, -1) for v in values], float)[index]
+    found = list(map(_level, values))
+    place = {_level(level): code for code, level in enumerate(levels)}
+    # Models of format 2 hold a date or a duration as it was printed.
+    codes = [
+        np.nan if level is None else place.get(level, place.get(_level(_printed(value)), -1))
+        for level, value in zip(found, values, strict=True)
+    ]
+    rows = np.array(codes, dtype=float)[index]
+    if levels and not (rows >= 0).any() and (rows < 0).any():
+        _check_kinds(found[index[np.nanargmin(rows)]], levels, label)
+    return rows
+
+
+def _check_kinds(level: Any, levels: list[Any], label: str) -> None:
+    if (kind := _kind(level)) not in map(_kind, levels):
+        raise ValueError(
+            f"{label} holds {kind}, such as {level!r}, but its levels in fit were "
+            f"{_kind(levels[0])}, such as {levels[0]!r}. "
+            "Pass the levels themselves, and not their codes."
+        )
 
 
 def _factorize(column: Any) -> tuple[list[Any], Array]:
-    """Return plain Python values, and for each row an index into them."""
-    if hasattr(getattr(column, "dtype", None), "ordered") and hasattr(column, "iloc"):
-        values, index = [*column.cat.categories, None], column.cat.codes.to_numpy()
-    elif (array := _as_array(column)).dtype.kind in "biufUS":
+    """Return some values, and for each row an index into them."""
+    if hasattr(getattr(column, "dtype", None), "categories") and hasattr(column, "iloc"):
+        values, index = _factorize(column.cat.categories.to_series())
+        return [*values, None], np.append(index, len(values))[column.cat.codes.to_numpy()]
+    array = as_array(column)
+    if array.dtype.kind in "biufUSMm":
         found, index = np.unique(array, return_inverse=True)
-        values = found.tolist()
-    else:
-        seen: dict[Any, int] = {}
-        index = np.array([seen.setdefault(value, len(seen)) for value in array], dtype=np.intp)
-        values = list(seen)
-    # Other levels, such as intervals, are kept as text, so that a saved model needs no library.
-    plain = [value.item() if isinstance(value, np.number | np.bool_) else value for value in values]
-    return [v if isinstance(v, Number) or is_missing(v) else str(v) for v in plain], index
+        is_zoned = array.dtype.kind == "M" and time_zone(column)
+        return [_Zoned(value) for value in found] if is_zoned else list(found), index
+    seen: dict[Any, int] = {}
+    index = np.array([seen.setdefault(value, len(seen)) for value in array], dtype=np.intp)
+    return list(seen), index
 
 
-def _as_array(column: Any) -> Array:
-    # NumPy would read a null of an Arrow dictionary as one of its levels.
-    has_nulls = hasattr(column, "to_pylist") and column.null_count
-    return np.array(column.to_pylist(), dtype=object) if has_nulls else np.asarray(column)
+@dataclass(frozen=True)
+class _Zoned:
+    """A date with a time zone, which NumPy holds as UTC."""
+
+    utc: np.datetime64
+
+
+def _level(value: Any) -> Any:
+    """Return the number or the text that stands for a value in any form, or None if it is missing.
+
+    A saved model then needs no library.
+    """
+    if isinstance(value, str | bytes):
+        text = value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+        return _INTERVAL.sub(lambda m: f"{m[1]}{float(m[2])}, {float(m[3])}{m[4]}", text)
+    if isinstance(value, _Zoned):
+        return (text := _level(value.utc)) and text + " UTC"
+    if is_missing(value):
+        return None
+    if isinstance(value, date | timedelta | np.datetime64 | np.timedelta64):
+        seconds, kind = read_cell(value, "")
+        if kind == DURATIONS:
+            return f"{round(seconds, 6) + 0.0} seconds"
+        return f"{np.datetime64(round(seconds * 1e6), 'us')}{' UTC' * (kind == ZONED_DATES)}"
+    if isinstance(value, np.float32 | np.float16 | Decimal):
+        return float(str(value))
+    value = value.item() if isinstance(value, np.number | np.bool_) else value
+    return value if isinstance(value, Number) else _level(str(value))
+
+
+def _printed(value: Any) -> str | None:
+    return (
+        str(value) if isinstance(value, date | timedelta | np.datetime64 | np.timedelta64) else None
+    )
+
+
+def _kind(level: Any) -> str:
+    if isinstance(level, Number):
+        return NUMBERS
+    match = _DATE.fullmatch(level)
+    return "text" if match is None else ZONED_DATES if match[1] else DATES
 
 
 def _has_named_levels(column: Any) -> bool:
@@ -81,8 +155,9 @@ def _has_named_levels(column: Any) -> bool:
     dtype = column.dtype if hasattr(column, "dtype") else column.type
     if not str(dtype).lower().startswith(("categor", "enum", "dictionary")):
         return False
+    is_pandas = hasattr(column, "iloc") and hasattr(dtype, "categories")
     try:
-        read_column(np.asarray(dtype.categories if hasattr(column, "iloc") else column), "")
+        read_column(as_array(dtype.categories if is_pandas else column), "")
     except ValueError:
         return True
     return False

@@ -86,15 +86,27 @@ def as_array(data: Any) -> Array:
             return array
         # NumPy would turn a number beside text into text, and one beside a duration into days.
         return np.array([list(row) if np.ndim(row) else row for row in data], dtype=object)
-    return np.asarray(data)
+    return _values_of(data)
+
+
+def _values_of(column: Any) -> Array:
+    """Return a column of any library as an array, in which a missing value stays missing."""
+    if hasattr(getattr(column, "dtype", None), "pyarrow_dtype"):
+        column = column.array.__arrow_array__()
+    if hasattr(column, "null_count") and hasattr(getattr(column, "type", None), "value_type"):
+        # NumPy would read a null of an Arrow dictionary as one of its levels.
+        column = column.cast(column.type.value_type)
+    if np.ma.is_masked(column):
+        return np.where(column.mask, np.array(None), column.data)
+    return np.asarray(column)
 
 
 def read_column(column: Any, label: str) -> tuple[Array, str]:
     """Return the values as numbers, with NaN for a missing one, and their kind."""
-    zone = _time_zone(column)
-    if zone is not None and hasattr(column, "isna"):
+    zone = time_zone(column)
+    if zone is not None and hasattr(column, "isna") and hasattr(column.dtype, "tz"):
         column = getattr(column, "dt", column).tz_convert(None)
-    values = np.asarray(column)
+    values = _values_of(column)
     if values.dtype.kind in "biufc":
         return values, NUMBERS
     if values.dtype.kind in "Mm":
@@ -158,9 +170,11 @@ def _is_series(data: Any) -> bool:
     return hasattr(data, "to_numpy") and len(getattr(data, "shape", [0])) == 1
 
 
-def _time_zone(column: Any) -> Any:
+def time_zone(column: Any) -> Any:
     """Return the zone of a pandas, polars or Arrow column, or None."""
-    dtype = column.dtype if hasattr(column, "dtype") else column.type
+    dtype = column.dtype if hasattr(column, "dtype") else getattr(column, "type", None)
+    dtype = getattr(dtype, "pyarrow_dtype", dtype)
+    dtype = getattr(dtype, "value_type", dtype)
     return getattr(dtype, "tz", None) or getattr(dtype, "time_zone", None)
 
 

@@ -9,6 +9,7 @@ from sklearn.utils import assert_all_finite, check_array
 from sklearn.utils.validation import validate_data
 
 from .._arrays import Array
+from .._warnings import warn
 from ._categories import categorical_positions, encode_levels, find_levels, table_columns
 from ._columns import NUMBERS, column_labels, column_names, read_table
 from ._gaps import NO_GAPS, Gaps
@@ -62,6 +63,14 @@ class Features:
                 "(SimpleImputer in a pipeline)."
             ) from None
 
+    def warn_of_unknown_levels(self, X: Array) -> None:
+        for j in self.levels:
+            if (X[:, j] < 0).any() and not (X[:, j] >= 0).any():
+                warn(
+                    f"{self.labels[j]} holds none of the levels that fit saw, so the result is "
+                    "pooled over those. If that is not meant, pass the levels in the same form."
+                )
+
     def check_no_gaps(self, X: Array, feature: int, needed_by: str) -> None:
         if np.isnan(X[:, feature]).any():
             raise ValueError(
@@ -85,7 +94,8 @@ def learn_features(X: Any, categorical: Any, owner: str) -> tuple[Features, Arra
 
 def _read(X: Any, levels: dict[int, list[Any]], owner: str) -> tuple[Array, list[str]]:
     columns = table_columns(X) if levels else []
-    codes = {j: encode_levels(columns[j], levels[j]) for j in levels if j < len(columns)}
+    labels = column_labels(column_names(X), len(columns))
+    codes = {j: encode_levels(columns[j], levels[j], labels[j]) for j in levels if j < len(columns)}
     values, kinds = read_table(X, "X", codes)
     values = check_array(
         values, dtype=np.float64, ensure_all_finite=False, input_name="X", estimator=owner

@@ -6,7 +6,7 @@ makes weights equal repeated rows.
 
 from dataclasses import dataclass, replace
 from fractions import Fraction
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -14,8 +14,16 @@ from .._arrays import Array, run_lengths, run_starts, sort_with_order
 from .._warnings import warn
 
 WEIGHT_TYPES = ("auto", "frequency", "precision")
+MASSES = "variance_mass", "tuning_mass", "noise_mass"
 # Counts start near 1. Weights that were only rounded, to 0.01 say, start at many times their step.
 _SMALLEST_COUNT = 4
+# X counts as tied if this share of the less common values of y share their x.
+_TIED_SHARE = 1 / 3
+# y piles up at a value that this share of the distinct x show, beside at least so many others.
+_PILE_SHARE, _FEWEST_OTHERS = 0.05, 5
+# An x with one value stands out where most have more than so many. And an observation there may
+# weigh this multiple of the heaviest one elsewhere.
+_MANY_VALUES, _HEAVIEST = 4, 2.0
 
 
 @dataclass(frozen=True)
@@ -50,8 +58,13 @@ class _Atoms:
     weight: Array
 
 
-def merge_repeats(starts: Array, y: Array, given: Array, weight_type: str) -> tuple[Repeats, str]:
-    """Pool the sorted rows of each run that begins at `starts`, and settle the weights' type."""
+def merge_repeats(
+    starts: Array, y: Array, given: Array, weight_type: str, merged: Array | None = None
+) -> tuple[Repeats, str]:
+    """Pool the sorted rows of each run that begins at `starts`, and settle the weights' type.
+
+    Each may be the sum of so many equal rows, `merged` already.
+    """
     group = np.repeat(np.arange(len(starts)), run_lengths(starts, len(y)))
     # Scaled first, so that no sum or square of the caller's weights can overflow.
     largest = float(given.max())
@@ -59,16 +72,18 @@ def merge_repeats(starts: Array, y: Array, given: Array, weight_type: str) -> tu
     atoms = _find_atoms(group, y, row_weight)
     by_chance = _repeat_by_chance(atoms)
     # Equal rows that arose by chance are separate observations. Otherwise they are copies of one.
-    owner, each = (group, row_weight) if by_chance else (atoms.group, atoms.weight)
-    unit = float(each.mean())
+    if by_chance:
+        owner, total, count = group, row_weight, np.ones(len(y)) if merged is None else merged
+    else:
+        owner, total, count = atoms.group, atoms.weight, _observations(atoms)
+    unit = float(total.sum() / count.sum())
     step = _counting_step(given, largest, atoms, weight_type) if by_chance else None
-    row_weight, each, unit = row_weight / unit, each / unit, unit * largest
-
+    row_weight, total, unit = row_weight / unit, total / unit, unit * largest
     weight, scatter = _pool(starts, group, y, row_weight)
     if weight_type == "precision":
-        masses = weight, weight, np.bincount(owner).astype(float)
+        masses = weight, weight, np.bincount(owner, count)
     else:
-        squares = np.bincount(owner, each**2)
+        squares = np.bincount(owner, total**2 / count)
         if weight_type == "auto":
             weight_type = "frequency" if by_chance and _are_whole(given) else "sampling"
         tuning_mass = squares if step is None else weight * (step / unit)
@@ -80,12 +95,24 @@ def merge_repeats(starts: Array, y: Array, given: Array, weight_type: str) -> tu
     return Repeats(unit, group, row_weight, y, weight, scatter, *masses), weight_type
 
 
+class Pile(NamedTuple):
+    value: float
+    share: float
+
+
+def find_pile(y: Array, weight: Array) -> Pile:
+    """Return the value of y that holds the most weight."""
+    values, which = np.unique(y, return_inverse=True)
+    total = np.bincount(which, weight)
+    return Pile(float(values[total.argmax()]), float(total.max() / total.sum()))
+
+
 def discount(repeats: Repeats, starts: Array, trust: Array) -> Repeats:
     """Count each sorted row as the part `trust` of what it was."""
     row_weight = repeats.row_weight * trust
     weight, scatter = _pool(starts, repeats.group, repeats.row_y, row_weight)
-    part, names = weight / repeats.weight, ("variance_mass", "tuning_mass", "noise_mass")
-    masses = {name: part * getattr(repeats, name) for name in names}
+    part = weight / repeats.weight
+    masses = {name: part * getattr(repeats, name) for name in MASSES}
     return replace(repeats, row_weight=row_weight, weight=weight, scatter=scatter, **masses)
 
 
@@ -121,11 +148,33 @@ def _repeat_by_chance(atoms: _Atoms) -> bool:
     shares_x = np.append(same_x, False) | np.append(False, same_x)
     # With rare events most x show one value of y only, so the events are asked too.
     events = atoms.y != values[counts.argmax()]
-    is_tied = same_x.mean() > 1 / 6 or shares_x[events].mean() > 1 / 3
+    is_tied = same_x.mean() > 1 / 6 or shares_x[events].mean() > _TIED_SHARE
     # Counts with very different means share few values, but lie one step apart at each x.
     one_step = np.diff(atoms.y)[same_x] < 1.5 * np.diff(values).min()
     fills_lattice = one_step.mean() > 1 / 4 and one_step.sum() > 10
     return bool(is_tied and (len(values) <= len(atoms.y) / 2 or fills_lattice))
+
+
+def _observations(atoms: _Atoms) -> Array:
+    """Return how many each atom holds: one, unless x is tied there and y piles up at its value.
+
+    Those of a pile are taken to weigh as the other atoms do. So copies of all rows change nothing.
+    """
+    size = np.bincount(atoms.group)
+    is_shared = size[atoms.group] > 1
+    if np.ptp(atoms.weight) == 0 or not is_shared.any():
+        return np.ones(len(atoms.y))
+    _, value, spread = np.unique(atoms.y, return_inverse=True, return_counts=True)
+    is_pile = spread[value] >= max(_PILE_SHARE * len(size), 2)
+    # Where other x have many values, one that has only one is a pile too: the controls, say.
+    is_alone = ~is_shared & (is_pile | (np.median(size) > _MANY_VALUES))
+    others = atoms.weight[~(is_pile | is_alone)]
+    if len(others) < _FEWEST_OTHERS:
+        return np.ones(len(atoms.y))
+    usual, is_tied = others @ others / others.sum(), is_shared[~is_pile].mean() > _TIED_SHARE
+    kinds = [is_pile & (is_shared | is_tied), is_alone]
+    each = np.select(kinds, [usual, _HEAVIEST * others.max()], np.inf)
+    return np.maximum(atoms.weight / each, 1.0)
 
 
 def _counting_step(given: Array, largest: float, atoms: _Atoms, weight_type: str) -> float | None:

@@ -9,8 +9,8 @@ import numpy as np
 from joblib import Parallel, delayed
 
 from .._arrays import Array, blocks
-from ._repeats import Repeats
-from ._sample import RawRows, Sample
+from ._repeats import MASSES, Repeats
+from ._sample import Sample
 
 # Rows in a chunk: its columns of a trend then take some tens of megabytes.
 CHUNK_ROWS = 1 << 14
@@ -52,23 +52,6 @@ class SampleRows:
         return replace(sample, X=sample.X[rows], y=sample.y[rows], repeats=repeats)
 
 
-def chunk_like(sample: Sample, rows: RawRows) -> Sample:
-    """Bring some of the caller's rows into the units of a subsample of them. They stay unsorted."""
-    unit = sample.repeats.unit if sample.repeats else 1.0
-    weight = rows.weights / unit
-    counts = np.allclose(sample.tuning_mass, sample.variance_mass)
-    masses = {
-        "sampling": (weight**2, weight**2, weight),
-        "frequency": (weight / unit, weight / unit if counts else weight**2, weight),
-        "precision": (weight, weight, np.ones(len(weight))),
-    }[sample.weight_type]
-    y, repeats = (
-        (rows.y - sample.y_centre) / sample.y_scale,
-        Repeats.summed(weight, 0 * weight, *masses),
-    )
-    return replace(sample, X=sample.standardize(rows.X), y=y, repeats=repeats)
-
-
 def add_parts(parts: Iterable[list[Array]]) -> list[Array]:
     return reduce(lambda total, part: list(map(np.add, total, part)), parts)
 
@@ -104,12 +87,11 @@ def take_rows(sample: Sample, rows: Array) -> Sample:
     if repeats := sample.repeats:
         own = np.flatnonzero(np.isin(repeats.group, rows))
         own = own[:: 1 + len(own) // (4 * len(rows))]
-        names = "weight scatter variance_mass tuning_mass noise_mass"
         repeats = replace(
             repeats,
             group=np.searchsorted(rows, repeats.group[own]),
             row_weight=repeats.row_weight[own],
             row_y=repeats.row_y[own],
-            **{name: getattr(repeats, name)[rows] for name in names.split()},
+            **{name: getattr(repeats, name)[rows] for name in ("weight", "scatter", *MASSES)},
         )
     return replace(sample, X=sample.X[rows], y=sample.y[rows], order=rows[:0], repeats=repeats)

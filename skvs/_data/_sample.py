@@ -144,6 +144,18 @@ class Sample:
         """The weights, scaled so that they add up to the effective sample size."""
         return self.weight * (self.n_effective / self.weight.sum())
 
+    @property
+    def rows(self) -> RawRows:
+        """The sorted rows behind the distinct ones, in standard units."""
+        if repeats := self.repeats:
+            return RawRows(self.X[repeats.group], repeats.row_y, repeats.row_weight)
+        return RawRows(self.X, self.y)
+
+    @property
+    def schema(self) -> "Schema":
+        """That of rows in standard units."""
+        return Schema(self.weight_type.replace("sampling", "auto"), self.n_levels, self.period)
+
     def without(self, offset: Array) -> "Sample":
         """Return the sample with an offset taken from the y of each sorted row."""
         if not (repeats := self.repeats):
@@ -186,10 +198,13 @@ class Schema:
     period: Array
 
 
-def build_sample(rows: RawRows, schema: Schema, trust: Array | None = None) -> Sample:
+def build_sample(
+    rows: RawRows, schema: Schema, trust: Array | None = None, merged: Array | None = None
+) -> Sample:
     """Bring validated data into canonical form. The arguments are left as they are.
 
-    A row with less than full `trust` counts as that part of an observation.
+    A row with less than full `trust` counts as that part of an observation. `merged` is as in
+    `merge_repeats`.
     """
     X, y, weight = rows.X, rows.y, rows.weight
     n_rows, weight_type = len(y), schema.weight_type
@@ -215,7 +230,8 @@ def build_sample(rows: RawRows, schema: Schema, trust: Array | None = None) -> S
     elif kept is not None or not new_row.all():
         starts = np.concatenate([[0], np.flatnonzero(new_row) + 1])
         given = np.ones(len(y)) if weight is None else weight[order]
-        repeats, weight_type = merge_repeats(starts, y, given, weight_type)
+        merged = None if merged is None else merged[order if kept is None else kept[order]]
+        repeats, weight_type = merge_repeats(starts, y, given, weight_type, merged)
         if trust is not None:
             repeats = discount(repeats, starts, trust[kept][order])
         if len(starts) < len(y):

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from contextlib import ExitStack
 from typing import Any, TypeVar, cast
 
 import numpy as np
@@ -9,6 +10,7 @@ from joblib import parallel_config
 
 from .._arrays import Array
 from .._model._fit import Fit
+from .._threads import one_blas_thread
 from .._warnings import warn
 from ._settings import check_n_jobs
 
@@ -21,9 +23,10 @@ def on_own_threads(method: Method) -> Method:
     @functools.wraps(method)
     def run(self: Any, *args: Any, **kwargs: Any) -> Any:
         check_n_jobs(self.n_jobs)
-        if self.n_jobs is None:
-            return method(self, *args, **kwargs)
-        with parallel_config(backend="threading", n_jobs=self.n_jobs):
+        with ExitStack() as stack:
+            stack.enter_context(one_blas_thread())
+            if self.n_jobs is not None:
+                stack.enter_context(parallel_config(backend="threading", n_jobs=self.n_jobs))
             return method(self, *args, **kwargs)
 
     return cast(Method, run)

@@ -9,6 +9,7 @@ from .._arrays import Array
 from .._data._columns import column_names
 from .._data._features import Features
 from .._saving._persistence import PersistentEstimator
+from ._blocks import empty_frame, in_memory, is_dask
 
 
 class TabularEstimator(PersistentEstimator):
@@ -30,12 +31,19 @@ class TabularEstimator(PersistentEstimator):
             state["feature_names_in_"] = features.names
         self.__dict__ = state
 
+    def _check_names(self, X: Any) -> None:
+        if column_names(X):
+            validate_data(
+                self, empty_frame(X) if is_dask(X) else X, reset=False, skip_check_array=True
+            )
+
     def _read(self, X: Any) -> Array:
         """Return X as floats, if its columns are those of `fit`."""
-        if is_named := bool(column_names(X)):
-            validate_data(self, X, reset=False, skip_check_array=True)
+        X = in_memory(X)
+        self._check_names(X)
         values = self._features.read(X, type(self).__name__)
-        if not is_named:
+        if not column_names(X):
             validate_data(self, values, reset=False, skip_check_array=True)
         self._features.check_finite(values, self._takes_gaps)
+        self._features.warn_of_unknown_levels(values)
         return values

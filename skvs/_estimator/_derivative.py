@@ -147,10 +147,7 @@ class Derivative:
     def _prepare(self, X: Any) -> tuple[StandIns, Array]:
         """Return the points in the fit's units, and the factor that converts each result."""
         rule = self.estimator.extrapolation
-        self.estimator._features.check_no_gaps(
-            self.estimator._read(X), self.feature, "a derivative"
-        )
-        fit, at = self.estimator._prepare(X, anywhere=rule == "constant")
+        fit, at = self.estimator._prepare(X, anywhere=rule == "constant", without_gaps=self.feature)
         sample, along = fit.sample, at.mean(at.points[:, self.feature])
         unit = sample.y_scale / sample.x_scale[self.feature] ** self.order
         # Past the ends the fit is flat or straight.

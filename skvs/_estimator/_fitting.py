@@ -12,6 +12,7 @@ from .._model._request import Choice, Request
 from .._noise._warning import warn_of_unclean_noise
 from .._rules._feasibility import Verdict, judge_feasibility
 from .._rules._tuning import Tuned, tune
+from .._table import local_pattern
 from .._theory._skewing import share_from_weight, weight_from_share
 from .._warnings import warn
 from ..exceptions import InfeasibleError
@@ -32,9 +33,13 @@ class FitResult:
 def fit_model(settings: Settings, X: Any, y: Any, weight: Any, groups: Any) -> FitResult:
     posed = pose(settings, X, y, weight, groups)
     problem, features = posed.problem, posed.features
-    if posed.checked is not None and settings.oracle is None:
+    if settings.oracle is None:
         warn_of_unclean_noise(
-            posed.checked, problem.residuals, not settings.robust, posed.may_be_serial
+            posed.checked,
+            problem.residuals,
+            local_pattern,
+            not settings.robust,
+            posed.may_be_serial,
         )
     request = _request(settings, problem, check_domain(settings, features, problem.sample))
     verdict = _check_feasibility(settings, posed, request.domain)

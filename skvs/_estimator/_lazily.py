@@ -2,17 +2,19 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from sklearn.utils import assert_all_finite
 
 from .._arrays import Array
-from .._saving._persistence import PersistentEstimator
-from ._dask import blocks_of
+from ._base import TabularEstimator
+from ._blocks import blocks_of, reduce_blocks, with_blocks
+from ._validation import check_weights, read_response
 
 
 def map_blocks(
-    method: Callable[..., Any], estimator: PersistentEstimator, X: Any, shapes: list[tuple]
+    method: Callable[..., Any], estimator: TabularEstimator, X: Any, shapes: list[tuple]
 ) -> list[Any]:
     """Return one lazy array for each result of `method`, whose rows have these `shapes`."""
     import dask
@@ -36,9 +38,43 @@ def map_blocks(
 
 
 def _answer(
-    method: Callable[..., Any], shapes: list[tuple], model: PersistentEstimator, X: Any
+    method: Callable[..., Any], shapes: list[tuple], model: TabularEstimator, X: Any
 ) -> list[Array]:
     if not len(X):
         return [np.empty((0, *shape)) for shape in shapes]
     result = method(model, X)
     return list(result) if len(shapes) > 1 else [result]
+
+
+def score_blocks(model: TabularEstimator, X: Any, y: Any, weight: Any) -> float:
+    """Return R², as scikit-learn defines it."""
+    measure = partial(_squares, model)
+    squares = with_blocks(lambda blocks: reduce_blocks(blocks, measure, _pool), X, y, weight)
+    return 1 - squares.residual / squares.total if squares.total else float(not squares.residual)
+
+
+class _Squares(NamedTuple):
+    weight: float
+    mean: float
+    total: float
+    residual: float
+
+
+def _squares(model: TabularEstimator, X: Any, y: Any, weight: Any) -> _Squares:
+    if not len(X):
+        return _Squares(0.0, 0.0, 0.0, 0.0)
+    y, weight = read_response(type(model).__name__, y, len(X)), check_weights(weight, len(X))
+    assert_all_finite(y, input_name="y")
+    weight = np.ones(len(y)) if weight is None else weight
+    mean = weight @ y / (weight.sum() or 1.0)
+    return _Squares(
+        weight.sum(), mean, weight @ (y - mean) ** 2, weight @ (y - model.predict(X)) ** 2
+    )
+
+
+def _pool(*parts: _Squares) -> _Squares:
+    weight, mean, total, residual = np.array(parts).T
+    overall = weight @ mean / (weight.sum() or 1.0)
+    return _Squares(
+        weight.sum(), overall, total.sum() + weight @ (mean - overall) ** 2, float(residual.sum())
+    )

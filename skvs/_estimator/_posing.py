@@ -8,23 +8,25 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Array, evenly_spaced
-from .._curve import condensed_sample
+from .._curve import condensed_sample, middle_sample
+from .._data._curve_cells import CURVE_CELLS, curve_cells
 from .._data._features import Features
 from .._data._gaps import find_gaps
 from .._data._rows import Rows
 from .._data._sample import RawRows, Sample, Schema, build_sample
-from .._data._sketch import CURVE_CELLS, curve_cells
 from .._model._problem import Problem
 from .._model._request import Request
 from .._model._support import Support, support_of
 from .._noise._dependence import find_dependence
 from .._noise._model import INDEPENDENT, NoiseModel
 from .._noise._robust import find_trust
+from .._noise._symptoms import MOST_ROWS
 from .._progress import report
 from .._rules._tuning import tune
 from .._table import local_pattern
 from ..kernels import get_kernel, shape_of
-from ._dask import DaskRows, is_dask, read_dask
+from ._blocks import beside_rows_in_memory, is_dask, with_blocks
+from ._dask import DaskRows, read_dask
 from ._routes import check_size, choose_route
 from ._settings import Settings
 from ._units import check_bandwidth, check_schema
@@ -44,7 +46,7 @@ class Posed:
     support: Support | None
     algorithm: str
     # The rows that the checks on the noise look at.
-    checked: Sample | None = None
+    checked: Sample
     # Whether the links between rows are still unknown, and may be looked for.
     may_be_serial: bool = False
     trust: Array | None = None
@@ -59,6 +61,7 @@ def pose(settings: Settings, X: Any, y: Any, weight: Any, groups: Any) -> Posed:
         raise ValueError(f"{settings.owner} requires y to be passed, but the target y is None.")
     if is_dask(X):
         return _from_dask(settings, used, X, y, weight)
+    y, weight, groups = beside_rows_in_memory(y, weight, groups)
     features, rows = read_rows(settings, X, y, weight)
     bandwidth, schema = check_bandwidth(settings, features), check_schema(settings, features)
     groups, support = check_groups(groups, len(rows)), support_of(rows.counted.y)
@@ -71,7 +74,17 @@ def pose(settings: Settings, X: Any, y: Any, weight: Any, groups: Any) -> Posed:
     if is_plain and (condensed := condensed_sample(rows, schema, bandwidth, settings.kernel)):
         whole = partial(build_sample, RawRows(rows.X.copy(), rows.y.copy()), schema)
         problem = _problem(settings, condensed)
-        return Posed(problem, features, bandwidth, support, problem.algorithm, whole_sample=whole)
+        middle = middle_sample(rows, schema, MOST_ROWS)
+        return Posed(
+            problem,
+            features,
+            bandwidth,
+            support,
+            problem.algorithm,
+            middle,
+            True,
+            whole_sample=whole,
+        )
     check_size(settings, rows.counted.X)
     trust, model, correlation = None, INDEPENDENT, None
     if settings.robust:
@@ -106,7 +119,7 @@ def _from_dask(settings: Settings, used: list[str], X: Any, y: Any, weight: Any)
             f"{name} needs all rows in memory, and X is a Dask collection. Do without it, or call "
             "X.compute() first."
         )
-    rows, drawn = read_dask(settings, X, y, weight)
+    rows = with_blocks(partial(read_dask, settings), X, y, weight)
     sample, bandwidth = rows.sample, check_bandwidth(settings, rows.features)
     if sample.n_features > 1 or sample.n_levels[0]:
         check_size(settings, sample.X, is_streamed=True)
@@ -114,7 +127,7 @@ def _from_dask(settings: Settings, used: list[str], X: Any, y: Any, weight: Any)
         algorithm = problem.algorithm
     else:
         problem, algorithm = _problem(settings, _in_cells(rows, bandwidth)), "cells"
-    return Posed(problem, rows.features, bandwidth, support_of(drawn.y), algorithm, sample)
+    return Posed(problem, rows.features, bandwidth, rows.support, algorithm, sample)
 
 
 def _in_cells(rows: DaskRows, bandwidth: Array | str) -> Sample:

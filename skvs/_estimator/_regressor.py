@@ -23,10 +23,10 @@ from ..design import Design
 from ..kernels import Kernel, get_kernel
 from ._answers import finite, on_own_threads, warn_without_residuals
 from ._base import TabularEstimator
-from ._dask import is_dask
+from ._blocks import beside_rows_in_memory, is_dask
 from ._derivative import Derivative
 from ._fitting import FitResult, fit_model
-from ._lazily import map_blocks
+from ._lazily import map_blocks, score_blocks
 from ._settings import (
     Settings,
     check_confidence_level,
@@ -186,6 +186,29 @@ class KernelRegressor(RegressorMixin, TabularEstimator):
             return ends
         return support.confine(fit, at.mean(fit.noise(at.points)), ends, variance, multiple)
 
+    def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
+        """Return R², the share of the variance of y that the fit explains.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            The features. They may be a Dask collection, which is then scored block by block.
+        y : array-like of shape (n_samples,)
+            The response.
+        sample_weight : array-like of shape (n_samples,), default=None
+            The weight of each row.
+
+        Returns
+        -------
+        float
+            1 for a perfect fit, and 0 for one that is no better than the mean of y.
+        """
+        if not is_dask(X):
+            return super().score(X, *beside_rows_in_memory(y, sample_weight))
+        check_is_fitted(self)
+        self._check_names(X)
+        return score_blocks(self._snapshot(), X, y, sample_weight)
+
     def derivative(self, feature: int | str = 0, order: int = 1) -> Derivative:
         """Return the slope or the curvature of the mean, with a bandwidth of its own.
 
@@ -321,6 +344,7 @@ class KernelRegressor(RegressorMixin, TabularEstimator):
 
     def _lazily(self, method: Callable[..., Any], X: Any, *shapes: tuple[int, ...]) -> Any:
         check_is_fitted(self)
+        self._check_names(X)
         results = map_blocks(method, self, X, list(shapes))
         return results[0] if len(shapes) == 1 else tuple(results)
 
@@ -345,15 +369,19 @@ class KernelRegressor(RegressorMixin, TabularEstimator):
         return result.attributes
 
     def _prepare(
-        self, X: Any, anywhere: bool = False, mean_only: bool = False
+        self,
+        X: Any,
+        anywhere: bool = False,
+        mean_only: bool = False,
+        without_gaps: int | None = None,
     ) -> tuple[Fit, StandIns]:
         """Return the fit, and the points in its units, with the extrapolation rule applied."""
         check_is_fitted(self)
-        model, gaps = self._fitted, self._features.gaps
+        model, gaps, values = self._fitted, self._features.gaps, self._read(X)
+        if without_gaps is not None:
+            self._features.check_no_gaps(values, without_gaps, "a derivative")
         fit = (model.quick if mean_only else None) or model.fit.value
-        at = stand_in(
-            fit.sample.standardize(gaps.fill(self._read(X))), fit.sample, gaps.n_stand_ins
-        )
+        at = stand_in(fit.sample.standardize(gaps.fill(values)), fit.sample, gaps.n_stand_ins)
         points = at.points
         rule = check_option("extrapolation", self.extrapolation, _EXTRAPOLATIONS)
         if rule == "linear" or anywhere:

@@ -19,10 +19,10 @@ from ._settings import Settings
 def read_rows(settings: Settings, X: Any, y: Any, sample_weight: Any) -> tuple[Features, RawRows]:
     """Return what the columns are, and the rows as floats. Those of weight zero are still there."""
     features, values = learn_features(X, settings.categorical_features, settings.owner)
-    target = _read_response(settings.owner, y, len(values))
+    target = read_response(settings.owner, y, len(values))
     if len(target) < 2:
         raise ValueError(f"{settings.owner} needs at least 2 rows, but got 1 sample.")
-    rows = RawRows(values, target, _check_weights(sample_weight, len(target)))
+    rows = RawRows(values, target, check_weights(sample_weight, len(target)))
     if rows.weight is not None and not rows.weight.any():
         raise ValueError("sample_weight is zero for every row; some weight must be above zero.")
     _check_rows(settings, features, rows.counted)
@@ -40,8 +40,8 @@ def read_block(
             f"A block of X has the columns {column_names(X)}, not {list(features.names)}."
         )
     values = features.read(X, settings.owner)
-    target = _read_response(settings.owner, y, len(values))
-    rows = RawRows(values, target, _check_weights(sample_weight, len(target))).counted
+    target = read_response(settings.owner, y, len(values))
+    rows = RawRows(values, target, check_weights(sample_weight, len(target))).counted
     if len(rows):
         _check_rows(settings, features, rows)
     return rows
@@ -51,7 +51,7 @@ def check_groups(groups: Any, n_rows: int) -> Array | None:
     """Return a code for each row's group."""
     if groups is None:
         return None
-    column = groups if hasattr(groups, "cat") and hasattr(groups, "iloc") else as_array(groups)
+    column = groups if hasattr(groups, "iloc") and groups.ndim == 1 else as_array(groups)
     column = column[:, 0] if column.shape == (n_rows, 1) else column
     if column.shape != (n_rows,):
         raise ValueError(f"groups must have shape ({n_rows},), got {column.shape}.")
@@ -76,7 +76,7 @@ def _check_rows(settings: Settings, features: Features, rows: RawRows) -> None:
         )
 
 
-def _read_response(owner: str, y: Any, n_rows: int) -> Array:
+def read_response(owner: str, y: Any, n_rows: int) -> Array:
     values, kinds = read_table(y, "y")
     if kinds and kinds[0] != NUMBERS:
         # Predictions would be bare seconds, which no score can compare with y.
@@ -98,10 +98,15 @@ def _read_response(owner: str, y: Any, n_rows: int) -> Array:
             "Found input variables with inconsistent numbers of samples: "
             f"X has {n_rows} rows and y has {len(target)}."
         )
+    if target.ndim == 2 and target.shape[1] > 1:
+        raise ValueError(
+            f"y should be a 1d array, got an array of shape {target.shape}. To fit each column, "
+            f"use sklearn.multioutput.MultiOutputRegressor({owner}())."
+        )
     return column_or_1d(target, warn=True)
 
 
-def _check_weights(sample_weight: Any, n_rows: int) -> Array | None:
+def check_weights(sample_weight: Any, n_rows: int) -> Array | None:
     if sample_weight is None:
         return None
     if isinstance(sample_weight, Real):

@@ -21,12 +21,19 @@ class NoiseEstimate:
     has_residuals: bool = True
 
 
-def noise_from_squares(sample: Sample, rows: Array, total: Array, freedom: Array) -> NoiseEstimate:
-    """Return the noise, given the sums of squares at some rows and the freedom of each."""
-    count = sample.count
+def noise_from_squares(
+    sample: Sample, rows: Array, total: Array, freedom: Array, count: Array | None = None
+) -> NoiseEstimate:
+    """Return the noise, given the sums of squares at some rows and the freedom of each.
+
+    `count` is about that freedom. By default it is each row's number of observations.
+    """
+    count = sample.count[rows] if count is None else count
     if freedom.sum() < 0.01:
         # The fit passes through every row. All the variation of y bounds the noise.
-        spread = np.average((sample.y - np.average(sample.y, weights=count)) ** 2, weights=count)
+        spread = np.average(
+            (sample.y - np.average(sample.y, weights=sample.count)) ** 2, weights=sample.count
+        )
         others = max(sample.n_effective - 1, 1.0)
         bound = spread * (1 + 1 / others) + NOISE_FLOOR
         return NoiseEstimate(Field.constant(bound, 2 / others, sample.n_features), False)
@@ -40,7 +47,7 @@ def noise_from_squares(sample: Sample, rows: Array, total: Array, freedom: Array
     smoothers = [
         LevelSmoother(x)
         if n_levels
-        else ProfileSmoother(x, np.bincount(at, count[rows]), cyclic=period > 0)
+        else ProfileSmoother(x, np.bincount(at, count), cyclic=period > 0)
         for (x, at), n_levels, period in zip(columns, sample.n_levels, sample.period, strict=True)
     ]
     for _ in range(2 if overall > NOISE_FLOOR else 0):

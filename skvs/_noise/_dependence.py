@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -28,6 +29,7 @@ from ._evidence import Dependence, Stretch, choose_dependence
 from ._links import Covariance, Links, Offsets, Units, split_rows
 from ._model import NoiseModel
 from ._serial import Correlation
+from ._series import find_series, series_codes
 from ._symptoms import serial_signs
 
 # The likelihood is taken on two stretches of a longer series, and on so many rows of groups. That
@@ -59,6 +61,14 @@ _MOST_LINKED_ROWS = 5000
 LocalPattern = Callable[[Sample, NoiseModel, int], Array]
 
 
+class Linked(NamedTuple):
+    # Without the groups' offsets.
+    sample: Sample
+    model: NoiseModel
+    # That of neighbours.
+    correlation: float
+
+
 def find_dependence(
     sample: Sample,
     model: NoiseModel,
@@ -66,25 +76,31 @@ def find_dependence(
     group: Array | None,
     turn: Array | None,
     local_pattern: LocalPattern,
-) -> tuple[Sample, NoiseModel, float]:
-    """Return the sample without offsets, its noise model, and the correlation of neighbours."""
+) -> Linked:
     report("estimating how the noise of the rows hangs together")
     units, unit_of_row = split_rows(sample, group, turn)
     grouped = group is not None and len(units) > units.group[-1] + 1 > 1
-    rest, found, step = units, Dependence(), _usual_step(units)
-    basis = _trend_basis(sample) if grouped or sample.n_features > 1 else None
+    trend, basis = None, _curve_basis(sample) if grouped and sample.n_features == 1 else None
+    if sample.n_features > 1:
+        basis = (trend := _rough_trend(sample)).basis
     local = np.zeros(len(sample.y))
-    if serial and not grouped and sample.n_features > 1:
+    if serial and trend and not grouped:
+        if (series := find_series(sample, lambda X, y: y - trend.mean(X))) and series.columns:
+            codes = np.zeros(sample.n_rows, dtype=np.intp)
+            codes[sample.order] = series_codes(sample.rows.X, series.columns)
+            units, unit_of_row = split_rows(sample, codes, turn)
+            model = replace(model, n_series=int(units.group[-1]) + 1)
         # What the trend misses would pass for white noise, and hide the correlation.
-        apart = int(np.clip(len(sample.y) // _APART_SHARE, *_APART_ROWS))
-        local = local_pattern(sample, model, apart)
+        apart = int(np.clip(len(sample.y) // model.n_series // _APART_SHARE, *_APART_ROWS))
+        local = local_pattern(sample, model, apart * model.n_series)
+    rest, found, step = units, Dependence(), _usual_step(units)
     for _ in range(2 if sample.n_features > 1 else 1):
         if basis is not None and sample.n_features > 1:
             rest = replace(units, y=units.y - local[units.row])
             rest = replace(rest, y=rest.y - _other_terms(sample, rest, basis, found))
         found = _estimate(sample, rest, serial and step > 0, grouped)
     if not (found.correlation or grouped):
-        return sample, model, 0.0
+        return Linked(sample, replace(model, n_series=1), 0.0)
 
     links, neighbours = Links(units, unit_of_row, sample.X, found.correlation, None), 0.0
     if grouped and basis is not None:
@@ -94,7 +110,7 @@ def find_dependence(
         neighbours = float(correlation(np.array([1.0 if correlation.by_rank else step]))[0])
     is_exact = sample.n_features > 1 or sample.n_rows <= _MOST_LINKED_ROWS
     model = replace(model, links=links if is_exact or grouped else None, is_exact=is_exact)
-    return sample, model, neighbours
+    return Linked(sample, model, neighbours)
 
 
 def _usual_step(units: Units) -> float:
@@ -103,13 +119,17 @@ def _usual_step(units: Units) -> float:
     return float(np.median(gaps[gaps > 0])) if (gaps > 0).any() else 0.0
 
 
-def _trend_basis(sample: Sample) -> Basis:
-    some = subsample(sample, SEARCHED_ROWS)
-    if sample.n_features > 1:
-        trend, sums = fit_trend(some, dense=True, fine=False)
-        return with_reach(trend, sums[0], some).basis
-    terms = additive_terms(some, _MOST_WAVES // 2)
-    return make_basis(find_coordinates(some), terms, some.X, some.weight)
+def _rough_trend(sample: Sample) -> Trend:
+    few = subsample(sample, SEARCHED_ROWS)
+    trend, sums = fit_trend(few, dense=True, fine=False)
+    return with_reach(trend, sums[0], few)
+
+
+def _curve_basis(sample: Sample) -> Basis:
+    few = subsample(sample, SEARCHED_ROWS)
+    return make_basis(
+        find_coordinates(few), additive_terms(few, _MOST_WAVES // 2), few.X, few.weight
+    )
 
 
 def _generalized_trend(

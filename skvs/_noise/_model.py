@@ -31,6 +31,8 @@ class NoiseModel:
     offsets: Offsets | None = None
     # Whether a variance follows the links between the rows, in place of `inflation`.
     is_exact: bool = False
+    # The series that are stacked in a table, without offsets. Their rows are interleaved.
+    n_series: int = 1
 
     def variance_mass(self, sample: Sample, noise: Field) -> Array:
         """Return the Var(weight · y) of independent rows that would act as these do."""
@@ -88,9 +90,11 @@ class NoiseModel:
         root = np.sqrt(sample.observations)[:, None]
         if not self._runs_along(sample):
             return columns * root
-        serial = self.links.covariance.serial if self.links else None
-        assert serial is not None
-        return root * serial(columns, True) if transposed else serial(root * columns)
+        assert self.links is not None and self.links.covariance.serial is not None
+        serial, rows = self.links.covariance.serial, self.links.units.row
+        white, root, columns = np.empty(columns.shape), root[rows], columns[rows]
+        white[rows] = root * serial(columns, True) if transposed else serial(root * columns)
+        return white
 
     def whitener(self, sample: Sample) -> Callable[[Array], Array] | None:
         """Return `whiten` for this sample, unless its weights alone do that."""
@@ -99,15 +103,16 @@ class NoiseModel:
     @property
     def correlated_rows(self) -> int:
         """How many rows on either side share much of a row's noise."""
-        return round(float(np.mean(self.inflation)) / self.gain - 1) if self.known else 0
+        each = round(float(np.mean(self.inflation)) / self.gain - 1) if self.known else 0
+        return each * self.n_series
 
     def _runs_along(self, sample: Sample) -> bool:
-        """Whether the correlation is serial in the sample's own order."""
-        links = self.links
-        return bool(
-            links
-            and links.correlation
-            and np.array_equal(links.units.row, np.arange(len(sample.y)))
+        """Whether the correlation is serial in the sample's own order, within each series."""
+        if not (self.links and self.links.correlation):
+            return False
+        rows = self.links.units.row
+        return np.array_equal(
+            np.sort(rows) if self.n_series > 1 else rows, np.arange(len(sample.y))
         )
 
 

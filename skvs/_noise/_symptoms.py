@@ -63,6 +63,11 @@ class SerialSigns:
         return early > least and levels_off and bool(usual > _ROUNDING**2)
 
     @property
+    def score(self) -> float:
+        """By how many standard errors the nearest neighbours are more alike than farther ones."""
+        return _growth(self.squares)[0] * self.squares.shape[1] ** 0.5 / _COMPARISON_SD
+
+    @property
     def is_fast_curve(self) -> bool:
         """Whether the curve bends within a few rows."""
         early, late = _growth(self.squares)
@@ -80,14 +85,18 @@ def _growth(squares: Array) -> list[float]:
     return list(map(float, gains.sum(axis=1) / max(squares.shape[1], 1)))
 
 
-def serial_signs(time: Array, y: Array) -> SerialSigns:
-    start = max(len(y) - MOST_ROWS, 0) // 2
-    time, y, reach = time[start : start + MOST_ROWS], y[start : start + MOST_ROWS], _LAGS[-1]
-    size = len(y) - 2 * reach
-    if size < reach:
-        return SerialSigns(np.empty((len(_LAGS), 0)))
-    three = triples(np.arange(reach, reach + size), np.array(_LAGS)[:, None])
+def serial_signs(time: Array, y: Array, series: Array | None = None) -> SerialSigns:
+    """The rows are sorted by their `series`, and then by time."""
+    rows = middle_rows(len(y))
+    middle = rows[_LAGS[-1] : -_LAGS[-1]]
+    if series is not None:
+        middle = middle[series[middle - _LAGS[-1]] == series[middle + _LAGS[-1]]]
+    three = triples(middle if len(middle) >= _LAGS[-1] else middle[:0], np.array(_LAGS)[:, None])
     return SerialSigns(chord_squares(time[three], y[three]))
+
+
+def middle_rows(size: int, most: int = MOST_ROWS) -> Array:
+    return np.arange(min(size, most)) + max(size - most, 0) // 2
 
 
 def missing_value_codes(y: Array) -> Array:
@@ -118,7 +127,7 @@ def has_gross_errors(
 
     `tamed` gives the y of some rows on a scale on which mere skewness does not stand out.
     """
-    n_rows, rows = len(y), np.arange(min(len(y), MOST_ROWS)) + max(len(y) - MOST_ROWS, 0) // 2
+    n_rows, rows = len(y), middle_rows(len(y))
     if n_rows > MOST_ROWS:
         around = np.arange(-2 * _WINDOW, 2 * _WINDOW)
         rows = np.concatenate([rows, y.argmin() + around, y.argmax() + around])

@@ -5,13 +5,21 @@ from collections.abc import Callable
 import numpy as np
 
 from .._arrays import Array
-from .._data._sample import Sample
+from .._data._sample import RawRows, Sample, build_sample
+from .._progress import reporting
 from .._warnings import warn
 from ..exceptions import NoiseWarning
-from ._symptoms import MOST_ROWS, has_gross_errors, serial_signs
+from ._dependence import LocalPattern, find_dependence
+from ._model import INDEPENDENT
+from ._series import find_series
+from ._symptoms import MOST_ROWS, has_gross_errors, middle_rows, serial_signs
 
 # Residuals below this share of the spread of y count as none.
 _NO_NOISE = 0.02
+# Below this, `correlation="auto"` changes little.
+_LEAST_CORRELATION = 0.15
+# Rows are taken to have copies if they are worth less than this share of their number.
+_COPIED = 0.9
 _GROSS = (
     "A few values of y lie so far from the rest that they move the fit. If they are errors or "
     "codes for missing values, set robust=True."
@@ -23,12 +31,15 @@ _SERIAL = (
 
 
 def warn_of_unclean_noise(
-    sample: Sample, residuals: Callable[[Array, Array], Array], gross: bool, serial: bool
+    sample: Sample,
+    residuals: Callable[[Array, Array], Array],
+    local_pattern: LocalPattern,
+    gross: bool,
+    serial: bool,
 ) -> None:
     """Look for the kinds that are asked for, and give one warning at most."""
-    start = max(len(sample.y) - MOST_ROWS, 0) // 2
-    rows = np.arange(start, min(start + MOST_ROWS, len(sample.y)))
-    size, left = len(rows), sample.y[rows]
+    rows = middle_rows(len(sample.y))
+    left = sample.y[rows]
     if sample.n_features > 1:
         rows = np.append(rows, np.setdiff1d([sample.y.argmin(), sample.y.argmax()], rows))
         left = residuals(sample.X[rows], sample.y[rows])
@@ -38,20 +49,40 @@ def warn_of_unclean_noise(
     found = []
     if gross and _finds_gross_errors(sample, rows, left):
         found.append(_GROSS)
-    serial &= not sample.n_levels[0]
-    if serial and serial_signs(sample.X[rows[:size], 0], left[:size]).is_clear:
+    if serial and not sample.n_levels[0] and _finds_correlation(sample, residuals, local_pattern):
         found.append(_SERIAL)
     if found:
         warn(" ".join(found), NoiseWarning)
 
 
+def _finds_correlation(
+    sample: Sample, residuals: Callable[[Array, Array], Array], local_pattern: LocalPattern
+) -> bool:
+    if sample.n_features == 1:
+        return serial_signs(sample.X[:, 0], sample.y).is_clear
+    series = find_series(sample, residuals)
+    if series is None or not series.signs.is_clear:
+        return False
+    # The signs may come from what the rough fit has missed. So the advice is tried first.
+    rows = RawRows(sample.X[series.rows], sample.y[series.rows])
+    with reporting("", verbose=False):
+        found = find_dependence(
+            build_sample(rows, sample.schema), INDEPENDENT, True, None, None, local_pattern
+        )
+    return found.correlation > _LEAST_CORRELATION
+
+
 def _finds_gross_errors(sample: Sample, rows: Array, left: Array) -> bool:
-    repeats = sample.repeats
-    X, y, weight = sample.X, sample.y, None
-    if repeats:
-        X, y = X[repeats.group], repeats.row_y
-        weight = repeats.row_weight if sample.weight_type == "precision" else None
-    judged = y
+    atoms = sample.rows
+    if sample.repeats:
+        # A copy would vouch for the row beside it.
+        pairs = np.column_stack([sample.repeats.group, atoms.y])
+        is_copied = sample.count.sum() < _COPIED * len(atoms) and len(atoms) > len(sample.y)
+        atoms = (
+            atoms[np.sort(np.unique(pairs, axis=0, return_index=True)[1])] if is_copied else atoms
+        )
+    X, y, judged = atoms.X, atoms.y, atoms.y
+    weight = atoms.weight if sample.weight_type == "precision" else None
     # The few values of a discrete y are plain to see in y, and not in its residuals.
     if sample.n_features > 1 and len(np.unique(y[:MOST_ROWS])) > len(y[:MOST_ROWS]) / 3:
         X, y, weight, judged = sample.X[rows], sample.y[rows], None, left

@@ -14,6 +14,7 @@ _CONSTANTS: Final[dict[str, State]] = {
     "limits": {"narrowing": 0.4, "widening": 1.6, "widest": 2.0},
     "point solver": {"tolerance": 1e-4, "fewest_rows": 3.0},
     "coordinates": {"end": 0.05},
+    "noise model": {"n_series": 1},
     "basis": {"reach": None},
     "trend": {"prior": None, "levels": None, "pinning": None, "least_strength": 6.0},
     "calibration": {

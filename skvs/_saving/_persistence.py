@@ -5,6 +5,7 @@ from typing import Any, Self
 
 from sklearn.base import BaseEstimator
 
+from .._threads import one_blas_thread
 from . import _format
 from ._format_1 import from_format_1
 from ._format_2 import from_format_2
@@ -29,8 +30,9 @@ class PersistentEstimator(BaseEstimator):
     def __getstate__(self) -> dict[str, Any]:
         # scikit-learn's version is left out: none of its internals are stored.
         state = {**vars(self), "_skvs_format": _format.FORMAT}
-        for name in state.keys() & _RECORDED:
-            state[name] = _format.encode(state[name])
+        with one_blas_thread():
+            for name in state.keys() & _RECORDED:
+                state[name] = _format.encode(state[name])
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:

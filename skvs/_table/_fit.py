@@ -13,7 +13,6 @@ from .._model._calibration import Calibration
 from .._model._fit import Contrast, Fit
 from .._model._intervals import Bias
 from .._model._slope import Slope
-from .._threads import one_blas_thread
 from ..kernels import GaussianKernel, shape_of
 from ..weights import Queries, Stencil, Summand
 from ._effects import used_features
@@ -51,7 +50,6 @@ class Evaluated(NamedTuple):
     kept: Array
 
 
-@one_blas_thread()
 def _threaded(evaluate: Callable[[Array], Array], X: Array) -> Array:
     return in_blocks(lambda rows: evaluate(X[rows]), len(X), _BLOCK, threaded=True)
 

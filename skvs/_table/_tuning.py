@@ -17,7 +17,6 @@ from .._data._sample import Sample
 from .._fields._noise import NoiseEstimate
 from .._noise._model import NoiseModel
 from .._progress import report
-from .._threads import one_blas_thread
 from .._trend import Trend
 from ._embedding import Embedding, make_embedding
 from ._fence import Fence
@@ -26,6 +25,7 @@ from ._learning import learn_window
 from ._neighbors import Leaves, Neighbors, grow_leaves
 from ._noise import measure_noise
 from ._planes import MOST_SKEWED
+from ._rare import has_rare_events, noise_of_all_rows
 from ._stages import Stages
 from ._starts import first_window
 from ._trial import Judged, Trial
@@ -52,7 +52,6 @@ class TunedTable:
     noise: NoiseEstimate
 
 
-@one_blas_thread()
 def tune_table(sample: Sample, model: NoiseModel, stream: Rows | None) -> TunedTable:
     """`sample` may be part of a `stream`."""
     tuner = _Tuner(sample, model, stream, model.correlated_rows)
@@ -63,7 +62,6 @@ def tune_table(sample: Sample, model: NoiseModel, stream: Rows | None) -> TunedT
     return tuner.finish()
 
 
-@one_blas_thread()
 def local_pattern(sample: Sample, model: NoiseModel, correlated: int) -> Array:
     """Return what planes add to the trend at each row, from rows that do not share its noise."""
     tuner, pattern = _Tuner(sample, model, None, correlated), np.zeros(len(sample.y))
@@ -182,10 +180,14 @@ class _Tuner:
             len(kept.y) <= MOST_LINKED_TABLE_ROWS,
             SEARCHED_ROWS,
         )
-        noise = measure_noise(
-            subsample, first.trend, first.unit, self.trial.judged, self.outcome.guesses
-        )
-        return TunedTable(kept, stages, noise)
+        return TunedTable(kept, stages, self._noise())
+
+    def _noise(self) -> NoiseEstimate:
+        sample, trend = self.subsample, self.first.trend
+        judged, guesses = self.trial.judged, self.outcome.guesses
+        if has_rare_events(sample, trend, judged, guesses):
+            return noise_of_all_rows(sample, self.every_row, trend, self.embedding, judged.rows)
+        return measure_noise(sample, trend, self.first.unit, judged, guesses)
 
     def _trial_on_rows(self, every: bool) -> Trial:
         """The neighbours are the drawn rows, or `every` row of the sample."""

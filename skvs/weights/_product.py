@@ -12,6 +12,7 @@ import numpy as np
 
 from .._arrays import Array, ramp
 from .._theory._skewing import offset_from_share
+from .._threads import callers_blas_threads
 from ..kernels import GaussianKernel, Kernel, shape_of
 from ._interface import (
     FLAT,
@@ -26,6 +27,8 @@ from ._product_windows import GaussianWindows, ProductWindows
 
 # Entries of the table of products of features: 1.6 GB.
 _TABLE_LIMIT = 2e8
+# From so many on, BLAS's threads pay, as measured.
+_LARGE_TABLE = 2e6
 _WAY_OUT = (
     "With several features the cost is rows × queries. Fit on a subsample, drop features, or "
     "predict fewer rows at a time; LocalLinear is the cheapest estimator."
@@ -121,7 +124,8 @@ class ProductSmoother:
         refuse_excess(
             float(len(queries)) * len(self.X) * n_lines * (1 + self.rank**2 / 64), _WAY_OUT
         )
-        return sum_in_blocks(evaluate, len(self.X), queries, *extras)
+        with callers_blas_threads(self._table.size > _LARGE_TABLE):
+            return sum_in_blocks(evaluate, len(self.X), queries, *extras)
 
     def _mean(
         self,
