@@ -12,6 +12,8 @@ from ._sample import Sample
 
 # One feature is summed in this many cells. Each is at most twice its share of the range wide.
 CURVE_CELLS = 1 << 15
+# With fewer observations than this at an x, on average, equal rows are copies.
+_LONE = 1.1
 
 
 def curve_cells(subsample: Sample, rows: Rows) -> Sample:
@@ -28,8 +30,16 @@ def curve_cells(subsample: Sample, rows: Rows) -> Sample:
     cell = np.searchsorted(filled, np.searchsorted(edges, x[group], side="right"))
     rows_kept = cell.clip(max=len(y) - 1), old.row_weight if old else np.ones(len(x)), row_y
     scatter = np.maximum(squares - weight * y**2, 0.0)
+    if old and subsample.count.mean() < _LONE and subsample.weight_type == "sampling":
+        masses[:2] = (_with_copies(mass, weight, scatter < 1e-9 * squares) for mass in masses[:2])
     repeats = Repeats(old.unit if old else 1.0, *rows_kept, weight, scatter, *masses)
     return replace(subsample, X=at[:, None], y=y, repeats=repeats)
+
+
+def _with_copies(mass: Array, weight: Array, is_one_row: Array) -> Array:
+    """Share out a mass that is right in total. A cell with one value of y holds one observation."""
+    rest = (mass.sum() - np.sum(weight**2, where=is_one_row)) / (mass @ ~is_one_row + 1e-300)
+    return np.where(is_one_row, weight**2, np.minimum(mass * np.clip(rest, 0.25, 4.0), weight**2))
 
 
 def _cell_sums(edges: Array, chunk: Sample) -> list[Array]:

@@ -23,7 +23,8 @@ _PARAMETERS = """
         in `fit` gets the fit pooled over levels.
     algorithm : {"auto", "exact", "cells"}, default="auto"
         With several features and a bandwidth other than "auto": sum over the rows, or over a grid
-        whose size does not grow with their number. "auto" takes the grid past 250,000 rows.
+        whose size does not grow with their number. "auto" takes the grid past 250,000 rows. With
+        one feature it has no effect.
     correlation : None or "auto", default=None
         "auto" estimates the serial correlation of the noise along the first feature, and allows
         for it in the bandwidth, the standard errors and the stabilization.

@@ -88,7 +88,7 @@ def pose(settings: Settings, X: Any, y: Any, weight: Any, groups: Any) -> Posed:
     check_size(settings, rows.counted.X)
     trust, model, correlation = None, INDEPENDENT, None
     if settings.robust:
-        found = find_trust(rows, schema, partial(_fitted_values, settings))
+        found = find_trust(rows, schema, groups, partial(_fitted_values, settings))
         trust, model = found.weights, NoiseModel(found.gain, found.gain)
     report(f"sorting {len(rows):,} rows")
     sample, is_linked = build_sample(rows, schema, trust), groups is not None or settings.serial

@@ -1,17 +1,19 @@
 """Robustness is a reweighting: fit, judge each row by its residual, and fit again."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import ndimage
 
 from .._arrays import Array, evenly_spaced, ramp
+from .._data._repeats import find_pile
 from .._data._sample import RawRows, Sample, Schema, build_sample
 from .._fields._field import Field
 from .._fields._noise import noise_from_squares
 from .._fields._profiles import MEDIAN_SQUARE
 from .._progress import report
+from ._centres import robust_offsets
 from ._symptoms import least_step, missing_value_codes
 
 # Between these multiples of the scale a row's trust falls from 1 to 0. The first pair costs normal
@@ -31,6 +33,15 @@ _WINDOW, _SCALED_ROWS = 11, 5000
 _LEAST_SCALE = 2e-3
 # The running median is believed where it is this many scales from the fit, or from its neighbour.
 _STEEP = 3.5
+# If this share of y has one value, the scale is at least this multiple of the others' distance.
+_PILE, _PILE_SCALE = 0.5, 2.0
+# A fit sees y only within fences. Where it goes this far from the bulk of y toward one, the rows
+# beyond are no errors: the fence moves out by this factor, with at most so many more fits.
+_VOUCHES, _GROWTH, _MORE_ROUNDS = 0.5, 3.0, 2
+# Rows are few out there, so the fit may be wrong by this share of its distance from the bulk.
+_TAIL_ERROR = 0.1
+# The steps between the first fit and the offsets, on a table and on a curve.
+_POLISHES = 1, 4
 
 
 # Fits a sample under a gain. It returns the fit at points in that sample's units, and the usual
@@ -46,56 +57,78 @@ class Trust:
     gain: float
 
 
-def find_trust(given: RawRows, schema: Schema, fitted: Fitter) -> Trust:
+def find_trust(given: RawRows, schema: Schema, group: Array | None, fitted: Fitter) -> Trust:
     """Judge the rows, which are in the caller's units and order."""
     y, weight = given.y, given.weight
     codes = np.zeros(len(y), dtype=bool)
     counted = np.ones(len(y), dtype=bool) if weight is None else weight > 0
     codes[counted] = missing_value_codes(y[counted])
-    sample = build_sample(given, schema, 1.0 * ~codes if codes.any() else None)
-    # From here on the rows are the sorted ones, in the sample's units.
-    rows, repeats = _Judge(sample), sample.repeats
-    trust = rows.judge(rows.first_fit(fitted), first=True)
-    n_rounds = _ROUNDS - 1 if len(sample.y) < _MANY_ROWS else 2
-    for step in range(n_rounds if not sample.is_curve else _ROUNDS * (len(sample.y) < _MANY_ROWS)):
-        report(f"weighing the rows, round {step + 1}")
-        again = rows.sample(rows.y, trust.weights)
-        fit, leverage = fitted(again, trust.gain, again.standardize(sample.X))
-        fit = fit * again.y_scale + again.y_centre
-        trust = rows.judge(fit[repeats.group] if repeats else fit, leverage)
     weights = 1.0 * ~codes
-    weights[sample.order] = trust.weights
+    sample = build_sample(given, schema, weights if codes.any() else None)
+    # From here on the rows are the sorted ones, in the sample's units.
+    rows = _Judge(sample, None if group is None else group[sample.order])
+    if not rows.has_suspects:
+        return Trust(weights, 1.0)
+    for _ in range(0 if group is None else _POLISHES[sample.is_curve]):
+        rows.take_out_offsets(rows.first_fit(fitted))
+    trust = rows.judge(rows.first_fit(fitted), first=True)
+    is_long = len(sample.y) >= _MANY_ROWS
+    n_rounds = (0 if is_long else _ROUNDS) if sample.is_curve else (2 if is_long else _ROUNDS - 1)
+    for step in range(n_rounds + _MORE_ROUNDS):
+        if step >= n_rounds and not rows.fence_moved:
+            break
+        report(f"weighing the rows, round {step + 1}")
+        trust = rows.judge(*rows.fit(fitted, trust))
+    weights[sample.order] = (rows.without_fences() if rows.fence_moved else trust).weights
     return Trust(weights, trust.gain)
 
 
 class _Judge:
-    def __init__(self, sample: Sample) -> None:
+    def __init__(self, sample: Sample, group: Array | None) -> None:
         self._sample, repeats, size = sample, sample.repeats, len(sample.y)
-        self.y = repeats.row_y if repeats else sample.y
+        # As it was given, and without the offsets.
+        self._given = self.y = repeats.row_y if repeats else sample.y
         self._at: Array = repeats.group if repeats else np.arange(size)
         self._X = sample.X[self._at] if repeats else sample.X
         self._weight = repeats.row_weight if repeats else None
+        self._group, self._own_offset = group, np.zeros(len(self.y))
         self._scale: Field | None = None
         self._median: Array | None = None
         self._some, self._mass = self._atoms(_SCALED_ROWS)
-        low, high = np.quantile(self.y[self._some], [0.05, 0.95])
-        self._fences = low - (high - low), high + (high - low)
-        self._floor = max(_LEAST_SCALE * (high - low), least_step(self.y[self._some]) / 2, 1e-12)
+        y = self.y[self._some]
+        self._bulk = low, high = np.quantile(y, [0.05, 0.95])
+        self._floor = max(_LEAST_SCALE * (high - low), least_step(y) / 2, 1e-12)
+        self._shapes: Sequence[tuple[float, float]] = _SHAPES
+        pile = find_pile(y, self._mass)
+        if _PILE <= pile.share < 1:
+            # Beside a pile every other value stands out, as the ones of a 0/1 response do.
+            usual = np.median(np.abs(y - pile.value)[y != pile.value])
+            self._floor, self._shapes = max(self._floor, _PILE_SCALE * usual), _SHAPES[:1]
+        self.has_suspects = np.ptp(self.y) > self._floor
+        # How far beyond the bulk each fence lies. A running median needs none.
+        self._room = np.full(2, np.inf if sample.is_curve else max(high - low, 6 * self._floor))
+        self.fence_moved = False
         self._root = (
             np.sqrt(repeats.row_weight) if repeats and sample.weight_type == "precision" else 1.0
         )
 
-    def sample(self, y: Array, trust: Array | None) -> Sample:
+    def fit(self, fitted: Fitter, trust: Trust | None) -> tuple[Array, float]:
         own = self._sample
         schema = Schema(own.weight_type.replace("sampling", "auto"), own.n_levels, own.period)
-        return build_sample(RawRows(self._X, y, self._weight), schema, trust)
+        rows = RawRows(self._X, self._fenced(), self._weight)
+        sample = build_sample(rows, schema, trust.weights if trust else None)
+        fit, leverage = fitted(sample, trust.gain if trust else 1.0, sample.standardize(own.X))
+        return (fit * sample.y_scale + sample.y_centre)[self._at], leverage
+
+    def take_out_offsets(self, fit: Array) -> None:
+        if self._group is not None:
+            offset, self._own_offset = robust_offsets(self._given - fit, self._group)
+            self.y = self._given - offset
 
     def first_fit(self, fitted: Fitter) -> Array:
         """Return a fit that no single row can spoil: running medians, or one of y within fences."""
         if not self._sample.is_curve:
-            tamed = self.sample(np.clip(self.y, *self._fences), None)
-            fit = fitted(tamed, 1.0, tamed.standardize(self._sample.X))[0]
-            return (fit * tamed.y_scale + tamed.y_centre)[self._at]
+            return self.fit(fitted, None)[0]
         y = self.y if len(self._sample.y) == len(self.y) else self.y[self._atoms(len(self.y))[0]]
         mode = "wrap" if self._sample.period[0] else "mirror"
         median = ndimage.median_filter(y, min(_WINDOW, len(y) // 4 * 2 + 1), mode=mode)
@@ -106,7 +139,15 @@ class _Judge:
         return self._at_rows(ndimage.uniform_filter1d(median, _AVERAGED, mode=mode))
 
     def judge(self, fit: Array, leverage: float = 0.0, first: bool = False) -> Trust:
-        residual, some, sample = np.abs(self.y - fit) * self._root, self._some, self._sample
+        self.take_out_offsets(fit)
+        beyond = np.array([self._bulk[0] - fit, fit - self._bulk[1]])
+        fenced = self._fenced()
+        vouched = (beyond > _VOUCHES * self._room[:, None]) & (fenced != self.y)
+        self._unsure, self.fence_moved = vouched.any(axis=0), bool(vouched.any())
+        self._room[vouched.any(axis=1)] *= _GROWTH
+        residual = np.abs(np.where(self._unsure, fenced, self.y) - fit) * self._root
+        residual /= np.sqrt(np.maximum(1 - self._own_offset, 1e-6))
+        some, sample = self._some, self._sample
         X, squares = self._X[some], residual[some] ** 2 + self._floor**2
         for _ in range(3 if first else 1):
             usual = self._scale(X) if self._scale else np.median(squares) / MEDIAN_SQUARE
@@ -125,14 +166,22 @@ class _Judge:
             ]
             own = np.abs(self.y[missed] - self._median[missed]) - 2 * self._steps[missed]
             residual[missed] = np.clip(own, 0.0, residual[missed])
-        z = residual / scale
+        z = residual / np.hypot(scale, _TAIL_ERROR * self._root * beyond.max(axis=0).clip(0.0))
         variances, gains = zip(
-            *(_efficiency(z[some], self._mass, shape) for shape in _SHAPES), strict=True
+            *(_efficiency(z[some], self._mass, shape) for shape in self._shapes), strict=True
         )
-        best = int(np.argmin(variances * _SHAPE_COST ** np.arange(len(_SHAPES))))
+        best = int(np.argmin(variances * _SHAPE_COST ** np.arange(len(variances))))
         trust, doubted = np.ones(len(z)), z > _SHAPES[best][0]
         trust[doubted] = ramp(z[doubted], *_SHAPES[best][::-1])
-        return Trust(trust, gains[best])
+        self._trust = Trust(trust, gains[best])
+        return self._trust
+
+    def without_fences(self) -> Trust:
+        """Return the last judgement, less the rows that are still out of reach."""
+        return Trust(self._trust.weights * (self._fenced() == self.y), self._trust.gain)
+
+    def _fenced(self) -> Array:
+        return np.clip(self.y, *(self._bulk + self._room * [-1, 1]))
 
     def _roughness(self, rows: Array) -> Array:
         """Return the median size of the second differences around some rows."""

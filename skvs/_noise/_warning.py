@@ -18,6 +18,8 @@ from ._symptoms import MOST_ROWS, has_gross_errors, middle_rows, serial_signs
 _NO_NOISE = 0.02
 # Below this, `correlation="auto"` changes little.
 _LEAST_CORRELATION = 0.15
+# A feature with fewer values is more likely the setting of an experiment than a time.
+_FEWEST_TIMES = 30
 # Rows are taken to have copies if they are worth less than this share of their number.
 _COPIED = 0.9
 _GROSS = (
@@ -62,6 +64,8 @@ def _finds_correlation(
         return serial_signs(sample.X[:, 0], sample.y).is_clear
     series = find_series(sample, residuals)
     if series is None or not series.signs.is_clear:
+        return False
+    if len(np.unique(sample.X[series.rows, 0])) < _FEWEST_TIMES:
         return False
     # The signs may come from what the rough fit has missed. So the advice is tried first.
     rows = RawRows(sample.X[series.rows], sample.y[series.rows])

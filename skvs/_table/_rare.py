@@ -10,16 +10,13 @@ from .._data._rows import Rows
 from .._data._sample import Sample
 from .._fields._noise import NoiseEstimate, noise_from_squares
 from .._trend import Trend
-from ._embedding import Embedding
-from ._neighbors import Leaves, grow_leaves
 from ._trial import Guesses, Judged
 
 # Events are rare if y has one value in this share of the rows, and so few make up the judged rows'
 # squares. The planes may explain at most this share of them: more would make it a narrow peak.
 _PILE, _FEWEST_EVENTS, _MOST_EXPLAINED = 0.8, 100, 0.3
-# The squares are added up in leaves, for which the trend counts as so many features: the variance
-# of a rate follows its mean.
-_DEPTH, _TREND_SCALE = 7, 3.0
+# The variance of a rate follows its mean, down to this share of the usual one.
+_LEAST_RATE = 0.2
 
 
 def has_rare_events(sample: Sample, trend: Trend, judged: Judged, guesses: Guesses) -> bool:
@@ -35,31 +32,22 @@ def has_rare_events(sample: Sample, trend: Trend, judged: Judged, guesses: Guess
     )
 
 
-def noise_of_all_rows(
-    sample: Sample, rows: Rows, trend: Trend, embedding: Embedding, judged: Array
-) -> NoiseEstimate:
+def noise_of_all_rows(sample: Sample, rows: Rows, trend: Trend, judged: Array) -> NoiseEstimate:
     """Return the noise from the trend's residuals. The `judged` rows of the sample stand for x."""
-    points = embedding(sample.X[judged], trend.mean(sample.X[judged]))
-    leaves = grow_leaves(points, np.diag(np.where(embedding.block, 1.0, _TREND_SCALE)), _DEPTH)
-    squares, mass, fourths = rows.add_up(partial(_add_up, trend, embedding, leaves))
-    leaf = leaves(points)
+    squares, mass, fourths = rows.add_up(partial(_add_up, trend))[0]
+    rate = trend.mean(sample.X[judged]) - find_pile(sample.rows.y, sample.rows.weights).value
+    weight = sample.weight[judged] / sample.weight[judged].sum()
+    rate = np.maximum(rate / (weight @ rate or np.inf), _LEAST_RATE)
     # An event tells as much of a variance as two normal residuals do.
-    freedom = 2 * _n_events(squares.sum(), fourths.sum()) * mass / mass.sum()
-    freedom = (freedom / np.bincount(leaf))[leaf]
-    return noise_from_squares(sample, judged, (squares / mass)[leaf] * freedom, freedom, freedom)
+    freedom = 2 * _n_events(squares, fourths) * weight
+    total = squares / mass * rate / (weight @ rate) * freedom
+    return noise_from_squares(sample, judged, total, freedom, freedom)
 
 
 def _n_events(total: float, total_of_squares: float) -> float:
     return total**2 / (total_of_squares + 1e-300)
 
 
-def _add_up(trend: Trend, embedding: Embedding, leaves: Leaves, chunk: Sample) -> list[Array]:
-    fitted = trend.mean(chunk.X)
-    squares, leaf = (
-        chunk.weight * (chunk.y - fitted) ** 2 + chunk.scatter,
-        leaves(embedding(chunk.X, fitted)),
-    )
-    return [
-        np.bincount(leaf, part, leaves.number.max() + 1)
-        for part in (squares, chunk.noise_mass, squares**2)
-    ]
+def _add_up(trend: Trend, chunk: Sample) -> list[Array]:
+    squares = chunk.weight * (chunk.y - trend.mean(chunk.X)) ** 2 + chunk.scatter
+    return [np.array([squares.sum(), chunk.noise_mass.sum(), squares @ squares])]

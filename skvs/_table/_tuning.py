@@ -186,7 +186,7 @@ class _Tuner:
         sample, trend = self.subsample, self.first.trend
         judged, guesses = self.trial.judged, self.outcome.guesses
         if has_rare_events(sample, trend, judged, guesses):
-            return noise_of_all_rows(sample, self.every_row, trend, self.embedding, judged.rows)
+            return noise_of_all_rows(sample, self.every_row, trend, judged.rows)
         return measure_noise(sample, trend, self.first.unit, judged, guesses)
 
     def _trial_on_rows(self, every: bool) -> Trial:

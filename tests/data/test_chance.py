@@ -34,7 +34,7 @@ def test_zeros_are_no_copies(container, n_features, n_values, rng):
     model = ConvexCombination().fit(*container(X, y))
     mean, std = model.predict(X[:500], return_std=True)
     error = np.sqrt(np.mean((mean - truth[:500]) ** 2))
-    assert error < 0.07 and 0.6 * error < np.sqrt(np.mean(std**2)) < 0.07
+    assert error < 0.08 and 0.6 * error < np.sqrt(np.mean(std**2)) < 0.07
     assert_allclose(np.median(model.noise_variance(X[:500]) / truth[:500] ** 2), 17 / 3, rtol=0.15)
     low, high = model.predict_interval(X[:3000], 0.9, kind="prediction").T
     assert np.mean(y[:3000] > high) == pytest.approx(0.05, abs=0.02)

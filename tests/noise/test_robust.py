@@ -142,3 +142,37 @@ def test_a_skewed_y_or_a_row_far_out_gives_none(n_features, rng):
     LocalLinear().fit(X, rng.lognormal(X[:, 0], 1.2))
     X[0, -1] = 300
     LocalLinear().fit(X, y + X[:, -1])
+
+
+@pytest.mark.parametrize("n_features", [1, 2])
+def test_spikes_among_the_offsets_of_groups(regressor, n_features, rng):
+    X, group, spikes = rng.random((600, n_features)), np.arange(600) % 30, rng.random(600) < 0.06
+    y = np.sin(6 * X[:, 0]) + 2 * rng.normal(size=30)[group] + 0.1 * rng.normal(size=600)
+    weights = regressor(robust=True).fit(X, y + 3 * spikes, groups=group).robustness_weights_
+    assert weights[spikes].max() < 0.05 and weights[~spikes].mean() > 0.98
+
+
+@pytest.mark.parametrize(
+    "shape",
+    [
+        lambda X: X[:, 0] ** 2 / 4 + X[:, 1],
+        lambda X: -X[:, 0] * X[:, 1],
+        lambda X: 9 * np.exp(-0.5 * ((X[:, 0] - 1) / 0.02) ** 2),
+    ],
+)
+def test_rows_beyond_the_first_fit_come_back(shape, rng):
+    X = rng.lognormal(size=(1000, 2))
+    y = shape(X) + 0.3 * rng.normal(size=1000)
+    plain, robust = (ConvexCombination(robust=on).fit(X, y).predict(X) for on in (False, True))
+    assert np.mean((robust - shape(X)) ** 2) < 1.2 * np.mean((plain - shape(X)) ** 2)
+
+
+@pytest.mark.parametrize("n_features", [1, 2])
+def test_events_are_no_outliers(regressor, n_features, rng):
+    X = rng.random((1500, n_features))
+    y = 1.0 * (rng.random(1500) < 0.2 * X[:, 0])
+    assert regressor(robust=True).fit(X, y).robustness_weights_.min() == 1
+    y *= rng.gamma(2.0, size=1500)
+    y[:3] = 90, 200, 500
+    weights = regressor(robust=True).fit(X, y).robustness_weights_
+    assert weights[:3].max() == 0 and weights[3:][y[3:] > 0].mean() > 0.98
