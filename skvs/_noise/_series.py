@@ -40,7 +40,7 @@ def find_series(sample: Sample, residuals: Callable[[Array, Array], Array]) -> S
         codes = series_codes(X, columns)
         order = np.argsort(codes, kind="stable")[middle_rows(len(X))]
         time, codes, rows = X[order, 0], codes[order], searched[order]
-        if np.mean((np.diff(time) > 0) & (np.diff(codes) == 0)) < _UNTIED:
+        if np.sum((np.diff(time) > 0) & (np.diff(codes) == 0)) <= _UNTIED * (len(time) - 1):
             continue
         signs = serial_signs(time, residuals(sample.X[rows], sample.y[rows]), codes)
         if best is None or signs.score > best.signs.score + _LEAST_GAIN:
