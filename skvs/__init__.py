@@ -1,11 +1,12 @@
 """Kernel regression with low bias, constant variance and honest confidence bands."""
 
 from . import datasets, kernels, simulation
-from ._estimator._derivative import Derivative
+from ._estimator._contrasts import Derivative, Difference
 from .design import Design
 from .displays import CurveDisplay, FeasibilityDisplay, VarianceDisplay
 from .exceptions import NoiseWarning
 from .feasibility import FeasibilityChecker, InfeasibleError
+from .intervals import predict_interval
 from .regressors import ConvexCombination, LocalLinear, VSBandwidthCC, VSWeightingCC
 
 __version__ = "0.2.0"
@@ -15,6 +16,7 @@ __all__ = [
     "CurveDisplay",
     "Derivative",
     "Design",
+    "Difference",
     "FeasibilityChecker",
     "FeasibilityDisplay",
     "InfeasibleError",
@@ -25,5 +27,6 @@ __all__ = [
     "VarianceDisplay",
     "datasets",
     "kernels",
+    "predict_interval",
     "simulation",
 ]

@@ -45,12 +45,18 @@ def outputs(model, X, with_slopes=True):
     return {
         **found,
         "prediction": model.predict_interval(X, kind="prediction"),
+        "quantiles": model.predict_quantiles(X, [0.03, 0.5, 0.9]),
+        "difference": _difference(model, X).predict_interval(X, kind="simultaneous"),
         "noise": model.noise_variance(X),
         "bandwidth_": model.bandwidth_,
         "effects": [EFFECTS.index(effect) for effect in model.feature_effects_.values()],
         **{f"slope_{name}": value for name, value in slopes.items()},
         **model.local_parameters(X),
     }
+
+
+def _difference(model, X):
+    return model.difference({0: np.asarray(X)[0, 0]})
 
 
 def saved_and_found(path):
@@ -101,6 +107,11 @@ def fitted_models():
             "kink",
             ConvexCombination(),
             (crossed[:, :1], 4 * abs(crossed[:, 0] - 0.4) + 0.1 * ripples),
+        ),
+        (
+            "skewed",
+            LocalLinear(),
+            (crossed[:, :1], np.tan(4 * crossed[:, 0] - 2).clip(-2, 2) * np.log(crossed[:, 1])),
         ),
         ("solved", VSWeightingCC(bandwidth=0.3), (wide, smooth)),
         ("cells_levelled", VSBandwidthCC(bandwidth=0.4, algorithm="cells"), (wide, smooth)),

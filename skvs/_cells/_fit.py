@@ -12,6 +12,7 @@ from .._lazy import Later, lazy
 from .._model._calibration import Calibration
 from .._model._fit import Contrast, Fit
 from .._model._intervals import Bias
+from .._model._path import Path
 from .._model._slope import Slope
 from .._rules._limits import Limits
 from ..kernels import shape_of
@@ -59,6 +60,27 @@ class CellFit(Fit):
 
     def slope(self, feature: int, order: int) -> Contrast:
         return CellSlope(self, Stencil.along(self.sample, feature, order))
+
+    def contrast_variance(self, terms: list[Summand]) -> Array:
+        (first, a), (second, b) = terms
+        lattice, turned = self.summary.cells.lattice, first.copy()
+        turned[:, lattice.straight] = second[:, lattice.straight]
+        own, other, beside, between = (
+            self._of_planes(X, self._blend(X))
+            for X in (first, second, turned, (first + turned) / 2)
+        )
+        # In one window the variance is a parabola in the straight features.
+        covariance = 2 * between - (own + beside) / 2
+        covariance *= np.sqrt(other / beside) * self.overlap(first, second, self.plan.path)
+        return self.rungs.trend_variance(terms) + a**2 * own + b**2 * other + 2 * a * b * covariance
+
+    def overlap(self, first: Array, second: Array, path: Path, narrowing: float = 1.0) -> Array:
+        """Return the correlation of two Gaussian windows, which is exp(−d² / 4h²)."""
+        lattice = self.summary.cells.lattice
+        width = path.bandwidth[lattice.axes] * shape_of(self.kernel).sd * narrowing
+        width = (width**-4 + self.resolution.flat_width**-4) ** -0.25
+        apart = (lattice.place(first) - lattice.place(second)) / (2 * width)
+        return np.exp(-(apart**2).sum(axis=1))
 
     @property
     def n_independent(self) -> float:
@@ -113,10 +135,13 @@ class CellFit(Fit):
         return mean
 
     def _variance(self, X: Array, blend: list[Part]) -> Array:
+        return self.rungs.trend_variance(Summand.whole(X)) + self._of_planes(X, blend)
+
+    def _of_planes(self, X: Array, blend: list[Part]) -> Array:
         total, power = np.zeros(len(X)), self.resolution.blended_power
         for rung, points, share in blend:
             total[points] += share * rung.variance(X[points]) ** power
-        return self.rungs.trend_variance(Summand.whole(X)) + total ** (1 / power)
+        return np.maximum(total ** (1 / power), 1e-300)
 
     def _estimate_bias(self) -> Bias:
         bias, tuned = self.no_bias(), self.calibration
@@ -144,18 +169,13 @@ class CellSlope(Slope[CellFit]):
             before, after = terms
             bend = sum(local) - 2 * self._rung.variance((before.points + after.points) / 2)
             return variance + 2 * before.coefficient**2 * np.maximum(bend, 0.0)
-        # Two Gaussian windows correlate as exp(−d² / 4h²).
-        width = (self._window_width() ** -4 + self.fit.resolution.flat_width**-4) ** -0.25
-        placed = [Summand(lattice.place(at), c) for at, c in terms]
-        for (first, a), (second, b) in product(placed, repeat=2):
-            shared = np.exp(-(((first - second) / (2 * width)) ** 2).sum(axis=1))
+        for (first, a), (second, b) in product(terms, repeat=2):
+            shared = self.fit.overlap(first, second, self._plan.path, self._narrowing())
             variance += a * b * shared * np.mean(local, axis=0)
         return np.maximum(variance, 1e-300)
 
-    def _window_width(self) -> Array:
-        return (
-            self._plan.path.bandwidth[self._rung.grid.lattice.axes] * shape_of(self.fit.kernel).sd
-        )
+    def _narrowing(self) -> float:
+        return 1.0
 
     @property
     def _rung(self) -> Rung:

@@ -13,7 +13,7 @@ from .._model._intervals import Bias
 from .._model._on_rows import SmootherFit
 from .._theory._skewing import offset_from_share
 from ..kernels import shape_of
-from ..weights import CyclicSmoother, Evaluator, LineSmoother, Stencil
+from ..weights import CyclicSmoother, Evaluator, LineSmoother, Stencil, Summand, variance_of_sum
 from ._band import tube_multiple
 from ._calibration import CurveTuning
 from ._kinks import KinkPrior, kinked_curve
@@ -91,6 +91,12 @@ class CurveFit(SmootherFit):
         if not (pilot := self.pilot.value).resolved:
             return super().slope(feature, order)
         return CurveSlope(self, Stencil.along(self.sample, feature, order), pilot, self.tuning)
+
+    def contrast_variance(self, terms: list[Summand]) -> Array:
+        if self.noise_model.links:
+            return super().contrast_variance(terms)
+        covariance = self._line.covariance(self.variance_mass())
+        return variance_of_sum(covariance, [(self.queries(X), c) for X, c in terms])
 
     def band_multiple(self, confidence: float) -> float:
         covariance = self._line.covariance(self.variance_mass())

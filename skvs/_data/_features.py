@@ -1,6 +1,7 @@
 """What `fit` has learned of the columns of X, and with that the way to read them."""
 
 from dataclasses import dataclass
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from sklearn.utils.validation import validate_data
 from .._arrays import Array
 from .._warnings import warn
 from ._categories import categorical_positions, encode_levels, find_levels, table_columns
-from ._columns import NUMBERS, column_labels, column_names, read_table
+from ._columns import NUMBERS, column_labels, column_names, read_cell, read_table
 from ._gaps import NO_GAPS, Gaps
 
 
@@ -50,6 +51,31 @@ class Features:
                     f"Convert it to {self.kinds[j]}."
                 )
         return values
+
+    def position(self, feature: Any) -> int:
+        """Return that of a feature which is given by its position or its name."""
+        names = [] if self.names is None else self.names.tolist()
+        if isinstance(feature, str) and feature in names:
+            return names.index(feature)
+        if not (isinstance(feature, Integral) and 0 <= int(feature) < self.count):
+            allowed = f"an index below {self.count}" + f" or one of {names}" * bool(names)
+            raise ValueError(f"feature must be {allowed}, got {feature!r}.")
+        return int(feature)
+
+    def read_value(self, feature: int, value: Any) -> float:
+        """Return one value of a feature as a float. It must be of a kind that `fit` saw."""
+        label = self.labels[feature]
+        if np.ndim(value):
+            raise ValueError(f"{label} takes one value, got {value!r}.")
+        if (levels := self.levels.get(feature)) is None:
+            number, kind = read_cell(value, label)
+            if kind and self.kinds and kind != self.kinds[feature]:
+                raise ValueError(f"{label} held {self.kinds[feature]} in fit, got {value!r}.")
+        elif (number := float(encode_levels([value], levels, label)[0])) < 0:
+            raise ValueError(f"{label} has no level {value!r}. Its first ones are {levels[:10]}.")
+        if np.isinf(number) or (np.isnan(number) and feature not in self.gaps.features):
+            raise ValueError(f"{label} held no value such as {value!r} in fit.")
+        return number
 
     def check_finite(self, X: Array, takes_gaps: bool) -> None:
         takes_gaps = self.count > 1 and (takes_gaps or len(self.gaps.features) > 0)

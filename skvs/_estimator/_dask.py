@@ -34,7 +34,7 @@ class DaskRows:
     # A subsample, and the way to bring other rows into its units.
     sample: Sample
     scaling: Scaling
-    support: Support | None
+    support: Support
 
     def add_up(self, measure: Measure, size: int = CHUNK_ROWS) -> list[Array]:
         add_up = partial(_add_up, self.settings, self.features, self.scaling, measure, size)

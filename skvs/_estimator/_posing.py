@@ -43,7 +43,7 @@ class Posed:
     problem: Problem
     features: Features
     bandwidth: Array | str
-    support: Support | None
+    support: Support
     algorithm: str
     # The rows that the checks on the noise look at.
     checked: Sample

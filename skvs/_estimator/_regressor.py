@@ -1,8 +1,7 @@
 """What the four regressors share. Each adds only its parameters and the settings they give."""
 
 import functools
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -16,15 +15,22 @@ from .._data._gaps import StandIns, stand_in
 from .._data._rows import MOST_STORED_ROWS
 from .._model._fit import Fit
 from .._model._model import Model
-from .._model._residuals import residual_quantiles
 from .._progress import reporting
 from .._theory._skewing import weight_from_share
 from ..design import Design
 from ..kernels import Kernel, get_kernel
-from ._answers import finite, on_own_threads, warn_without_residuals
+from ._answers import (
+    finite,
+    in_units_of_y,
+    mean_intervals,
+    new_row_quantiles,
+    on_own_threads,
+    warn_without_residuals,
+    within_range,
+)
 from ._base import TabularEstimator
 from ._blocks import beside_rows_in_memory, is_dask
-from ._derivative import Derivative
+from ._contrasts import Derivative, Difference
 from ._fitting import FitResult, fit_model
 from ._lazily import map_blocks, score_blocks
 from ._settings import (
@@ -32,6 +38,7 @@ from ._settings import (
     check_confidence_level,
     check_correlation,
     check_option,
+    check_quantiles,
     check_robust,
     check_verbose,
 )
@@ -132,10 +139,10 @@ class KernelRegressor(RegressorMixin, TabularEstimator):
             return self._lazily(method, X, *[()] * (1 + bool(return_std)))
         fit, at = self._prepare(X, mean_only=not return_std)
         if not return_std:
-            return _to_units_of_y(fit, at.mean(fit.mean(at.points)))
+            return in_units_of_y(fit, at.mean(fit.mean(at.points)))
         warn_without_residuals(fit)
         mean, variance = at.mix(*fit.mean_and_variance(at.points))
-        return _to_units_of_y(fit, mean), finite(np.sqrt(variance) * fit.sample.y_scale)
+        return in_units_of_y(fit, mean), finite(np.sqrt(variance) * fit.sample.y_scale)
 
     @on_own_threads
     def predict_interval(
@@ -151,7 +158,8 @@ class KernelRegressor(RegressorMixin, TabularEstimator):
             The coverage, between 0 and 1.
         kind : {"pointwise", "simultaneous", "prediction"}, default="pointwise"
             What is covered: the true mean at a point; the true curve over the whole training
-            range (with several features, at all training rows); or a new y.
+            range (with several features, at all training rows); or a new y, between two of
+            `predict_quantiles`.
 
         Returns
         -------
@@ -165,26 +173,33 @@ class KernelRegressor(RegressorMixin, TabularEstimator):
             method = functools.partial(KernelRegressor.predict_interval, **arguments)
             return self._lazily(method, X, (2,))
         fit, at = self._prepare(X)
-        if not fit.noise_estimate.value.has_residuals and fit.sample.n_effective <= 2:
-            raise ValueError(
-                "Intervals need residual degrees of freedom, and 2 distinct rows leave none: "
-                "the line passes through both. Fit on at least 3 rows."
-            )
-        warn_without_residuals(fit)
-        mean, variance = at.mix(*fit.mean_and_variance(at.points))
-        spread, multiple = fit.promised(variance), 0.0
         if kind == "prediction":
-            spread = variance + at.mean(fit.noise_of_new_row(at.points))
-            multiples = residual_quantiles(fit, confidence_level)
-        else:
-            multiple = (fit.pointwise_multiple if kind == "pointwise" else fit.band_multiple)(
-                confidence_level
-            )
-            multiples = multiple * np.array([-1, 1])
-        ends = _to_units_of_y(fit, mean[:, None] + np.sqrt(spread)[:, None] * multiples)
-        if (support := self._fitted.support) is None:
-            return ends
-        return support.confine(fit, at.mean(fit.noise(at.points)), ends, variance, multiple)
+            levels = np.array([1 - confidence_level, 1 + confidence_level]) / 2
+            return new_row_quantiles(fit, self._fitted.support, at, levels)
+        return mean_intervals(fit, self._fitted.support, at, confidence_level, kind)
+
+    @on_own_threads
+    def predict_quantiles(self, X: ArrayLike, quantiles: ArrayLike) -> Array:
+        """Return quantiles of a new y. Their spread and skew follow x, and they never cross.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_queries, n_features)
+            The points.
+        quantiles : array-like of shape (n_quantiles,)
+            The levels, between 0 and 1.
+
+        Returns
+        -------
+        ndarray of shape (n_queries, n_quantiles)
+            One column a level, in the order given.
+        """
+        levels = check_quantiles(quantiles)
+        if is_dask(X):
+            method = functools.partial(KernelRegressor.predict_quantiles, quantiles=levels)
+            return self._lazily(method, X, levels.shape)
+        fit, at = self._prepare(X)
+        return new_row_quantiles(fit, self._fitted.support, at, levels)
 
     def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
         """Return R², the share of the variance of y that the fit explains.
@@ -226,6 +241,21 @@ class KernelRegressor(RegressorMixin, TabularEstimator):
             second for dates.
         """
         return Derivative(self, feature, order)
+
+    def difference(self, reference: Mapping[Any, Any]) -> Difference:
+        """Return the mean at a point, less the mean with some features set to a reference.
+
+        Parameters
+        ----------
+        reference : mapping
+            From features, by position or name, to their values, such as ``{"arm": "placebo"}``.
+
+        Returns
+        -------
+        Difference
+            An object with `predict` and `predict_interval`.
+        """
+        return Difference(self, reference)
 
     @on_own_threads
     def smoother_weights(self, X: ArrayLike) -> Array:
@@ -382,25 +412,5 @@ class KernelRegressor(RegressorMixin, TabularEstimator):
             self._features.check_no_gaps(values, without_gaps, "a derivative")
         fit = (model.quick if mean_only else None) or model.fit.value
         at = stand_in(fit.sample.standardize(gaps.fill(values)), fit.sample, gaps.n_stand_ins)
-        points = at.points
         rule = check_option("extrapolation", self.extrapolation, _EXTRAPOLATIONS)
-        if rule == "linear" or anywhere:
-            return fit, at
-        inside = np.clip(points, *fit.sample.bounds)
-        outside = np.argwhere(np.abs(points - inside) > 1e-14)
-        if rule == "error" and len(outside):
-            row, feature = outside[0]
-            row = row if at.count is None else np.searchsorted(np.cumsum(at.count), row, "right")
-            sample = fit.sample
-            low, high = (sample.x_centre + sample.x_scale * np.array(sample.bounds))[:, feature]
-            raise ValueError(
-                f"Row {row} of X lies outside the training range, which for feature {feature} is "
-                f"{low:g} to {high:g}, and extrapolation='error'. Use 'linear' or 'constant'."
-            )
-        return fit, replace(at, points=inside)
-
-
-def _to_units_of_y(fit: Fit, values: Array) -> Array:
-    values *= fit.sample.y_scale
-    values += fit.sample.y_centre
-    return finite(values)
+        return fit, at if anywhere else within_range(fit.sample, at, rule)

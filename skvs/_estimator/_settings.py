@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from .._arrays import Array
 from .._data._repeats import WEIGHT_TYPES
 from ..design import Design
 from ..kernels import Kernel
@@ -115,3 +116,11 @@ def check_robust(robust: Any) -> bool:
     if not isinstance(robust, bool | np.bool_):
         raise ValueError(f"robust must be True or False, got {robust!r}.")
     return bool(robust)
+
+
+def check_quantiles(quantiles: Any) -> Array:
+    levels = np.atleast_1d(quantiles)
+    is_list = levels.ndim == 1 and len(levels) and levels.dtype.kind in "fiu"
+    if not (is_list and np.all((levels > 0) & (levels < 1))):
+        raise ValueError(f"quantiles must be numbers between 0 and 1, got {quantiles!r}.")
+    return levels.astype(float)

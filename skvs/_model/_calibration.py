@@ -31,6 +31,13 @@ class Calibration:
     # A row pulls the fit toward itself by a little more than variance / noise. This power of what
     # is left matches the variance of residuals under a Gaussian kernel.
     own_pull: float = 1.5
+    # Its pull on the logarithm of the noise, over the variance of that.
+    noise_pull: float = 0.9
+    # The maps that bend the errors' quantiles along x, and the gain from which one counts.
+    n_bendings: int = 4
+    least_gain: float = 2.0
+    # The degrees of freedom of an interaction that a difference allows for, found or not.
+    unseen_freedom: float = 7.0
 
 
 @dataclass(frozen=True)

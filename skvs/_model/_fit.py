@@ -16,10 +16,12 @@ from .._lazy import Later, lazy
 from .._noise._model import NoiseModel
 from .._theory._skewing import VarianceFactor
 from ..kernels import Kernel, shape_of, variance_factor
-from ..weights import WIDEST_CYCLIC, Queries
+from ..weights import WIDEST_CYCLIC, Queries, Summand
 from ._calibration import Calibration, Differencing
 from ._intervals import Bias
 from ._plans import Plan
+from ._quantiles import ErrorShape, fit_shape
+from ._residuals import errors_at_rows
 
 # As the docs promise. Standard errors then differ by under 2.5%.
 _STABILIZED_WITHIN: Final = 0.024
@@ -67,11 +69,23 @@ class Fit:
     def slope(self, feature: int, order: int) -> Contrast:
         raise NotImplementedError
 
+    def contrast_variance(self, terms: list[Summand]) -> Array:
+        """Return the variance of a sum of fitted values."""
+        raise NotImplementedError
+
     def _estimate_bias(self) -> Bias:
         raise NotImplementedError
 
     def mean_and_variance(self, X: Array) -> tuple[Array, Array]:
         return self.mean(X), self.variance(X)
+
+    def judged_rows(self) -> Array:
+        """Return which distinct rows tell the errors of new ones."""
+        return np.ones(len(self.sample.y), dtype=bool)
+
+    def at_own_rows(self, rows: Array) -> tuple[Array, Array, Array]:
+        """Return the mean and the variance at some of them, and whether each was left out."""
+        return *self.mean_and_variance(self.sample.X[rows]), np.zeros(len(rows), dtype=bool)
 
     def queries(self, X: Array) -> Queries:
         """Return the points with their bandwidths and shares."""
@@ -113,6 +127,11 @@ class Fit:
     @lazy
     def bias(self) -> Bias:
         return self.saved_bias or self._estimate_bias()
+
+    @lazy
+    def error_shape(self) -> ErrorShape:
+        inflation = float(np.mean(self.noise_model.inflation))
+        return fit_shape(errors_at_rows(self), self.sample, self.calibration, inflation)
 
     def noise_of_new_row(self, X: Array) -> Array:
         return self.noise_model.of_new_row(self.noise(X) * self.sample.noise_unit)

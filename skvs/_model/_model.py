@@ -10,6 +10,6 @@ from ._support import Support
 @dataclass(frozen=True)
 class Model:
     fit: Later[Fit]
-    support: Support | None
+    support: Support
     # Gives the same mean while `fit` is still to be made. It is not saved.
     quick: Fit | None = field(default=None, metadata={"is_saved": False})

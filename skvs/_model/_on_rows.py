@@ -6,13 +6,14 @@ from typing import TypeVar
 
 import numpy as np
 
-from .._arrays import Array
+from .._arrays import DENSE_BLOCK, Array, in_blocks
 from .._lazy import lazy
 from ..weights import (
     ContrastSmoother,
     Evaluator,
     Smoother,
     Stencil,
+    Summand,
     make_smoother,
     variance_from_weights,
 )
@@ -45,6 +46,15 @@ class SmootherFit(Fit):
 
     def slope(self, feature: int, order: int) -> Contrast:
         return SmootherSlope(self, Stencil.along(self.sample, feature, order))
+
+    def contrast_variance(self, terms: list[Summand]) -> Array:
+        form = self.noise_model.quadratic_form(self.sample, self.noise)
+
+        def evaluate(rows: slice) -> Array:
+            return form(np.sum([c[rows, None] * self.weights(X[rows]) for X, c in terms], axis=0))
+
+        size = max(len(self.sample.y), len(self.sample.order))
+        return in_blocks(evaluate, len(terms[0].points), DENSE_BLOCK // size)
 
     def independent_errors(
         self, confidence: float, weights_at: Callable[[Array], Array] | None = None

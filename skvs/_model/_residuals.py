@@ -1,35 +1,71 @@
-"""How far a new y lies from the fit, as the residuals tell it."""
+"""How far a new y lies from the fit, as the rows tell it."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from scipy import special
 
 from .._arrays import Array, evenly_spaced, weighted_quantile
 from ..weights import Summand
-from ._fit import Fit
+
+if TYPE_CHECKING:
+    from ._fit import Fit
 
 
-def residual_quantiles(fit: Fit, confidence: float) -> Array:
-    """Return the two quantiles of a new y's error, in its standard deviations."""
-    sample, repeats = fit.sample, fit.sample.repeats
-    y = repeats.row_y if repeats else sample.y
-    rows = evenly_spaced(len(y), fit.calibration.residual_rows)
-    groups, at = np.unique(repeats.group[rows] if repeats else rows, return_inverse=True)
-    X = sample.X[groups]
-    (mean, variance), noise = fit.mean_and_variance(X), fit.noise(X)
+class Forecast(NamedTuple):
+    """The fit at some points, its variance, and that of the noise."""
+
+    X: Array
+    mean: Array
+    variance: Array
+    noise: Array
+
+    @property
+    def spread(self) -> Array:
+        return self.variance + self.noise
+
+
+@dataclass(frozen=True)
+class Errors:
+    """Those of some rows, in standard deviations. They tell as much as `count` independent ones."""
+
+    forecast: Forecast
+    y: Array
+    values: Array
+    weight: Array
+    count: float
+
+    def quantiles(self, levels: Array) -> Array:
+        """Return those of a new error."""
+        count = self.count
+        normal = special.stdtrit(max(count, 1.0), levels)
+        # The k-th of n sorted errors leaves k / (n + 1) of new ones below it.
+        own = weighted_quantile(self.values, self.weight, (levels * (count + 1) - 0.5) / count)
+        # Beyond the last error the sample says nothing, and Student's t sets a least width.
+        widest = np.where(levels < 0.5, np.minimum(own, normal), np.maximum(own, normal))
+        seen = np.clip(count * np.minimum(levels, 1 - levels) - 1, 0.0, 1.0)
+        return seen * own + (1 - seen) * widest
+
+
+def errors_at_rows(fit: "Fit") -> Errors:
+    sample, repeats, tuned = fit.sample, fit.sample.repeats, fit.calibration
+    group = repeats.group if repeats else np.arange(len(sample.y))
+    rows = np.flatnonzero(fit.judged_rows()[group])
+    rows = rows[evenly_spaced(len(rows), tuned.residual_rows)]
+    distinct, at = np.unique(group[rows], return_inverse=True)
+    X, y = sample.X[distinct], (repeats.row_y if repeats else sample.y)[rows]
+    mean, variance, is_left_out = fit.at_own_rows(distinct)
     variance = np.maximum(variance - fit.noise_model.offset_variance(Summand.whole(X)), 0.0)
-    weight = repeats.row_weight[rows] if repeats else np.ones(len(rows))
-    own_noise = noise[at]
+    weight, noise = repeats.row_weight[rows] if repeats else np.ones(len(rows)), fit.noise(X)[at]
+    forecast = Forecast(X[at], mean[at], variance[at], noise * sample.noise_unit)
     if sample.weight_type == "precision":
-        own_noise, weight = own_noise / weight, np.ones(len(rows))
-    free = np.maximum(1 - variance[at] / own_noise, 0.05) ** fit.calibration.own_pull
-    residuals = (y[rows] - mean[at]) / np.sqrt(own_noise * free)
-    weight = weight * free
+        noise, weight = noise / weight, np.ones(len(rows))
+    is_left_out, ratio = is_left_out[at], forecast.variance / noise
+    free = np.where(is_left_out, 1.0, np.maximum(1 - ratio, 0.05) ** tuned.own_pull)
+    values = (y - forecast.mean) / np.sqrt(noise * (free + is_left_out * ratio))
+    # A row that was left out of the fit has still drawn the estimate of the noise toward itself.
+    pull = is_left_out * tuned.noise_pull * fit.noise.sampling_variance(X)[at]
+    values *= np.exp(np.minimum(pull * (values**2 - 1), 2.0) / 2)
     count = min(sample.n_effective, len(rows)) * np.mean(np.bincount(at, free) / np.bincount(at))
-    tails = np.array([1 - confidence, 1 + confidence]) / 2
-    normal = special.stdtrit(max(count, 1.0), tails)
-    # The k-th of n sorted residuals leaves k / (n + 1) of new ones below it.
-    own = weighted_quantile(residuals, weight, (tails * (count + 1) - 0.5) / count)
-    # Beyond the last residual the sample says nothing, and Student's t sets a least width.
-    widest = np.array([min(own[0], normal[0]), max(own[1], normal[1])])
-    seen = np.clip(count * tails[0] - 1, 0.0, 1.0)
-    return seen * own + (1 - seen) * widest
+    return Errors(forecast, y, values, weight * free, count)

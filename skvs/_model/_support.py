@@ -1,4 +1,4 @@
-"""Intervals for a y that counts events: 0 or 1, or any whole number."""
+"""The values that y can take: 0 or 1, any whole number, or amounts that are often 0."""
 
 from dataclasses import dataclass
 
@@ -7,11 +7,15 @@ import numpy as np
 from .._arrays import Array, evenly_spaced, ramp
 from ._fit import Fit
 
+# A pile at 0 has this share of the rows, and so many.
+_PILE_SHARE, _PILE_ROWS = 0.005, 2
+
 
 @dataclass(frozen=True)
 class Support:
-    # The most that y can be: 1 or infinity.
-    top: float
+    # The most that a y of counts can be: 1 or infinity. None for any other y.
+    top: float | None
+    piles_at_zero: bool
     # The events in a window between which the score interval sets in.
     few_events: tuple[float, float] = 40, 15
     # Whole numbers whose variance is less than this share of their mean are measurements.
@@ -23,16 +27,11 @@ class Support:
         """Return intervals, in the units of y, that lie from 0 to `top`.
 
         Where events are few the estimated noise fails, and the score interval (Wilson, 1927) takes
-        over. It has the `multiple` of the intervals, or none for a new y.
+        over. It has the `multiple` of the intervals.
         """
-        sample, top, dispersion = fit.sample, self.top, 1.0
-        if top > 1:
-            rows = evenly_spaced(len(sample.y), 2000)
-            noise = np.average(fit.noise(sample.X[rows]), weights=sample.weight[rows])
-            mean = np.average(sample.y, weights=sample.weight) * sample.y_scale + sample.y_centre
-            dispersion = noise * sample.y_scale**2 / max(mean, 1e-300)
-        if dispersion < self.least_dispersion:
+        if not (dispersion := self._dispersion(fit)):
             return ends
+        top = self.top or np.inf
         # About one over the rows in the window.
         each = variance / noise_here
         rate, spread = np.clip(ends.mean(axis=1), 0.0, top), multiple**2 * dispersion * each
@@ -42,12 +41,32 @@ class Support:
         few = ramp(np.minimum(rate, top - rate) / each, *self.few_events)[:, None]
         return np.clip(ends + few * (widest - ends), 0.0, top)
 
+    def clip(self, fit: Fit, values: Array) -> Array:
+        return values.clip(0.0, self.top) if self._dispersion(fit) else values
 
-def support_of(y: Array) -> Support | None:
-    """Return it if y looks like counts."""
+    def _dispersion(self, fit: Fit) -> float:
+        """Return the variance of counts over their mean, and 0 for any other y."""
+        if self.top in (None, 1):
+            return self.top or 0.0
+        sample, rows = fit.sample, evenly_spaced(len(fit.sample.y), 2000)
+        noise = np.average(fit.noise(sample.X[rows]), weights=sample.weight[rows])
+        mean = np.average(sample.y, weights=sample.weight) * sample.y_scale + sample.y_centre
+        dispersion = noise * sample.y_scale**2 / max(mean, 1e-300)
+        return float(dispersion * (dispersion >= self.least_dispersion))
+
+
+def support_of(y: Array) -> Support:
+    return Support(_top(y), piles_at_zero(y))
+
+
+def piles_at_zero(y: Array) -> bool:
+    return bool(y.min() == 0 and np.sum(y == 0) >= max(_PILE_SHARE * len(y), _PILE_ROWS))
+
+
+def _top(y: Array) -> float | None:
     for values in (y[evenly_spaced(len(y), 64)], y):
         if values.min() < 0 or np.any(values != np.rint(values)):
             return None
     if y.max() > 1:
-        return Support(np.inf)
-    return Support(1.0) if y.min() == 0 else None
+        return np.inf
+    return 1.0 if y.min() == 0 else None

@@ -4,6 +4,7 @@ from typing import Any, Final
 
 import numpy as np
 
+from .._model._support import piles_at_zero
 from ._format_1 import State
 
 # Those numbers, as the fields that each record has gained.
@@ -28,6 +29,10 @@ _CONSTANTS: Final[dict[str, State]] = {
         "simulations": 1000,
         "residual_rows": 2000,
         "own_pull": 1.5,
+        "noise_pull": 0.0,
+        "n_bendings": 0,
+        "least_gain": 0.0,
+        "unseen_freedom": 7.0,
     },
     "differencing": {
         "widening": (1.2, 1.4),
@@ -86,8 +91,14 @@ def from_format_2(state: State) -> None:
         }
         state["_fitted"] = _record("verdict", **fitted, **attributes, highest=fitted["level"])
     else:
-        support = None if top is None else _record("support", top=top)
-        state["_fitted"] = _record("model", fit=_later(_fit(**fitted)), support=support)
+        fit = _fit(**fitted)
+        support = _record("support", top=top, piles_at_zero=_piles_at_zero(fit["sample"]))
+        state["_fitted"] = _record("model", fit=_later(fit), support=support)
+
+
+def _piles_at_zero(sample: State) -> bool:
+    y = sample["repeats"]["row_y"] if sample["repeats"] else sample["y"]
+    return piles_at_zero((y + sample["y_centre"] / sample["y_scale"]).round(9))
 
 
 def _record(name: str, /, **parts: Any) -> State:

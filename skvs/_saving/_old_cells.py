@@ -64,9 +64,9 @@ class RidgeCellFit(CellFit):
 
 
 class _Slope(CellSlope):
-    def _window_width(self) -> Array:
+    def _narrowing(self) -> float:
         # Measured on the weights, skewed lines on a trend's residuals act as a narrower window.
-        return super()._window_width() * (0.75 if self._plan.path.share else 1.0)
+        return 0.75 if self._plan.path.share else 1.0
 
 
 class _Variance(CellVariance):

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from .._arrays import Array, in_blocks
+from .._arrays import Array, evenly_spaced, in_blocks
 from .._lazy import lazy
 from .._model._calibration import Calibration
 from .._model._fit import Contrast, Fit
@@ -18,6 +18,7 @@ from ..weights import Queries, Stencil, Summand
 from ._effects import used_features
 from ._levelling import Blend, blend_weights
 from ._stages import Stages
+from ._trial import LEAST_TIES
 from ._variance import Combination, Variance, scaled
 
 # The queries that a thread takes at once.
@@ -31,6 +32,10 @@ class TableTuning:
     # The step in position by which the planes' bias is judged, and the least squared bias.
     widening: float = 0.7
     least_bias: float = 0.12
+    # Pointwise intervals take it to be this many times as large. A band's many errors leave room.
+    pointwise_margin: float = 1.9
+    # The planes have faded where their weights add up to less than this share of the usual sum.
+    faded: float = 0.5
     # A window that is narrowed by this much counts in full, however little the usual one does.
     full_gate: float = 0.8
     # As in `used_features`.
@@ -62,7 +67,9 @@ class TableFit(Fit):
     # Levels the finite-sample variance along the plan's path.
     blend: Blend | None = None
     tuning: TableTuning = field(default_factory=TableTuning)
-    calibration: Calibration = field(default_factory=lambda: Calibration(bias_margin=1.25))
+    calibration: Calibration = field(
+        default_factory=lambda: Calibration(errors_per_freedom=20.0, residual_rows=5000)
+    )
 
     @lazy
     def variance_of(self) -> Variance:
@@ -78,16 +85,42 @@ class TableFit(Fit):
     def variance(self, X: Array) -> Array:
         return self.mean_and_variance(X)[1]
 
-    def mean_and_variance(self, X: Array) -> tuple[Array, Array]:
-        def evaluate(part: Array) -> Array:
-            mean, combination, kept = self.evaluate(part)
-            # What the fence has cut off may have been right.
-            cut = (mean - self.stages.trend.coefficients[0]) * (1 / kept - 1)
-            unknown = self.stages.trend.extrapolation_variance(part) + cut**2
-            return np.column_stack([mean, self.variance_of(combination) + unknown])
+    def mean_and_variance(self, X: Array, left_out: Array | int = -1) -> tuple[Array, Array]:
+        def evaluate(rows: slice) -> Array:
+            found = self.evaluate(X[rows], None, np.broadcast_to(left_out, len(X))[rows])
+            variance = self.variance_of(found.combination) + self._unknown(X[rows], found)
+            return np.column_stack([found.mean, variance])
 
-        mean, variance = _threaded(evaluate, X).T.copy()
+        mean, variance = in_blocks(evaluate, len(X), _BLOCK, threaded=True).T.copy()
         return mean, variance
+
+    def contrast_variance(self, terms: list[Summand]) -> Array:
+        def evaluate(rows: slice) -> Array:
+            own = [Summand(X[rows], c[rows]) for X, c in terms]
+            found = [(X, c, self.evaluate(X)) for X, c in own]
+            planes = [scaled(c, part.combination.local) for _, c, part in found]
+            # What no row tells is taken to be the same error at each point.
+            unknown = sum(c * np.sqrt(self._unknown(X, part)) for X, c, part in found)
+            return self.variance_of(Combination(own, sum(planes[1:], planes[0]))) + unknown**2
+
+        return in_blocks(evaluate, len(terms[0].points), _BLOCK, threaded=True)
+
+    def judged_rows(self) -> Array:
+        return np.isin(np.arange(len(self.sample.y)), self.stages.judged)
+
+    def at_own_rows(self, rows: Array) -> tuple[Array, Array, Array]:
+        # A new row would have the same ties, so a row with ties stays in.
+        X, stages, is_lone = self.sample.X[rows], self.stages, self.sample.count[rows] <= LEAST_TIES
+        left_out = np.where(is_lone, stages.own_neighbor(rows), -1)
+        mean, variance = self.mean_and_variance(X, left_out)
+        guess = stages.guesses[np.searchsorted(stages.judged, rows)]
+        if self.blend:
+            guess += mean - self.evaluate(X, 0.0, left_out).mean
+        return np.where(is_lone, guess, mean), variance, is_lone
+
+    def pointwise_multiple(self, confidence: float) -> float:
+        bias = replace(self.bias, variance=self.tuning.pointwise_margin * self.bias.variance)
+        return bias.pointwise_multiple(self.noise_freedom(bias.points), confidence)
 
     def weights(self, X: Array) -> Array:
         _, combination, kept = self.evaluate(X)
@@ -113,6 +146,25 @@ class TableFit(Fit):
         kept = stages.fence.kept_share(stages.trend, X, mean)
         mean += (kept - 1) * (mean - stages.trend.coefficients[0])
         return Evaluated(mean, Combination(Summand.whole(X), local), kept)
+
+    def _unknown(self, X: Array, found: Evaluated) -> Array:
+        """Return the variance of what no row tells, far from the rows or at an unseen level."""
+        # What the fence has cut off may have been right.
+        cut = (found.mean - self.stages.trend.coefficients[0]) * (1 / found.kept - 1)
+        unknown = self.stages.trend.extrapolation_variance(X) + cut**2
+        if not self.stages.window.gate:
+            return unknown
+        usual_sum, pattern = self._usual_planes
+        faded = 1 - found.combination.local.sum(axis=1) / (self.tuning.faded * usual_sum)
+        return unknown + pattern * faded.clip(0.0, 1.0) ** 2
+
+    @lazy
+    def _usual_planes(self) -> tuple[float, float]:
+        """The sum of their weights at a new row, and the mean square of their fit."""
+        stages, rows = self.stages, evenly_spaced(len(self.sample.y), self.calibration.bias_rows)
+        local = self.evaluate(self.sample.X[rows], 0.0, stages.own_neighbor(rows)).combination.local
+        pattern = np.mean((local @ stages.neighbors.residuals) ** 2)
+        return float(np.median(local.sum(axis=1))) + 1e-300, float(pattern)
 
     @lazy
     def _used_by_planes(self) -> Array:
@@ -161,12 +213,21 @@ class TableFit(Fit):
 
     def _estimate_bias(self) -> Bias:
         """The planes' bias is judged by widening them, and the trend's follows from its prior."""
-        bias, widening = self.no_bias(), self.tuning.widening
+        bias, widening, window = self.no_bias(), self.tuning.widening, self.stages.window
         points, variance = bias.points, self.variance(bias.points)
-        moved = self.evaluate(points, widening).mean - self.evaluate(points, 0.0).mean
-        moved /= self.stages.window.bias_growth(widening) * np.sqrt(variance)
+        usual, wider = (self.evaluate(points, at).combination.local for at in (0.0, widening))
+
+        def beyond_chance(local: sparse.csr_array) -> float:
+            chance = self.variance_of(Combination([Summand(points, 0 * variance)], local))
+            excess = ((local @ self.stages.neighbors.residuals) ** 2 - chance) / variance
+            return max(float(np.average(excess, weights=bias.mass)), 0.0)
+
+        squared = beyond_chance((wider - usual) / window.bias_growth(widening))
+        if 0 < window.gate < 1:
+            # The part of the planes' fit that the gate holds back.
+            squared += beyond_chance(usual * (1 / window.gate - 1))
         shrunk = self.stages.trend.shrinkage_variance(points) / variance
-        return replace(bias, mean=moved, variance=shrunk).at_least(self.tuning.least_bias)
+        return replace(bias, variance=shrunk + squared).at_least(self.tuning.least_bias)
 
 
 class TableSlope(Slope[TableFit]):

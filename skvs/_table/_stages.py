@@ -41,10 +41,18 @@ class Stages:
     follows_links: bool
     # The rows that tell the covariance of the coefficients.
     subsample_size: int
+    # Some distinct rows, in order, and what both stages predict of each without it.
+    judged: Array
+    guesses: Array
 
     def place(self, X: Array, trend: Array) -> Array:
         """Return where rows with this value of the trend lie among the neighbours."""
         return self.embedding(X, self.fence.clip(trend))
+
+    def own_neighbor(self, rows: Array) -> Array:
+        """Return the neighbour that each distinct row is, or −1 if it is only part of one."""
+        owner = self.owner[rows]
+        return np.where(np.bincount(self.owner + 1)[owner + 1] == 1, owner, -1)
 
     def bandwidth(self, kernel: Kernel, widening: Array, gate: Array) -> Array:
         """Return each feature's bandwidth in its coordinate, for windows that `gate` lets count."""

@@ -33,9 +33,7 @@ def choose_blend(fit: TableFit, domain: Array | None) -> Blend:
     rows = evenly_spaced(len(fit.sample.y), 2 * SURVEYED_ROWS)
     at, mass = fit.sample.X[rows], fit.sample.weight[rows]
     # A row is its own nearest neighbour, which a new row has not. Every other one stands for those.
-    owner = fit.stages.owner[rows]
-    is_alone = np.bincount(fit.stages.owner + 1)[owner + 1] == 1
-    left_out = np.where(is_alone & (np.arange(len(rows)) % 2 == 1), owner, -1)
+    left_out = np.where(np.arange(len(rows)) % 2 == 1, fit.stages.own_neighbor(rows), -1)
     found = variance(at, np.concatenate([[0.0], wider[-1:], narrower[-1:]]), left_out)
     if path.narrows:
         target = _reachable_target(found[0], found.min(axis=0), found.max(axis=0), mass)

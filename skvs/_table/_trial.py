@@ -4,6 +4,7 @@ Of a row with ties only one observation is left out, since new rows will have ti
 """
 
 from dataclasses import dataclass, replace
+from typing import Final
 
 import numpy as np
 
@@ -17,7 +18,7 @@ from ._search import Search
 # The rows that are fitted at once, and those on which windows are compared and noise is measured.
 BATCH, _COMPARED_ROWS = 384, 5000
 # From so many observations on, a distinct row can spare one.
-_LEAST_TIES = 1.6
+LEAST_TIES: Final = 1.6
 _TAME_SHARE = 0.995
 
 
@@ -49,7 +50,7 @@ class Judged(Columnar):
     def of(cls, sample: Sample, fitted: Array, fold: Array, embedding: Embedding) -> "Judged":
         """`fitted` has the trend at each row, and `fold` the column that has not seen it."""
         rows = np.random.default_rng(0).permutation(len(fold))
-        trend, has_ties = fitted[rows, fold[rows]], sample.count > _LEAST_TIES
+        trend, has_ties = fitted[rows, fold[rows]], sample.count > LEAST_TIES
         taken = sample.weight / np.where(has_ties, sample.count, 1.0)
         rest = sample.weight, fold, taken, has_ties * sample.scatter / sample.weight
         points, residuals = embedding(sample.X[rows], trend), sample.y[rows] - trend

@@ -165,7 +165,10 @@ class _Tuner:
         spread = (self.trial.judged.points @ window.metric).std(axis=0)[bends].round(9)
         n_skewed = min(sample.n_features, MOST_SKEWED)
         skewed = tuple(bends[np.argsort(-spread, kind="stable")[:n_skewed]].tolist())
-        total = first.sums.count
+        total, guesses = first.sums.count, self.outcome.guesses
+        judged = self.trial.judged[: len(guesses)]
+        order = np.argsort(judged.rows)
+        guessed = subsample.y[judged.rows] - judged.residuals + guesses.fitted
         stages = Stages(
             first.trend,
             offset,
@@ -179,6 +182,8 @@ class _Tuner:
             Fence.around(sample.y, sample.weight, total),
             len(kept.y) <= MOST_LINKED_TABLE_ROWS,
             SEARCHED_ROWS,
+            (self.drawn[judged.rows] if kept is sample else judged.rows)[order],
+            guessed[order],
         )
         return TunedTable(kept, stages, self._noise())
 

@@ -172,15 +172,20 @@ def _find_pairs(sample: Sample, basis: Basis, residual: Array, inflation: float)
 
 
 def _fine_pairs(trend: Trend) -> list[Term]:
-    """Return the strongest pairs of numeric features, at twice their degree."""
+    """Return the strongest pairs at twice their degree: of two numbers, and of one and a level."""
     coordinates = trend.basis.coordinates
     is_plain = coordinates.n_levels + coordinates.period == 0
     terms = (trend.basis.terms[index] for index in np.argsort(-trend.strength, kind="stable"))
-    pairs = [t for t in terms if isinstance(t, Pair) and is_plain[list(t.features)].all()]
-    return [
-        replace(pair, size=2 * pair.size, other_size=2 * pair.other_size, is_fine=True)
-        for pair in pairs[:_MOST_FINE_PAIRS]
-    ]
+    numeric, mixed = [], []
+    for pair in (term for term in terms if isinstance(term, Pair)):
+        if not is_plain[pair.feature]:
+            pair = Pair(pair.other, pair.feature, pair.other_size, pair.size)
+        fine = replace(pair, size=2 * pair.size, is_fine=True)
+        if is_plain[list(pair.features)].all():
+            numeric.append(replace(fine, other_size=2 * pair.other_size))
+        elif is_plain[pair.feature] and coordinates.n_levels[pair.other]:
+            mixed.append(fine)
+    return [*numeric[:_MOST_FINE_PAIRS], *mixed[:1]]
 
 
 def _chance(sample: Sample, residual: Array) -> Array:

@@ -183,6 +183,8 @@ class Pair(Term):
         first = inputs.factor(self.feature, self.size, self.decay)
         second = inputs.factor(self.other, self.other_size, self.decay)
         coarse, n_rows = self.size // 2 if self.is_fine else 0, first.shape[1]
+        if coarse and inputs.coordinates.n_levels[self.other]:
+            first, coarse = first[coarse:], 0
         rows = np.empty((len(first) * len(second) - coarse**2, n_rows))
         split = coarse * (len(second) - coarse)
         for part, a, b in (

@@ -1,6 +1,8 @@
 """The plot of a fitted curve and its band."""
 
 from collections.abc import Sequence
+from contextlib import suppress
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -8,10 +10,10 @@ from numpy.typing import ArrayLike
 
 from .._arrays import Array, evenly_spaced
 from .._data._columns import column_names
-from .._estimator._derivative import Derivative
-from .._estimator._regressor import KernelRegressor
+from .._estimator._contrasts import Derivative, Difference, FittedContrast
+from ..intervals import regressor_inside
 from ._axis import FeatureAxis
-from ._common import new_axes, unwrap
+from ._common import new_axes
 
 _MOST_POINTS = 5000
 # The robustness weight below which a row is marked.
@@ -99,7 +101,8 @@ class CurveDisplay:
         ----------
         estimator : regressor
             A fitted skvs regressor, also inside a pipeline, a search, a `FrozenEstimator` or a
-            `TransformedTargetRegressor`. Or its `Derivative`, which is drawn without the data.
+            `TransformedTargetRegressor`. Or its `Derivative` or `Difference`, which are drawn
+            without the data.
         X : array-like of shape (n_samples, n_features)
             The data. Column names become labels.
         y : array-like of shape (n_samples,) or None, default=None
@@ -135,19 +138,14 @@ class CurveDisplay:
         y_names = [getattr(y, "name", None), *column_names(y)]
 
         def curve(label: str | None, members: Array) -> Any:
-            inner = axis.evaluate(
-                lambda rows: unwrap(
-                    estimator, rows, (KernelRegressor, Derivative), "an skvs regressor"
-                )
-            )
-            model, rows, interval = inner.model, inner.rows, None
+            inner = axis.evaluate(partial(regressor_inside, estimator))
+            model, rows = inner.model, inner.rows
             ylabel = next((str(label) for label in y_names if label), "y")
-            is_slope = isinstance(model, Derivative)
-            if is_slope:
+            is_contrast = isinstance(model, FittedContrast)
+            if isinstance(model, Derivative):
                 ylabel = f"{('slope', 'curvature')[model.order - 1]} of {ylabel}"
-            if kind:
-                ends = model.predict_interval(rows, confidence_level, kind).T
-                interval = np.sort(np.column_stack([inner.to_outer(end) for end in ends]))
+            elif is_contrast:
+                ylabel = f"difference in {ylabel}"
             trust, aside = getattr(model, "robustness_weights_", ()), None
             if response is not None and len(trust) == len(response):
                 doubted = members[np.asarray(trust)[members] < _SET_ASIDE]
@@ -158,10 +156,10 @@ class CurveDisplay:
             return cls(
                 x=axis.grid,
                 mean=inner.to_outer(model.predict(rows)),
-                interval=interval,
-                stabilized=None if is_slope else model.local_parameters(rows).get("stabilized"),
+                interval=inner.interval(confidence_level, kind) if kind else None,
+                stabilized=None if is_contrast else model.local_parameters(rows).get("stabilized"),
                 data=None
-                if response is None or is_slope
+                if response is None or is_contrast
                 else (axis.observed[shown], response[shown]),
                 set_aside=aside,
                 name=label or type(model).__name__,
@@ -171,8 +169,17 @@ class CurveDisplay:
             )
 
         if by is None:
-            return curve(name, np.arange(len(axis.observed))).plot(ax, **line_kwargs)
-        first, *others = (curve(*level) for level in axis.each_level(by))
+            curves = [curve(name, np.arange(len(axis.observed)))]
+        else:
+            curves = [curve(*level) for level in axis.each_level(by)]
+        if by is None and isinstance(estimator, Difference) and not curves[0].mean.any():
+            # The typical row is the reference itself, so the other levels are what is wanted.
+            with suppress(ValueError):
+                levels = (
+                    curve(*level) for level in axis.each_level(next(iter(estimator.reference)))
+                )
+                curves = [other for other in levels if other.mean.any()] or curves
+        first, *others = curves
         first.others = list(others)
         return first.plot(ax, **line_kwargs)
 

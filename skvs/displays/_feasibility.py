@@ -5,10 +5,11 @@ from typing import Any, Self
 from numpy.typing import ArrayLike
 
 from .._arrays import Array
+from .._estimator._wrappers import unwrap
 from ..feasibility import FeasibilityChecker
 from ..regressors import VSWeightingCC
 from ._axis import FeatureAxis
-from ._common import new_axes, unwrap
+from ._common import new_axes
 
 
 class FeasibilityDisplay:

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._arrays import Array
 from ..kernels import Kernel, shape_of
-from ._contrast import ContrastSmoother, Stencil, Summand
+from ._contrast import ContrastSmoother, Stencil, Summand, variance_of_sum
 from ._cyclic import WIDEST_CYCLIC, CyclicSmoother
 from ._interface import (
     FLAT,
@@ -42,6 +42,7 @@ __all__ = [
     "refuse_large_table",
     "sum_in_blocks",
     "variance_from_weights",
+    "variance_of_sum",
 ]
 
 

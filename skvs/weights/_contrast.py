@@ -57,6 +57,15 @@ class Stencil:
         return terms
 
 
+def variance_of_sum(
+    covariance: Callable[[Queries, Queries], Array], terms: list[tuple[Queries, Array]]
+) -> Array:
+    total = np.zeros(len(terms[0][0]))
+    for (first, a), (second, b) in combinations_with_replacement(terms, 2):
+        total += (1 if first is second else 2) * a * b * covariance(first, second)
+    return np.maximum(total, 1e-300)
+
+
 class ContrastSmoother:
     """The derivative of a smoother whose rows have this `weight`. `step` is that of each query."""
 
@@ -83,14 +92,7 @@ class ContrastSmoother:
         ):
             return variance_from_weights(self, len(mass), independent_form(self._weight, mass))
         covariance = self._smoother.covariance(mass)
-
-        def evaluate(queries: Queries) -> Array:
-            total = np.zeros(len(queries))
-            for (first, a), (second, b) in combinations_with_replacement(self._terms(queries), 2):
-                total += (1 if first is second else 2) * a * b * covariance(first, second)
-            return np.maximum(total, 1e-300)
-
-        return evaluate
+        return lambda queries: variance_of_sum(covariance, self._terms(queries))
 
     def _terms(self, queries: Queries) -> list[tuple[Queries, Array]]:
         terms = self._stencil.terms(queries.at, self._step(queries))

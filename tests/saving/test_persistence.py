@@ -34,6 +34,9 @@ def test_saved_models_say_what_they_said(name):
         mean = saved["mean_and_std"][0][:, None]
         saved["simultaneous"] = mean + CORRECTED_BANDS[name] * (saved["simultaneous"] - mean)
     assert len(saved) > 1
+    if "quantiles" in found:
+        assert np.diff(found["quantiles"]).min() >= 0 == np.abs(found["difference"][0]).max()
+        assert np.diff(found["difference"]).min() >= 0 < np.diff(found["difference"]).max()
     for output in saved:
         assert_allclose(found[output], saved[output], rtol=1e-6, atol=1e-8, err_msg=output)
 

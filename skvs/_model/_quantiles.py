@@ -1,0 +1,133 @@
+"""The quantiles of a new y. The pooled errors give a shape, and a few maps bend it along x.
+
+Each map is monotone, so quantiles never cross.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Final
+
+import numpy as np
+from scipy import special
+
+from .._arrays import Array, in_blocks, ramp, weighted_quantile
+from .._data._sample import Sample
+from ._calibration import Calibration
+from ._residuals import Errors, Forecast
+from ._shares import Along, smooth_shares
+
+# The levels that a map moves; it goes on beyond them at the slope of its last steps. The local
+# distribution is counted at more of them.
+_LEVELS: Final = special.ndtr(np.linspace(-2.2, 2.2, 19))
+_LAST_STEPS: Final = 3
+_COUNTED: Final = special.ndtr(np.linspace(-3.4, 3.4, 55))
+# A quantile leaves 0 as its level goes from the chance of a zero to this multiple of it.
+_LEAVES_ZERO: Final = 1.05
+_BLOCK = 1 << 13
+
+
+@dataclass(frozen=True)
+class Bending:
+    """Takes the `pooled` quantiles to the `local` ones, along one column of `_indices`."""
+
+    index: int
+    pooled: Array
+    local: Along
+
+
+@dataclass(frozen=True)
+class ErrorShape:
+    # What is left of the errors without the bendings.
+    errors: Errors
+    bendings: list[Bending]
+    # The share of the spread that comes from the fit, which few rows pass.
+    usual_share: float
+    # The chance that y is 0, along the fit.
+    zeros: Along
+
+    def quantiles(self, forecast: Forecast, levels: Array) -> Array:
+        """Return those of the error, in its standard deviations."""
+        pooled, indices = self.errors.quantiles(levels), _indices(forecast)
+
+        def bend(rows: slice) -> Array:
+            values = np.tile(pooled, (len(indices[rows]), 1))
+            for bending in self.bendings[::-1]:
+                values = _remap(values, bending.pooled, bending.local(indices[rows, bending.index]))
+            return values
+
+        return in_blocks(bend, len(indices), _BLOCK)
+
+    def with_unknowns(self, quantiles: Array, share: Array, levels: Array) -> Array:
+        """Where the fit is less sure than at any row, as at a new level, the error turns normal."""
+        unknown = ((share - self.usual_share) / (1 - self.usual_share + 1e-12)).clip(0.0)[:, None]
+        return quantiles + unknown * (special.ndtri(levels) - quantiles)
+
+    def at_zero(self, quantiles: Array, mean: Array, levels: Array) -> Array:
+        """Return quantiles in the units of y, for one that is never negative and piles up at 0."""
+        left = ramp(levels / (self.zeros(mean) + 1e-300), 1.0, _LEAVES_ZERO)
+        # The chance is only an estimate, which must not close an interval from above.
+        return quantiles.clip(0.0) * np.where(levels > 0.5, 1.0, left)
+
+
+def fit_shape(errors: Errors, sample: Sample, tuned: Calibration, inflation: float) -> ErrorShape:
+    forecast, bendings = errors.forecast, []
+    weight = errors.weight * (errors.count / errors.weight.sum() / max(inflation, 1.0))
+    indices = _indices(forecast)
+    n_levels, period = (np.pad(part, (0, 3)) for part in (sample.n_levels, sample.period))
+    # The best of many columns gains something by chance.
+    least_gain = tuned.least_gain + np.log(indices.shape[1]) / 2
+    for _ in range(tuned.n_bendings):
+        cuts, pooled = (
+            _rising(weighted_quantile(errors.values, weight, at)) for at in (_COUNTED, _LEVELS)
+        )
+        marks = 1.0 * (errors.values[:, None] <= pooled)
+        gains = [
+            smooth_shares(x, marks, weight, *kind)[1]
+            for x, *kind in zip(indices.T, n_levels, period, strict=True)
+        ]
+        best = int(np.argmax(np.round(gains, 6)))
+        if gains[best] <= least_gain:
+            break
+        x, marks = indices[:, best], 1.0 * (errors.values[:, None] <= cuts)
+        below = smooth_shares(x, marks, weight, n_levels[best], period[best])[0]
+        local = np.array([np.interp(_LEVELS, _rising(np.sort(row)), cuts) for row in below.table])
+        trust = 1 - least_gain / gains[best]
+        bending = Bending(
+            best, pooled, replace(below, table=_rising(pooled + trust * (local - pooled)))
+        )
+        errors = replace(
+            errors, values=_remap(errors.values[:, None], bending.local(x), pooled)[:, 0]
+        )
+        bendings.append(bending)
+    is_zero = np.abs(errors.y + sample.y_centre / sample.y_scale) < 1e-9
+    is_zero &= tuned.n_bendings > 0
+    zeros = smooth_shares(forecast.mean, 1.0 * is_zero[:, None], weight)[0]
+    share = float(np.quantile(forecast.variance / forecast.spread, 0.99))
+    return ErrorShape(errors, bendings, share if tuned.n_bendings else 1.0, zeros)
+
+
+def _indices(forecast: Forecast) -> Array:
+    """Return what the shape may follow: the features, the fit, the noise, and the fit's doubt."""
+    doubt = np.log(forecast.variance / forecast.noise + 1e-12)
+    # Rounding must not order what is constant.
+    rest = np.round([forecast.mean, np.log(forecast.noise), doubt], 9)
+    return np.column_stack([forecast.X, *rest])
+
+
+def _rising(values: Array) -> Array:
+    return values + 1e-9 * np.arange(values.shape[-1])
+
+
+def _remap(values: Array, source: Array, target: Array) -> Array:
+    """Interpolate each row of values from its rising `source` to its `target`."""
+    source, target = np.broadcast_arrays(source, target)
+    inside = values.clip(source[:, :1], source[:, -1:])
+    step = (inside[:, :, None] > source[:, None, 1:-1]).sum(axis=2)
+    start, end, low, high = (
+        np.take_along_axis(nodes, step + side, axis=1)
+        for nodes in (source, target)
+        for side in (0, 1)
+    )
+    ends, inner = [0, -1], [_LAST_STEPS, -1 - _LAST_STEPS]
+    slope = (target[:, ends] - target[:, inner]) / (source[:, ends] - source[:, inner])
+    slope = np.where(values < inside, slope[:, :1], slope[:, 1:]).clip(0.05, 20.0)
+    return low + (high - low) * (inside - start) / (end - start) + slope * (values - inside)
