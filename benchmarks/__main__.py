@@ -7,6 +7,7 @@ from . import (
     ceiling,
     coverage,
     derivative,
+    generalized,
     large_tables,
     noise,
     paper,
@@ -14,6 +15,7 @@ from . import (
     shapes,
     speed,
     stabilization,
+    table_coverage,
     tables,
 )
 from .report import machine
@@ -30,8 +32,10 @@ SUITES = {
         stabilization,
         ceiling,
         coverage,
+        table_coverage,
         derivative,
         noise,
+        generalized,
         paper,
     )
 }

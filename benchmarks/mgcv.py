@@ -21,6 +21,15 @@ fit <- gamm(y ~ s(x1, k = 30, bs = "cr"), data = rows, random = list(x2 = ~1), m
 CYCLIC = """
 fit <- gam(y ~ s(x1, k = 30, bs = "cc"), data = rows, knots = list(x1 = c(0, 1)), method = "REML")
 """
+# The last column holds the weights, and FAMILY stands for the family.
+GENERALIZED = """
+d <- length(n_values) - 1
+rows$w <- rows[[d + 1]]
+smooths <- sprintf('s(x%d, k = %d, bs = "cr")', 1:d, if (d == 1) 20 else 10)
+fit <- suppressWarnings(
+  gam(reformulate(smooths, "y"), data = rows, weights = w, family = FAMILY, method = "REML")
+)
+"""
 ADDITIVE = """
 k <- pmin(10, n_values - 1, (nrow(rows) - 2) %/% length(n_values))
 smooths <- sprintf("s(%s, k = %d)", names(n_values), k)
@@ -43,7 +52,7 @@ while (length(sizes <- readBin(input, "double", 3))) {
   rows$y <- readBin(input, "double", sizes[1])
   queries <- read_frame(sizes[2], sizes[3])
   MODEL
-  writeBin(as.vector(predict(fit, queries)), output)
+  writeBin(as.vector(predict(fit, queries, type = "response")), output)
 }
 close(output)
 """

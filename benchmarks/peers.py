@@ -21,8 +21,8 @@ def categories(X: Any, fewest: float = 0, most: float = np.inf) -> list[str]:
     return [name for name in names if fewest < len(X[name].cat.categories) <= most]
 
 
-def boosting(X: Any) -> Any:
-    model = HistGradientBoostingRegressor(random_state=0)
+def boosting(X: Any, **settings: Any) -> Any:
+    model = HistGradientBoostingRegressor(random_state=0, **settings)
     if not (large := categories(X, MOST_LEVELS)):
         return model
     encode = make_column_transformer((_targets(), large), remainder="passthrough")

@@ -6,6 +6,7 @@ from .design import Design
 from .displays import CurveDisplay, FeasibilityDisplay, VarianceDisplay
 from .exceptions import NoiseWarning
 from .feasibility import FeasibilityChecker, InfeasibleError
+from .generalized import GeneralizedRegressor
 from .intervals import predict_interval
 from .regressors import ConvexCombination, LocalLinear, VSBandwidthCC, VSWeightingCC
 
@@ -19,6 +20,7 @@ __all__ = [
     "Difference",
     "FeasibilityChecker",
     "FeasibilityDisplay",
+    "GeneralizedRegressor",
     "InfeasibleError",
     "LocalLinear",
     "NoiseWarning",

@@ -8,6 +8,7 @@ from ._arrays import Array
 from ._estimator._contrasts import FittedContrast
 from ._estimator._regressor import KernelRegressor
 from ._estimator._wrappers import Inner, unwrap
+from .generalized import GeneralizedRegressor
 
 
 def predict_interval(
@@ -46,4 +47,6 @@ def predict_interval(
 
 
 def regressor_inside(estimator: Any, X: Any) -> Inner:
-    return unwrap(estimator, X, (KernelRegressor, FittedContrast), "an skvs regressor")
+    return unwrap(
+        estimator, X, (KernelRegressor, GeneralizedRegressor, FittedContrast), "an skvs regressor"
+    )

@@ -14,6 +14,7 @@ from skvs import (
     ConvexCombination,
     Derivative,
     FeasibilityChecker,
+    GeneralizedRegressor,
     LocalLinear,
     VSBandwidthCC,
     VSWeightingCC,
@@ -32,6 +33,8 @@ def outputs(model, X, with_slopes=True):
     X = pd.DataFrame(X) if isinstance(X, np.ndarray) and X.dtype.names else X
     if isinstance(model, FeasibilityChecker):
         return {"transform": model.transform(X), "gamma_ratio": model.gamma_ratio_}
+    if isinstance(model, GeneralizedRegressor):
+        return {"mean": model.predict(X), "pointwise": model.predict_interval(X)}
     found = {
         "mean_and_std": np.array(model.predict(X, return_std=True)),
         **{kind: model.predict_interval(X, kind=kind) for kind in ("pointwise", "simultaneous")},
@@ -115,6 +118,7 @@ def fitted_models():
         ),
         ("solved", VSWeightingCC(bandwidth=0.3), (wide, smooth)),
         ("cells_levelled", VSBandwidthCC(bandwidth=0.4, algorithm="cells"), (wide, smooth)),
+        ("generalized", GeneralizedRegressor(family="binomial"), (wide, y > 0.5)),
         ("checker", FeasibilityChecker(output="diagnostics"), (wide, smooth)),
     ]:
         queries = rng.uniform(-0.1, 1.1, (12, data[0].shape[1]))

@@ -8,6 +8,7 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 from joblib import parallel_config
+from scipy import special
 
 from .._arrays import Array
 from .._data._gaps import StandIns
@@ -74,8 +75,10 @@ def new_row_quantiles(fit: Fit, support: Support, at: StandIns, levels: Array) -
     multiples = at.mean(shape.quantiles(own, levels))
     multiples = shape.with_unknowns(multiples, 1 - at.mean(own.noise) / spread, levels)
     values = in_units_of_y(fit, mean[:, None] + np.sqrt(spread)[:, None] * multiples)
+    if support.piles_at_zero:
+        values = shape.at_zero(values, mean, levels)
     return support.clip(
-        fit, shape.at_zero(values, mean, levels) if support.piles_at_zero else values
+        fit, values, np.outer(np.sqrt(variance) * fit.sample.y_scale, special.ndtri(levels))
     )
 
 

@@ -38,8 +38,8 @@ def fit_model(settings: Settings, X: Any, y: Any, weight: Any, groups: Any) -> F
             posed.checked,
             problem.residuals,
             local_pattern,
-            not settings.robust,
-            posed.may_be_serial,
+            settings.warns_of_gross_errors and not settings.robust,
+            settings.warns_of_correlation and posed.may_be_serial,
         )
     request = _request(settings, problem, check_domain(settings, features, problem.sample))
     verdict = _check_feasibility(settings, posed, request.domain)

@@ -14,6 +14,7 @@ from .._data._features import Features
 from .._data._gaps import find_gaps
 from .._data._rows import Rows
 from .._data._sample import RawRows, Sample, Schema, build_sample
+from .._fields._field import Field
 from .._model._problem import Problem
 from .._model._request import Request
 from .._model._support import Support, support_of
@@ -92,6 +93,10 @@ def pose(settings: Settings, X: Any, y: Any, weight: Any, groups: Any) -> Posed:
         trust, model = found.weights, NoiseModel(found.gain, found.gain)
     report(f"sorting {len(rows):,} rows")
     sample, is_linked = build_sample(rows, schema, trust), groups is not None or settings.serial
+    if known := settings.known_noise:
+        variance = known.variance / (sample.noise_unit * sample.y_scale**2)
+        noise = Field.constant(variance, known.sampling_variance, sample.n_features)
+        model = replace(model, known=noise)
     if is_linked:
         turn = _turns(sample, rows, schema) if settings.serial else None
         sample, model, correlation = find_dependence(

@@ -79,7 +79,6 @@ class KernelRegressor(RegressorMixin, TabularEstimator):
         "feasibility_",
     )
 
-    @on_own_threads
     def fit(
         self,
         X: ArrayLike,
@@ -111,10 +110,7 @@ class KernelRegressor(RegressorMixin, TabularEstimator):
         self
             The fitted estimator.
         """
-        with reporting(type(self).__name__, check_verbose(self.verbose)):
-            result = fit_model(self._settings(), X, y, sample_weight, groups)
-            self._adopt(result.features, result.model, self._attributes(result))
-        return self
+        return self._fit(self._settings(), X, y, sample_weight, groups)
 
     @on_own_threads
     def predict(self, X: ArrayLike, return_std: bool = False) -> Any:
@@ -367,6 +363,13 @@ class KernelRegressor(RegressorMixin, TabularEstimator):
     @property
     def _takes_gaps(self) -> bool:
         return isinstance(self.bandwidth, str) and self.bandwidth == "auto" and self.oracle is None
+
+    @on_own_threads
+    def _fit(self, settings: Settings, X: Any, y: Any, weight: Any, groups: Any) -> Self:
+        with reporting(type(self).__name__, check_verbose(self.verbose)):
+            result = fit_model(settings, X, y, weight, groups)
+            self._adopt(result.features, result.model, self._attributes(result))
+        return self
 
     def _full_fit(self) -> Fit:
         check_is_fitted(self)

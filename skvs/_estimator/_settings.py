@@ -3,7 +3,7 @@
 from collections.abc import Collection
 from dataclasses import dataclass
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,6 +11,13 @@ from .._arrays import Array
 from .._data._repeats import WEIGHT_TYPES
 from ..design import Design
 from ..kernels import Kernel
+
+
+class KnownNoise(NamedTuple):
+    """That of a row of precision weight 1, and the variance of its logarithm."""
+
+    variance: float
+    sampling_variance: float
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,6 +43,10 @@ class Settings:
     skew_weight: float | str = 0.0
     stabilization: str | None = None
     on_infeasible: str | None = None
+    # For a y that is not the user's own.
+    known_noise: KnownNoise | None = None
+    warns_of_gross_errors: bool = True
+    warns_of_correlation: bool = True
 
     def __post_init__(self) -> None:
         check_option("weight_type", self.weight_type, WEIGHT_TYPES)

@@ -41,8 +41,13 @@ class Support:
         few = ramp(np.minimum(rate, top - rate) / each, *self.few_events)[:, None]
         return np.clip(ends + few * (widest - ends), 0.0, top)
 
-    def clip(self, fit: Fit, values: Array) -> Array:
-        return values.clip(0.0, self.top) if self._dispersion(fit) else values
+    def clip(self, fit: Fit, quantiles: Array, of_fit: Array) -> Array:
+        """Return them in range. An interval stays as wide as the quantiles `of_fit`'s error say."""
+        is_counted = self._dispersion(fit) > 0
+        if not (is_counted or self.piles_at_zero):
+            return quantiles
+        top = self.top if is_counted and self.top else np.inf
+        return quantiles.clip(of_fit, top + of_fit).clip(0.0, top)
 
     def _dispersion(self, fit: Fit) -> float:
         """Return the variance of counts over their mean, and 0 for any other y."""

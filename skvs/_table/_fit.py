@@ -32,8 +32,9 @@ class TableTuning:
     # The step in position by which the planes' bias is judged, and the least squared bias.
     widening: float = 0.7
     least_bias: float = 0.12
-    # Pointwise intervals take it to be this many times as large. A band's many errors leave room.
-    pointwise_margin: float = 1.9
+    # For pointwise intervals: the least one, and a factor on the planes'. A band leaves more room.
+    least_pointwise_bias: float = 0.2
+    pointwise_margin: float = 2.2
     # The planes have faded where their weights add up to less than this share of the usual sum.
     faded: float = 0.5
     # A window that is narrowed by this much counts in full, however little the usual one does.
@@ -119,7 +120,9 @@ class TableFit(Fit):
         return np.where(is_lone, guess, mean), variance, is_lone
 
     def pointwise_multiple(self, confidence: float) -> float:
-        bias = replace(self.bias, variance=self.tuning.pointwise_margin * self.bias.variance)
+        shrunk, of_planes = self._squared_biases
+        bias = replace(self.bias, variance=shrunk + self.tuning.pointwise_margin * of_planes)
+        bias = bias.at_least(self.tuning.least_pointwise_bias)
         return bias.pointwise_multiple(self.noise_freedom(bias.points), confidence)
 
     def weights(self, X: Array) -> Array:
@@ -212,7 +215,12 @@ class TableFit(Fit):
         return widening, path.at(position, self.variance_factor)[1], gate + (1 - gate) * opened
 
     def _estimate_bias(self) -> Bias:
-        """The planes' bias is judged by widening them, and the trend's follows from its prior."""
+        shrunk, of_planes = self._squared_biases
+        return replace(self.no_bias(), variance=shrunk + of_planes).at_least(self.tuning.least_bias)
+
+    @lazy
+    def _squared_biases(self) -> tuple[Array, float]:
+        """In variances. The trend's follows from its prior, and the planes' from widening them."""
         bias, widening, window = self.no_bias(), self.tuning.widening, self.stages.window
         points, variance = bias.points, self.variance(bias.points)
         usual, wider = (self.evaluate(points, at).combination.local for at in (0.0, widening))
@@ -226,8 +234,7 @@ class TableFit(Fit):
         if 0 < window.gate < 1:
             # The part of the planes' fit that the gate holds back.
             squared += beyond_chance(usual * (1 / window.gate - 1))
-        shrunk = self.stages.trend.shrinkage_variance(points) / variance
-        return replace(bias, variance=shrunk + squared).at_least(self.tuning.least_bias)
+        return self.stages.trend.shrinkage_variance(points) / variance, squared
 
 
 class TableSlope(Slope[TableFit]):

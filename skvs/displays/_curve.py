@@ -140,6 +140,7 @@ class CurveDisplay:
         def curve(label: str | None, members: Array) -> Any:
             inner = axis.evaluate(partial(regressor_inside, estimator))
             model, rows = inner.model, inner.rows
+            smoother = getattr(model, "estimator_", model)
             ylabel = next((str(label) for label in y_names if label), "y")
             is_contrast = isinstance(model, FittedContrast)
             if isinstance(model, Derivative):
@@ -157,7 +158,9 @@ class CurveDisplay:
                 x=axis.grid,
                 mean=inner.to_outer(model.predict(rows)),
                 interval=inner.interval(confidence_level, kind) if kind else None,
-                stabilized=None if is_contrast else model.local_parameters(rows).get("stabilized"),
+                stabilized=None
+                if is_contrast
+                else smoother.local_parameters(rows).get("stabilized"),
                 data=None
                 if response is None or is_contrast
                 else (axis.observed[shown], response[shown]),
