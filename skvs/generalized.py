@@ -79,8 +79,8 @@ class GeneralizedRegressor(RegressorMixin, TabularEstimator):
     array([1., 4.])
     """
 
-    # The family of the fit, which `set_params` does not change.
-    _fitted: str
+    # The family of the fit, which `set_params` does not change, and what its rows resolve.
+    _fitted: dict[str, Any]
     estimator_: KernelRegressor
     # Groups that are meant for a splitter are not ours, unless `set_fit_request` says so.
     __metadata_request__fit: ClassVar[dict[str, bool]] = {"groups": False}
@@ -154,7 +154,11 @@ class GeneralizedRegressor(RegressorMixin, TabularEstimator):
             "dispersion_": found.dispersion,
             "n_iter_": found.n_rounds,
         }
-        self._adopt(found.estimator._features, family.name, attributes)
+        self._adopt(
+            found.estimator._features,
+            {"family": family.name, "resolved": rows.resolved()},
+            attributes,
+        )
         return self
 
     def predict(self, X: ArrayLike) -> Array:
@@ -171,7 +175,7 @@ class GeneralizedRegressor(RegressorMixin, TabularEstimator):
             The fit, in the units of y.
         """
         check_is_fitted(self)
-        return inverse_link(self._fitted, self.estimator_.predict(in_memory(X)))
+        return inverse_link(self._fitted["family"], self.estimator_.predict(in_memory(X)))
 
     def predict_interval(
         self, X: ArrayLike, confidence_level: float = 0.95, kind: str = "pointwise"
@@ -195,10 +199,11 @@ class GeneralizedRegressor(RegressorMixin, TabularEstimator):
         check_is_fitted(self)
         check_option("kind", kind, ("pointwise", "simultaneous"))
         ends = self.estimator_.predict_interval(in_memory(X), confidence_level, kind)
-        if self._fitted != "binomial":
+        family, (low, high) = self._fitted["family"], self._fitted["resolved"]
+        if family != "binomial":
             excess = np.maximum(np.diff(ends)[:, 0] / (2 * _PLAIN_REACH), 1.0)
             ends[:, 1] -= _PLAIN_REACH * (excess - 1 - np.log(excess))
-        return inverse_link(self._fitted, ends)
+        return inverse_link(family, ends.clip([-np.inf, low], [high, np.inf]))
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -19,6 +19,8 @@ from ._families import Family
 LONGEST_STEP = 2.0
 # The mean stays above that at which all rows together would hold this much of an event.
 _LEAST_EVENTS = 0.5
+# The rule of three: a sample that should hold so many events seldom holds none.
+_UNSEEN_EVENTS = 3.0
 _CHECKED_ROWS, _CALIBRATIONS = 200, 12
 
 
@@ -108,6 +110,13 @@ class ScoredRows:
         if self._family.is_share and np.isin(self.y, (0, 1)).all():
             return float(self.weight @ self.total / self.weight.sum())
         return None
+
+    def resolved(self) -> tuple[float, float]:
+        """Return the range of the link beyond which rows without an event can rule nothing out."""
+        reach = np.log(_UNSEEN_EVENTS / _LEAST_EVENTS) / max(2 - self._family.power, 0.5)
+        is_reached = self.y.min() == 0, self._family.is_share and self.y.max() == 1
+        low, high = np.where(is_reached, self.limits + reach * np.array([1, -1]), [-np.inf, np.inf])
+        return float(low), float(high)
 
     def _limits(self) -> Array:
         """Return the least and the greatest value of the link about which y is expanded."""
