@@ -36,8 +36,9 @@ class Calibration:
     # The maps that bend the errors' quantiles along x, and the gain from which one counts.
     n_bendings: int = 4
     least_gain: float = 2.0
-    # The degrees of freedom of an interaction that a difference allows for, found or not.
-    unseen_freedom: float = 7.0
+    # The degrees of freedom of an interaction that a difference allows for, found or not: the
+    # least, what each unit of χ² in the residuals adds, and the most.
+    unseen_freedom: tuple[float, float, float] = 2.5, 0.7, 9.0
 
 
 @dataclass(frozen=True)

@@ -1,12 +1,17 @@
 """The fit at a point, less that with some of its columns set to a reference."""
 
 from dataclasses import dataclass
+from typing import Final
 
 import numpy as np
 
-from .._arrays import Array, evenly_spaced
+from .._arrays import Array, evenly_spaced, weighted_quantile
+from .._lazy import lazy
 from ..weights import Summand
 from ._fit import Fit
+
+# Where a number is cut, to look for an interaction with it.
+_CUTS: Final = 0.2, 0.4, 0.6, 0.8
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,8 +54,36 @@ class Shift:
                 ends = seen.min(), seen.max()
                 spread = mass @ (seen - mass @ seen) ** 2 + 1e-300
                 distance += (x.clip(*ends) - np.clip(value, *ends)) ** 2 / spread
-        freedom = fit.calibration.unseen_freedom * (not sample.is_curve)
-        return freedom * distance * fit.noise(X) / fit.n_independent
+        return self._unseen_freedom * distance * fit.noise(X) / fit.n_independent
+
+    @lazy
+    def _unseen_freedom(self) -> float:
+        """It grows with what the errors still show of an interaction with another feature."""
+        sample, (least, growth, most) = self.fit.sample, self.fit.calibration.unseen_freedom
+        if sample.is_curve:
+            return 0.0
+        errors = self.fit.error_shape.errors
+        weight = errors.weight * (errors.count / errors.weight.sum())
+        values = errors.values - np.average(errors.values, weights=weight)
+        values /= np.sqrt(np.average(values**2, weights=weight)) + 1e-300
+
+        def classes(column: int, cuts: tuple[float, ...]) -> Array:
+            x = errors.forecast.X[:, column]
+            if not sample.n_levels[column]:
+                x = np.searchsorted(weighted_quantile(x, weight, cuts), x + 1e-12)
+            return np.unique(x, return_inverse=True)[1]
+
+        def squares(cell: Array) -> float:
+            total, count = (np.bincount(cell, part) for part in (weight * values, weight))
+            return float(np.sum(total**2 / (count + 1e-9)))
+
+        others = [classes(j, _CUTS) for j in range(sample.n_features) if j not in self.columns]
+        shown = [
+            (squares(own * (other.max() + 1) + other) - squares(other)) / max(own.max(), 1)
+            for own in (classes(j, (0.5,)) for j in self.columns)
+            for other in others
+        ]
+        return min(least + growth * max(shown, default=0.0), most)
 
     def _moved(self, X: Array) -> Array:
         moved = X.copy()

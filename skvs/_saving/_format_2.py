@@ -32,7 +32,7 @@ _CONSTANTS: Final[dict[str, State]] = {
         "noise_pull": 0.0,
         "n_bendings": 0,
         "least_gain": 0.0,
-        "unseen_freedom": 7.0,
+        "unseen_freedom": (2.5, 0.7, 9.0),
     },
     "differencing": {
         "widening": (1.2, 1.4),

@@ -35,6 +35,8 @@ class TableTuning:
     # For pointwise intervals: the least one, and a factor on the planes'. A band leaves more room.
     least_pointwise_bias: float = 0.2
     pointwise_margin: float = 2.2
+    # The squared bias from the bend within each leaf, which widening does not show.
+    leaf_bias: float = 0.5
     # The planes have faded where their weights add up to less than this share of the usual sum.
     faded: float = 0.5
     # A window that is narrowed by this much counts in full, however little the usual one does.
@@ -121,7 +123,10 @@ class TableFit(Fit):
 
     def pointwise_multiple(self, confidence: float) -> float:
         shrunk, of_planes = self._squared_biases
-        bias = replace(self.bias, variance=shrunk + self.tuning.pointwise_margin * of_planes)
+        of_planes *= self.tuning.pointwise_margin
+        if self.stages.is_pooled:
+            of_planes = max(of_planes, self.tuning.leaf_bias + of_planes / 2)
+        bias = replace(self.bias, variance=shrunk + of_planes)
         bias = bias.at_least(self.tuning.least_pointwise_bias)
         return bias.pointwise_multiple(self.noise_freedom(bias.points), confidence)
 

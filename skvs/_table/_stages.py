@@ -49,6 +49,11 @@ class Stages:
         """Return where rows with this value of the trend lie among the neighbours."""
         return self.embedding(X, self.fence.clip(trend))
 
+    @property
+    def is_pooled(self) -> bool:
+        """Whether the neighbours are leaves."""
+        return bool(np.bincount(self.owner + 1)[1:].max() > 1)
+
     def own_neighbor(self, rows: Array) -> Array:
         """Return the neighbour that each distinct row is, or −1 if it is only part of one."""
         owner = self.owner[rows]

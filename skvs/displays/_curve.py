@@ -193,7 +193,8 @@ class CurveDisplay:
         for display in displays:
             display._draw(ax, line_kwargs, alone=not self.others)
         ax.set(xlabel=self.xlabel, ylabel=self.ylabel)
-        ax.legend()
+        # Several curves leave no empty corner.
+        ax.legend(**{"loc": "upper left", "bbox_to_anchor": (1, 1)} if self.others else {})
         return self
 
     def _draw(self, ax: Any, line_kwargs: dict[str, Any], alone: bool) -> None:
