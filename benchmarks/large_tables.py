@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from sklearn.model_selection import KFold, cross_val_score
+from threadpoolctl import threadpool_limits
 
 from skvs import ConvexCombination, NoiseWarning
 
@@ -59,9 +60,11 @@ def load(name: str) -> tuple[Any, np.ndarray]:
 def trial(model: Any, X: Any, y: np.ndarray, splits: list) -> tuple[float, float]:
     """Return the held-out squared error over the variance of y, and the processor time."""
     start = time.process_time()
-    errors = [
-        model.fit(X.iloc[train], y[train]).predict(X.iloc[test]) - y[test] for train, test in splits
-    ]
+    with threadpool_limits(1):
+        errors = [
+            model.fit(X.iloc[train], y[train]).predict(X.iloc[test]) - y[test]
+            for train, test in splits
+        ]
     return float(np.mean(np.concatenate(errors) ** 2) / y.var()), time.process_time() - start
 
 
