@@ -260,6 +260,7 @@ def test_skewed_x(make, rng, outlier):
     assert np.mean((results(model, column(x))[:, 0] - np.log1p(x)) ** 2) < 0.1**2
 
 
+@pytest.mark.slow
 def test_narrow_window(make, rng):
     X, y = column(3e8 * rng.random(20_000)), rng.normal(size=20_000)
     queries = X[:15] + 1e3
@@ -297,6 +298,7 @@ def test_rough_criterion(make, rng):
         )
 
 
+@pytest.mark.slow
 def test_uneven_noise(make, rng):
     x = rng.random(4000)
     model = make().fit(column(x), x + (0.05 + x) * rng.normal(size=4000))
@@ -307,6 +309,7 @@ def test_uneven_noise(make, rng):
         assert 0.92 < np.mean((low <= y) & (y <= high)) < 0.98
 
 
+@pytest.mark.slow
 def test_large_and_too_large(make, rng):
     x, y = wave(rng, 1_000_000)
     X = column(x)

@@ -76,6 +76,7 @@ def test_a_band_of_one_relative_width(rng):
 
 @pytest.mark.parametrize("n_features", [1, 3])
 @pytest.mark.parametrize("level", [-1.5, 1.5])
+@pytest.mark.slow
 def test_overdispersed_counts(level, n_features, rng):
     covered = []
     for _ in range(5):
@@ -89,6 +90,7 @@ def test_overdispersed_counts(level, n_features, rng):
 
 @pytest.mark.parametrize("n_features", [1, 2])
 @pytest.mark.parametrize("family", ["poisson", "tweedie", "binomial"])
+@pytest.mark.slow
 def test_a_stretch_of_zeros(family, n_features, rng):
     X = rng.random((600, n_features))
     y = draw(rng, family, np.ones(600))[0] * (X[:, 0] > 0.4)

@@ -126,6 +126,7 @@ def test_cross_validation_finds_the_least_leave_one_out_error():
 
 @pytest.mark.parametrize("n_rows", [3000, 60_000])
 @pytest.mark.parametrize("rule", ["auto", "cv"])
+@pytest.mark.slow
 def test_a_fast_wiggle_is_found(n_rows, rule):
     rng = np.random.default_rng(0)
     X = rng.random((n_rows, 1))
@@ -239,6 +240,7 @@ def test_rules_for_one_feature_say_so(params):
 
 @pytest.mark.parametrize("kernel", ["gaussian", "logistic", "tricube", "uniform"])
 @pytest.mark.parametrize("layout", ["even", "ties", "gap", "tail"])
+@pytest.mark.slow
 def test_many_rows_and_queries_equal_the_reference(kernel, layout):
     rng = np.random.default_rng(0)
     x = rng.random(250_000)

@@ -60,6 +60,7 @@ def test_bad_arguments(options):
         compare({"mean": DummyRegressor()}, FLAT, n_samples=10, **options)
 
 
+@pytest.mark.slow
 def test_on_dask():
     X, y = make_choi_hall(200, random_state=0)
     search = GridSearchCV(VSBandwidthCC(), {"kernel": ["gaussian", "biweight"]}, cv=3, n_jobs=2)

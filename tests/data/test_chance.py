@@ -29,6 +29,7 @@ def sales(rng, n_rows, n_features, n_values=21):
 
 @CONTAINERS
 @pytest.mark.parametrize(("n_features", "n_values"), [(1, 21), (2, 21), (2, 150)])
+@pytest.mark.slow
 def test_zeros_are_no_copies(container, n_features, n_values, rng):
     X, y, truth = sales(rng, 120_000, n_features, n_values)
     model = ConvexCombination().fit(*container(X, y))
@@ -82,6 +83,7 @@ def test_dask_agrees_with_memory_on_copies(kind, n_features, rng):
 
 @CONTAINERS
 @pytest.mark.parametrize(("n_rows", "rate"), [(4000, 0.01), (30_000, 0.001), (300_000, 0.0002)])
+@pytest.mark.slow
 def test_the_noise_of_rare_events(container, n_rows, rate, rng):
     X, y = rng.random((n_rows, 2)), 1.0 * (rng.random(n_rows) < rate)
     model = ConvexCombination().fit(*container(X, y))

@@ -66,12 +66,14 @@ def test_pipeline_with_column_transformer(regressor):
     assert_allclose(pipeline.predict(frame), regressor().fit(X, y).predict(X), atol=1e-7)
 
 
+@pytest.mark.slow
 def test_grid_search_in_two_processes(regressor):
     X, y = make_choi_hall(400, k=3, random_state=0)
     search = GridSearchCV(regressor(), {"bandwidth": [0.001, 0.03, 1.0]}, n_jobs=2).fit(X, y)
     assert search.best_params_ == {"bandwidth": 0.03}
 
 
+@pytest.mark.slow
 def test_diabetes(regressor):
     X, y = load_diabetes(return_X_y=True)
     scores = cross_val_score(regressor(), X, y, cv=KFold(5, shuffle=True, random_state=0))

@@ -31,6 +31,7 @@ def truth(x, order):
         (2, {"algorithm": "cells", "bandwidth": [0.05, 1e9]}),
     ],
 )
+@pytest.mark.slow
 def test_against_the_truth(regressor, order, n_features, settings, rng):
     X = rng.random((1000, n_features))
     model = regressor(**settings).fit(X, np.sin(5 * X[:, 0]) + 0.1 * rng.normal(size=1000))

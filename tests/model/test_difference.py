@@ -51,6 +51,7 @@ def test_errors_allow_for_shared_rows(model, n_features, rtol, rng):
         lambda x: np.sin(7 * x),
     ],
 )
+@pytest.mark.slow
 def test_bands_cover_a_difference_of_any_size(effect, rng):
     points, covered = pd.DataFrame({"dose": np.linspace(0.01, 0.99, 50), "arm": "drug"}), 0
     for _ in range(15):

@@ -95,6 +95,7 @@ def test_new_levels_are_covered(regressor, rng):
     assert np.mean((low < y[800:]) & (y[800:] < high)) > 0.9
 
 
+@pytest.mark.slow
 def test_a_close_fit_covers_new_rows(regressor, rng):
     X = rng.random((2500, 4))
     y = np.sin(7 * X[:, 0] * X[:, 1] + 5 * X[:, 2] * X[:, 3]) + 0.01 * rng.normal(size=2500)

@@ -44,6 +44,7 @@ def test_the_whitener_is_exact_on_even_steps(correlation):
 
 @pytest.mark.parametrize("n_features", [1, 2])
 @pytest.mark.parametrize("bandwidth", ["auto", "cv", 0.1])
+@pytest.mark.slow
 def test_standard_errors_follow_the_correlation(regressor, n_features, bandwidth, rng):
     time = np.sort(rng.choice(1000, 700, replace=False))
     X = np.column_stack([time / 999, rng.random(700)])[:, :n_features]

@@ -145,6 +145,7 @@ def test_a_skewed_y_or_a_row_far_out_gives_none(n_features, rng):
 
 
 @pytest.mark.parametrize("n_features", [1, 2])
+@pytest.mark.slow
 def test_spikes_among_the_offsets_of_groups(regressor, n_features, rng):
     X, group, spikes = rng.random((600, n_features)), np.arange(600) % 30, rng.random(600) < 0.06
     y = np.sin(6 * X[:, 0]) + 2 * rng.normal(size=30)[group] + 0.1 * rng.normal(size=600)
@@ -160,6 +161,7 @@ def test_spikes_among_the_offsets_of_groups(regressor, n_features, rng):
         lambda X: 9 * np.exp(-0.5 * ((X[:, 0] - 1) / 0.02) ** 2),
     ],
 )
+@pytest.mark.slow
 def test_rows_beyond_the_first_fit_come_back(shape, rng):
     X = rng.lognormal(size=(1000, 2))
     y = shape(X) + 0.3 * rng.normal(size=1000)
@@ -168,6 +170,7 @@ def test_rows_beyond_the_first_fit_come_back(shape, rng):
 
 
 @pytest.mark.parametrize("n_features", [1, 2])
+@pytest.mark.slow
 def test_events_are_no_outliers(regressor, n_features, rng):
     X = rng.random((1500, n_features))
     y = 1.0 * (rng.random(1500) < 0.2 * X[:, 0])

@@ -15,6 +15,7 @@ def autoregression(rng, shape, correlation=0.8):
 
 
 @pytest.mark.parametrize("as_category", [True, False])
+@pytest.mark.slow
 def test_stacked_series(as_category, rng):
     time, series = np.tile(np.linspace(0, 1, 500), 3), np.arange(3).repeat(500)
     X = pd.DataFrame({"time": time, "series": pd.Categorical(series) if as_category else series})
@@ -39,6 +40,7 @@ def test_a_long_series_with_a_given_bandwidth(n_rows, rng):
 
 
 @pytest.mark.parametrize("n_rows", [3900, 4100])
+@pytest.mark.slow
 def test_a_season_is_no_correlation(n_rows, rng):
     hour = np.arange(n_rows) * 1.0
     rush = np.exp(-((hour % 24 - 8) ** 2) / 2) + np.exp(-((hour % 24 - 17) ** 2) / 2)

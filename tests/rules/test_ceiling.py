@@ -27,6 +27,7 @@ def growing_noise(rng, n_features=1):
         (2, {"algorithm": "cells"}),
     ],
 )
+@pytest.mark.slow
 def test_the_variance_is_capped_and_never_raised(stabilizer, n_features, settings, rng):
     X, y, truth = growing_noise(rng, n_features)
     plain = ConvexCombination(**settings).fit(X, y)

@@ -57,6 +57,7 @@ def private_names(saved):
     return [name for name in found if name.startswith("skvs") and "._" in name]
 
 
+@pytest.mark.slow
 def test_round_trips(tmp_path):
     custom = VSWeightingCC(kernel=Laplace()).fit(*make_choi_hall(80, random_state=0))
     for name, model, queries in [*fitted_models(), ("custom", custom, np.array([[0.2], [0.7]]))]:

@@ -9,6 +9,7 @@ from skvs import ConvexCombination, LocalLinear
 
 @pytest.mark.parametrize("bandwidth", ["auto", "cv", 2.0])
 @pytest.mark.parametrize("n_features", [1, 2])
+@pytest.mark.slow
 def test_the_curve_closes(regressor, bandwidth, n_features, rng):
     X = rng.uniform(-24, 48, (500, n_features))
     angle = 2 * np.pi * X[:, 0] / 24
