@@ -29,7 +29,7 @@ for (title, model), (top, bottom) in zip(models.items(), axes.T, strict=True):
     display = CurveDisplay.from_estimator(model.fit(X, y), X, y, ax=top, name="fit")
     top.plot(display.x, design.mean(display.x), "k--", lw=1, label="truth")
     top.set(title=title, ylim=(-2.6, 2.6))
-    top.legend(loc="upper center", ncols=2, fontsize="small")
+    top.get_legend().remove()
 
     width = display.interval[:, 1] - display.interval[:, 0]
     bottom.fill_between(display.x, width, alpha=0.3)
@@ -38,6 +38,7 @@ for (title, model), (top, bottom) in zip(models.items(), axes.T, strict=True):
     print(f"{title}: away from the ends, widest / narrowest = {central.max() / central.min():.2f}")
 for ax in axes.flat:
     ax.label_outer()
+figure.legend(*top.get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)
 
 figure.savefig("band.png", dpi=110)
 print("Saved band.png")

@@ -25,6 +25,7 @@ figure, axes = pyplot.subplots(1, 2, figsize=(11, 3.8), layout="constrained")
 for ax, robust in zip(axes, (False, True), strict=True):
     model = ConvexCombination(robust=robust).fit(X, y)
     CurveDisplay.from_estimator(model, X, y, kind=None, name="fit", n_points=1000, ax=ax)
+    ax.legend(loc="lower center")
     ax.set_title(f"robust={robust}")
 axes[0].set_ylim(-300, 100)
 print(f"Rows set aside: {np.sum(model.robustness_weights_ < 0.1)}")

@@ -29,14 +29,14 @@ for name, model in models.items():
     fits = np.array([model.fit(X, y).predict(x[:, None], return_std=True) for X, y in samples])
     variance = np.mean(fits[:, 1] ** 2, axis=0)
     left.plot(x, fits[-1, 0], label=name)
-    right.plot(x, variance, label=name)
+    right.plot(x, variance, "--" if "weight" in name else "-")
     inner = variance[60:240]
     print(
         f"{name}: the variance on [0.2, 0.8] varies by a ratio of {inner.max() / inner.min():.2f}"
     )
 left.plot(x, design.mean(x), "k--", lw=1, label="truth")
 left.set(xlabel="x", ylabel="y")
-left.legend()
+figure.legend(*left.get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)
 right.set(xlabel="x", ylabel="variance of the fit", ylim=np.median(variance) * np.array([0.5, 2]))
 
 figure.savefig("paper.png", dpi=110)

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
-from skvs import FeasibilityChecker, LocalLinear, NoiseWarning
+from skvs import ConvexCombination, FeasibilityChecker, LocalLinear, NoiseWarning
 
 da, dd = pytest.importorskip("dask.array"), pytest.importorskip("dask.dataframe")
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -136,3 +136,14 @@ def test_a_wild_value_among_many_rows_is_pointed_out_at_the_call(rng):
     with pytest.warns(NoiseWarning) as caught:
         LocalLinear(bandwidth=0.1).fit(da.from_array(X, 50_000), y)
     assert caught[0].filename == __file__
+
+
+def test_quantiles_and_differences_of_a_fit_from_dask(rng):
+    X = rng.random((30_000, 2))
+    y, lazy = X[:, 0] * (1 + X[:, 1]) + rng.exponential(size=len(X)), da.from_array(X, (9000, 2))
+    model = ConvexCombination().fit(lazy, y)
+    quantiles = model.predict_quantiles(lazy[:4000], [0.1, 0.9]).compute()
+    assert np.abs(np.mean(y[:4000, None] < quantiles, axis=0) - [0.1, 0.9]).max() < 0.02
+    low, high = model.difference({0: 0.0}).predict_interval(X[:200], kind="simultaneous").T
+    truth = X[:200, 0] * (1 + X[:200, 1])
+    assert np.all((low < truth) & (truth < high)) and np.median(high - low) < 0.4
