@@ -72,12 +72,11 @@ def encode_levels(column: Any, levels: list[Any], label: str = "") -> Array:
     values, index = _factorize(column)
     found = list(map(_level, values))
     place = {_level(level): code for code, level in enumerate(levels)}
-    # Models of format 2 hold a date or a duration as it was printed.
-    codes = [
-        np.nan if level is None else place.get(level, place.get(_level(_printed(value)), -1))
-        for level, value in zip(found, values, strict=True)
-    ]
+    codes = [np.nan if level is None else place.get(level, -1) for level in found]
     rows = np.array(codes, dtype=float)[index]
+    if (rows < 0).any():
+        former = [place.get(_level(value), -1) for value in _as_in_format_2(column, values)]
+        rows = np.where(rows < 0, np.array(former)[index], rows)
     if levels and not (rows >= 0).any() and (rows < 0).any():
         _check_kinds(found[index[np.nanargmin(rows)]], levels, label)
     return rows
@@ -94,9 +93,10 @@ def _check_kinds(level: Any, levels: list[Any], label: str) -> None:
 
 def _factorize(column: Any) -> tuple[list[Any], Array]:
     """Return some values, and for each row an index into them."""
-    if hasattr(getattr(column, "dtype", None), "categories") and hasattr(column, "iloc"):
-        values, index = _factorize(column.cat.categories.to_series())
-        return [*values, None], np.append(index, len(values))[column.cat.codes.to_numpy()]
+    if _is_pandas_categorical(column):
+        values, order = _factorize(column.cat.categories.to_series())
+        codes = column.cat.codes.to_numpy().astype(np.intp) % (len(order) + 1)
+        return [*(values[i] for i in order), None], codes
     array = as_array(column)
     if array.dtype.kind in "biufUSMm":
         found, index = np.unique(array, return_inverse=True)
@@ -137,10 +137,16 @@ def _level(value: Any) -> Any:
     return value if isinstance(value, Number) else _level(str(value))
 
 
-def _printed(value: Any) -> str | None:
-    return (
-        str(value) if isinstance(value, date | timedelta | np.datetime64 | np.timedelta64) else None
-    )
+def _as_in_format_2(column: Any, values: list[Any]) -> list[Any]:
+    """Its models hold a time as it was printed, and a short float with all its digits."""
+    if _is_pandas_categorical(column):
+        values = [*column.cat.categories, None]
+    plain = (value.item() if isinstance(value, np.number) else value for value in values)
+    return [str(v) if isinstance(v, date | timedelta | np.datetime64) else v for v in plain]
+
+
+def _is_pandas_categorical(column: Any) -> bool:
+    return hasattr(getattr(column, "dtype", None), "categories") and hasattr(column, "iloc")
 
 
 def _kind(level: Any) -> str:

@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from skvs import FeasibilityChecker, LocalLinear
+from skvs._data._categories import encode_levels
 
 pa = pytest.importorskip("pyarrow")
 pytestmark = pytest.mark.filterwarnings("error")
@@ -88,3 +89,17 @@ def test_a_null_is_missing_in_every_container(values):
 def test_a_null_in_y_is_refused():
     with pytest.raises(ValueError, match="y contains NaN"):
         LocalLinear().fit(X[:, None], pa.array([None, *Y[1:]]).dictionary_encode())
+
+
+@pytest.mark.parametrize(
+    ("column", "saved"),
+    [
+        (pd.Categorical(pd.to_datetime(["2020-01-02", "2020-01-01"])), "2020-01-02 00:00:00"),
+        (np.array(["2020-01-02", "2020-01-01"], "M8[s]"), "2020-01-02T00:00:00"),
+        (pd.Categorical(pd.to_timedelta([3, 1], "h")), "0 days 03:00:00"),
+        (np.array([10_800, 1], "m8[s]"), "3:00:00"),
+        (np.array([0.3, 0.1], "float32"), 0.30000001192092896),
+    ],
+)
+def test_levels_as_format_2_saved_them(column, saved):
+    assert encode_levels(pd.Series(column), ["other", saved]).tolist() == [1, -1]
