@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from datetime import date, datetime, time, timedelta
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -30,6 +31,16 @@ def column_labels(names: Any, n_columns: int, table: str = "X") -> list[str]:
     """Return what messages call each column."""
     names = np.asarray(names, dtype=object).tolist() if len(names) else range(n_columns)
     return [f"Column {name!r} of {table}" for name in names]
+
+
+def column_position(feature: Any, names: list[Any], n_columns: int) -> int:
+    """Return that of a feature which is given by its position or its name."""
+    if isinstance(feature, str) and feature in names:
+        return names.index(feature)
+    if not (isinstance(feature, Integral) and 0 <= int(feature) < n_columns):
+        allowed = f"an index below {n_columns}" + (f" or one of {names}" if names else "")
+        raise ValueError(f"feature must be {allowed}, got {feature!r}.")
+    return int(feature)
 
 
 def frame_columns(frame: Any) -> list[Any]:

@@ -1,7 +1,6 @@
 """What `fit` has learned of the columns of X, and with that the way to read them."""
 
 from dataclasses import dataclass
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,7 @@ from sklearn.utils.validation import validate_data
 from .._arrays import Array
 from .._warnings import warn
 from ._categories import categorical_positions, encode_levels, find_levels, table_columns
-from ._columns import NUMBERS, column_labels, column_names, read_cell, read_table
+from ._columns import NUMBERS, column_labels, column_names, column_position, read_cell, read_table
 from ._gaps import NO_GAPS, Gaps
 
 
@@ -53,14 +52,8 @@ class Features:
         return values
 
     def position(self, feature: Any) -> int:
-        """Return that of a feature which is given by its position or its name."""
         names = [] if self.names is None else self.names.tolist()
-        if isinstance(feature, str) and feature in names:
-            return names.index(feature)
-        if not (isinstance(feature, Integral) and 0 <= int(feature) < self.count):
-            allowed = f"an index below {self.count}" + f" or one of {names}" * bool(names)
-            raise ValueError(f"feature must be {allowed}, got {feature!r}.")
-        return int(feature)
+        return column_position(feature, names, self.count)
 
     def read_value(self, feature: int, value: Any) -> float:
         """Return one value of a feature as a float. It must be of a kind that `fit` saw."""

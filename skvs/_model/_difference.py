@@ -28,11 +28,10 @@ class Shift:
         return self.fit.contrast_variance(terms).clip(0.0) * self._differs(X)
 
     def half_width(self, X: Array, confidence: float, kind: str) -> Array:
-        fit, bias = self.fit, self.fit.bias
+        fit = self.fit
         multiple = fit.pointwise_multiple if kind == "pointwise" else fit.band_multiple
         # Near the reference it is a slope, whose bias is larger than the fit's.
-        squared = np.average(bias.mean**2 + bias.variance, weights=bias.mass)
-        growth = max((1 + fit.differencing.least_bias) / (1 + squared), 1.0)
+        growth = max((1 + fit.differencing.least_bias) / (1 + fit.bias.mean_square), 1.0)
         return multiple(confidence) * np.sqrt(
             np.maximum(growth * self.variance(X), self._unseen(X))
         )

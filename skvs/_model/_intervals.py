@@ -24,9 +24,13 @@ class Bias:
     mean: Array
     variance: Array
 
+    @property
+    def mean_square(self) -> float:
+        return float(np.average(self.mean**2 + self.variance, weights=self.mass))
+
     def at_least(self, squared: float) -> "Bias":
         """Return it with a mean square no less than this, below which no estimate is trusted."""
-        lacking = max(squared - np.average(self.mean**2 + self.variance, weights=self.mass), 0.0)
+        lacking = max(squared - self.mean_square, 0.0)
         return Bias(self.points, self.mass / self.mass.sum(), self.mean, self.variance + lacking)
 
     def pointwise_multiple(self, freedom: Array, confidence: float) -> float:

@@ -79,7 +79,7 @@ def find_trust(given: RawRows, schema: Schema, group: Array | None, fitted: Fitt
             break
         report(f"weighing the rows, round {step + 1}")
         trust = rows.judge(*rows.fit(fitted, trust))
-    weights[sample.order] = (rows.without_fences() if rows.fence_moved else trust).weights
+    weights[sample.order] = trust.weights * (rows.within_fences() if rows.fence_moved else 1.0)
     return Trust(weights, trust.gain)
 
 
@@ -143,9 +143,9 @@ class _Judge:
         beyond = np.array([self._bulk[0] - fit, fit - self._bulk[1]])
         fenced = self._fenced()
         vouched = (beyond > _VOUCHES * self._room[:, None]) & (fenced != self.y)
-        self._unsure, self.fence_moved = vouched.any(axis=0), bool(vouched.any())
+        self.fence_moved = bool(vouched.any())
         self._room[vouched.any(axis=1)] *= _GROWTH
-        residual = np.abs(np.where(self._unsure, fenced, self.y) - fit) * self._root
+        residual = np.abs(np.where(vouched.any(axis=0), fenced, self.y) - fit) * self._root
         residual /= np.sqrt(np.maximum(1 - self._own_offset, 1e-6))
         some, sample = self._some, self._sample
         X, squares = self._X[some], residual[some] ** 2 + self._floor**2
@@ -173,12 +173,10 @@ class _Judge:
         best = int(np.argmin(variances * _SHAPE_COST ** np.arange(len(variances))))
         trust, doubted = np.ones(len(z)), z > _SHAPES[best][0]
         trust[doubted] = ramp(z[doubted], *_SHAPES[best][::-1])
-        self._trust = Trust(trust, gains[best])
-        return self._trust
+        return Trust(trust, gains[best])
 
-    def without_fences(self) -> Trust:
-        """Return the last judgement, less the rows that are still out of reach."""
-        return Trust(self._trust.weights * (self._fenced() == self.y), self._trust.gain)
+    def within_fences(self) -> Array:
+        return self._fenced() == self.y
 
     def _fenced(self) -> Array:
         return np.clip(self.y, *(self._bulk + self._room * [-1, 1]))

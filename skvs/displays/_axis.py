@@ -14,6 +14,7 @@ from .._data._columns import (
     NUMBERS,
     as_array,
     column_names,
+    column_position,
     frame_columns,
     is_missing,
     read_column,
@@ -78,13 +79,7 @@ class FeatureAxis:
             yield level, rows
 
     def _position(self, feature: Any) -> int:
-        names, n_features = self._names, len(self._columns)
-        if isinstance(feature, str) and feature in names:
-            return names.index(feature)
-        if not (isinstance(feature, int | np.integer) and 0 <= feature < n_features):
-            allowed = f"an index below {n_features}" + (f" or one of {names}" if names else "")
-            raise ValueError(f"feature must be {allowed}, got {feature!r}.")
-        return int(feature)
+        return column_position(feature, self._names, len(self._columns))
 
     def _rows(self, others_observed: bool, own_observed: bool) -> Any:
         column = self._columns[self._feature]
