@@ -25,7 +25,7 @@ class lazy(Generic[Value]):
         return vars(instance).setdefault(self._compute.__name__, self._compute(instance))
 
 
-class Later(Generic[Value]):
+class Deferred(Generic[Value]):
     """A part of a fitted model that costs time, and that the mean does not need.
 
     A saved model holds its value, unless `is_saved` is false.
@@ -35,7 +35,7 @@ class Later(Generic[Value]):
         self._compute, self.is_saved = compute, is_saved
 
     @classmethod
-    def known(cls, value: Value) -> "Later[Value]":
+    def known(cls, value: Value) -> "Deferred[Value]":
         return cls(lambda: value)
 
     @lazy

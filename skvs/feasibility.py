@@ -14,14 +14,13 @@ from ._data._columns import column_names
 from ._data._features import Features
 from ._estimator._base import TabularEstimator
 from ._estimator._blocks import is_dask
-from ._estimator._lazily import map_blocks
-from ._estimator._posing import pose
-from ._estimator._settings import Settings, check_option
-from ._estimator._units import check_domain
-from ._rules._feasibility import Verdict, judge_feasibility
+from ._estimator._dask import map_blocks
+from ._estimator._settings import Settings, check_domain, check_option
+from ._estimator._setup import set_up
+from ._messages import warn
+from ._rules._feasibility import Verdict, check_feasibility
 from ._theory._skewing import weight_from_share
 from ._threads import one_blas_thread
-from ._warnings import warn
 from .design import Design
 from .exceptions import InfeasibleError
 from .kernels import Kernel, get_kernel, variance_factor
@@ -157,14 +156,14 @@ class FeasibilityChecker(TransformerMixin, TabularEstimator):
         check_option("output", self.output, ("passthrough", "diagnostics"))
         check_option("on_infeasible", self.on_infeasible, ("ignore", "warn", "raise"))
         with one_blas_thread():
-            posed = pose(settings, X, y, sample_weight, None)
-            domain = check_domain(settings, posed.features, posed.problem.sample)
-            verdict = judge_feasibility(posed.problem, domain, posed.features.count)
+            setup = set_up(settings, X, y, sample_weight, None)
+            domain = check_domain(settings, setup.features, setup.problem.sample)
+            verdict = check_feasibility(setup.problem, domain, setup.features.count)
         if not verdict.feasible and self.on_infeasible == "raise":
             raise InfeasibleError(verdict.summary())
         if not verdict.feasible and self.on_infeasible == "warn":
             warn(verdict.summary())
-        self._take_verdict(posed.features, verdict)
+        self._take_verdict(setup.features, verdict)
         return self
 
     def transform(self, X: ArrayLike) -> Any:
@@ -228,10 +227,10 @@ class FeasibilityChecker(TransformerMixin, TabularEstimator):
 
     def _gamma_at(self, X: ArrayLike) -> tuple[Array, float, Array]:
         """Return γ at the rows, the largest γ that λ levels, and which rows are in the domain."""
-        values, verdict = self._features.gaps.fill(self._read(X)), self._fitted
+        values, verdict = self._features.missing.fill(self._read(X)), self._fitted
         # One that a regressor made takes the gaps that this saw, and has no values for others.
         for feature in range(self._features.count):
-            self._features.check_no_gaps(values, feature, "γ")
+            self._features.check_complete(values, feature, "γ")
         gamma, inside = verdict.gamma_at(values)
         return gamma, verdict.highest * verdict.gamma_unit, inside
 

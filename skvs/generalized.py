@@ -16,11 +16,11 @@ from ._estimator._base import TabularEstimator
 from ._estimator._blocks import in_memory, is_dask
 from ._estimator._regressor import KernelRegressor
 from ._estimator._settings import Settings, check_option
+from ._messages import warn
 from ._scoring._families import get_family, inverse_link
 from ._scoring._iteration import Scoring
 from ._scoring._rows import ScoredRows
 from ._threads import one_blas_thread
-from ._warnings import warn
 from .regressors import ConvexCombination
 
 __all__ = ["GeneralizedRegressor"]

@@ -14,7 +14,7 @@ ROUTES = "_curve", "_table", "_product", "_cells"
 LAYERS = (
     "displays intervals generalized _scoring simulation regressors feasibility datasets _estimator "
     "_saving _cells _product _table _curve _rules _model _noise _fields _trend design weights "
-    "kernels _data _theory exceptions _warnings _progress _threads _lazy _arrays"
+    "kernels _data _theory exceptions _messages _threads _lazy _arrays"
 )
 
 

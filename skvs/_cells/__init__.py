@@ -2,10 +2,8 @@
 
 from ._fit import CellFit, CellSlope
 from ._grid import GridSmoother
-from ._lattice import Cells, Lattice
+from ._lattice import Cells, Lattice, Resolution, Summary
 from ._problem import CellProblem
-from ._resolution import Resolution
-from ._summary import Summary
 from ._variance import CellVariance
 
 __all__ = [

@@ -8,20 +8,18 @@ import numpy as np
 from .._arrays import Array, blocks
 from .._data._rows import CHUNK_ROWS, subsample
 from .._data._sample import Sample
-from .._lazy import Later, lazy
+from .._lazy import Deferred, lazy
 from .._model._calibration import Calibration
+from .._model._contrasts import Slope
 from .._model._fit import Contrast, Fit
 from .._model._intervals import Bias
-from .._model._path import Path
-from .._model._slope import Slope
-from .._rules._limits import Limits
+from .._model._plans import Path
+from .._rules._stabilization import Limits
 from ..kernels import shape_of
 from ..weights import Stencil, Summand
 from ._grid import NARROWEST_IN_STEPS, GridSmoother
-from ._ladder import Ladder, Part
-from ._resolution import Resolution
-from ._rungs import Rung, Rungs
-from ._summary import Summary
+from ._ladder import Ladder, Part, Rung, Rungs
+from ._lattice import Resolution, Summary
 from ._variance import CellVariance
 
 
@@ -89,7 +87,7 @@ class CellFit(Fit):
 
     @lazy
     def rungs(self) -> Rungs:
-        return Rungs(self._grid, Later(self._variances))
+        return Rungs(self._grid, Deferred(self._variances))
 
     def _grid(self, bandwidth: Array, share: float) -> GridSmoother:
         cells, shape, tuned = self.summary.cells, shape_of(self.kernel), self.resolution

@@ -8,21 +8,18 @@ from .._arrays import Array
 from .._data._coordinates import find_coordinates
 from .._data._rows import MOST_STORED_ROWS, SampleRows, subsample
 from .._data._sample import Sample
-from .._fields._noise import NoiseEstimate
+from .._fields._profiles import NoiseEstimate
 from .._lazy import lazy
 from .._model._plans import Plan
-from .._model._problem import Problem
-from .._model._request import Choice, Request
+from .._model._problem import Choice, Problem, Request
 from .._product import LevelProblem, ProductProblem
-from .._rules._limits import Limits, levelling_path
-from .._rules._target import target_for_points
+from .._rules._stabilization import Limits, stabilization_path, target_for_points
 from .._table import TableProblem
 from .._trend import additive_terms, make_basis
 from ..kernels import shape_of
 from ..weights import FLAT
 from ._fit import CellFit
-from ._resolution import Resolution, lattice_for
-from ._summary import summarize
+from ._lattice import Resolution, lattice_for, summarize
 
 # The rows on which bandwidths are cross-validated. More find fainter things, and cost time.
 _VALIDATED_ROWS = 2000
@@ -61,7 +58,7 @@ class CellProblem(Problem):
         return CellFit(**self._common_fields(choice), summary=summary, resolution=resolution)
 
     def stabilize(self, request: Request, choice: Choice) -> CellFit:
-        path = levelling_path(choice.plan.path, request, self.variance_factor)
+        path = stabilization_path(choice.plan.path, request, self.variance_factor)
         fit, limits = self.build(Choice(Plan(path))), Limits(request.domain)
         target = target_for_points(self, request, path, limits, fit.rungs.variance)
         return replace(fit, target=target, limits=limits)

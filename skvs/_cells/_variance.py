@@ -13,7 +13,7 @@ from .._noise._model import NoiseModel
 from .._trend import sandwich_middle
 from ..weights import Summand
 from ._grid import GridSmoother
-from ._summary import Summary
+from ._lattice import Summary
 
 
 class CellVariance:

@@ -1,12 +1,11 @@
 """The route for one feature. A pilot tells the bias and the noise, and h(x) follows from them."""
 
-from ._calibration import CurveTuning
 from ._condensed import condensed_sample, middle_sample
 from ._fit import CurveFit
 from ._kinks import KinkPrior
 from ._pilot import Pilot
 from ._problem import CurveProblem
-from ._risk import RiskAveraging
+from ._risk import CurveTuning, RiskAveraging
 
 __all__ = [
     "CurveFit",

@@ -6,13 +6,12 @@ import numpy as np
 
 from .._arrays import Array, mesh_over, ramp, weighted_quantile
 from .._model._plans import Plan, TabledPlan
-from .._model._request import Choice, Request
-from .._rules._limits import within
-from .._rules._target import CAPPED_SHARE, UNTOUCHED_SHARE
+from .._model._problem import Choice, Request
+from .._rules._stabilization import CAPPED_SHARE, UNTOUCHED_SHARE, within
 from ..kernels import shape_of
 from ..weights import Queries
 from ._fit import CurveFit
-from ._limits import Estimates
+from ._stabilization import Estimates
 
 # All are tuned on the accuracy benchmark. How far a window may widen where no pilot sets a limit,
 # and at most. Wider lowers the ceiling, at more error.

@@ -16,7 +16,7 @@ from .._arrays import Array, evenly_spaced, ramp, run_lengths
 from .._data._bins import Bins, bins_at
 from .._data._sample import Sample
 from .._fields._profiles import MEDIAN_SQUARE, NOISE_FLOOR
-from .._noise._chords import chord_squares, triples
+from .._noise._diagnostics import chord_squares, triples
 
 # A larger sample gives its rough noise from this many triples of rows.
 MOST_TRIPLES = 20_000
@@ -126,14 +126,14 @@ def rough_noise(
     if sharp is not None:
         squares += sharp.certainty[middle] * (sharp.noise[middle] - squares) + sharp.floor
     # Neighbouring triples overlap, so each tells less than one observation.
-    worth = np.full(len(middle), 0.5 if len(middle) == size - 2 else 1.0)
+    information = np.full(len(middle), 0.5 if len(middle) == size - 2 else 1.0)
     total, freedom = np.zeros(len(bins)), np.zeros(len(bins))
     if sample.repeats:
         # Ties measure the noise free of the curve, so where they abound they decide.
         count = sample.count[triples(middle)]
-        worth /= np.maximum(count.min(axis=0), 1.0) ** 2
+        information /= np.maximum(count.min(axis=0), 1.0) ** 2
         total, freedom = (np.add.reduceat(part, bins.starts) for part in sample.pure_error())
     labels = np.searchsorted(bins.starts, middle, side="right") - 1
-    total += np.bincount(labels, worth * squares, len(bins))
-    freedom += np.bincount(labels, worth, len(bins))
+    total += np.bincount(labels, information * squares, len(bins))
+    freedom += np.bincount(labels, information, len(bins))
     return total, freedom, zeros

@@ -4,23 +4,30 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
+from scipy import special
 
-from .._arrays import Array, evenly_spaced, sort_with_order
+from .._arrays import Array, evenly_spaced, mesh_over, ramp, sort_with_order
 from .._data._repeats import LEAST_TIES
-from .._lazy import Later, lazy
+from .._lazy import Deferred, lazy
 from .._model._calibration import Calibration
-from .._model._fit import Contrast
-from .._model._intervals import Bias
+from .._model._fit import Contrast, Fit
+from .._model._intervals import Bias, solve_multiple
 from .._model._on_rows import SmootherFit
 from .._theory._skewing import offset_from_share
 from ..kernels import shape_of
-from ..weights import CyclicSmoother, Evaluator, LineSmoother, Stencil, Summand, variance_of_sum
-from ._band import tube_multiple
-from ._calibration import CurveTuning
+from ..weights import (
+    CyclicSmoother,
+    Evaluator,
+    LineSmoother,
+    Queries,
+    Stencil,
+    Summand,
+    variance_of_sum,
+)
 from ._kinks import KinkPrior, kinked_curve
 from ._panels import evaluate_by_panels, evaluate_by_table
 from ._pilot import Pilot
-from ._risk import error_maps, pilot_bias
+from ._risk import CurveTuning, error_maps, pilot_bias
 from ._slope import CurveSlope
 
 # From so many queries on, panels and then a table are faster, as measured in the speed benchmark.
@@ -34,7 +41,7 @@ _ROUGH_ERROR, _STRAY = 1.7e-9, 0.35
 class CurveFit(SmootherFit):
     """It answers in time linear in rows plus queries."""
 
-    pilot: Later[Pilot]
+    pilot: Deferred[Pilot]
     # None where the true curve is known.
     kinks: KinkPrior | None
     tuning: CurveTuning = field(default_factory=CurveTuning)
@@ -94,7 +101,7 @@ class CurveFit(SmootherFit):
         return CurveSlope(self, Stencil.along(self.sample, feature, order), pilot, self.tuning)
 
     def contrast_variance(self, terms: list[Summand]) -> Array:
-        if self.noise_model.links:
+        if self.noise_model.dependence:
             return super().contrast_variance(terms)
         covariance = self._line.covariance(self.variance_mass())
         return variance_of_sum(covariance, [(self.queries(X), c) for X, c in terms])
@@ -121,7 +128,9 @@ class CurveFit(SmootherFit):
 
     @property
     def _has_few_rows(self) -> bool:
-        return self.sample.count.sum() <= self.calibration.few_rows and not self.noise_model.links
+        return (
+            self.sample.count.sum() <= self.calibration.few_rows and not self.noise_model.dependence
+        )
 
     @lazy
     def _own_weights(self) -> Array:
@@ -141,10 +150,12 @@ class CurveFit(SmootherFit):
         )
         mean, bias_variance, variance = pilot_bias(pilot, *maps)
         if kinks := self.kinks:
-            kinked, chance = kinked_curve(pilot, kinks)
+            kinked, probability = kinked_curve(pilot, kinks)
             # Neither curve is sure, so the larger bias counts.
             larger = kinks.margin * np.abs(maps.missed @ kinked) - np.abs(mean)
-            mean += np.sign(mean) * chance * larger.clip(0.0, kinks.most_bias * np.sqrt(variance))
+            mean += (
+                np.sign(mean) * probability * larger.clip(0.0, kinks.most_bias * np.sqrt(variance))
+            )
         bias = Bias(points, pilot.bins.weight, mean / np.sqrt(variance), bias_variance / variance)
         return bias.at_least(self._best_squared_bias)
 
@@ -196,3 +207,41 @@ class CurveFit(SmootherFit):
         values = evaluate(self.queries(lattice[:, None]))
         first, second = (values[np.searchsorted(lattice, ends)] for ends in (left, right))
         return first + (second - first) * (x - left) / np.maximum(right - left, 1e-300)
+
+
+CovarianceOfFits = Callable[[Queries, Queries], Array]
+
+
+def tube_multiple(
+    fit: Fit, covariance: CovarianceOfFits, tuning: CurveTuning, confidence: float
+) -> float:
+    """Return the c at which a miss at the start, or a crossing on the way, is rare enough."""
+    x, length = _path_length(fit, covariance, tuning.mesh_size)
+    points = fit.bias.points
+    bound = np.abs(fit.bias.mean) + tuning.bias_deviations * np.sqrt(fit.bias.variance)
+    bias, freedom = (
+        np.interp(x, points[:, 0], part) for part in (bound, fit.noise_freedom(points))
+    )
+
+    def crossings(c: float) -> float:
+        room = np.array([c - bias, c + bias])
+        rate = np.exp(-freedom / 2 * np.log1p(np.maximum(room, 0.0) ** 2 / freedom)).sum(axis=0)
+        at_an_end = special.stdtr(freedom[[0, -1]], -room[:, [0, -1]]).sum() / 2
+        return float(length @ rate / (2 * np.pi) + at_an_end)
+
+    few = float(ramp(np.log(fit.sample.n_effective), *np.log(tuning.few_rows)))
+    return (1 + tuning.few_rows_margin * few) * solve_multiple(crossings, 1 - confidence)
+
+
+def _path_length(fit: Fit, covariance: CovarianceOfFits, mesh_size: int) -> tuple[Array, Array]:
+    """Return the middles of a mesh, and the angle that the weights turn through in each step."""
+    rows = fit.sample.X[:, 0]
+    edges = mesh_over(rows, mesh_size)
+    x, width = (edges[1:] + edges[:-1]) / 2, np.diff(edges)
+    n_rows = np.diff(np.interp(edges, rows, np.arange(len(rows))))
+    bandwidth = fit.queries(x[:, None]).bandwidth[:, 0] * shape_of(fit.kernel).sd
+    step = np.minimum(np.maximum(bandwidth / 8, width / (100 * n_rows + 100)), width)
+    before, after = (fit.queries((x + sign * step / 2)[:, None]) for sign in (-1, 1))
+    sd_before, sd_after = (np.sqrt(covariance(side, side)) for side in (before, after))
+    angle = np.arccos(np.clip(covariance(before, after) / sd_before / sd_after, -1.0, 1.0))
+    return x, np.minimum(angle * width / np.maximum(step, 1e-300), np.pi / 2 * (n_rows + 1))

@@ -53,19 +53,19 @@ def kinked_curve(pilot: Pilot, tuned: KinkPrior) -> tuple[Array, float]:
 
     # One entry for each size of kink, length, amplitude and place.
     prior = np.reshape(tuned.sizes, (-1, 1, 1, 1)) / (kinks[0] ** 2).sum(axis=0)
-    pull, precision = (discarded * data) @ kinks, discarded @ kinks**2 + 1 / prior
-    evidence = plain[..., None] + (pull**2 / precision - np.log(prior * precision)) / 2
+    score, precision = (discarded * data) @ kinks, discarded @ kinks**2 + 1 / prior
+    evidence = plain[..., None] + (score**2 / precision - np.log(prior * precision)) / 2
     gain = special.logsumexp(evidence) - np.log(prior.size) - special.logsumexp(plain)
 
     place = special.logsumexp(evidence, axis=(0, 1, 2)).argmax()
     weights = softmax(evidence[..., place].ravel()).reshape(evidence.shape[:3])
-    left = discarded * (data - (pull / precision)[..., place, None] * kinks[:, None, :, place])
+    left = discarded * (data - (score / precision)[..., place, None] * kinks[:, None, :, place])
     residual = np.tensordot((weights[..., None] * left).sum(axis=(0, 2)), frames)
     # A narrow peak too is fitted better with a kink, but better still by the pilot.
     own = residual @ residual + 2 * (3 + np.sum(weights * (1 - discarded).sum(axis=2)))
     rival = np.sum((root * (y - pilot.mean)) ** 2) + 2 * pilot.leverage.sum()
-    chance = special.expit(gain - tuned.cost) * special.expit(rival - own + tuned.benefit)
-    return y - residual / root, float(chance)
+    probability = special.expit(gain - tuned.cost) * special.expit(rival - own + tuned.benefit)
+    return y - residual / root, float(probability)
 
 
 def _kink_shapes(x: Array, width: Array, places_a_bin: int) -> Array:

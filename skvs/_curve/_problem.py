@@ -3,29 +3,30 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy import special
 
 from .._arrays import Array, evenly_spaced, mesh_over, weighted_quantile
-from .._fields._density import density_from_spacings
+from .._data._bins import Bins, make_bins
+from .._data._sample import Sample
+from .._fields._bayes import PriorFamily
 from .._fields._field import Field
-from .._fields._noise import NoiseEstimate
 from .._fields._oracle import Derivatives
-from .._lazy import Later, lazy
-from .._model._path import Path
-from .._model._plans import Plan, TabledPlan
-from .._model._problem import Problem
-from .._model._request import Choice, Request
-from .._progress import report
-from .._rules._bandwidth import given
-from .._rules._limits import levelling_path
-from .._rules._target import asymptotic_target
+from .._fields._profiles import NOISE_FLOOR, NoiseEstimate, density_from_spacings
+from .._lazy import Deferred, lazy
+from .._messages import report
+from .._model._plans import Path, Plan, TabledPlan
+from .._model._problem import Choice, Problem, Request
+from .._rules._bandwidth import best_width, given, leave_out_loss
+from .._rules._stabilization import asymptotic_target, stabilization_path
+from ..kernels import Kernel, shape_of
+from ..weights import make_smoother
 from ._ceiling import cap_curve
-from ._cross_validation import cross_validate_curve
-from ._derivatives import FEWEST_DIFFERENTIATED, estimate_derivatives
+from ._differences import rough_noise
 from ._fit import CurveFit
 from ._kinks import KinkPrior
-from ._levelling import level_curve
-from ._pilot import Pilot, fit_pilot, profile_smoother
+from ._pilot import Pilot, fit_pilot, hides_structure, profile_smoother
 from ._risk import RiskAveraging, RiskTable, tabulate_risk
+from ._stabilization import stabilize_curve
 
 # The points that stand for the data. More only cost time.
 _SURVEYED_POINTS = 257
@@ -91,15 +92,17 @@ class CurveProblem(Problem):
             choice = replace(choice, plan=choice.plan.closed())
         return CurveFit(
             **self._common_fields(choice),
-            pilot=Later(lambda: self.pilot),
+            pilot=Deferred(lambda: self.pilot),
             kinks=None if self.design else KinkPrior(),
         )
 
     def stabilize(self, request: Request, choice: Choice) -> CurveFit:
         if request.stabilization == "ceiling":
             return self.build(cap_curve(self.build(choice), self, request, choice.plan))
-        path = levelling_path(choice.plan.path, request, self.variance_factor)
-        return self.build(level_curve(self.build(Choice(Plan(path))), self, request, choice.target))
+        path = stabilization_path(choice.plan.path, request, self.variance_factor)
+        return self.build(
+            stabilize_curve(self.build(Choice(Plan(path))), self, request, choice.target)
+        )
 
     def _representatives(self) -> tuple[Array, Array]:
         x = mesh_over(self.sample.X[:, 0], _SURVEYED_POINTS)
@@ -113,3 +116,80 @@ class CurveProblem(Problem):
     @lazy
     def _risk_tables(self) -> dict[float, RiskTable]:
         return {}
+
+
+# Larger samples are left out a bin at a time.
+_FIRST_BINS, _FEWEST_BINS = 2048, 20
+
+
+def cross_validate_curve(
+    sample: Sample, kernel: Kernel, share: float, clip: bool, correlated_rows: int = 0
+) -> float:
+    """Return the bandwidth for one feature. Rows that share their noise are left out together."""
+    size = _FIRST_BINS
+    if correlated_rows > 0:
+        size = int(np.clip(len(sample.y) / (3 * correlated_rows + 2), _FEWEST_BINS, size))
+    sd = shape_of(kernel).sd
+    widest = 4.0
+    while True:
+        bins = make_bins(sample, size)
+        spacing = float(np.median(np.diff(bins.x)))
+        smoother = make_smoother(bins.x[:, None], bins.weight, kernel, clip, sample.period)
+        rows = evenly_spaced(len(bins), 4 * _FIRST_BINS)
+        loss = leave_out_loss(smoother, bins.x[:, None], bins.y, bins.weight, rows, share)
+        widths = np.geomspace(spacing / 2, widest, int(np.log(2 * widest / spacing) / 0.35) + 2)
+        width = best_width(widths, [loss(np.array([w / sd])) for w in widths], len(rows))
+        if correlated_rows > 0 or len(bins) == len(sample.y) or size > 8 * len(sample.y):
+            return width / sd
+        if width <= 4 * spacing:
+            widest = 16 * spacing
+        else:
+            # A wiggle as short as the bins looks like noise between them, but shows within them.
+            total, freedom, _ = rough_noise(sample, bins)
+            noise = np.full(len(bins), total.sum() / freedom.sum() + NOISE_FLOOR)
+            if not hides_structure(bins, noise, rough=1.0):
+                return width / sd
+        size *= 8
+
+
+# A fourth derivative needs this many distinct x.
+FEWEST_DIFFERENTIATED = 12
+# The shortest correlation length: in steps between bins, at most, and the density's over that.
+_SHORTEST, _SHORTEST_AT_MOST, _SMOOTHER_DENSITY = 2, 0.1, 4
+# The precision is trusted as if from so many observations.
+_CERTAINTY = 20.0
+
+
+def estimate_derivatives(bins: Bins, noise: Field, density: Field, x: Array) -> Derivatives:
+    points = bins.x[:, None]
+    shortest = min(_SHORTEST * np.median(np.diff(bins.x)), _SHORTEST_AT_MOST)
+    second, third, fourth = _derivatives(
+        bins.x, bins.y, bins.precision / noise(points), shortest, x, (2, 3, 4)
+    )
+    slope, bend = _derivatives(
+        bins.x, density.log(points), bins.count, _SMOOTHER_DENSITY * shortest, x, (1, 2)
+    )
+    return Derivatives(second, third, fourth, slope, bend + slope**2)
+
+
+def _derivatives(
+    x: Array, y: Array, precision: Array, shortest: float, at: Array, orders: tuple[int, ...]
+) -> list[Array]:
+    """Differentiate a Gaussian process with squared exponential covariance, plus a line."""
+    lengths = np.geomspace(shortest, 1.0, 10)[:, None, None]
+
+    def covariance(points: Array, order: int) -> Array:
+        t = np.clip((points[:, None] - x) / lengths, -20, 20)
+        return special.eval_hermitenorm(order, t) * np.exp(-t * t / 2) / (-lengths) ** order
+
+    line = np.column_stack([np.ones(len(x)), x])
+    family = PriorFamily(precision, line, covariance(x, 0))
+    posterior = family.fit(y, _CERTAINTY)
+    coefficients = family.coefficients(posterior)[:, :, None]
+
+    def process(points: Array, order: int) -> Array:
+        return (covariance(points, order) @ coefficients).sum(axis=0)[:, 0]
+
+    rest = posterior.mean - process(x, 0)
+    slope = (rest[-1] - rest[0]) / (x[-1] - x[0])
+    return [process(at, order) + slope * (order == 1) for order in orders]

@@ -8,13 +8,11 @@ from scipy import special
 from .._arrays import Array, close_circle
 from .._lazy import lazy
 from .._model._on_rows import SmootherFit, SmootherSlope
-from .._model._path import Path
-from .._model._plans import Plan, TabledPlan
+from .._model._plans import Path, Plan, TabledPlan
 from ..kernels import get_kernel, variance_factor
 from ..weights import WIDEST_CYCLIC, Smoother, make_smoother
-from ._calibration import CurveTuning
 from ._pilot import Pilot
-from ._risk import Difference, error_maps, tabulate_risk
+from ._risk import CentralDifference, CurveTuning, error_maps, tabulate_risk
 
 _GAUSSIAN = get_kernel("gaussian")
 
@@ -45,9 +43,9 @@ class CurveSlope(SmootherSlope[SmootherFit]):
         return self._difference.of(smoother, sample.weight)
 
     @property
-    def _difference(self) -> Difference:
+    def _difference(self) -> CentralDifference:
         widest = WIDEST_CYCLIC if self.stencil.cyclic else self.tuning.widest
-        return Difference(self.stencil, self.tuning.steps[self.stencil.order - 1], widest)
+        return CentralDifference(self.stencil, self.tuning.steps[self.stencil.order - 1], widest)
 
     @lazy
     def _plan(self) -> Plan:

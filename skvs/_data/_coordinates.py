@@ -103,10 +103,10 @@ def _with_short_tails(x: Array, share: Array) -> tuple[Array, Array]:
 def _toward_ranks(x: Array, share: Array, most: float, curved: bool = False) -> tuple[Array, Array]:
     rank = np.cumsum(share) - share / 2
     rank, even = (rank - rank[0]) / (rank[-1] - rank[0]), (x - x[0]) / (x[-1] - x[0])
-    pull = most * ramp(np.abs(rank - even).max(), *_UNEVEN)
-    if not (pull or curved):
+    rank_share = most * ramp(np.abs(rank - even).max(), *_UNEVEN)
+    if not (rank_share or curved):
         return x[[0, -1]], np.array([0.0, 1.0])
     steps = np.linspace(0, 1, _ANCHORS)
-    anchors = np.interp(steps, even + pull * (rank - even), x)
+    anchors = np.interp(steps, even + rank_share * (rank - even), x)
     fine = np.linspace(0, 1, 32 * (_ANCHORS - 1) + 1)
     return interpolate.PchipInterpolator(steps, anchors)(fine), fine

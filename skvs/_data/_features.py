@@ -9,10 +9,10 @@ from sklearn.utils import assert_all_finite, check_array
 from sklearn.utils.validation import validate_data
 
 from .._arrays import Array
-from .._warnings import warn
+from .._messages import warn
 from ._categories import categorical_positions, encode_levels, find_levels, table_columns
 from ._columns import NUMBERS, column_labels, column_names, column_position, read_cell, read_table
-from ._gaps import NO_GAPS, Gaps
+from ._missing import NONE_MISSING, MissingValues
 
 
 @dataclass(frozen=True)
@@ -23,7 +23,7 @@ class Features:
     kinds: list[str] | None
     # The levels of each categorical column, by its position, in the order of their codes.
     levels: dict[int, list[Any]]
-    gaps: Gaps = NO_GAPS
+    missing: MissingValues = NONE_MISSING
 
     @property
     def labels(self) -> list[str]:
@@ -66,16 +66,16 @@ class Features:
                 raise ValueError(f"{label} held {self.kinds[feature]} in fit, got {value!r}.")
         elif (number := float(encode_levels([value], levels, label)[0])) < 0:
             raise ValueError(f"{label} has no level {value!r}. Its first ones are {levels[:10]}.")
-        if np.isinf(number) or (np.isnan(number) and feature not in self.gaps.features):
+        if np.isinf(number) or (np.isnan(number) and feature not in self.missing.features):
             raise ValueError(f"{label} held no value such as {value!r} in fit.")
         return number
 
-    def check_finite(self, X: Array, takes_gaps: bool) -> None:
-        takes_gaps = self.count > 1 and (takes_gaps or len(self.gaps.features) > 0)
+    def check_finite(self, X: Array, takes_missing: bool) -> None:
+        takes_missing = self.count > 1 and (takes_missing or len(self.missing.features) > 0)
         try:
-            assert_all_finite(X, allow_nan=takes_gaps)
+            assert_all_finite(X, allow_nan=takes_missing)
         except ValueError:
-            row, feature = np.argwhere(np.isinf(X) if takes_gaps else ~np.isfinite(X))[0]
+            row, feature = np.argwhere(np.isinf(X) if takes_missing else ~np.isfinite(X))[0]
             found = "NaN, or another missing value" if np.isnan(X[row, feature]) else "infinity"
             raise ValueError(
                 f"{self.labels[feature]} contains {found}. Drop those rows, or fill them in "
@@ -90,7 +90,7 @@ class Features:
                     "pooled over those. If that is not meant, pass the levels in the same form."
                 )
 
-    def check_no_gaps(self, X: Array, feature: int, needed_by: str) -> None:
+    def check_complete(self, X: Array, feature: int, needed_by: str) -> None:
         if np.isnan(X[:, feature]).any():
             raise ValueError(
                 f"{self.labels[feature]} contains NaN, or another missing value, and "

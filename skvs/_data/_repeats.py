@@ -11,7 +11,7 @@ from typing import Final, NamedTuple, Self
 import numpy as np
 
 from .._arrays import Array, run_lengths, run_starts, sort_with_order
-from .._warnings import warn
+from .._messages import warn
 
 WEIGHT_TYPES = ("auto", "frequency", "precision")
 MASSES = "variance_mass", "tuning_mass", "noise_mass"
@@ -116,18 +116,28 @@ def piles_at_zero(y: Array) -> bool:
     return bool(y.min() == 0 and np.sum(y == 0) >= max(_ZERO_SHARE * len(y), _ZERO_ROWS))
 
 
-def discount(repeats: Repeats, starts: Array, trust: Array) -> Repeats:
-    """Count each sorted row as the part `trust` of what it was."""
-    row_weight = repeats.row_weight * trust
+def discount(repeats: Repeats, starts: Array, robustness: Array) -> Repeats:
+    """Count each sorted row as the part `robustness` of what it was."""
+    row_weight = repeats.row_weight * robustness
     weight, scatter = _pool(starts, repeats.group, repeats.row_y, row_weight)
     part = weight / repeats.weight
     masses = {name: part * getattr(repeats, name) for name in MASSES}
     return replace(repeats, row_weight=row_weight, weight=weight, scatter=scatter, **masses)
 
 
-def lone_rows(y: Array, trust: Array) -> Repeats:
+def lone_rows(y: Array, robustness: Array) -> Repeats:
     """Return what `discount` gives for rows without weights or ties, in much less time."""
-    return Repeats(1.0, np.arange(len(y)), trust, y, trust, np.zeros(len(y)), trust, trust, trust)
+    return Repeats(
+        1.0,
+        np.arange(len(y)),
+        robustness,
+        y,
+        robustness,
+        np.zeros(len(y)),
+        robustness,
+        robustness,
+        robustness,
+    )
 
 
 def _pool(starts: Array, group: Array, y: Array, row_weight: Array) -> tuple[Array, Array]:

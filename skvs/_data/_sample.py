@@ -199,20 +199,20 @@ class Schema:
 
 
 def build_sample(
-    rows: RawRows, schema: Schema, trust: Array | None = None, merged: Array | None = None
+    rows: RawRows, schema: Schema, robustness: Array | None = None, merged: Array | None = None
 ) -> Sample:
     """Bring validated data into canonical form. The arguments are left as they are.
 
-    A row with less than full `trust` counts as that part of an observation. `merged` is as in
+    A row with less than full `robustness` counts as that part of an observation. `merged` is as in
     `merge_repeats`.
     """
     X, y, weight = rows.X, rows.y, rows.weight
     n_rows, weight_type = len(y), schema.weight_type
     kept = None
-    if weight is not None or trust is not None:
+    if weight is not None or robustness is not None:
         # Weights this far below the largest vanish in rounding, and their squares underflow.
         counts = True if weight is None else weight > 1e-100 * weight.max()
-        kept = np.flatnonzero(counts & (True if trust is None else trust > 0))
+        kept = np.flatnonzero(counts & (True if robustness is None else robustness > 0))
         if len(kept) < n_rows:
             X, y, weight = X.take(kept, axis=0), y[kept], None if weight is None else weight[kept]
     X, order, x_centre, x_scale = _sort_and_scale(X, schema)
@@ -225,15 +225,15 @@ def build_sample(
 
     repeats = None
     new_row = _differs_from_previous(X, x_centre / x_scale)
-    if weight is None and trust is not None and new_row.all():
-        repeats = lone_rows(y, trust[kept][order])
+    if weight is None and robustness is not None and new_row.all():
+        repeats = lone_rows(y, robustness[kept][order])
     elif kept is not None or not new_row.all():
         starts = np.concatenate([[0], np.flatnonzero(new_row) + 1])
         given = np.ones(len(y)) if weight is None else weight[order]
         merged = None if merged is None else merged[order if kept is None else kept[order]]
         repeats, weight_type = merge_repeats(starts, y, given, weight_type, merged)
-        if trust is not None:
-            repeats = discount(repeats, starts, trust[kept][order])
+        if robustness is not None:
+            repeats = discount(repeats, starts, robustness[kept][order])
         if len(starts) < len(y):
             X, y = X[starts], np.add.reduceat(repeats.row_weight * y, starts) / repeats.weight
     order = order if kept is None else kept[order]

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._data._columns import as_array
-from .._warnings import warn
+from .._messages import warn
 
 # Partial results are merged this many at a time, so that no worker holds many.
 _FAN_IN = 8

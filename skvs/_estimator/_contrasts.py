@@ -10,11 +10,11 @@ from scipy import special
 from sklearn.utils.validation import check_is_fitted
 
 from .._arrays import Array
-from .._data._gaps import StandIns
+from .._data._missing import Imputations
 from .._lazy import lazy
-from .._model._difference import Shift
+from .._model._contrasts import FitDifference
 from .._model._fit import Contrast
-from ._answers import finite, on_own_threads, warn_without_residuals
+from ._base import finite, on_own_threads, warn_without_residuals
 from ._settings import check_confidence_level, check_option
 
 if TYPE_CHECKING:
@@ -96,7 +96,7 @@ class FittedContrast:
     def _make_contrast(self) -> Contrast:
         raise NotImplementedError
 
-    def _prepare(self, X: Any) -> tuple[StandIns, Array]:
+    def _prepare(self, X: Any) -> tuple[Imputations, Array]:
         """Return the points in the fit's units, and the factor that converts each result."""
         raise NotImplementedError
 
@@ -151,9 +151,9 @@ class Derivative(FittedContrast):
     def _make_contrast(self) -> Contrast:
         return self.estimator._full_fit().slope(self.feature, self.order)
 
-    def _prepare(self, X: Any) -> tuple[StandIns, Array]:
+    def _prepare(self, X: Any) -> tuple[Imputations, Array]:
         rule = self.estimator.extrapolation
-        fit, at = self.estimator._prepare(X, anywhere=rule == "constant", without_gaps=self.feature)
+        fit, at = self.estimator._prepare(X, anywhere=rule == "constant", complete_in=self.feature)
         sample, along = fit.sample, at.mean(at.points[:, self.feature])
         unit = sample.y_scale / sample.x_scale[self.feature] ** self.order
         # Past the ends the fit may be flat or straight.
@@ -209,8 +209,10 @@ class Difference(FittedContrast):
         if len(set(chosen)) < len(chosen):
             raise ValueError(f"reference names a feature twice: {self.reference!r}.")
         row[0, chosen] = list(map(features.read_value, chosen, self.reference.values()))
-        columns = np.flatnonzero(np.isin([*range(features.count), *features.gaps.owners], chosen))
-        values = fit.sample.standardize(features.gaps.fill(row))[0, columns]
+        columns = np.flatnonzero(
+            np.isin([*range(features.count), *features.missing.owners], chosen)
+        )
+        values = fit.sample.standardize(features.missing.fill(row))[0, columns]
         inside = values.clip(*(end[columns] for end in fit.sample.bounds))
         rule = self.estimator.extrapolation
         if rule == "error" and np.abs(values - inside).max() > 1e-14:
@@ -218,8 +220,8 @@ class Difference(FittedContrast):
                 f"The reference {self.reference!r} lies outside the training range, and "
                 "extrapolation='error'. Use 'linear' or 'constant'."
             )
-        return Shift(fit, columns, values if rule == "linear" else inside)
+        return FitDifference(fit, columns, values if rule == "linear" else inside)
 
-    def _prepare(self, X: Any) -> tuple[StandIns, Array]:
+    def _prepare(self, X: Any) -> tuple[Imputations, Array]:
         fit, at = self.estimator._prepare(X)
         return at, np.full(len(at.mean(at.points[:, 0])), fit.sample.y_scale)

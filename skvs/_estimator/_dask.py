@@ -1,25 +1,26 @@
-"""The rows of Dask collections: a subsample of them, and sums that are taken where they lie."""
+"""Fits, predicts and scores on Dask collections, whose rows are summed where they lie."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from sklearn.utils import assert_all_finite
 
 from .._arrays import Array, blocks
 from .._data._categories import find_levels, sort_levels, table_columns
 from .._data._features import Features, learn_features
-from .._data._gaps import find_gaps
+from .._data._missing import find_missing
 from .._data._rows import CHUNK_ROWS, SEARCHED_ROWS, Measure, add_parts
 from .._data._sample import RawRows, Sample
 from .._data._sketch import Scaling, Sketch, merge_sketches
-from .._model._support import Support, support_of
-from .._progress import report
-from ._blocks import reduce_blocks
-from ._settings import Settings
-from ._units import check_schema
-from ._validation import read_block
+from .._messages import report
+from .._model._model import Support, support_of
+from ._base import TabularEstimator
+from ._blocks import blocks_of, reduce_blocks, with_blocks
+from ._settings import Settings, check_schema
+from ._validation import check_weights, read_block, read_response
 
 _HEAD_ROWS = 100
 # The subsample is saved with the model, so that of a wide table has fewer rows, down to these.
@@ -50,9 +51,9 @@ def read_dask(settings: Settings, blocks: list[Any]) -> DaskRows:
     sketch = reduce_blocks(blocks, partial(_draw, settings, features, merge), merge)
     if sketch.n_rows < 2:
         raise ValueError(f"At least 2 rows of positive weight are needed, got {sketch.n_rows}.")
-    gaps = find_gaps(RawRows(sketch.X, sketch.mean, sketch.weight), schema.n_levels)
-    sample, scaling = replace(sketch, X=gaps.fill(sketch.X)).sample(gaps.extend(schema))
-    features, support = replace(features, gaps=gaps), support_of(sketch.atoms.y)
+    missing = find_missing(RawRows(sketch.X, sketch.mean, sketch.weight), schema.n_levels)
+    sample, scaling = replace(sketch, X=missing.fill(sketch.X)).sample(missing.extend(schema))
+    features, support = replace(features, missing=missing), support_of(sketch.atoms.y)
     return DaskRows(blocks, settings, features, sample, scaling, support)
 
 
@@ -116,6 +117,73 @@ def _add_up(
     *block: Any,
 ) -> list[Array] | None:
     rows = read_block(settings, features, *block)
-    rows = replace(rows, X=features.gaps.fill(rows.X))
+    rows = replace(rows, X=features.missing.fill(rows.X))
     chunks = (scaling.chunk(rows[part]) for part in blocks(len(rows), size))
     return add_parts(map(measure, chunks)) if len(rows) else None
+
+
+def map_blocks(
+    method: Callable[..., Any], estimator: TabularEstimator, X: Any, shapes: list[tuple]
+) -> list[Any]:
+    """Return one lazy array for each result of `method`, whose rows have these `shapes`."""
+    import dask
+    import dask.array as da
+
+    # A copy, so that a later `fit` does not change what was promised.
+    model, blocks = dask.delayed(estimator._snapshot(), traverse=False), blocks_of(X)
+    lengths = X.chunks[0] if hasattr(X, "chunks") else [np.nan] * len(blocks)
+    answer = dask.delayed(partial(_answer, method, shapes), nout=len(shapes))
+    return [
+        da.concatenate(
+            [
+                da.from_delayed(part, (n, *shape), float)
+                for part, n in zip(parts, lengths, strict=True)
+            ]
+        )
+        for shape, parts in zip(
+            shapes, zip(*(answer(model, b) for b in blocks), strict=True), strict=True
+        )
+    ]
+
+
+def _answer(
+    method: Callable[..., Any], shapes: list[tuple], model: TabularEstimator, X: Any
+) -> list[Array]:
+    if not len(X):
+        return [np.empty((0, *shape)) for shape in shapes]
+    result = method(model, X)
+    return list(result) if len(shapes) > 1 else [result]
+
+
+def score_blocks(model: TabularEstimator, X: Any, y: Any, weight: Any) -> float:
+    """Return R², as scikit-learn defines it."""
+    measure = partial(_block_squares, model)
+    squares = with_blocks(lambda blocks: reduce_blocks(blocks, measure, _pool), X, y, weight)
+    return 1 - squares.residual / squares.total if squares.total else float(not squares.residual)
+
+
+class _Squares(NamedTuple):
+    weight: float
+    mean: float
+    total: float
+    residual: float
+
+
+def _block_squares(model: TabularEstimator, X: Any, y: Any, weight: Any) -> _Squares:
+    if not len(X):
+        return _Squares(0.0, 0.0, 0.0, 0.0)
+    y, weight = read_response(type(model).__name__, y, len(X)), check_weights(weight, len(X))
+    assert_all_finite(y, input_name="y")
+    weight = np.ones(len(y)) if weight is None else weight
+    mean = weight @ y / (weight.sum() or 1.0)
+    return _Squares(
+        weight.sum(), mean, weight @ (y - mean) ** 2, weight @ (y - model.predict(X)) ** 2
+    )
+
+
+def _pool(*parts: _Squares) -> _Squares:
+    weight, mean, total, residual = np.array(parts).T
+    overall = weight @ mean / (weight.sum() or 1.0)
+    return _Squares(
+        weight.sum(), overall, total.sum() + weight @ (mean - overall) ** 2, float(residual.sum())
+    )

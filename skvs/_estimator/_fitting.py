@@ -5,21 +5,19 @@ from typing import Any
 
 from .._arrays import Array
 from .._data._features import Features
-from .._lazy import Later
-from .._model._few_gaps import doubt_few_gaps
+from .._lazy import Deferred
+from .._messages import warn
+from .._model._missing import with_imputed_shares
 from .._model._model import Model
-from .._model._problem import Problem
-from .._model._request import Choice, Request
+from .._model._problem import Choice, Problem, Request
 from .._noise._warning import warn_of_running_number, warn_of_unclean_noise
-from .._rules._feasibility import Verdict, judge_feasibility
+from .._rules._feasibility import Verdict, check_feasibility
 from .._rules._tuning import Tuned, tune
 from .._table import local_pattern
 from .._theory._skewing import share_from_weight, weight_from_share
-from .._warnings import warn
 from ..exceptions import InfeasibleError
-from ._posing import Posed, pose
-from ._settings import Settings
-from ._units import check_domain
+from ._settings import Settings, check_domain
+from ._setup import Setup, set_up
 
 
 @dataclass(frozen=True)
@@ -32,31 +30,33 @@ class FitResult:
 
 
 def fit_model(settings: Settings, X: Any, y: Any, weight: Any, groups: Any) -> FitResult:
-    posed = pose(settings, X, y, weight, groups)
-    problem, features = posed.problem, posed.features
+    setup = set_up(settings, X, y, weight, groups)
+    problem, features = setup.problem, setup.features
     problem.prepare()
-    warn_of_running_number(posed.checked, features)
+    warn_of_running_number(setup.checked, features)
     if settings.oracle is None:
         warn_of_unclean_noise(
-            posed.checked,
+            setup.checked,
             problem.residuals,
             local_pattern,
             settings.warns_of_gross_errors and not settings.robust,
-            settings.warns_of_correlation and posed.may_be_serial,
+            settings.warns_of_correlation and setup.may_be_serial,
         )
     request = _request(settings, problem, check_domain(settings, features, problem.sample))
-    verdict = _check_feasibility(settings, posed, request.domain)
-    tuned = tune(problem, request, posed.bandwidth)
-    model = Model(Later.known(tuned.fit), posed.support)
-    if whole := posed.whole_sample:
+    verdict = _check_feasibility(settings, setup, request.domain)
+    tuned = tune(problem, request, setup.bandwidth)
+    model = Model(Deferred.known(tuned.fit), setup.support)
+    if whole := setup.whole_sample:
         # Both samples are scaled by the range of x, so the plan carries over.
         choice = Choice(tuned.fit.plan)
         model = Model(
-            Later(lambda: replace(problem, sample=whole()).build(choice)), posed.support, tuned.fit
+            Deferred(lambda: replace(problem, sample=whole()).build(choice)),
+            setup.support,
+            tuned.fit,
         )
-    if len(features.gaps.features):
-        features = replace(features, gaps=doubt_few_gaps(features.gaps, tuned.fit))
-    return FitResult(features, model, _attributes(posed, tuned, request), verdict)
+    if len(features.missing.features):
+        features = replace(features, missing=with_imputed_shares(features.missing, tuned.fit))
+    return FitResult(features, model, _attributes(setup, tuned, request), verdict)
 
 
 def _request(settings: Settings, problem: Problem, domain: Array | None) -> Request:
@@ -74,10 +74,10 @@ def _request(settings: Settings, problem: Problem, domain: Array | None) -> Requ
     )
 
 
-def _check_feasibility(settings: Settings, posed: Posed, domain: Array | None) -> Verdict | None:
+def _check_feasibility(settings: Settings, setup: Setup, domain: Array | None) -> Verdict | None:
     if settings.on_infeasible is None:
         return None
-    verdict = judge_feasibility(posed.problem, domain, posed.features.count)
+    verdict = check_feasibility(setup.problem, domain, setup.features.count)
     if not verdict.feasible and settings.on_infeasible == "raise":
         raise InfeasibleError(verdict.summary())
     if not verdict.feasible and settings.on_infeasible == "clip":
@@ -88,16 +88,16 @@ def _check_feasibility(settings: Settings, posed: Posed, domain: Array | None) -
     return verdict
 
 
-def _attributes(posed: Posed, tuned: Tuned, request: Request) -> dict[str, Any]:
-    fit, sample, bandwidth = tuned.fit, tuned.fit.sample, posed.bandwidth
+def _attributes(setup: Setup, tuned: Tuned, request: Request) -> dict[str, Any]:
+    fit, sample, bandwidth = tuned.fit, tuned.fit.sample, setup.bandwidth
     if isinstance(bandwidth, str):
-        bandwidth = (fit.typical_bandwidth() * sample.x_scale)[: posed.features.count]
+        bandwidth = (fit.typical_bandwidth() * sample.x_scale)[: setup.features.count]
     share, y_unit = fit.plan.constant_share, sample.y_scale * sample.y_scale
     zeta = tuned.zeta if request.share is None else None
     attributes = {
-        "algorithm_": posed.algorithm,
-        "correlation_": posed.correlation,
-        "robustness_weights_": posed.trust,
+        "algorithm_": setup.algorithm,
+        "correlation_": setup.correlation,
+        "robustness_weights_": setup.robustness,
         "bandwidth_": bandwidth,
         "skew_weight_": None if share is None else float(weight_from_share(share, fit.n_skewed)),
         "amise_": None if tuned.amise is None else tuned.amise * y_unit,

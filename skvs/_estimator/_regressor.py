@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Mapping
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,15 +11,16 @@ from sklearn.utils import Bunch, Tags
 from sklearn.utils.validation import check_is_fitted
 
 from .._arrays import DENSE_BLOCK, Array, blocks
-from .._data._gaps import StandIns
+from .._data._missing import Imputations
 from .._data._rows import MOST_STORED_ROWS
+from .._messages import reporting
 from .._model._fit import Fit
 from .._model._model import Model
-from .._progress import reporting
 from .._theory._skewing import weight_from_share
 from ..design import Design
 from ..kernels import Kernel, get_kernel
-from ._answers import (
+from ._base import (
+    TabularEstimator,
     finite,
     in_units_of_y,
     mean_intervals,
@@ -28,11 +29,10 @@ from ._answers import (
     warn_without_residuals,
     within_range,
 )
-from ._base import TabularEstimator
 from ._blocks import beside_rows_in_memory, is_dask
 from ._contrasts import Derivative, Difference
+from ._dask import map_blocks, score_blocks
 from ._fitting import FitResult, fit_model
-from ._lazily import map_blocks, score_blocks
 from ._settings import (
     Settings,
     check_confidence_level,
@@ -349,19 +349,21 @@ class KernelRegressor(RegressorMixin, TabularEstimator):
         fit = self._full_fit()
         names = getattr(self, "feature_names_in_", [f"x{j}" for j in range(self.n_features_in_)])
         effects = fit.effects()
-        for feature, of_gaps in zip(self._features.gaps.owners, effects[len(names) :], strict=True):
+        for feature, of_missing in zip(
+            self._features.missing.owners, effects[len(names) :], strict=True
+        ):
             # Being missing is a level.
-            if effects[feature] == "ignored" != of_gaps:
+            if effects[feature] == "ignored" != of_missing:
                 effects[feature] = "levels"
         return dict(zip(names, effects[: len(names)], strict=True))
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = self._takes_gaps
+        tags.input_tags.allow_nan = self._takes_missing
         return tags
 
     @property
-    def _takes_gaps(self) -> bool:
+    def _takes_missing(self) -> bool:
         return isinstance(self.bandwidth, str) and self.bandwidth == "auto" and self.oracle is None
 
     @on_own_threads
@@ -392,7 +394,7 @@ class KernelRegressor(RegressorMixin, TabularEstimator):
             categorical_features=self.categorical_features,
             period=self.period,
             bandwidth=self.bandwidth,
-            takes_gaps=self._takes_gaps,
+            takes_missing=self._takes_missing,
             algorithm=self.algorithm,
             serial=check_correlation(self.correlation),
             robust=check_robust(self.robust),
@@ -406,14 +408,74 @@ class KernelRegressor(RegressorMixin, TabularEstimator):
         X: Any,
         anywhere: bool = False,
         mean_only: bool = False,
-        without_gaps: int | None = None,
-    ) -> tuple[Fit, StandIns]:
+        complete_in: int | None = None,
+    ) -> tuple[Fit, Imputations]:
         """Return the fit, and the points in its units, with the extrapolation rule applied."""
         check_is_fitted(self)
-        model, gaps, values = self._fitted, self._features.gaps, self._read(X)
-        if without_gaps is not None:
-            self._features.check_no_gaps(values, without_gaps, "a derivative")
+        model, missing, values = self._fitted, self._features.missing, self._read(X)
+        if complete_in is not None:
+            self._features.check_complete(values, complete_in, "a derivative")
         fit = (model.quick if mean_only else None) or model.fit.value
-        at = gaps.stand_in(values, fit.sample)
+        at = missing.impute(values, fit.sample)
         rule = check_option("extrapolation", self.extrapolation, _EXTRAPOLATIONS)
         return fit, at if anywhere else within_range(fit.sample, at, rule)
+
+
+Class = TypeVar("Class", bound=type)
+
+_PARAMETERS = """
+    extrapolation : {"linear", "constant", "error"}, default="linear"
+        What happens outside the training range. On a table, under the automatic bandwidth, only a
+        line that the data pin down goes on far; anything else levels off.
+    oracle : Design or None, default=None
+        The known mean, density and noise variance, used in place of estimates. For one feature.
+    n_jobs : int or None, default=None
+        Threads for data with several features. Results do not depend on it.
+    weight_type : {"auto", "frequency", "precision"}, default="auto"
+        What a row of weight 5, or five copies of a row, say about the noise. "frequency": five
+        independent observations. "precision": one, with a fifth of the noise variance. "auto":
+        one that counts five times in the mean; but where y is discrete and X is tied, copies and
+        whole weights are frequencies.
+    categorical_features : "from_dtype", None or array-like, default="from_dtype"
+        The categorical columns: their names, their positions or a mask. "from_dtype" takes the
+        categoricals and enums of a frame whose levels are not numbers or dates. A level unseen
+        in `fit` gets the fit pooled over levels.
+    algorithm : {"auto", "exact", "cells"}, default="auto"
+        With several features and a bandwidth other than "auto": sum over the rows, or over a grid
+        whose size does not grow with their number. "auto" takes the grid past 250,000 rows. With
+        one feature it has no effect.
+    correlation : None or "auto", default=None
+        "auto" estimates the serial correlation of the noise along the first feature, and allows
+        for it in the bandwidth, the standard errors and the stabilization.
+    robust : bool, default=False
+        Whether gross errors in y lose their weight.
+    period : float, duration, one a feature, or None, default=None
+        The feature lies on a circle: x + period is x. None is a feature that does not wrap.
+    verbose : int, default=0
+        With 1, `fit` prints its steps.
+"""
+_ATTRIBUTES = """
+    feature_effects_ : dict of str to str
+        How each feature enters, by its name: "curve", "line", "levels" or "ignored".
+    algorithm_ : {"neighbors", "exact", "cells"}
+        The route that ran.
+    correlation_ : float
+        The correlation of the noise at the median spacing. Only with ``correlation="auto"``.
+    robustness_weights_ : ndarray of shape (n_samples,)
+        From 0, for a row that was set aside, to 1. Only with `robust`.
+    weight_type_ : {"sampling", "frequency", "precision"}
+        What the weights and copies were taken for.
+    n_features_in_ : int
+        The number of features.
+    feature_names_in_ : ndarray of str
+        Their names, if X had any.
+"""
+
+
+def with_shared_docs(cls: Class) -> Class:
+    for mark, text in (("{shared parameters}", _PARAMETERS), ("{shared attributes}", _ATTRIBUTES)):
+        # Python 3.13 strips the indentation of docstrings.
+        indented = cls.__doc__ and f"    {mark}" in cls.__doc__
+        text = text if indented else text.replace("\n    ", "\n")
+        cls.__doc__ = cls.__doc__ and cls.__doc__.replace(mark, text.strip())
+    return cls

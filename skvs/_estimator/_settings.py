@@ -1,4 +1,4 @@
-"""The parameters as `fit` hands them down, and the checks that need no data."""
+"""The parameters as `fit` hands them down, and their checks."""
 
 from collections.abc import Collection
 from dataclasses import dataclass
@@ -8,7 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._arrays import Array
+from .._data._columns import CATEGORIES, DURATIONS, NUMBERS, as_array, read_cell
+from .._data._features import Features
 from .._data._repeats import WEIGHT_TYPES
+from .._data._sample import Sample, Schema
+from .._rules._bandwidth import RULES
 from ..design import Design
 from ..kernels import Kernel
 
@@ -34,7 +38,7 @@ class Settings:
     domain: object = None
     bandwidth: object = "auto"
     takes_plain_rules: bool = False
-    takes_gaps: bool = False
+    takes_missing: bool = False
     algorithm: str = "auto"
     clip: bool = True
     serial: bool = False
@@ -135,3 +139,101 @@ def check_quantiles(quantiles: Any) -> Array:
     if not (is_list and np.all((levels > 0) & (levels < 1))):
         raise ValueError(f"quantiles must be numbers between 0 and 1, got {quantiles!r}.")
     return levels.astype(float)
+
+
+# A domain may reach this far past the data, as a fraction of their range.
+_DOMAIN_MARGIN = 0.05
+
+
+def check_schema(settings: Settings, features: Features) -> Schema:
+    """Return what the parameters say of the weights and the features."""
+    return Schema(settings.weight_type, features.n_levels, _check_period(settings, features))
+
+
+def check_bandwidth(settings: Settings, features: Features) -> Array | str:
+    """Return the name of a rule, or one positive number a feature, in that feature's units."""
+    bandwidth, n_features = settings.bandwidth, features.count
+    widths, kinds = _read_parameter(bandwidth)
+    if widths.shape in ((), (n_features,)) and np.all((widths > 0) & np.isfinite(widths)):
+        _check_units(features, "bandwidth", kinds, _span_kinds(features))
+        return np.broadcast_to(widths, n_features).astype(float)
+    also = f", a positive number or one positive number for each of the {n_features} feature(s)"
+    names = [name for name in RULES if settings.takes_plain_rules or not RULES[name].plain_only]
+    rule = check_option("bandwidth", bandwidth, names, also)
+    if n_features > 1 and not RULES[rule].several_features:
+        raise ValueError(
+            f"bandwidth={rule!r} is for one feature, but X has {n_features} features. "
+            "Use 'auto', 'cv' or numbers."
+        )
+    return rule
+
+
+def _read_parameter(value: Any) -> tuple[Array, Array]:
+    """Return the entries as numbers and their kinds, or nothing if they cannot be read."""
+    try:
+        given = as_array(value)
+        if given.dtype.kind in "bc":
+            return np.empty(0), np.empty(0)
+        numbers, kinds = zip(*(read_cell(entry, "") for entry in given.ravel()), strict=True)
+    except (TypeError, ValueError):
+        return np.empty(0), np.empty(0)
+    return np.reshape(numbers, given.shape), np.reshape(kinds, given.shape)
+
+
+def _check_units(features: Features, name: str, kinds: Array, suitable: Any) -> None:
+    """Raise if an entry is of the wrong kind for its column. Numbers suit all: they are seconds."""
+    kinds = np.broadcast_to(kinds, features.count)
+    for feature in np.flatnonzero((kinds != NUMBERS) & (kinds != suitable)):
+        raise ValueError(
+            f"{features.labels[feature]} holds {np.asarray(features.kinds)[feature]}, but {name} "
+            f"is given in {kinds[feature]}. Give each feature its {name} in its own units."
+        )
+
+
+def _check_period(settings: Settings, features: Features) -> Array:
+    given, n_features = settings.period, features.count
+    if given is None:
+        return np.zeros(n_features)
+    period, kinds = _read_parameter(given)
+    absent = np.equal(as_array(given).astype(object), np.array(None)) if period.size else True
+    fits = period.shape == (n_features,) or (period.shape == () and n_features == 1)
+    if not (fits and np.all(absent | ((period > 0) & np.isfinite(period)))):
+        raise ValueError(
+            "period must be None, or a positive number or duration for each of the "
+            f"{n_features} feature(s), with None for one that does not wrap; got {given!r}."
+        )
+    _check_units(features, "period", np.where(absent, NUMBERS, kinds), _span_kinds(features))
+    period = np.broadcast_to(np.where(absent, 0.0, period), n_features)
+    for feature in np.flatnonzero(period * features.n_levels):
+        raise ValueError(f"{features.labels[feature]} is categorical, and can have no period.")
+    return period
+
+
+def _span_kinds(features: Features) -> Array:
+    """Return the kind of a difference between two values of each column."""
+    return np.where(np.isin(np.asarray(features.kinds), [NUMBERS, CATEGORIES]), NUMBERS, DURATIONS)
+
+
+def check_domain(settings: Settings, features: Features, sample: Sample) -> Array | None:
+    """Return the rows low and high in standard units, cut to the neighbourhood of the data."""
+    if (domain := settings.domain) is None:
+        return None
+    allowed = "domain must be None, a pair (low, high) with low < high, or one such pair a feature"
+    (pairs, kinds), n_features = _read_parameter(domain), features.count
+    if pairs.shape not in ((2,), (n_features, 2)) or not np.all(pairs[..., 0] < pairs[..., 1]):
+        raise ValueError(f"{allowed}, got {domain!r}.")
+    for end in kinds.T:
+        _check_units(features, "domain", end, features.kinds)
+    # The columns that mark gaps are 0 inside a domain.
+    pairs = np.pad(
+        np.broadcast_to(pairs, (n_features, 2)), ((0, sample.n_features - n_features), (0, 0))
+    )
+    ends = sample.standardize(pairs.T)
+    low, high = sample.bounds
+    if len(apart := np.flatnonzero(((ends[1] < low) | (ends[0] > high))[:n_features])):
+        first, last = (sample.x_centre + sample.x_scale * np.array([low, high]))[:, apart[0]]
+        raise ValueError(
+            f"domain {domain!r} lies outside the data: feature {apart[0]} runs from {first:g} to "
+            f"{last:g}. The {allowed}, that overlaps the data."
+        )
+    return np.clip(ends, low - _DOMAIN_MARGIN, high + _DOMAIN_MARGIN)

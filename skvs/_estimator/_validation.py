@@ -65,7 +65,7 @@ def check_groups(groups: Any, n_rows: int) -> Array | None:
 
 
 def _check_rows(settings: Settings, features: Features, rows: RawRows) -> None:
-    features.check_finite(rows.X, settings.takes_gaps)
+    features.check_finite(rows.X, settings.takes_missing)
     assert_all_finite(rows.y, estimator_name=settings.owner, input_name="y")
     if settings.oracle is None:
         return

@@ -11,7 +11,7 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
 from .._arrays import Array
-from .._warnings import warn
+from .._messages import warn
 
 
 @dataclass(frozen=True)

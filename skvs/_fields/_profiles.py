@@ -1,8 +1,12 @@
-"""Smooth positive functions of one feature from binned data: the noise variance and the density."""
+"""Estimates two smooth, positive functions of x: the noise variance, and the density."""
+
+from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 
-from .._arrays import Array, close_circle, ramp
+from .._arrays import Array, close_circle, evenly_spaced, ramp
+from .._data._sample import Sample
 from ._bayes import (
     Posterior,
     PriorFamily,
@@ -122,8 +126,8 @@ class LevelSmoother:
         # The variance between levels, by moments, less two standard errors of chance.
         ratio, freedom = total / np.maximum(count, 1e-9) / overall, len(count) - 1
         # The squares of a level with few rows are far from normal, and vary more.
-        chance = np.sqrt(2 * freedom + np.sum(6 / np.maximum(size, shape)))
-        excess = size @ (ratio - 1) ** 2 - freedom - 2 * chance
+        null_level = np.sqrt(2 * freedom + np.sum(6 / np.maximum(size, shape)))
+        excess = size @ (ratio - 1) ** 2 - freedom - 2 * null_level
         prior = size.sum() / max(excess, 1e-6)
         logarithm = np.log(overall * (size * ratio + prior) / (size + prior))
         variance = size / (size + prior) ** 2 + 1 / size.sum()
@@ -138,3 +142,127 @@ class LevelSmoother:
 def _matern(distance: Array) -> Array:
     scaled = 3**0.5 * distance
     return (1 + scaled) * np.exp(-scaled)
+
+
+# Far in the tails, a chance correlation would move the density several times over. So normal
+# scores stop here, and correlations at this share of their size.
+_LARGEST_SCORE, _MOST_CORRELATION = 2.0, 0.95
+
+
+def density_from_spacings(
+    smoother: ProfileSmoother, width: Array, weight: Array, count: Array
+) -> Field:
+    """Estimate the density from the room that each row takes up, which has no bias at the ends."""
+    room = smoother.fit(width / weight * weight.sum() * count, count, shape=1.0)
+    return Field(room.knots, [-room.values[0]], room.variances)
+
+
+def copula_density(sample: Sample) -> Field:
+    """Return the density as its marginals, joined by the correlation of their normal scores."""
+    knots, values, variances, scores, columns = [], [], [], [], []
+    for column, n_levels in zip(sample.X.T, sample.n_levels, strict=True):
+        x, at = np.unique(column, return_inverse=True)
+        weight, mass = np.bincount(at, sample.weight), np.bincount(at, sample.tuning_mass)
+        marginal = Field.constant(1.0, 0.0)
+        if n_levels:
+            marginal = Field([x], [np.log(weight / weight.sum())], [mass / weight**2])
+        elif len(x) > 1:
+            count = weight * np.bincount(at, sample.noise_mass) / mass
+            smoother = ProfileSmoother(x, count)
+            marginal = density_from_spacings(smoother, np.gradient(x), weight, count)
+        score = special.ndtri((np.cumsum(weight) - weight / 2) / weight.sum()) * (not n_levels)
+        table = np.union1d(marginal.knots[0], x[evenly_spaced(len(x), 64)])
+        knots.append(table)
+        values.append(marginal.log(table[:, None]))
+        variances.append(marginal.sampling_variance(table[:, None]))
+        scores.append(np.clip(np.interp(table, x, score), -_LARGEST_SCORE, _LARGEST_SCORE))
+        columns.append(score[at])
+    z = np.column_stack(columns)
+    products = z.T @ (z * (sample.weight / sample.weight.sum())[:, None])
+    d, n = sample.n_features, sample.n_effective
+    between = products - np.diag(products.diagonal())
+    # Correlations no larger than chance would give are shrunk away, as by James and Stein.
+    null_level = d * (d - 1) / n
+    between *= _MOST_CORRELATION * max(1 - null_level / max((between**2).sum(), 1e-300), 0.0)
+    correlation = np.eye(d) + between
+    values[0] = values[0] - np.linalg.slogdet(correlation)[1] / 2
+    return Field(knots, values, variances, scores, (np.eye(d) - np.linalg.inv(correlation)) / 2)
+
+
+# Tuned on the coverage benchmark. The least noise against its mean: lower follows quiet regions
+# further, and trusts chance more.
+_LEAST_NOISE = 0.01
+
+
+@dataclass(frozen=True)
+class NoiseEstimate:
+    variance: Field
+    # Whether it was measured, and not merely bounded by the variance of y.
+    has_residuals: bool = True
+
+
+def noise_from_squares(
+    sample: Sample,
+    rows: Array,
+    total: Array,
+    freedom: Array,
+    count: Array | None = None,
+    selects: bool = False,
+) -> NoiseEstimate:
+    """Return the noise, given the sums of squares at some rows and the freedom of each.
+
+    `count` is about that freedom. By default it is each row's number of observations. If it
+    `selects`, a feature's factor counts only as far as it beats what the best of so many useless
+    ones would gain (Foster and George, 1994). Many small factors would otherwise follow every row.
+    """
+    count = sample.count[rows] if count is None else count
+    if freedom.sum() < 0.01:
+        # The fit passes through every row. All the variation of y bounds the noise.
+        spread = np.average(
+            (sample.y - np.average(sample.y, weights=sample.count)) ** 2, weights=sample.count
+        )
+        others = max(sample.n_effective - 1, 1.0)
+        bound = spread * (1 + 1 / others) + NOISE_FLOOR
+        return NoiseEstimate(Field.constant(bound, 2 / others, sample.n_features), False)
+
+    overall = total.sum() / freedom.sum()
+    floor = _LEAST_NOISE * overall + NOISE_FLOOR
+    total += _LEAST_NOISE * (overall * freedom - total)
+    logarithm = np.full(len(rows), np.log(max(overall, floor)))
+    parts = [Field.constant(1.0, 0.0)] * sample.n_features
+    columns = [np.unique(x, return_inverse=True) for x in sample.X[rows].T]
+    smoothers = [
+        LevelSmoother(x, has_unseen=n_levels > 0)
+        if n_levels or (len(x) == 2 and sample.n_features > 1)
+        else ProfileSmoother(x, np.bincount(at, count), cyclic=period > 0)
+        for (x, at), n_levels, period in zip(columns, sample.n_levels, sample.period, strict=True)
+    ]
+    for _ in range(2 if overall > NOISE_FLOOR else 0):
+        for feature, ((x, at), profile) in enumerate(zip(columns, smoothers, strict=True)):
+            logarithm -= parts[feature].log(x[:, None])[at]
+            relative = total * np.exp(-logarithm)
+            part = profile.fit(np.bincount(at, relative), np.bincount(at, freedom), shape=0.5)
+            if selects:
+                own, null_level = part.log(x[:, None])[at], 2 * np.log(sample.n_features)
+                part = _shrunk(part, own, relative, freedom, null_level)
+            parts[feature] = part
+            logarithm += parts[feature].log(x[:, None])[at]
+    offset = np.log(max(overall, floor)) / sample.n_features
+    # Every factor's sampling variance holds that of the common factor, which must count once.
+    common = 2 / max(freedom.sum(), 0.5)
+    variances = [np.maximum(part.variances[0] - common, 0) + common / len(parts) for part in parts]
+    values = [part.values[0] + offset for part in parts]
+    return NoiseEstimate(Field([part.knots[0] for part in parts], values, variances))
+
+
+def _shrunk(
+    part: Field, logarithm: Array, total: Array, freedom: Array, null_level: float
+) -> Field:
+    """Draw a factor toward a constant, all the way unless its χ² passes `null_level`."""
+    pooled, relative = np.log(total.sum() / freedom.sum()), total * np.exp(-logarithm)
+    gain = np.sum(total * np.exp(-pooled) - relative + freedom * (pooled - logarithm))
+    # Heavy tails make squares vary more than normal ones do.
+    dispersion = max(np.sum((relative - freedom) ** 2) / np.sum(2 * freedom**2), 1.0)
+    kept = max(1 - (null_level * dispersion / max(gain, 1e-9)) ** 2, 0.0)
+    values = pooled + kept * (part.values[0] - pooled)
+    return Field(part.knots, [values], [kept * part.variances[0]])

@@ -30,16 +30,16 @@ class Calibration:
     residual_rows: int = 2000
     # A row pulls the fit toward itself by a little more than variance / noise. This power of what
     # is left matches the variance of residuals under a Gaussian kernel.
-    own_pull: float = 1.5
+    residual_power: float = 1.5
     # Up to so many rows of a curve, each is left out of the fit instead.
     few_rows: int = 50
     # Its pull on the logarithm of the noise, over the variance of that.
-    noise_pull: float = 0.9
+    noise_influence: float = 0.9
     # The maps that bend the errors' quantiles along x, and the gain from which one counts.
-    n_bendings: int = 4
+    n_maps: int = 4
     least_gain: float = 2.0
     # Fewer errors than this leave none beyond the outer levels of a map, and are not bent.
-    fewest_bent: float = 72.0
+    fewest_mapped: float = 72.0
     # The noise at a level of a column with more levels than this rests on its own few errors, and
     # so says nothing of the shape of new ones.
     most_levels: float = 60.0
@@ -53,7 +53,7 @@ class Calibration:
     # least, what each unit of χ² in the residuals adds, and the most.
     unseen_freedom: tuple[float, float, float] = 2.5, 0.7, 9.0
     # That χ² counts from where chance alone reaches it this often, or with None from 0.
-    unseen_chance: float | None = 0.9
+    unseen_tail: float | None = 0.9
 
 
 @dataclass(frozen=True)

@@ -11,8 +11,8 @@ import numpy as np
 from .._arrays import Array, evenly_spaced
 from .._data._sample import Sample
 from .._fields._field import Field
-from .._fields._noise import NoiseEstimate
-from .._lazy import Later, lazy
+from .._fields._profiles import NoiseEstimate
+from .._lazy import Deferred, lazy
 from .._noise._model import NoiseModel
 from .._theory._skewing import VarianceFactor
 from ..kernels import Kernel, shape_of, variance_factor
@@ -20,8 +20,7 @@ from ..weights import WIDEST_CYCLIC, Queries, Summand
 from ._calibration import Calibration, Differencing
 from ._intervals import Bias
 from ._plans import Plan
-from ._quantiles import ErrorShape, fit_shape
-from ._residuals import errors_at_rows
+from ._quantiles import Errors, ErrorShape, Forecast, fit_shape
 
 # As the docs promise. Standard errors then differ by under 2.5%.
 _STABILIZED_WITHIN: Final = 0.024
@@ -52,7 +51,7 @@ class Fit:
     clip: bool
     n_skewed: int
     noise_model: NoiseModel
-    noise_estimate: Later[NoiseEstimate]
+    noise_estimate: Deferred[NoiseEstimate]
     plan: Plan
     target: float | None
     calibration: Calibration = field(default_factory=Calibration)
@@ -91,7 +90,7 @@ class Fit:
         """Return the weight of each sorted row's own y, with one row a point."""
         return self.noise_model.on_rows(self.sample, self.weights(X))
 
-    def judged_rows(self) -> Array:
+    def held_out_rows(self) -> Array:
         """Return which distinct rows tell the errors of new ones."""
         return np.ones(len(self.sample.y), dtype=bool)
 
@@ -145,7 +144,7 @@ class Fit:
     def errors_hold_offsets(self) -> bool:
         """Whether the errors at the rows are those of new groups. A summary has lost the groups."""
         model = self.noise_model
-        return bool(self.calibration.between_groups and model.links and model.offsets)
+        return bool(self.calibration.between_groups and model.dependence and model.offsets)
 
     @lazy
     def bias(self) -> Bias:
@@ -212,3 +211,42 @@ class Fit:
 
     def _variance_of(self, X: Array, queries: Queries) -> Array:
         return self.variance(X)
+
+
+def errors_at_rows(fit: Fit) -> Errors:
+    sample, repeats, tuned = fit.sample, fit.sample.repeats, fit.calibration
+    group = repeats.group if repeats else np.arange(len(sample.y))
+    rows = np.flatnonzero(fit.held_out_rows()[group])
+    rows = rows[evenly_spaced(len(rows), tuned.residual_rows)]
+    distinct, at = np.unique(group[rows], return_inverse=True)
+    X, y = sample.X[distinct], (repeats.row_y if repeats else sample.y)[rows]
+    mean, variance, is_left_out = fit.at_own_rows(distinct)
+    weight, noise = repeats.row_weight[rows] if repeats else np.ones(len(rows)), fit.noise(X)[at]
+    model, between, count = fit.noise_model, np.zeros(len(rows)), sample.n_effective
+    if fit.errors_hold_offsets and model.dependence and model.offsets:
+        # A new row is of a new group, so these errors get their groups' offsets back.
+        y, count = (
+            y + model.dependence.taken_from(sample)[rows],
+            count / model.dependence.design_effect,
+        )
+        noise, between = model.restored * noise, model.offsets.effects.variance(X)[at]
+    else:
+        variance = np.maximum(variance - model.offset_variance(Summand.whole(X)), 0.0)
+    forecast = Forecast(X[at], mean[at], variance[at], noise * sample.noise_unit + between)
+    if sample.weight_type == "precision":
+        noise, weight = noise / weight, np.ones(len(rows))
+    within, noise = noise / (noise + between), noise + between
+    is_left_out, ratio = is_left_out[at], forecast.variance / noise
+    free = np.where(is_left_out, 1.0, np.maximum(1 - ratio, 0.05) ** tuned.residual_power)
+    spread = noise * (free + is_left_out * ratio)
+    values = (y - forecast.mean) / np.sqrt(spread)
+    size = np.sqrt(np.average(values**2, weights=weight * free))
+    # A row that was left out of the fit has still drawn the estimate of the noise toward itself.
+    influence = is_left_out * tuned.noise_influence * fit.noise.sampling_variance(X)[at] * within**2
+    values *= np.exp(np.minimum(influence * (values**2 - 1), 2.0) / 2)
+    count = min(count, len(rows)) * np.mean(np.bincount(at, free) / np.bincount(at))
+    count = min(count, fit.residual_freedom)
+    share = tuned.normal_errors**2 / (tuned.normal_errors**2 + count**2 + 1e-300)
+    # Few errors that happen to be small must not narrow an interval, and many may.
+    scale = size ** (1.0 if size > 1 else 1 - share) if tuned.normal_errors else 1.0
+    return Errors(forecast, y, values, spread, weight * free, count, scale, share)

@@ -1,15 +1,80 @@
-"""All that a regressor keeps in order to answer."""
+"""All that a regressor keeps in order to answer: its fit, and the values that y can take."""
 
 from dataclasses import dataclass, field
 
-from .._lazy import Later
+import numpy as np
+
+from .._arrays import Array, evenly_spaced, ramp
+from .._data._repeats import piles_at_zero
+from .._lazy import Deferred
 from ._fit import Fit
-from ._support import Support
+
+
+@dataclass(frozen=True)
+class Support:
+    # The most that a y of counts can be: 1 or infinity. None for any other y.
+    top: float | None
+    piles_at_zero: bool
+    # The events in a window between which the score interval sets in.
+    few_events: tuple[float, float] = 40, 15
+    # Whole numbers whose variance is less than this share of their mean are measurements.
+    least_dispersion: float = 0.2
+
+    def confine(
+        self, fit: Fit, noise_here: Array, ends: Array, variance: Array, multiple: float
+    ) -> Array:
+        """Return intervals, in the units of y, that lie from 0 to `top`.
+
+        Where events are few the estimated noise fails, and the score interval (Wilson, 1927) takes
+        over. It has the `multiple` of the intervals.
+        """
+        if not (dispersion := self._dispersion(fit)):
+            return ends
+        top = self.top or np.inf
+        # About one over the rows in the window.
+        each = variance / noise_here
+        rate, spread = np.clip(ends.mean(axis=1), 0.0, top), multiple**2 * dispersion * each
+        half = np.sqrt(spread * rate * (1 - rate / top) + spread**2 / 4)
+        low, high = (rate + spread / 2 + half * np.array([[-1], [1]])) / (1 + spread / top)
+        widest = np.column_stack([np.minimum(ends[:, 0], low), np.maximum(ends[:, 1], high)])
+        few = ramp(np.minimum(rate, top - rate) / each, *self.few_events)[:, None]
+        return np.clip(ends + few * (widest - ends), 0.0, top)
+
+    def clip(self, fit: Fit, quantiles: Array, of_fit: Array) -> Array:
+        """Return them in range. An interval stays as wide as the quantiles `of_fit`'s error say."""
+        is_counted = self._dispersion(fit) > 0
+        if not (is_counted or self.piles_at_zero):
+            return quantiles
+        top = self.top if is_counted and self.top else np.inf
+        return quantiles.clip(of_fit, top + of_fit).clip(0.0, top)
+
+    def _dispersion(self, fit: Fit) -> float:
+        """Return the variance of counts over their mean, and 0 for any other y."""
+        if self.top in (None, 1):
+            return self.top or 0.0
+        sample, rows = fit.sample, evenly_spaced(len(fit.sample.y), 2000)
+        noise = np.average(fit.noise(sample.X[rows]), weights=sample.weight[rows])
+        mean = np.average(sample.y, weights=sample.weight) * sample.y_scale + sample.y_centre
+        dispersion = noise * sample.y_scale**2 / max(mean, 1e-300)
+        return float(dispersion * (dispersion >= self.least_dispersion))
+
+
+def support_of(y: Array) -> Support:
+    return Support(_top(y), piles_at_zero(y))
+
+
+def _top(y: Array) -> float | None:
+    for values in (y[evenly_spaced(len(y), 64)], y):
+        if values.min() < 0 or np.any(values != np.rint(values)):
+            return None
+    if y.max() > 1:
+        return np.inf
+    return 1.0 if y.min() == 0 else None
 
 
 @dataclass(frozen=True)
 class Model:
-    fit: Later[Fit]
+    fit: Deferred[Fit]
     support: Support
     # Gives the same mean while `fit` is still to be made. It is not saved.
     quick: Fit | None = field(default=None, metadata={"is_saved": False})

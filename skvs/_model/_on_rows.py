@@ -17,9 +17,9 @@ from ..weights import (
     make_smoother,
     variance_from_weights,
 )
+from ._contrasts import Slope
 from ._fit import Contrast, Fit
 from ._intervals import Bias, simulate_independent_errors
-from ._slope import Slope
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

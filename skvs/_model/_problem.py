@@ -1,4 +1,4 @@
-"""The interface of a route while it is tuned: what rules ask of the rows, and the way to a fit."""
+"""The interface of a route while it is tuned: what the bandwidth rules ask of it, and answer."""
 
 from dataclasses import dataclass
 from typing import Any, ClassVar
@@ -8,17 +8,46 @@ import numpy as np
 from .._arrays import Array, evenly_spaced, weighted_quantile
 from .._data._rows import Rows
 from .._data._sample import Sample
-from .._fields._density import copula_density
 from .._fields._field import Field
-from .._fields._noise import NoiseEstimate
 from .._fields._oracle import Derivatives, Oracle
-from .._lazy import Later, lazy
+from .._fields._profiles import NoiseEstimate, copula_density
+from .._lazy import Deferred, lazy
 from .._noise._model import INDEPENDENT, NoiseModel
 from .._theory._skewing import VarianceFactor, target_range
 from ..design import Design
 from ..kernels import Kernel, variance_factor
 from ._fit import Fit
-from ._request import Choice, Request
+from ._plans import Plan
+
+
+@dataclass(frozen=True)
+class Request:
+    """What an estimator asks of a rule. `domain` has the rows low and high, in standard units."""
+
+    # None lets the weight level the variance.
+    share: float | None
+    # Whether a rule that knows the bias may pick the share, or ζ, for the least error.
+    least_error: bool = False
+    # None, "exact", "ceiling" or "asymptotic".
+    stabilization: str | None = None
+    domain: Array | None = None
+    widens: bool = True
+
+    def typical_share(self, factor: VarianceFactor) -> float:
+        return factor.share_mise if self.share is None else self.share
+
+
+@dataclass(frozen=True)
+class Choice:
+    """A plan, and what else the rule learned. Before stabilization, `target` is a proposal."""
+
+    plan: Plan
+    target: float | None = None
+    zeta: float | None = None
+    amise: float | None = None
+    # False for the caller's own bandwidth, as it is.
+    is_tuned: bool = True
+
 
 # The rows that stand for a table. More only cost time.
 _SURVEYED_ROWS = 2000
@@ -146,7 +175,7 @@ class Problem:
         return self.gamma
 
     def _common_fields(
-        self, choice: Choice, noise: Later[NoiseEstimate] | None = None
+        self, choice: Choice, noise: Deferred[NoiseEstimate] | None = None
     ) -> dict[str, Any]:
         """Return the fields that every kind of `Fit` has."""
         return {
@@ -155,7 +184,7 @@ class Problem:
             "clip": self.clip,
             "n_skewed": self.n_skewed,
             "noise_model": self.kept_noise_model,
-            "noise_estimate": noise or Later(lambda: self.noise_estimate),
+            "noise_estimate": noise or Deferred(lambda: self.noise_estimate),
             "plan": choice.plan,
             "target": choice.target,
         }

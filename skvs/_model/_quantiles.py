@@ -1,20 +1,137 @@
-"""The quantiles of a new y. The pooled errors give a shape, and a few maps bend it along x.
+"""The quantiles of a new y. The pooled errors give a shape, and a few maps adapt it along x.
 
 Each map is monotone, so quantiles never cross.
 """
 
 from dataclasses import dataclass, replace
-from typing import Final
+from typing import Final, NamedTuple
 
 import numpy as np
 from scipy import special
 
-from .._arrays import Array, in_blocks, ramp, weighted_quantile
+from .._arrays import Array, in_blocks, membership, ramp, weighted_quantile
 from .._data._repeats import piles_at_zero
 from .._data._sample import Sample
 from ._calibration import Calibration
-from ._residuals import Errors, Forecast
-from ._shares import Along, smooth_shares
+
+
+class Forecast(NamedTuple):
+    """The fit at some points, its variance, and that of the noise."""
+
+    X: Array
+    mean: Array
+    variance: Array
+    noise: Array
+
+    @property
+    def spread(self) -> Array:
+        return self.variance + self.noise
+
+
+@dataclass(frozen=True)
+class Errors:
+    """Those of some rows, in standard deviations. They tell as much as `count` independent ones."""
+
+    forecast: Forecast
+    y: Array
+    values: Array
+    # The variance of each row's error.
+    spread: Array
+    weight: Array
+    count: float
+    # Few errors tell their size but not their shape. So Student's t at this scale has this share.
+    prior_scale: float
+    prior_share: float
+
+    def quantiles(self, levels: Array) -> Array:
+        """Return those of a new error."""
+        count = self.count
+        normal = self.prior_scale * special.stdtrit(max(count, 1.0), levels)
+        # The k-th of n sorted errors leaves k / (n + 1) of new ones below it.
+        own = weighted_quantile(self.values, self.weight, (levels * (count + 1) - 0.5) / count)
+        own += self.prior_share * (normal - own)
+        # Beyond the last error the sample says nothing, and Student's t sets a least width.
+        widest = np.where(levels < 0.5, np.minimum(own, normal), np.maximum(own, normal))
+        seen = np.clip(count * np.minimum(levels, 1 - levels) - 1, 0.0, 1.0)
+        return seen * own + (1 - seen) * widest
+
+
+# A number is cut into so many bins. With more levels than that, each has too few rows.
+_BINS: Final = 60
+# The windows that are tried: in shares of the rows, and for levels in rows of the pooled share.
+_WIDTHS: Final = 0.03, 0.05, 0.08, 0.13, 0.22, 0.5
+_PRIOR_ROWS: Final = 10.0, 40.0, 160.0, 640.0
+
+
+@dataclass(frozen=True)
+class LookupTable:
+    """A table with one row a knot. Levels have a first knot of −1, for an unseen one."""
+
+    knots: Array
+    table: Array
+    period: float = 0.0
+
+    def __call__(self, x: Array) -> Array:
+        period = self.period or None
+        return np.column_stack([np.interp(x, self.knots, c, period=period) for c in self.table.T])
+
+
+def smooth_shares(
+    x: Array, marks: Array, weight: Array, n_levels: int = 0, period: float = 0.0
+) -> tuple[LookupTable, float]:
+    """Return the share of each column of `marks`, and its gain over the pooled one.
+
+    The gain is in left-out squared error over the variance: about twice a log likelihood, if
+    `weight` counts observations.
+    """
+    pooled = weight @ marks / weight.sum()
+    values, place = np.unique(x, return_inverse=True)
+    if len(values) < 2 or n_levels > _BINS:
+        return LookupTable(np.zeros(1), pooled[None]), 0.0
+    if not n_levels:
+        mass = np.bincount(place, weight)
+        rank = (np.cumsum(mass) - mass / 2) / mass.sum()
+        place = np.unique((rank * _BINS + 1e-9).astype(np.intp), return_inverse=True)[1][place]
+    members = membership(place, weight, place.max() + 1)
+    count, sums = members.sum(axis=1), members @ marks
+    knots, variance = members @ x / count, pooled * (1 - pooled) + 1e-9
+
+    def gain(smoother: Array) -> float:
+        shares, own = smoother @ sums, np.minimum(smoother.diagonal(), 0.9)[:, None]
+        squares = (sums * (1 - shares) ** 2 + (count[:, None] - sums) * shares**2) / (1 - own) ** 2
+        return float(
+            count.sum() / (1 - 1 / max(count.sum(), 2.0)) ** 2 * np.mean(variance > 2e-9)
+            - np.mean(squares.sum(axis=0) / variance)
+        )
+
+    smoothers = _shrinkers(count) if n_levels else _local_lines(count, knots, period)
+    gains = list(map(gain, smoothers))
+    table = smoothers[int(np.argmax(gains))] @ sums
+    if n_levels:
+        every = np.tile(pooled, (n_levels + 1, 1))
+        every[1 + values.astype(np.intp)] = table
+        knots, table = np.arange(-1.0, n_levels), every
+    return LookupTable(knots, table.clip(0.0, 1.0), period), max(gains)
+
+
+def _shrinkers(count: Array) -> list[Array]:
+    own = np.eye(len(count))
+    return [(own + prior / count.sum()) / (count + prior)[:, None] for prior in _PRIOR_ROWS]
+
+
+def _local_lines(count: Array, knots: Array, period: float) -> list[Array]:
+    """Return the matrices that take the bins' sums to the smoothed shares."""
+    place = knots / period if period else (np.cumsum(count) - count / 2) / count.sum()
+    offset, smoothers = place - place[:, None], []
+    offset -= offset.round() * bool(period)
+    for width in _WIDTHS:
+        kernel = np.exp(-0.5 * (offset / width) ** 2)
+        kernel /= (kernel @ count)[:, None]
+        centre = (kernel * offset @ count)[:, None]
+        spread = (kernel * (offset - centre) ** 2 @ count)[:, None] + 0.01 * width**2
+        smoothers.append(kernel * (1 - centre * (offset - centre) / spread))
+    return smoothers
+
 
 # The levels that a map moves; it goes on beyond them at the slope of its last steps. The local
 # distribution is counted at more of them.
@@ -31,12 +148,12 @@ _BLOCK = 1 << 13
 
 
 @dataclass(frozen=True)
-class Bending:
+class QuantileMap:
     """Takes the `pooled` quantiles to the `local` ones, along one column of `_indices`."""
 
     index: int
     pooled: Array
-    local: Along
+    local: LookupTable
 
 
 @dataclass(frozen=True)
@@ -87,11 +204,11 @@ class LogScale:
 class ErrorShape:
     # What is left of the errors without the bendings.
     errors: Errors
-    bendings: list[Bending]
+    maps: list[QuantileMap]
     # The share of the spread that comes from the fit, which few rows pass.
     usual_share: float
     # The chance that y is 0, along the fit.
-    zeros: Along
+    zeros: LookupTable
     log_scale: LogScale | None
 
     def values(self, mean: Array, variance: Array, spread: Array, errors: Array) -> Array:
@@ -104,13 +221,17 @@ class ErrorShape:
         """Return those of the error, in its standard deviations."""
         pooled, indices = self.errors.quantiles(levels), _indices(forecast)
 
-        def bend(rows: slice) -> Array:
+        def adapt(rows: slice) -> Array:
             values = np.tile(pooled, (len(indices[rows]), 1))
-            for bending in self.bendings[::-1]:
-                values = _remap(values, bending.pooled, bending.local(indices[rows, bending.index]))
+            for quantile_map in self.maps[::-1]:
+                values = _remap(
+                    values,
+                    quantile_map.pooled,
+                    quantile_map.local(indices[rows, quantile_map.index]),
+                )
             return values
 
-        return in_blocks(bend, len(indices), _BLOCK)
+        return in_blocks(adapt, len(indices), _BLOCK)
 
     def with_unknowns(self, quantiles: Array, share: Array, levels: Array) -> Array:
         """Where the fit is less sure than at any row, as at a new level, the error turns normal."""
@@ -125,7 +246,7 @@ class ErrorShape:
 
 
 def fit_shape(errors: Errors, sample: Sample, tuned: Calibration, inflation: float) -> ErrorShape:
-    forecast, bendings = errors.forecast, []
+    forecast, maps = errors.forecast, []
     if log_scale := LogScale.of(errors, sample, tuned.missing_negatives):
         errors = log_scale.standardize(errors)
     weight = errors.weight * (errors.count / errors.weight.sum() / max(inflation, 1.0))
@@ -135,7 +256,7 @@ def fit_shape(errors: Errors, sample: Sample, tuned: Calibration, inflation: flo
     n_levels, period = (np.pad(part, (0, 3)) for part in (sample.n_levels, sample.period))
     # The best of many columns gains something by chance.
     least_gain = tuned.least_gain + np.log(indices.shape[1]) / 2
-    for _ in range(tuned.n_bendings * int(weight.sum() >= tuned.fewest_bent)):
+    for _ in range(tuned.n_maps * int(weight.sum() >= tuned.fewest_mapped)):
         cuts, pooled = (
             _rising(weighted_quantile(errors.values, weight, at)) for at in (_COUNTED, _LEVELS)
         )
@@ -151,25 +272,25 @@ def fit_shape(errors: Errors, sample: Sample, tuned: Calibration, inflation: flo
         below = smooth_shares(x, marks, weight, n_levels[best], period[best])[0]
         local = np.array([np.interp(_LEVELS, _rising(np.sort(row)), cuts) for row in below.table])
         trust = 1 - least_gain / gains[best]
-        bending = Bending(
+        quantile_map = QuantileMap(
             best, pooled, replace(below, table=_rising(pooled + trust * (local - pooled)))
         )
         errors = replace(
-            errors, values=_remap(errors.values[:, None], bending.local(x), pooled)[:, 0]
+            errors, values=_remap(errors.values[:, None], quantile_map.local(x), pooled)[:, 0]
         )
-        bendings.append(bending)
+        maps.append(quantile_map)
     is_zero = np.abs(errors.y + sample.y_centre / sample.y_scale) < 1e-9
-    is_zero &= tuned.n_bendings > 0
+    is_zero &= tuned.n_maps > 0
     zeros = smooth_shares(forecast.mean, 1.0 * is_zero[:, None], weight)[0]
     share = float(np.quantile(forecast.variance / forecast.spread, 0.99))
-    return ErrorShape(errors, bendings, share if tuned.n_bendings else 1.0, zeros, log_scale)
+    return ErrorShape(errors, maps, share if tuned.n_maps else 1.0, zeros, log_scale)
 
 
 def _indices(forecast: Forecast) -> Array:
     """Return what the shape may follow: the features, the fit, the noise, and the fit's doubt."""
-    doubt = np.log(forecast.variance / forecast.noise + 1e-12)
+    uncertainty = np.log(forecast.variance / forecast.noise + 1e-12)
     # Rounding must not order what is constant.
-    rest = np.round([forecast.mean, np.log(forecast.noise), doubt], 9)
+    rest = np.round([forecast.mean, np.log(forecast.noise), uncertainty], 9)
     return np.column_stack([forecast.X, *rest])
 
 

@@ -11,8 +11,8 @@ from .._data._coordinates import find_coordinates
 from .._data._rows import SEARCHED_ROWS, subsample
 from .._data._sample import Sample
 from .._fields._field import Field
-from .._fields._noise import noise_from_squares
-from .._progress import report
+from .._fields._profiles import noise_from_squares
+from .._messages import report
 from .._trend import (
     Basis,
     Line,
@@ -25,14 +25,12 @@ from .._trend import (
     weigh_terms,
     with_reach,
 )
-from ._chords import chord_contrast, triples
-from ._evidence import Dependence, Stretch, choose_dependence
-from ._links import Covariance, Links, Offsets, RandomEffects, Units, split_rows
+from ._covariance import Covariance, Dependence, Offsets, RandomEffects, Units, split_rows
+from ._diagnostics import chord_contrast, find_series, serial_diagnostic, series_codes, triples
+from ._evidence import Candidate, Stretch, choose_correlation
 from ._mixed_model import fit_random_effects
 from ._model import NoiseModel
 from ._serial import Correlation
-from ._series import find_series, series_codes
-from ._symptoms import serial_signs
 
 # The likelihood is taken on two stretches of a longer series, and on so many rows of groups. That
 # fixes the long-run variance to about a tenth, in a time that does not grow with the rows.
@@ -57,14 +55,14 @@ _MOST_TRIPLES, _SUMMED_ROWS = 5000, 30_000
 _LONG_RUN_VARIANCE = 6.0
 # Along one feature, linked rows get their exact variance up to here. It takes time in proportion
 # to their number at every point, and past it windows are long enough for `inflation`.
-_MOST_LINKED_ROWS = 5000
+_MOST_EXACT_ROWS = 5000
 
 
 # Returns what planes add to a table's trend at each row, from rows at least so far from it.
 LocalPattern = Callable[[Sample, NoiseModel, int], Array]
 
 
-class Linked(NamedTuple):
+class DependentSample(NamedTuple):
     # Without the groups' offsets.
     sample: Sample
     model: NoiseModel
@@ -79,7 +77,7 @@ def find_dependence(
     group: Array | None,
     turn: Array | None,
     local_pattern: LocalPattern,
-) -> Linked:
+) -> DependentSample:
     report("estimating how the noise of the rows hangs together")
     units, unit_of_row = split_rows(sample, group, turn)
     grouped = group is not None and len(units) > units.group[-1] + 1 > 1
@@ -96,27 +94,29 @@ def find_dependence(
         # What the trend misses would pass for white noise, and hide the correlation.
         apart = int(np.clip(len(sample.y) // model.n_series // _APART_SHARE, *_APART_ROWS))
         local = local_pattern(sample, model, apart * model.n_series)
-    rest, found, step = units, Dependence(), _usual_step(units)
+    rest, found, step = units, Candidate(), _usual_step(units)
     for _ in range(serial * (2 if sample.n_features > 1 else 1) * (step > 0)):
         if basis is not None and sample.n_features > 1:
             rest = replace(units, y=units.y - local[units.row])
             rest = replace(rest, y=rest.y - _other_terms(sample, rest, basis, found))
         found = _estimate(sample, rest, grouped)
     if not (found.correlation or grouped):
-        return Linked(sample, replace(model, n_series=1), 0.0)
+        return DependentSample(sample, replace(model, n_series=1), 0.0)
 
-    links, neighbours = Links(units, unit_of_row, sample.X, found.correlation, None), 0.0
+    dependence, neighbours = Dependence(units, unit_of_row, sample.X, found.correlation, None), 0.0
     if grouped and basis is not None:
         _check_size(units, basis)
         some = _some_groups(units, found.correlation is not None)
         effects = fit_random_effects(sample.X[some.row], some, basis, found.correlation)
-        sample, model, links = _take_out_offsets(sample, model, links, effects)
+        sample, model, dependence = _take_out_offsets(sample, model, dependence, effects)
     if correlation := found.correlation:
         model = _with_serial_part(sample, model, rest, correlation)
         neighbours = float(correlation(np.array([1.0 if correlation.by_rank else step]))[0])
-    is_exact = sample.n_features > 1 or sample.n_rows <= _MOST_LINKED_ROWS
-    model = replace(model, links=links if is_exact or grouped else None, is_exact=is_exact)
-    return Linked(sample, model, neighbours)
+    is_exact = sample.n_features > 1 or sample.n_rows <= _MOST_EXACT_ROWS
+    model = replace(
+        model, dependence=dependence if is_exact or grouped else None, is_exact=is_exact
+    )
+    return DependentSample(sample, model, neighbours)
 
 
 def _usual_step(units: Units) -> float:
@@ -155,7 +155,7 @@ def _generalized_trend(
     return weigh_terms(basis, Sums(white.T @ white, len(units)), _UPDATES), white
 
 
-def _other_terms(sample: Sample, units: Units, basis: Basis, found: Dependence) -> Array:
+def _other_terms(sample: Sample, units: Units, basis: Basis, found: Candidate) -> Array:
     """Return the part of the trend that is not a function of the first feature alone."""
     some = units[evenly_spaced(len(units), 5 * SEARCHED_ROWS)]
     found = found if len(some) == len(units) else replace(found, correlation=None)
@@ -164,22 +164,22 @@ def _other_terms(sample: Sample, units: Units, basis: Basis, found: Dependence) 
     return basis.combine(sample.X, trend.coefficients * others)[units.row]
 
 
-def _estimate(sample: Sample, units: Units, grouped: bool) -> Dependence:
+def _estimate(sample: Sample, units: Units, grouped: bool) -> Candidate:
     """Return the serial correlation, beside a level for each group."""
-    signs = serial_signs(units.time, units.y)
-    if signs.is_noiseless and not grouped:
-        return Dependence()
-    if signs.is_fast_curve and not grouped:
+    diagnostic = serial_diagnostic(units.time, units.y)
+    if diagnostic.is_noiseless and not grouped:
+        return Candidate()
+    if diagnostic.is_fast_curve and not grouped:
         # The spline must follow the curve, and it has only so many waves.
         length = min(_MOST_WAVES * _ROWS_PER_WAVE, len(units))
         starts = length * evenly_spaced(len(units) // length, 2 * _STRETCH // length)
         stretches = [_with_spline(sample, units[start : start + length]) for start in starts]
-        return choose_dependence(stretches, _usual_step(units), False)
+        return choose_correlation(stretches, _usual_step(units), False)
     stride = 1
     while True:
         parts = [_some_groups(units, True)] if grouped else _stretches(units[::stride])
         step = _usual_step(parts[0])
-        found = choose_dependence(
+        found = choose_correlation(
             [_with_spline(sample, part) for part in parts], step or None, grouped
         )
         if (correlation := found.correlation) is None:
@@ -282,16 +282,18 @@ def _noise_from_triples(sample: Sample, units: Units, correlation: Correlation) 
         expected += 2 * scaled[a] * scaled[b] * correlation(clock[a] - clock[b])
     squares = (contrast * units.y[three]).sum(axis=0) ** 2 / np.maximum(expected, 1e-300)
     # Neighbouring triples overlap, so each tells less than one observation.
-    worth = np.full(len(squares), 0.5 if len(units) < 2 * _MOST_TRIPLES else 1.0)
-    return noise_from_squares(sample, units.row[three[1]], worth * squares, worth).variance
+    information = np.full(len(squares), 0.5 if len(units) < 2 * _MOST_TRIPLES else 1.0)
+    return noise_from_squares(
+        sample, units.row[three[1]], information * squares, information
+    ).variance
 
 
 def _take_out_offsets(
-    sample: Sample, model: NoiseModel, links: Links, effects: RandomEffects
-) -> tuple[Sample, NoiseModel, Links]:
-    units, basis, X = links.units, effects.basis, sample.X[links.units.row]
+    sample: Sample, model: NoiseModel, dependence: Dependence, effects: RandomEffects
+) -> tuple[Sample, NoiseModel, Dependence]:
+    units, basis, X = dependence.units, effects.basis, sample.X[dependence.units.row]
     spread, n_groups = effects.spread(X), units.group[-1] + 1
-    covariance = Covariance(units, links.correlation, effects(X), spread)
+    covariance = Covariance(units, dependence.correlation, effects(X), spread)
     trend, white = _generalized_trend(sample.X, units, basis, covariance)
     columns = basis(X)
     offset = covariance.offsets((units.y - columns @ trend.coefficients)[:, None])[:, 0]
@@ -320,4 +322,8 @@ def _take_out_offsets(
         restored=restored,
         offsets=offsets,
     )
-    return sample.without(offset[links.unit_of_row]), model, replace(links, offsets=offsets)
+    return (
+        sample.without(offset[dependence.unit_of_row]),
+        model,
+        replace(dependence, offsets=offsets),
+    )

@@ -13,9 +13,9 @@ from scipy import optimize
 
 from .._arrays import Array, softmax
 from .._trend import GUESSED_NOISE, LEAST_FREEDOM, Spectrum
-from ._links import Covariance, Units
+from ._covariance import Covariance, Units
+from ._diagnostics import serial_diagnostic
 from ._serial import Correlation
-from ._symptoms import serial_signs
 
 # The prior variances of the spline, against the noise along its leading direction.
 _AMPLITUDES = np.exp(np.arange(-3.0, 30.0, 0.75))[:, None]
@@ -39,7 +39,7 @@ class Stretch:
 
 
 @dataclass(frozen=True)
-class Dependence:
+class Candidate:
     correlation: Correlation | None = None
     # The variance between the groups' levels, over that within groups.
     ratio: float = 0.0
@@ -49,20 +49,20 @@ class Dependence:
         return Covariance(units, self.correlation, effects)
 
 
-def choose_dependence(stretches: list[Stretch], step: float | None, grouped: bool) -> Dependence:
+def choose_correlation(stretches: list[Stretch], step: float | None, grouped: bool) -> Candidate:
     """Return the best model. Without a `step` between neighbours it has no serial part."""
     ratio_cost = sum(map(_ratio_cost, stretches))
 
     @cache
-    def loss(model: Dependence) -> float:
+    def loss(model: Candidate) -> float:
         return ratio_cost * model.ratio - sum(_log_evidence(part, model) for part in stretches)
 
-    def with_best_ratio(model: Dependence) -> Dependence:
+    def with_best_ratio(model: Candidate) -> Candidate:
         if not grouped:
             return model
         return _search(loss, lambda u: replace(model, ratio=np.exp(u)), _RATIO_LIMITS)
 
-    plain = with_best_ratio(Dependence())
+    plain = with_best_ratio(Candidate())
     if step is None:
         return plain
     gaps = np.concatenate([np.diff(stretch.units.time) for stretch in stretches])
@@ -96,24 +96,24 @@ def _ratio_cost(stretch: Stretch) -> float:
     return float(np.clip(LEAST_FREEDOM - spare, 0.0, LEAST_FREEDOM)) * GUESSED_NOISE / 2
 
 
-def _is_misfit(stretch: Stretch, model: Dependence) -> bool:
+def _is_misfit(stretch: Stretch, model: Candidate) -> bool:
     """Whether the correlation is that of a sharp feature which the spline has missed."""
     residual = stretch.units.y - _fitted_curve(stretch, model)
     local = np.convolve(residual * stretch.units.root_precision, np.ones(7), "valid") ** 2
     is_confined = np.median(local) < _CONFINED * local.mean()
-    return bool(is_confined and not serial_signs(stretch.units.time, residual).is_clear)
+    return bool(is_confined and not serial_diagnostic(stretch.units.time, residual).is_clear)
 
 
-def _with_first(model: Dependence, u: float) -> Dependence:
+def _with_first(model: Candidate, u: float) -> Candidate:
     assert model.correlation is not None
     return replace(model, correlation=replace(model.correlation, first=np.tanh(u)))
 
 
 def _search(
-    loss: Callable[[Dependence], float],
-    make: Callable[[float], Dependence],
+    loss: Callable[[Candidate], float],
+    make: Callable[[float], Candidate],
     limits: tuple[float, float],
-) -> Dependence:
+) -> Candidate:
     """Minimize along one parameter. A grid comes first, since there can be two minima."""
     grid = np.linspace(*limits, 10)
     best = int(np.argmin([loss(make(u)) for u in grid]))
@@ -124,12 +124,12 @@ def _search(
     return make(found.x)
 
 
-def _refine(loss: Callable[[Dependence], float], start: Dependence, name: str) -> Dependence:
+def _refine(loss: Callable[[Candidate], float], start: Candidate, name: str) -> Candidate:
     """Free a second parameter of the correlation."""
     correlation = start.correlation
     assert correlation is not None
 
-    def make(point: Array) -> Dependence:
+    def make(point: Array) -> Candidate:
         first, other = np.tanh(point.clip(-_LIMIT, _LIMIT))
         value = other**2 if name == "nugget" else other
         return replace(start, correlation=replace(correlation, first=first, **{name: value}))
@@ -144,7 +144,7 @@ def _refine(loss: Callable[[Dependence], float], start: Dependence, name: str) -
     )
 
 
-def _fitted_curve(stretch: Stretch, model: Dependence) -> Array:
+def _fitted_curve(stretch: Stretch, model: Candidate) -> Array:
     """Return the posterior mean of the spline."""
     gram, amplitude, evidence = _weigh_amplitudes(stretch, model)
     penalty = np.exp(-softmax(evidence) @ np.log(amplitude)) * np.ones(len(gram) - 1)
@@ -154,11 +154,11 @@ def _fitted_curve(stretch: Stretch, model: Dependence) -> Array:
     )
 
 
-def _log_evidence(stretch: Stretch, model: Dependence) -> float:
+def _log_evidence(stretch: Stretch, model: Candidate) -> float:
     return float(np.logaddexp.reduce(_weigh_amplitudes(stretch, model)[2]))
 
 
-def _weigh_amplitudes(stretch: Stretch, model: Dependence) -> tuple[Array, Array, Array]:
+def _weigh_amplitudes(stretch: Stretch, model: Candidate) -> tuple[Array, Array, Array]:
     """Return the products of the whitened columns, the prior variances and their log evidence."""
     covariance, free = model.covariance(stretch.units), stretch.n_free
     white = covariance.whiten(stretch.columns)

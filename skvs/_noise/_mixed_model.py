@@ -10,7 +10,7 @@ import numpy as np
 
 from .._arrays import Array
 from .._trend import GUESSED_NOISE, LEAST_FREEDOM, Basis, Pair, Sums, Trend, weigh_terms
-from ._links import Covariance, RandomEffects, Units
+from ._covariance import Covariance, RandomEffects, Units
 from ._serial import Correlation
 
 # The trend and the effects are fitted in turn. Each round but the last may add effects.
@@ -29,11 +29,11 @@ _SPREAD_STEPS, _SPREAD_PRIOR = 4, 0.25
 
 @dataclass(frozen=True)
 class _Residuals:
-    """What a trend leaves, whitened within groups. `doubt` is a root of the trend's covariance."""
+    """What a trend leaves, whitened within groups. `uncertainty` is a root of the trend's covariance."""
 
     covariance: Covariance
     values: Array
-    doubt: Array
+    uncertainty: Array
     # Guessed squares, and their number, for the degrees of freedom that few rows lack.
     guessed: tuple[float, float]
 
@@ -89,18 +89,18 @@ def fit_random_effects(
 
 def _residuals(covariance: Covariance, units: Units, columns: Array, trend: Trend) -> _Residuals:
     values, vectors = np.linalg.eigh(trend.noise * trend.inverse)
-    doubt = covariance.serially(columns @ (vectors * np.sqrt(values.clip(0.0))))
+    uncertainty = covariance.serially(columns @ (vectors * np.sqrt(values.clip(0.0))))
     left = covariance.serially((units.y - columns @ trend.coefficients)[:, None])
     lacking = max(LEAST_FREEDOM - (len(units) - covariance.freedom - trend.freedom.sum()), 0.0)
     whole = np.mean((units.root_precision * (units.y - units.y.mean())) ** 2)
     guessed = (lacking * GUESSED_NOISE + _LEAST_NOISE * len(units)) * whole + 1e-24
-    return _Residuals(covariance, left, doubt, (guessed, lacking))
+    return _Residuals(covariance, left, uncertainty, (guessed, lacking))
 
 
 def _maximize(residuals: _Residuals, columns: Array, loadings: Array) -> _Estimate:
     """Improve the loadings by EM steps with parameter expansion (Liu, Rubin and Wu, 1998)."""
     covariance, size = residuals.covariance, len(loadings)
-    white, both = covariance.serially(columns), np.hstack([residuals.values, residuals.doubt])
+    white, both = covariance.serially(columns), np.hstack([residuals.values, residuals.uncertainty])
     # For each group: the products of the columns, and the expected square of their scores.
     gram, scores = (covariance.products_by_group(white, other) for other in (white, both))
     scores = scores @ scores.transpose(0, 2, 1)
@@ -138,8 +138,8 @@ def _scores(covariance: Covariance, candidates: Array, effects: Array, residual:
     own = (along**2 - variance).sum(axis=0).clip(0.0) ** 2 / (2 * np.sum(variance**2, 0) + 1e-300)
     shared = covariance.products_by_group(known, white)
     excess = covariance.by_group(known * left).T @ along - shared.sum(axis=0)
-    chance = covariance.by_group(known**2).T @ variance + np.sum(shared**2, axis=0)
-    return own + np.sum(excess**2 / (chance + 1e-300), axis=0)
+    null_variance = covariance.by_group(known**2).T @ variance + np.sum(shared**2, axis=0)
+    return own + np.sum(excess**2 / (null_variance + 1e-300), axis=0)
 
 
 def _spread_directions(basis: Basis, directions: Array, candidates: Array) -> Array:

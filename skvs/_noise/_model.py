@@ -10,7 +10,7 @@ from .._arrays import Array
 from .._data._sample import Sample
 from .._fields._field import Field
 from ..weights import Evaluator, Queries, Smoother, Summand, independent_form, variance_from_weights
-from ._links import Links, Offsets
+from ._covariance import Dependence, Offsets
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,7 @@ class NoiseModel:
     known: Field | None = None
     # σ² over what the sample shows of it, once offsets are taken out.
     restored: float = 1.0
-    links: Links | None = None
+    dependence: Dependence | None = None
     offsets: Offsets | None = None
     # Whether a variance follows the links between the rows, in place of `inflation`.
     is_exact: bool = False
@@ -56,9 +56,9 @@ class NoiseModel:
 
     def quadratic_form(self, sample: Sample, noise: Field) -> Callable[[Array], Array]:
         """Return the function that gives the variance of each row of weights."""
-        if links := self.links:
+        if dependence := self.dependence:
             variance = self.restored * noise(sample.X)
-            return lambda weights: self.gain * links.variance(weights, variance)
+            return lambda weights: self.gain * dependence.variance(weights, variance)
         return independent_form(sample.weight, self.variance_mass(sample, noise))
 
     def offset_variance(self, terms: list[Summand]) -> Array:
@@ -74,23 +74,25 @@ class NoiseModel:
     def on_rows(self, sample: Sample, weights: Array) -> Array:
         """Turn a smoother's weights on distinct rows into weights on the sorted rows' own y."""
         repeats = sample.repeats
-        if self.offsets and (links := self.links):
-            return links.on_rows(sample, links.unit_weights(weights))
+        if self.offsets and (dependence := self.dependence):
+            return dependence.on_rows(sample, dependence.unit_weights(weights))
         if not repeats:
             return weights
         return (weights / repeats.weight)[:, repeats.group] * repeats.row_weight
 
     def summarized(self) -> "NoiseModel":
         """Return the model without anything that has one entry a row."""
-        return replace(self, inflation=float(np.mean(self.inflation)), links=None, is_exact=False)
+        return replace(
+            self, inflation=float(np.mean(self.inflation)), dependence=None, is_exact=False
+        )
 
     def whiten(self, sample: Sample, columns: Array, transposed: bool = False) -> Array:
         """Apply the map that leaves independent noise of one variance, or its transpose."""
         root = np.sqrt(sample.observations)[:, None]
         if not self._runs_along(sample):
             return columns * root
-        assert self.links is not None and self.links.covariance.serial is not None
-        serial, rows = self.links.covariance.serial, self.links.units.row
+        assert self.dependence is not None and self.dependence.covariance.serial is not None
+        serial, rows = self.dependence.covariance.serial, self.dependence.units.row
         white, root, columns = np.empty(columns.shape), root[rows], columns[rows]
         white[rows] = root * serial(columns, True) if transposed else serial(root * columns)
         return white
@@ -107,9 +109,9 @@ class NoiseModel:
 
     def _runs_along(self, sample: Sample) -> bool:
         """Whether the correlation is serial in the sample's own order, within each series."""
-        if not (self.links and self.links.correlation):
+        if not (self.dependence and self.dependence.correlation):
             return False
-        rows = self.links.units.row
+        rows = self.dependence.units.row
         return np.array_equal(
             np.sort(rows) if self.n_series > 1 else rows, np.arange(len(sample.y))
         )

@@ -6,15 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from .._arrays import Array, evenly_spaced, ramp
+from .._arrays import Array, evenly_spaced, ramp, run_lengths, run_starts
 from .._data._repeats import find_pile
 from .._data._sample import RawRows, Sample, Schema, build_sample
 from .._fields._field import Field
-from .._fields._noise import noise_from_squares
-from .._fields._profiles import MEDIAN_SQUARE
-from .._progress import report
-from ._centres import robust_offsets
-from ._symptoms import least_step, missing_value_codes
+from .._fields._profiles import MEDIAN_SQUARE, noise_from_squares
+from .._messages import report
+from ._diagnostics import least_step, missing_value_codes
 
 # Between these multiples of the scale a row's trust falls from 1 to 0. The first pair costs normal
 # noise nothing, and the last suits Cauchy noise. The one that gives the least variance is taken.
@@ -50,14 +48,16 @@ Fitter = Callable[[Sample, float, Array], tuple[Array, float]]
 
 
 @dataclass(frozen=True)
-class Trust:
+class Robustness:
     """Each row's weight from 0 to 1, and the factor that they put on the variance of a fit."""
 
     weights: Array
     gain: float
 
 
-def find_trust(given: RawRows, schema: Schema, group: Array | None, fitted: Fitter) -> Trust:
+def find_robustness(
+    given: RawRows, schema: Schema, group: Array | None, fitted: Fitter
+) -> Robustness:
     """Judge the rows, which are in the caller's units and order."""
     y, weight = given.y, given.weight
     codes = np.zeros(len(y), dtype=bool)
@@ -66,24 +66,24 @@ def find_trust(given: RawRows, schema: Schema, group: Array | None, fitted: Fitt
     weights = 1.0 * ~codes
     sample = build_sample(given, schema, weights if codes.any() else None)
     # From here on the rows are the sorted ones, in the sample's units.
-    rows = _Judge(sample, None if group is None else group[sample.order])
+    rows = _Reweighting(sample, None if group is None else group[sample.order])
     if not rows.has_suspects:
-        return Trust(weights, 1.0)
+        return Robustness(weights, 1.0)
     for _ in range(0 if group is None else _POLISHES[sample.is_curve]):
         rows.take_out_offsets(rows.first_fit(fitted))
-    trust = rows.judge(rows.first_fit(fitted), first=True)
+    robustness = rows.reweight(rows.first_fit(fitted), first=True)
     is_long = len(sample.y) >= _MANY_ROWS
     n_rounds = (0 if is_long else _ROUNDS) if sample.is_curve else (2 if is_long else _ROUNDS - 1)
     for step in range(n_rounds + _MORE_ROUNDS):
         if step >= n_rounds and not rows.fence_moved:
             break
         report(f"weighing the rows, round {step + 1}")
-        trust = rows.judge(*rows.fit(fitted, trust))
-    weights[sample.order] = trust.weights * (rows.within_fences() if rows.fence_moved else 1.0)
-    return Trust(weights, trust.gain)
+        robustness = rows.reweight(*rows.fit(fitted, robustness))
+    weights[sample.order] = robustness.weights * (rows.within_fences() if rows.fence_moved else 1.0)
+    return Robustness(weights, robustness.gain)
 
 
-class _Judge:
+class _Reweighting:
     def __init__(self, sample: Sample, group: Array | None) -> None:
         self._sample, repeats, size = sample, sample.repeats, len(sample.y)
         # As it was given, and without the offsets.
@@ -112,12 +112,14 @@ class _Judge:
             np.sqrt(repeats.row_weight) if repeats and sample.weight_type == "precision" else 1.0
         )
 
-    def fit(self, fitted: Fitter, trust: Trust | None) -> tuple[Array, float]:
+    def fit(self, fitted: Fitter, robustness: Robustness | None) -> tuple[Array, float]:
         own = self._sample
         schema = Schema(own.weight_type.replace("sampling", "auto"), own.n_levels, own.period)
         rows = RawRows(self._X, self._fenced(), self._weight)
-        sample = build_sample(rows, schema, trust.weights if trust else None)
-        fit, leverage = fitted(sample, trust.gain if trust else 1.0, sample.standardize(own.X))
+        sample = build_sample(rows, schema, robustness.weights if robustness else None)
+        fit, leverage = fitted(
+            sample, robustness.gain if robustness else 1.0, sample.standardize(own.X)
+        )
         return (fit * sample.y_scale + sample.y_centre)[self._at], leverage
 
     def take_out_offsets(self, fit: Array) -> None:
@@ -138,7 +140,7 @@ class _Judge:
             return self._median
         return self._at_rows(ndimage.uniform_filter1d(median, _AVERAGED, mode=mode))
 
-    def judge(self, fit: Array, leverage: float = 0.0, first: bool = False) -> Trust:
+    def reweight(self, fit: Array, leverage: float = 0.0, first: bool = False) -> Robustness:
         self.take_out_offsets(fit)
         beyond = np.array([self._bulk[0] - fit, fit - self._bulk[1]])
         fenced = self._fenced()
@@ -171,9 +173,9 @@ class _Judge:
             *(_efficiency(z[some], self._mass, shape) for shape in self._shapes), strict=True
         )
         best = int(np.argmin(variances * _SHAPE_COST ** np.arange(len(variances))))
-        trust, doubted = np.ones(len(z)), z > _SHAPES[best][0]
-        trust[doubted] = ramp(z[doubted], *_SHAPES[best][::-1])
-        return Trust(trust, gains[best])
+        robustness, doubted = np.ones(len(z)), z > _SHAPES[best][0]
+        robustness[doubted] = ramp(z[doubted], *_SHAPES[best][::-1])
+        return Robustness(robustness, gains[best])
 
     def within_fences(self) -> Array:
         return self._fenced() == self.y
@@ -208,10 +210,37 @@ class _Judge:
 
 def _efficiency(z: Array, mass: Array, shape: tuple[float, float]) -> tuple[float, float]:
     """Return an M-estimate's variance E ψ² / (E ψ′)², and that over a plain weighted mean's."""
-    mass, trust = mass / mass.sum(), ramp(z, *shape[::-1])
+    mass, robustness = mass / mass.sum(), ramp(z, *shape[::-1])
     # A wide difference, since few rows may lie where ψ falls.
     slope = mass @ (1.1 * ramp(1.1 * z, *shape[::-1]) - 0.9 * ramp(0.9 * z, *shape[::-1])) / 0.2
-    variance = mass @ (trust * z) ** 2 / max(slope, 0.05) ** 2 + 1e-12
+    variance = mass @ (robustness * z) ** 2 / max(slope, 0.05) ** 2 + 1e-12
     return variance, float(
-        np.clip(variance * (mass @ trust) ** 2 / (mass @ (trust * z**2) + 1e-12), 1.0, 4.0)
+        np.clip(
+            variance * (mass @ robustness) ** 2 / (mass @ (robustness * z**2) + 1e-12), 1.0, 4.0
+        )
     )
+
+
+# Residuals count up to this many scales from their group's centre, which takes so many steps.
+_OFFSET_CLIP, _OFFSET_STEPS = 2.0, 3
+
+
+def robust_offsets(residuals: Array, group: Array) -> tuple[Array, Array]:
+    """Return each row's offset, and the weight of its own residual in that."""
+    by_group = np.argsort(group, kind="stable")
+    steps = np.diff(residuals[by_group])[np.diff(group[by_group]) == 0]
+    if not steps.any():
+        return np.zeros(len(group)), np.zeros(len(group))
+    within = np.median(steps[steps != 0] ** 2) / (2 * MEDIAN_SQUARE)
+    order = np.lexsort((residuals, group))
+    starts = run_starts(group[order])
+    size, code = run_lengths(starts, len(group)), np.searchsorted(group[order[starts]], group)
+    centre = residuals[order[starts + np.array([size - 1, size]) // 2]].mean(axis=0)
+    for _ in range(_OFFSET_STEPS):
+        near = (residuals - centre[code]).clip(
+            -_OFFSET_CLIP * within**0.5, _OFFSET_CLIP * within**0.5
+        )
+        centre += np.bincount(code, near) / size
+    between = max(np.median(centre**2) / MEDIAN_SQUARE - np.median(within / size), 0.0)
+    shrinkage = between / (between + within / size)
+    return (shrinkage * centre)[code], (shrinkage / size)[code]

@@ -8,13 +8,11 @@ from .._arrays import Array
 from .._data._features import Features
 from .._data._sample import RawRows, Sample, build_sample
 from .._data._sketch import hash_rows
-from .._progress import reporting
-from .._warnings import warn
+from .._messages import reporting, warn
 from ..exceptions import NoiseWarning
 from ._dependence import LocalPattern, find_dependence
+from ._diagnostics import MOST_ROWS, find_series, has_gross_errors, middle_rows, serial_diagnostic
 from ._model import INDEPENDENT
-from ._series import find_series
-from ._symptoms import MOST_ROWS, has_gross_errors, middle_rows, serial_signs
 
 # Residuals below this share of the spread of y count as none.
 _NO_NOISE = 0.02
@@ -94,9 +92,9 @@ def _finds_correlation(
     sample: Sample, residuals: Callable[[Array, Array], Array], local_pattern: LocalPattern
 ) -> bool:
     if sample.n_features == 1:
-        return serial_signs(sample.X[:, 0], sample.y).is_clear
+        return serial_diagnostic(sample.X[:, 0], sample.y).is_clear
     series = find_series(sample, residuals)
-    if series is None or not series.signs.is_clear:
+    if series is None or not series.diagnostic.is_clear:
         return False
     if len(np.unique(sample.X[series.rows, 0])) < _FEWEST_TIMES:
         return False
@@ -118,19 +116,19 @@ def _finds_gross_errors(sample: Sample, rows: Array, left: Array) -> bool:
         atoms = (
             atoms[np.sort(np.unique(pairs, axis=0, return_index=True)[1])] if is_copied else atoms
         )
-    X, y, judged = atoms.X, atoms.y, atoms.y
+    X, y, residuals = atoms.X, atoms.y, atoms.y
     weight = atoms.weight if sample.weight_type == "precision" else None
     # The few values of a discrete y are plain to see in y, and not in its residuals.
     if sample.n_features > 1 and len(np.unique(y[:MOST_ROWS])) > len(y[:MOST_ROWS]) / 3:
-        X, y, weight, judged = sample.X[rows], sample.y[rows], None, left
+        X, y, weight, residuals = sample.X[rows], sample.y[rows], None, left
 
     def on_log_scale(some: Array) -> Array:
-        """Return `judged` with logarithms for the y and the fit of a positive response."""
-        value, fit = np.array([y[some], y[some] - judged[some]]) - zero
+        """Return `residuals` with logarithms for the y and the fit of a positive response."""
+        value, fit = np.array([y[some], y[some] - residuals[some]]) - zero
         if value.min() < -1e-9:
-            return judged[some]
+            return residuals[some]
         usual = np.median(value[value > 1e-9])
         return np.log((value + usual) / (fit.clip(0.0) + usual))
 
     zero = -sample.y_centre / sample.y_scale
-    return has_gross_errors(X, judged, weight, on_log_scale)
+    return has_gross_errors(X, residuals, weight, on_log_scale)

@@ -1,19 +1,66 @@
-"""Categories under a given bandwidth: the trend's level effects, and planes in the rest."""
+"""Categories under a given bandwidth: the trend's level effects, and planes in the numbers."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
+import numpy as np
+
 from .._arrays import Array
 from .._data._sample import Sample
-from .._fields._noise import NoiseEstimate
+from .._fields._profiles import NoiseEstimate
 from .._lazy import lazy
-from .._model._request import Choice
+from .._model._problem import Choice
 from .._table import TableProblem
 from .._trend import Observations, Trend, fit_trend
-from ..weights import Smoother, make_smoother
+from ..weights import (
+    Evaluator,
+    Queries,
+    Smoother,
+    independent_form,
+    make_smoother,
+    variance_from_weights,
+)
 from ._fit import ProductFit
 from ._problem import ProductProblem
-from ._two_stage import TwoStageSmoother
+
+
+class TwoStageSmoother:
+    """The weights are S(x) + (φ(x) − S(x) Φ) A, for the columns φ and the coefficients A y.
+
+    The local smoother S does not see the `hidden` features.
+    """
+
+    def __init__(
+        self,
+        local: Smoother,
+        columns: Callable[[Array], Array],
+        to_coefficients: Array,
+        X: Array,
+        weight: Array,
+        hidden: Array | bool = False,
+    ) -> None:
+        self._local, self._columns, self._to_coefficients = local, columns, to_coefficients
+        self._at_rows, self._weight, self._seen = columns(X), weight, ~np.asarray(hidden)
+
+    def mean(self, y: Array) -> Evaluator:
+        coefficients = self._to_coefficients @ y
+        local = self._local.mean(y - self._at_rows @ coefficients)
+        return lambda queries: self._at(queries) @ coefficients + local(self._visible(queries))
+
+    def weights(self, queries: Queries) -> Array:
+        weights = self._local.weights(self._visible(queries))
+        weights += (self._at(queries) - weights @ self._at_rows) @ self._to_coefficients
+        return weights
+
+    def variance(self, mass: Array) -> Evaluator:
+        return variance_from_weights(self, len(mass), independent_form(self._weight, mass))
+
+    def _at(self, queries: Queries) -> Array:
+        return self._columns(queries.at + queries.beyond)
+
+    def _visible(self, queries: Queries) -> Queries:
+        return replace(queries, at=queries.at * self._seen, beyond=queries.beyond * self._seen)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

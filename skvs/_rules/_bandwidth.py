@@ -7,13 +7,14 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import interpolate
 
-from .._arrays import Array, weighted_quantile
-from .._model._path import Path
-from .._model._plans import Plan, TabledPlan
-from .._model._problem import Problem, Survey
-from .._model._request import Choice, Request
-from .._warnings import warn
+from .._arrays import Array, soft_minimum, weighted_quantile
+from .._fields._profiles import NOISE_FLOOR
+from .._messages import warn
+from .._model._plans import Path, Plan, TabledPlan
+from .._model._problem import Choice, Problem, Request, Survey
+from ..weights import LocalSmoother, Queries
 from ._asymptotics import Expansion, minimize_scalar_function
 
 
@@ -115,3 +116,27 @@ RULES = {
     "plugin": Rule(plug_in, several_features=False),
     "local": Rule(local_plug_in, several_features=False, plain_only=True),
 }
+
+
+def leave_out_loss(
+    smoother: LocalSmoother, X: Array, y: Array, weight: Array, rows: Array, share: float
+) -> Callable[[Array], float]:
+    """Return the cross-validated squared error as a function of the bandwidth.
+
+    All ties of a row are left out together, so neither copies nor the scale of the weights matter.
+    """
+    predict = smoother.leave_out(y)
+
+    def loss(bandwidth: Array) -> float:
+        residual = predict(rows, Queries.of(X[rows], bandwidth, share)) - y[rows]
+        return float(np.average(residual**2, weights=weight[rows])) + NOISE_FLOOR
+
+    return loss
+
+
+def best_width(widths: Array, losses: list[float], n_rows: int) -> float:
+    """Return the width of least loss, averaged over those that the data cannot tell apart."""
+    grid = np.linspace(np.log(widths[0]), np.log(widths[-1]), 16 * len(widths))
+    curve = interpolate.Akima1DInterpolator(np.log(widths), np.log(losses))
+    inside = np.clip(grid, curve.x[0], curve.x[-1])
+    return float(np.exp(soft_minimum(grid, np.exp(curve(inside)), 2 * n_rows + 20)))

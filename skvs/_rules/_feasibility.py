@@ -76,7 +76,7 @@ class Verdict:
         return "\n".join(lines)
 
 
-def judge_feasibility(problem: Problem, domain: Array | None, n_features: int) -> Verdict:
+def check_feasibility(problem: Problem, domain: Array | None, n_features: int) -> Verdict:
     sample, factor, survey = problem.kept, problem.variance_factor, problem.survey(domain)
     lowest, highest = float(survey.gamma.min()), float(survey.gamma.max())
     ratio, margin = highest / lowest, 1.0

@@ -5,14 +5,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._arrays import Array
+from .._messages import report
 from .._model._fit import Fit
 from .._model._plans import AsymptoticPlan, Plan
-from .._model._problem import Problem
-from .._model._request import Choice, Request
-from .._progress import report
+from .._model._problem import Choice, Problem, Request
 from ..weights import FLAT
 from ._bandwidth import RULES, given
-from ._target import asymptotic_target
+from ._stabilization import asymptotic_target
 
 # In ranges of the feature. Narrower windows hold no second row, and their squares would underflow.
 _NARROWEST = 1e-30
@@ -40,7 +39,7 @@ def tune(problem: Problem, request: Request, bandwidth: Array | str) -> Tuned:
         return Tuned(problem.build(choice), amise=choice.amise)
     report("levelling the variance")
     if request.stabilization == "asymptotic":
-        plan, zeta = _level_leading_term(problem, request, choice)
+        plan, zeta = _stabilize_leading_term(problem, request, choice)
         fit = problem.build(Choice(plan))
         return Tuned(replace(fit, target=zeta / _window_rows(fit)), zeta, choice.amise)
     fit = problem.stabilize(request, choice)
@@ -50,7 +49,9 @@ def tune(problem: Problem, request: Request, bandwidth: Array | str) -> Tuned:
     return Tuned(fit, fit.target * _window_rows(fit), None if is_capped else choice.amise)
 
 
-def _level_leading_term(problem: Problem, request: Request, choice: Choice) -> tuple[Plan, float]:
+def _stabilize_leading_term(
+    problem: Problem, request: Request, choice: Choice
+) -> tuple[Plan, float]:
     """Return Nishida's rule, and its ζ."""
     survey, factor, path = problem.survey(request.domain), problem.variance_factor, choice.plan.path
     if path.share is not None:

@@ -4,33 +4,34 @@ A record is a dictionary of arrays, built-in values and other records. No privat
 in it, so those are free to move. To change a record, raise `FORMAT` and add a migration.
 """
 
+import copy
 from dataclasses import fields
 from functools import partial
-from typing import Any, Final
+from typing import Any, Final, Self
+
+from sklearn.base import BaseEstimator
 
 from .._cells import CellFit, Cells, Lattice, Resolution, Summary
 from .._curve import CurveFit, CurveProblem, CurveTuning, KinkPrior, Pilot, RiskAveraging
 from .._data._bins import Bins
 from .._data._coordinates import Coordinates
 from .._data._features import Features
-from .._data._gaps import Gaps
+from .._data._missing import MissingValues
 from .._data._repeats import Repeats
 from .._data._sample import Sample
 from .._fields._field import Field
-from .._fields._noise import NoiseEstimate
-from .._lazy import Later
+from .._fields._profiles import NoiseEstimate
+from .._lazy import Deferred
 from .._model._calibration import Calibration, Differencing
 from .._model._intervals import Bias
-from .._model._model import Model
-from .._model._path import Path
-from .._model._plans import AsymptoticPlan, Plan, TabledPlan
-from .._model._support import Support
-from .._noise._links import Links, Offsets, RandomEffects, Units
+from .._model._model import Model, Support
+from .._model._plans import AsymptoticPlan, Path, Plan, TabledPlan
+from .._noise._covariance import Dependence, Offsets, RandomEffects, Units
 from .._noise._model import NoiseModel
 from .._noise._serial import Correlation
 from .._product import LevelFit, PointSolver, ProductFit, ProductProblem
 from .._rules._feasibility import Verdict
-from .._rules._limits import Limits
+from .._rules._stabilization import Limits
 from .._table import (
     Blend,
     Block,
@@ -42,8 +43,13 @@ from .._table import (
     TableTuning,
     Window,
 )
+from .._threads import one_blas_thread
 from .._trend import Basis, Bend, Bumps, LevelEffects, Levels, Line, ManyLevels, Pair, Trend
 from ..kernels import KERNEL_NAMES, Kernel, get_kernel
+from . import _format
+from ._format_1 import from_format_1
+from ._format_2 import from_format_2
+from ._format_3 import from_format_3
 from ._old_cells import CodedLattice, RidgeCellFit
 from ._old_planes import RidgeFit, RidgeWindow
 from ._old_tables import OldTableFit
@@ -52,7 +58,7 @@ FORMAT: Final = 4
 
 _RECORDS: dict[str, type] = {
     "features": Features,
-    "gaps": Gaps,
+    "gaps": MissingValues,
     "model": Model,
     "support": Support,
     "verdict": Verdict,
@@ -62,7 +68,7 @@ _RECORDS: dict[str, type] = {
     "field": Field,
     "noise estimate": NoiseEstimate,
     "noise model": NoiseModel,
-    "links": Links,
+    "links": Dependence,
     "units": Units,
     "correlation": Correlation,
     "offsets": Offsets,
@@ -122,7 +128,7 @@ _NAMES = {kind: name for name, kind in _RECORDS.items()}
 
 def encode(value: Any) -> Any:
     """Return the records that stand for a fitted state."""
-    if isinstance(value, Later):
+    if isinstance(value, Deferred):
         return {"record": "later", "value": encode(value.value) if value.is_saved else None}
     if isinstance(value, Kernel):
         return next((name for name in KERNEL_NAMES if get_kernel(name) is value), value)
@@ -138,7 +144,7 @@ def decode(value: Any) -> Any:
     if not (isinstance(value, dict) and "record" in value):
         return value
     if value["record"] == "later":
-        return None if value["value"] is None else Later.known(decode(value["value"]))
+        return None if value["value"] is None else Deferred.known(decode(value["value"]))
     kind = _RECORDS[value["record"]]
     # No field falls back on its default, which a later release may retune.
     parts = {key: decode(value[key]) for key in _saved(kind)}
@@ -151,7 +157,7 @@ def _saved(kind: type) -> list[str]:
     return [entry.name for entry in fields(kind) if entry.metadata.get("is_saved", True)]
 
 
-def _unsaved_estimates(parts: dict[str, Any]) -> dict[str, Later[Any]]:
+def _unsaved_estimates(parts: dict[str, Any]) -> dict[str, Deferred[Any]]:
     """Return the way to what a fit was saved without. It is estimated from the rows, if asked."""
     if "noise_estimate" not in parts:
         return {}
@@ -159,5 +165,46 @@ def _unsaved_estimates(parts: dict[str, Any]) -> dict[str, Later[Any]]:
     route, estimates = (CurveProblem if "pilot" in parts else ProductProblem)(*rows), {}
     for name in parts.keys() & {"noise_estimate", "pilot"}:
         if parts[name] is None:
-            estimates[name] = Later(partial(getattr, route, name), is_saved=False)
+            estimates[name] = Deferred(partial(getattr, route, name), is_saved=False)
     return estimates
+
+
+# From each released format to the next. They replace records, and change none.
+_MIGRATIONS = from_format_1, from_format_2, from_format_3
+_RECORDED = {"_fitted", "_features"}
+
+
+class PersistentEstimator(BaseEstimator):
+    """An estimator whose fitted internals are all in `_fitted` and `_features`."""
+
+    def _snapshot(self) -> Self:
+        """Return a twin with the same fitted state, which `fit` replaces but never changes."""
+        twin = object.__new__(type(self))
+        twin.__dict__ = dict(vars(self))
+        return twin
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return "_fitted" in vars(self)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # scikit-learn's version is left out: none of its internals are stored.
+        state = {**vars(self), "_skvs_format": _format.FORMAT}
+        with one_blas_thread():
+            for name in state.keys() & _RECORDED:
+                state[name] = _format.encode(state[name])
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = copy.copy(state)
+        version = state.pop("_skvs_format")
+        if version > _format.FORMAT:
+            raise ValueError(
+                f"This {type(self).__name__} was saved in format {version} by a newer skvs. This "
+                f"release opens formats up to {_format.FORMAT}: upgrade skvs, or fit the model "
+                "again."
+            )
+        for migrate in _MIGRATIONS[version - 1 :]:
+            migrate(state)
+        for name in state.keys() & _RECORDED:
+            state[name] = _format.decode(state[name])
+        self.__dict__.update(state)

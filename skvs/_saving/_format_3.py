@@ -12,19 +12,37 @@ _FEW_ROWS: Final = 40.0
 _NORMAL_ERRORS: Final = 35.0
 # The fields that each record has gained, with the values under which it answers as it did.
 _NEW_FIELDS: Final[dict[str, State]] = {
-    "gaps": {"doubt": None},
+    "gaps": {"imputed_share": None},
     "coordinates": {"flag_share": None},
     "trend": {"blend": None, "marginal": None, "evidence": None},
     "fence": {"deviation": np.inf},
     "calibration": {
-        "fewest_bent": _FEW_ROWS,
+        "fewest_mapped": _FEW_ROWS,
         "few_rows": 0,
         "normal_errors": 0.0,
         "missing_negatives": np.inf,
         "between_groups": False,
         "most_levels": np.inf,
-        "unseen_chance": None,
+        "unseen_tail": None,
     },
+}
+
+
+# The fields that have a new name.
+_RENAMED: Final = {
+    "features": {"gaps": "missing"},
+    "gaps": {"n_stand_ins": "n_imputations"},
+    "noise model": {"links": "dependence"},
+    "calibration": {
+        "own_pull": "residual_power",
+        "noise_pull": "noise_influence",
+        "n_bendings": "n_maps",
+    },
+    "trend": {"strength": "explained_squares", "least_strength": "least_explained"},
+    "stages": {"judged": "held_out", "guesses": "predictions"},
+    "neighbor window": {"gate": "shrinkage"},
+    "fence": {"doubtful": "uncertain"},
+    "table tuning": {"n_judged": "n_shuffled", "full_gate": "unshrunk_from"},
 }
 
 
@@ -38,10 +56,11 @@ def _converted(value: Any) -> Any:
         return list(map(_converted, value))
     if not (isinstance(value, dict) and "record" in value):
         return value
-    parts = {key: _converted(part) for key, part in value.items()}
-    if (name := parts["record"]) == "table fit":
-        parts.update(record="old table fit", follows_links=parts["stages"]["follows_links"])
-    was_bent = "calibration" in parts and parts["calibration"]["n_bendings"] > 0
+    name, renamed = value["record"], _RENAMED.get(value["record"], {})
+    parts = {renamed.get(key, key): _converted(part) for key, part in value.items()}
+    if name == "table fit":
+        parts.update(record="old table fit", follows_dependence=parts["stages"]["follows_links"])
+    was_bent = "calibration" in parts and parts["calibration"]["n_maps"] > 0
     if was_bent and parts["sample"]["n_rows"] < _FEW_ROWS:
         parts["calibration"]["normal_errors"] = _NORMAL_ERRORS
     if name == "offsets":

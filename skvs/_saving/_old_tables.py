@@ -16,11 +16,13 @@ class OldTableFit(TableFit):
     """With groups, its trend was fitted to what their offsets had left."""
 
     # Whether the trend and the variances follow the links between rows, where there are any.
-    follows_links: bool
+    follows_dependence: bool
 
     @lazy
     def variance_of(self) -> Variance:
-        kind = _DenseVariance if self.noise_model.links and self.follows_links else _Variance
+        kind = (
+            _DenseVariance if self.noise_model.dependence and self.follows_dependence else _Variance
+        )
         return kind(self.stages, self.sample, self.noise_model, self.noise)
 
     @property

@@ -9,8 +9,7 @@ from sklearn.base import clone
 from .._arrays import Array, evenly_spaced, run_lengths, run_starts
 from .._data._sample import build_sample
 from .._estimator._regressor import KernelRegressor
-from .._estimator._settings import Settings
-from .._estimator._units import check_schema
+from .._estimator._settings import Settings, check_schema
 from .._estimator._validation import read_rows
 from ._dispersion import Dispersion, estimate_dispersion
 from ._families import Family
@@ -88,7 +87,7 @@ class ScoredRows:
         given[:, self._is_counted] = response + 1e-13 * self._rank * (1 + np.abs(response)), weight
         estimator = clone(estimator).set_params(weight_type="precision")
         fit = estimator._fit(settings, self._X, given[0], given[1], self._groups)._full_fit()
-        points = fit.sample.standardize(estimator._features.gaps.fill(self._values))
+        points = fit.sample.standardize(estimator._features.missing.fill(self._values))
         variance = fit.variance(points[self.checked]) * fit.sample.y_scale**2
         return Fitted(
             estimator, fit.mean(points) * fit.sample.y_scale + fit.sample.y_centre, variance

@@ -1,13 +1,12 @@
 """The automatic route for tables: a trend, and local planes on the nearest neighbours."""
 
 from ._embedding import Block, Embedding
-from ._fence import Fence
 from ._fit import TableFit, TableSlope, TableTuning
-from ._levelling import Blend
 from ._neighbors import Neighbors
 from ._planes import Window
 from ._problem import TableProblem
-from ._stages import Stages
+from ._stabilization import Blend
+from ._stages import Fence, Stages
 from ._tuning import local_pattern
 from ._variance import Combination, Variance
 

@@ -9,9 +9,10 @@ import numpy as np
 from .._arrays import Array, evenly_spaced
 from .._data._rows import SEARCHED_ROWS, Rows, SampleRows, subsample_rows, take_rows
 from .._data._sample import Sample
+from .._data._sketch import hash_rows
 from .._lazy import lazy
+from .._noise._covariance import DependentObservations, Units
 from .._noise._model import NoiseModel
-from .._noise._observations import LinkedObservations
 from .._trend import (
     Basis,
     HeldOut,
@@ -21,15 +22,14 @@ from .._trend import (
     WorkingSums,
     add_up_sums,
     fit_trend,
-    judge_trend,
     keep_whole,
     response_sums,
+    stack_trend,
     weigh_terms,
     with_reach,
 )
 from ._embedding import Embedding
-from ._fence import Fence
-from ._folds import deal_groups, deal_rows, deal_runs, runs_in_time, shuffled_rows
+from ._stages import Fence
 
 # The updates of the priors once all rows are added up, or the response has changed.
 _LAST_UPDATES = 4
@@ -74,13 +74,13 @@ class Table:
 
     @property
     def has_groups(self) -> bool:
-        return bool(self.model.links and self.model.offsets)
+        return bool(self.model.dependence and self.model.offsets)
 
     @lazy
     def fence(self) -> Fence:
         y = (
-            self.model.links.at_rows(self.model.links.units.y)
-            if self.model.links
+            self.model.dependence.at_rows(self.model.dependence.units.y)
+            if self.model.dependence
             else self.sample.y
         )
         count = self.subsample.n_effective * self.n_rows / len(self.drawn)
@@ -130,7 +130,7 @@ class FirstStage:
 
 
 def fit_first_stage(table: Table) -> FirstStage:
-    return _fit_linked(table) if table.model.links else _fit_independent(table)
+    return _fit_dependent(table) if table.model.dependence else _fit_independent(table)
 
 
 def refit_first_stage(
@@ -153,7 +153,7 @@ def refit_first_stage(
         # Less noise gives held-out rows no new reason to doubt the whole trend.
         trend, held_out = keep_whole(trend, sums)
     else:
-        trend, held_out = judge_trend(trend, sums, first.rows._replace(y=y - offset))
+        trend, held_out = stack_trend(trend, sums, first.rows._replace(y=y - offset))
     return replace(first, trend=trend, sums=sums, held_out=held_out)
 
 
@@ -170,7 +170,7 @@ def _fit_independent(table: Table) -> FirstStage:
     rows = HeldOutRows(
         subsample.X, subsample.y, subsample.weight, fold, cluster, table.fence.limits
     )
-    trend, held_out = judge_trend(
+    trend, held_out = stack_trend(
         with_reach(trend, total, subsample), sums := WorkingSums(total, parts), rows
     )
     folds = np.full(len(table.sample.y), -1)
@@ -178,29 +178,49 @@ def _fit_independent(table: Table) -> FirstStage:
     return FirstStage(table, trend, sums, held_out, folds, unit, rows)
 
 
-def _fit_linked(table: Table) -> FirstStage:
+def _fit_dependent(table: Table) -> FirstStage:
     """Fit the trend by generalized least squares, and hold out whole groups or runs in time."""
-    links, sample, drawn, limits = table.model.links, table.sample, table.drawn, table.fence.limits
-    assert links is not None
-    units, run = links.units, runs_in_time(len(sample.y), table.correlated)[links.units.row]
-    cluster, fold = (units.group, deal_groups(units)) if links.offsets else (run, deal_runs(run))
-    given = replace(table, sample=sample.without(-links.taken_from(sample)))
+    dependence, sample, drawn, limits = (
+        table.model.dependence,
+        table.sample,
+        table.drawn,
+        table.fence.limits,
+    )
+    assert dependence is not None
+    units, run = (
+        dependence.units,
+        runs_in_time(len(sample.y), table.correlated)[dependence.units.row],
+    )
+    cluster, fold = (
+        (units.group, deal_groups(units)) if dependence.offsets else (run, deal_runs(run))
+    )
+    given = replace(table, sample=sample.without(-dependence.taken_from(sample)))
     inflation = float(np.mean(table.model.inflation)) if table.model.known else 1.0
-    observations = LinkedObservations(
-        given.subsample, fold, inflation=inflation, links=links, drawn=drawn
+    observations = DependentObservations(
+        given.subsample, fold, inflation=inflation, dependence=dependence, drawn=drawn
     )
     trend, parts = fit_trend(observations, dense=True)
     sums = WorkingSums.of(parts)
     trend = with_reach(trend, sums.total, given.subsample)
-    marginal = WorkingSums.of(observations.marginal_sums(trend.basis)) if links.offsets else None
+    marginal = (
+        WorkingSums.of(observations.marginal_sums(trend.basis)) if dependence.offsets else None
+    )
     some = evenly_spaced(len(units), SEARCHED_ROWS)
-    columns = links.X[units.row[some]], units.y[some], units.weight[some], fold[some], cluster[some]
-    trend, held_out = judge_trend(trend, sums, HeldOutRows(*columns, limits), marginal)
-    if links.offsets:
-        offsets = observations.offsets(trend)[links.unit_of_row]
+    columns = (
+        dependence.X[units.row[some]],
+        units.y[some],
+        units.weight[some],
+        fold[some],
+        cluster[some],
+    )
+    trend, held_out = stack_trend(trend, sums, HeldOutRows(*columns, limits), marginal)
+    if dependence.offsets:
+        offsets = observations.offsets(trend)[dependence.unit_of_row]
         table = replace(table, sample=given.sample.without(offsets))
     # A leverage is now a share of the whole variance of a new row, as it is without groups.
-    trend = replace(trend, noise=trend.noise * links.growth, inverse=trend.inverse / links.growth)
+    trend = replace(
+        trend, noise=trend.noise * dependence.growth, inverse=trend.inverse / dependence.growth
+    )
 
     # A distinct row may have units of several groups. One of them stands for it.
     order = np.random.default_rng(0).permutation(len(units))
@@ -228,3 +248,38 @@ class Describer:
 
 def _response_sums(basis: Basis, offset_at: Callable[[Array], Array], chunk: Sample) -> list[Array]:
     return response_sums(basis, chunk.X, chunk.y, chunk.weight, offset_at(chunk.X))
+
+
+N_FOLDS = 10
+
+
+def shuffled_rows(X: Array) -> Array:
+    """Return the rows in a random order that ignores the order and the units of the columns."""
+    key = np.zeros(len(X), dtype=np.uint64)
+    for x in X.T:
+        values, rank = np.unique(x, return_inverse=True)
+        key += hash_rows(rank + 1 / (1 + len(values)))
+    return np.argsort(key, kind="stable")
+
+
+def deal_rows(shuffled: Array) -> Array:
+    """Return the fold of each independent row."""
+    return np.argsort(shuffled) % N_FOLDS
+
+
+def runs_in_time(size: int, correlated: int) -> Array:
+    """Cut sorted rows into runs that are longer than their shared noise."""
+    return np.arange(size) // int(np.clip(1 + 4 * correlated, 1, max(size // N_FOLDS, 1)))
+
+
+def deal_runs(run: Array) -> Array:
+    """Return the fold of each row, where those of one run stay together."""
+    return np.random.default_rng(1).permutation(run.max() + 1)[run] % N_FOLDS
+
+
+def deal_groups(units: Units) -> Array:
+    """Return the fold of each unit. Groups take turns by their mean y, whatever their names."""
+    means = np.bincount(units.group, units.weight * units.y) / np.bincount(
+        units.group, units.weight
+    )
+    return deal_rows(np.argsort(means.round(10), kind="stable"))[units.group]

@@ -11,16 +11,14 @@ from .._arrays import Array, evenly_spaced, in_blocks
 from .._data._repeats import LEAST_TIES
 from .._lazy import lazy
 from .._model._calibration import Calibration
+from .._model._contrasts import Slope
 from .._model._fit import Contrast, Fit
 from .._model._intervals import Bias
-from .._model._slope import Slope
 from ..kernels import GaussianKernel, shape_of
 from ..weights import Queries, Stencil, Summand
-from ._effects import used_features
-from ._levelling import Blend, blend_weights
-from ._linked import LinkedVariance
-from ._stages import Stages
-from ._variance import Combination, Variance, scaled
+from ._stabilization import Blend, blend_weights
+from ._stages import Stages, used_features
+from ._variance import Combination, DependentVariance, Variance, scaled
 
 # The queries that a thread takes at once.
 _BLOCK = 1 << 11
@@ -46,9 +44,9 @@ class TableTuning:
     # The planes have faded where their weights add up to less than this share of the usual sum.
     faded: float = 0.5
     # A window that is narrowed by this much counts in full, however little the usual one does.
-    full_gate: float = 0.8
+    unshrunk_from: float = 0.8
     # As in `used_features`.
-    n_judged: int = 600
+    n_shuffled: int = 600
     least_rise: float = 3.5
     # For the first and the second derivative: the position on the path; and the step, in widths of
     # what the fit resolves and at most. The planes are rough at short range.
@@ -82,7 +80,7 @@ class TableFit(Fit):
 
     @lazy
     def variance_of(self) -> Variance:
-        kind = LinkedVariance if self.noise_model.links else Variance
+        kind = DependentVariance if self.noise_model.dependence else Variance
         return kind(self.stages, self.sample, self.noise_model, self.noise)
 
     @property
@@ -118,15 +116,15 @@ class TableFit(Fit):
         """Return Σ c · fit(X) over the terms, as a difference or a slope is."""
         return Sum(self, terms, [self.evaluate(X, position) for X, _ in terms])
 
-    def judged_rows(self) -> Array:
-        return np.isin(np.arange(len(self.sample.y)), self.stages.judged)
+    def held_out_rows(self) -> Array:
+        return np.isin(np.arange(len(self.sample.y)), self.stages.held_out)
 
     def at_own_rows(self, rows: Array) -> tuple[Array, Array, Array]:
         # A new row would have the same ties, so a row with ties stays in.
         X, stages, is_lone = self.sample.X[rows], self.stages, self.sample.count[rows] <= LEAST_TIES
         left_out = np.where(is_lone, stages.own_neighbor(rows), -1)
         mean, variance = self.mean_and_variance(X, left_out)
-        guess = stages.guesses[np.searchsorted(stages.judged, rows)]
+        guess = stages.predictions[np.searchsorted(stages.held_out, rows)]
         if self.blend:
             guess += mean - self.evaluate(X, 0.0, left_out).mean
         variance, leverage = self._with_shrinkage(X, variance)
@@ -177,7 +175,7 @@ class TableFit(Fit):
 
         It holds the bias of shrinking, which is most of the error at a level with few rows.
         """
-        if self.noise_model.links:
+        if self.noise_model.dependence:
             return variance, np.zeros(len(X))
         leverage = self.stages.trend.leverage(X, blended=True)
         return np.maximum(variance, self.noise(X) * np.minimum(leverage, 1.0)), leverage
@@ -199,7 +197,7 @@ class TableFit(Fit):
         # What the fence has cut off may have been right.
         cut = (found.mean - self.stages.trend.coefficients[0]) * (1 / found.kept - 1)
         unknown = self._unknown_to_trend(X) + cut**2
-        if not self.stages.window.gate:
+        if not self.stages.window.shrinkage:
             return unknown
         usual_sum, pattern = self._usual_planes
         faded = 1 - found.combination.local.sum(axis=1) / (self.tuning.faded * usual_sum)
@@ -219,14 +217,14 @@ class TableFit(Fit):
 
     @lazy
     def _used_by_planes(self) -> Array:
-        return used_features(self.stages, self.tuning.n_judged, self.tuning.least_rise)
+        return used_features(self.stages, self.tuning.n_shuffled, self.tuning.least_rise)
 
     def _parameters(self, X: Array, at: Array) -> tuple[Array, Array]:
         position = np.zeros(len(X))
         if self.blend:
             position = _threaded(lambda part: self._local(part, self.stages.trend.mean(part))[1], X)
-        widening, share, gate = self._settings(position)
-        return self.stages.bandwidth(self.kernel, widening, gate), share
+        widening, share, shrinkage = self._settings(position)
+        return self.stages.bandwidth(self.kernel, widening, shrinkage), share
 
     def _local(
         self, X: Array, trend: Array, position: float | None = None, left_out: Array | int = -1
@@ -234,15 +232,15 @@ class TableFit(Fit):
         """Return the planes' weights, and each point's position on the path."""
         stages, is_gaussian = self.stages, isinstance(self.kernel, GaussianKernel)
         blend = self.blend if position is None else None
-        if not (stages.window.gate or blend or position):
+        if not (stages.window.shrinkage or blend or position):
             return sparse.csr_array((len(X), len(stages.neighbors.weight))), np.zeros(len(X))
         at, shape = stages.place(X, trend), None if is_gaussian else shape_of(self.kernel)
 
         def weights_at(position: float, points: Array) -> sparse.csr_array:
-            widening, share, gate = (
+            widening, share, shrinkage = (
                 float(part[0]) for part in self._settings(np.array([position]))
             )
-            window = replace(stages.window.widened(widening), gate=gate)
+            window = replace(stages.window.widened(widening), shrinkage=shrinkage)
             return stages.local_weights(
                 at[points], window, share, shape, np.broadcast_to(left_out, len(X))[points]
             )
@@ -256,11 +254,15 @@ class TableFit(Fit):
 
     def _settings(self, position: Array) -> tuple[Array, Array, Array]:
         """Return the widening, the share of skewed planes, and the gate."""
-        path, gate = self.plan.path, self.stages.window.gate
+        path, shrinkage = self.plan.path, self.stages.window.shrinkage
         span = path.span(self.variance_factor)
         widening = (position - np.clip(position, -span, 0.0)) * path.widens
-        opened = np.clip(-position / (span or self.tuning.full_gate), 0.0, 1.0)
-        return widening, path.at(position, self.variance_factor)[1], gate + (1 - gate) * opened
+        opened = np.clip(-position / (span or self.tuning.unshrunk_from), 0.0, 1.0)
+        return (
+            widening,
+            path.at(position, self.variance_factor)[1],
+            shrinkage + (1 - shrinkage) * opened,
+        )
 
     def _estimate_bias(self) -> Bias:
         shrunk, of_planes = self._squared_biases
@@ -273,15 +275,15 @@ class TableFit(Fit):
         points, variance = bias.points, self.variance(bias.points)
         usual, wider = (self.evaluate(points, at).combination.local for at in (0.0, widening))
 
-        def beyond_chance(local: sparse.csr_array) -> float:
-            chance = self.variance_of(Combination([Summand(points, 0 * variance)], local))
-            excess = ((local @ self.stages.neighbors.residuals) ** 2 - chance) / variance
+        def excess_square(local: sparse.csr_array) -> float:
+            null_variance = self.variance_of(Combination([Summand(points, 0 * variance)], local))
+            excess = ((local @ self.stages.neighbors.residuals) ** 2 - null_variance) / variance
             return max(float(np.average(excess, weights=bias.mass)), 0.0)
 
-        squared = beyond_chance((wider - usual) / window.bias_growth(widening))
-        if 0 < window.gate < 1:
+        squared = excess_square((wider - usual) / window.bias_growth(widening))
+        if 0 < window.shrinkage < 1:
             # The part of the planes' fit that the gate holds back.
-            squared += beyond_chance(usual * (1 / window.gate - 1))
+            squared += excess_square(usual * (1 / window.shrinkage - 1))
         return self.stages.trend.shrinkage_variance(points) / variance, squared
 
 
@@ -338,11 +340,15 @@ class TableSlope(Slope[TableFit]):
         return variance
 
     def _step(self, queries: Queries) -> Array:
-        tuning, gate, order = self.fit.tuning, self.fit.stages.window.gate, self.stencil.order - 1
+        tuning, shrinkage, order = (
+            self.fit.tuning,
+            self.fit.stages.window.shrinkage,
+            self.stencil.order - 1,
+        )
         step = np.minimum(
             tuning.slope_step[order] * self._width(queries), tuning.longest_step[order]
         )
-        return gate * step + (1 - gate) * super()._step(queries)
+        return shrinkage * step + (1 - shrinkage) * super()._step(queries)
 
     def _estimate_bias(self) -> Bias:
         bias, widening = self.fit.no_bias(), self.fit.tuning.widening

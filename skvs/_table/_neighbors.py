@@ -1,6 +1,7 @@
-"""What the planes are fitted to: the rows, or their means in the leaves of a k-d tree.
+"""The points to which planes are fitted, and the search for the nearest of them.
 
-Means are exact for a plane and add up block by block. So they serve wide windows, and Dask.
+They are the rows, or the means of the rows in the leaves of a k-d tree. Means are exact for a plane
+and add up block by block, so they serve wide windows, and Dask.
 """
 
 from collections.abc import Callable
@@ -8,10 +9,12 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+from scipy import spatial
 
-from .._arrays import Array, membership
+from .._arrays import Array, evenly_spaced, in_blocks, membership
 from .._data._rows import Rows
 from .._data._sample import Sample
+from .._lazy import lazy
 
 # Gives the coordinates of some rows, and their residuals from the trend and from each fold's.
 Describe = Callable[[Array, Array], tuple[Array, Array]]
@@ -68,3 +71,71 @@ def grow_leaves(points: Array, metric: Array, depth: int) -> Leaves:
         )
         node = 2 * node + (points[np.arange(len(node)), axes[-1][node]] > cuts[-1][node])
     return Leaves(metric, axes, cuts, np.cumsum(np.bincount(node, minlength=2**depth) > 0) - 1)
+
+
+# Distances in one block, which then stays in the processor's cache.
+_DISTANCE_BLOCK = 1 << 19
+# As measured: a tree takes as long for each point that it must look at as so many pairs do.
+_TREE_COST = 12.0
+# A rough search looks only at branches that may hold a point this much nearer than those found.
+_SLACK = 0.7
+_SURVEYED = 1500
+
+
+class Search:
+    """The answer for one query does not depend on the others."""
+
+    def __init__(self, points: Array, metric: Array, count: int, rough: bool = False) -> None:
+        """Prepare for about `count` neighbours a query. If `rough`, a few may be missed."""
+        # A tree cuts along the axes, so those are turned to where the points spread.
+        some = points[evenly_spaced(len(points), _SURVEYED)] @ metric
+        some -= some.mean(axis=0)
+        self._metric, self._slack = metric @ np.linalg.eigh(some.T @ some)[1], _SLACK * rough
+        self._points, self._count = points @ self._metric, min(count, len(points))
+        self._tree = None
+        if _TREE_COST * self._looked_at() < len(points):
+            self._tree = spatial.KDTree(self._points, 40, balanced_tree=False)
+
+    def __call__(self, queries: Array, count: int) -> Array:
+        """Return the indices of the nearest points, in no order."""
+        if count >= len(self._points):
+            return np.tile(np.arange(len(self._points)), (len(queries), 1))
+        queries = queries @ self._metric
+        if self._tree is not None:
+            return self._tree.query(queries, count, self._slack)[1]
+        step = max(_DISTANCE_BLOCK // len(self._points), 16)
+        return in_blocks(lambda rows: self._among_all(queries[rows], count), len(queries), step)
+
+    def _looked_at(self) -> float:
+        """Return about how many points lie in the box round a query's neighbours."""
+        size = len(self._points)
+        if size < _TREE_COST * self._count:
+            return size
+        some = self._points[evenly_spaced(size, _SURVEYED)]
+        offsets = np.abs(some - some[evenly_spaced(len(some), 10)[1:-1], None])
+        rank = max(self._count * len(some) / size, 2.0)
+        radius = np.partition(np.einsum("qij,qij->qi", offsets, offsets), int(rank))[:, int(rank)]
+        inside = (offsets <= np.sqrt(radius)[:, None, None]).all(axis=2).sum(axis=1)
+        return float(self._count * inside.mean() / rank)
+
+    @lazy
+    def _terms(self) -> tuple[Array, int]:
+        """The points with their squares, padded to a whole number of groups; and a group's size."""
+        size, group = len(self._points), int(np.sqrt(len(self._points) / self._count / 2)) or 1
+        terms = np.zeros((self._points.shape[1] + 1, size + -size % group))
+        terms[:-1, :size], terms[-1] = -2 * self._points.T, 1e300
+        terms[-1, :size] = np.einsum("ij,ij->i", self._points, self._points)
+        return terms, group
+
+    def _among_all(self, queries: Array, count: int) -> Array:
+        # The k nearest points lie in the k groups whose own nearest is nearest.
+        terms, group = self._terms
+        squares = np.column_stack([queries, np.ones(len(queries))]) @ terms
+        if group == 1 or count * group >= len(self._points):
+            return np.argpartition(squares, count - 1)[:, :count]
+        least = squares.reshape(len(queries), group, -1).min(axis=1)
+        groups = np.argpartition(least, count - 1)[:, None, :count]
+        index = (groups + least.shape[1] * np.arange(group)[:, None]).reshape(len(queries), -1)
+        rows = np.arange(len(queries))[:, None]
+        nearest = np.argpartition(squares.take(index + rows * terms.shape[1]), count - 1)
+        return index[rows, nearest[:, :count]]

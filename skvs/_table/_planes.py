@@ -34,7 +34,7 @@ class Window:
     # The penalties on the fitted value and on each slope, in neighbours.
     ridge: Array
     # The share of the planes' fit that is kept. With 0 the trend stands alone.
-    gate: float = 1.0
+    shrinkage: float = 1.0
     # The number of neighbours grows as this power of their distance.
     dimension: float = 1.0
     # Rows nearer than this share of r count as that near: left-out rows said nothing of them.

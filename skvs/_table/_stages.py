@@ -1,6 +1,7 @@
-"""What tuning finds in a table, and the mean that follows from it: a trend, and local planes."""
+"""What tuning finds in a table: a trend, local planes, and the fence that holds their sum."""
 
 from dataclasses import dataclass
+from typing import Final
 
 import numpy as np
 from scipy import sparse
@@ -8,14 +9,71 @@ from scipy import sparse
 from .._arrays import Array, blocks
 from .._lazy import lazy
 from .._theory._kernel_shape import KernelShape
-from .._trend import Trend
+from .._trend import Trend, unseen_range
 from ..kernels import Kernel, shape_of
 from ..weights import FLAT
 from ._embedding import Embedding
-from ._fence import Fence
-from ._neighbors import Neighbors
+from ._neighbors import Neighbors, Search
 from ._planes import Planes, Window
-from ._search import Search
+
+# Tuned on the benchmark's long tails and mistyped values. See `Fence`.
+_USUAL, _DOUBTFUL, _FREE, _ROOM, _LEVERAGE = 0.4, 0.3, 0.25, 0.5, 1.0
+
+
+@dataclass(frozen=True)
+class Fence:
+    """All is in the standard units of y, whose values lay from `low` to `high`."""
+
+    low: float
+    high: float
+    # What lies farther from the centre than this halves once its posterior deviation is that.
+    usual: float
+    uncertain: float
+    # How far past those values the fit goes freely, and how much farther at most.
+    free: float
+    room: float
+    # These two halve at this leverage, which marks a point that the rows say little about.
+    leverage: float
+    # The standard deviation of y, widened as all these limits are on few rows.
+    deviation: float
+
+    @classmethod
+    def around(cls, y: Array, weight: Array, n_rows: float) -> "Fence":
+        factor = unseen_range(n_rows)
+        deviation = np.sqrt(np.average((y - np.average(y, weights=weight)) ** 2, weights=weight))
+        units = np.repeat([deviation, np.ptp(y)], 2) * factor + 1e-9
+        usual, uncertain, free, room = (units * [_USUAL, _DOUBTFUL, _FREE, _ROOM]).tolist()
+        low, high = float(y.min()), float(y.max())
+        return cls(low, high, usual, uncertain, free, room, factor * _LEVERAGE, float(units[0]))
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        """The range within which any fit moves freely."""
+        return self.low - self.free, self.high + self.free
+
+    def clip(self, values: Array) -> Array:
+        return values.clip(*self.limits)
+
+    def kept_share(self, trend: Trend, X: Array, mean: Array) -> Array:
+        """Return the share that is left of a fit's distance from the trend's constant."""
+        share, distance = np.ones(len(X)), mean - trend.coefficients[0]
+        low, high = np.array([self.low, self.high]) - trend.coefficients[0]
+        low, high = min(low, 0.0), max(high, 0.0)
+        far = np.flatnonzero(
+            distance != distance.clip(max(low, -self.usual), min(high, self.usual))
+        )
+        if not len(far):
+            return share
+        leverage, pinned, distance = trend.leverage(X[far]), trend.pinned(X[far]), distance[far]
+        sure = distance.clip(-self.usual - pinned, self.usual + pinned)
+        uncertainty = trend.noise * np.maximum(leverage - self.leverage, 0.0) / self.uncertain**2
+        kept = sure + (distance - sure) / (1 + uncertainty)
+        tight = 1 + (leverage / self.leverage) ** 2
+        margin, room = self.free / tight + pinned, self.room / tight
+        inside = kept.clip(low - margin, high + margin)
+        share[far] = (inside + room * np.tanh((kept - inside) / room)) / distance
+        return share
+
 
 # Offsets in one block of planes, which then stays in the processor's cache.
 _BLOCK = 1 << 17
@@ -40,8 +98,8 @@ class Stages:
     # The rows that tell the covariance of the coefficients.
     subsample_size: int
     # Some distinct rows, in order, and what both stages predict of each without it.
-    judged: Array
-    guesses: Array
+    held_out: Array
+    predictions: Array
 
     def place(self, X: Array, trend: Array) -> Array:
         """Return where rows with this value of the trend lie among the neighbours."""
@@ -57,13 +115,13 @@ class Stages:
         owner = self.owner[rows]
         return np.where(np.bincount(self.owner + 1)[owner + 1] == 1, owner, -1)
 
-    def bandwidth(self, kernel: Kernel, widening: Array, gate: Array) -> Array:
-        """Return each feature's bandwidth in its coordinate, for windows that `gate` lets count."""
+    def bandwidth(self, kernel: Kernel, widening: Array, shrinkage: Array) -> Array:
+        """Return each feature's bandwidth in its coordinate, for windows that `shrinkage` lets count."""
         embedding, window = self.embedding, self.window
         scales = np.linalg.norm(window.metric, axis=1) / embedding.spread
         scale = np.zeros(len(embedding.coordinates.knots))
         np.maximum.at(scale, embedding.feature[1:], scales[1:] / window.deviation)
-        precision = np.outer(np.sqrt(gate) * np.exp(-widening / window.dimension), scale)
+        precision = np.outer(np.sqrt(shrinkage) * np.exp(-widening / window.dimension), scale)
         return 1 / np.maximum(precision * shape_of(kernel).sd, 1 / FLAT)
 
     def local_weights(
@@ -74,7 +132,7 @@ class Stages:
         Each place does without the neighbour that is `left_out`, if that is not −1.
         """
         neighbors = self.neighbors
-        if not (window.gate and len(at)):
+        if not (window.shrinkage and len(at)):
             return sparse.csr_array((len(at), len(neighbors.weight)))
         search, points, weight = self.search, self._mapped_points, self._relative_weight
 
@@ -82,7 +140,7 @@ class Stages:
             index = search(at, window.n_neighbors + 1)
             offsets = points.take(index, 0) - (at @ window.metric)[:, None]
             planes = Planes(window, offsets, weight[index] * (index != left_out[:, None]), shape)
-            return index, window.gate * planes.weights(share)
+            return index, window.shrinkage * planes.weights(share)
 
         parts = blocks(len(at), max(_BLOCK // (window.n_neighbors * at.shape[1]), 64))
         solved = [solve(at[rows], left_out[rows]) for rows in parts]
@@ -101,3 +159,31 @@ class Stages:
     @lazy
     def _relative_weight(self) -> Array:
         return self.neighbors.weight / self.neighbors.weight.mean()
+
+
+# In ranges of y. Smaller residuals are no sign of anything.
+_ROUNDING: Final = 1e-6
+
+
+def used_features(stages: Stages, n_shuffled: int, least_rise: float) -> Array:
+    """The error at so many neighbours must rise by so many standard errors."""
+    window, neighbors, feature = stages.window, stages.neighbors, stages.embedding.feature
+    used = np.zeros(len(stages.embedding.coordinates.knots), dtype=bool)
+    if not window.shrinkage or np.std(neighbors.residuals) < _ROUNDING:
+        return used
+    own = np.random.default_rng(0).permutation(len(neighbors.weight))[:n_shuffled]
+    points = neighbors.points[own]
+    weight = neighbors.weight / neighbors.weight.mean()
+
+    def losses(points: Array) -> Array:
+        index = stages.search(points, window.n_neighbors + 2)
+        offsets = (neighbors.points[index] - points[:, None]) @ window.metric
+        planes = Planes(window, offsets, weight[index] * (index != own[:, None]))
+        fitted = window.shrinkage * (planes.weights() * neighbors.residuals[index]).sum(axis=1)
+        return np.abs(neighbors.residuals[own] - fitted)
+
+    usual = losses(points)
+    for j in np.unique(feature[1:]):
+        rise = losses(np.where(feature == j, np.roll(points, 1, axis=0), points)) - usual
+        used[j] = rise.sum() > least_rise * np.sqrt(rise @ rise)
+    return used

@@ -7,20 +7,18 @@ import numpy as np
 from .._arrays import Array
 from .._data._rows import MOST_STORED_ROWS, SEARCHED_ROWS, Rows
 from .._data._sample import Sample
-from .._fields._noise import NoiseEstimate
+from .._fields._profiles import NoiseEstimate
+from .._messages import report
 from .._noise._model import NoiseModel
-from .._progress import report
 from .._trend import Trend, stack
 from ._embedding import Embedding, make_embedding
 from ._first_stage import Describer, FirstStage, Table, fit_first_stage, refit_first_stage
-from ._learning import learn_window
+from ._learning import first_window, learn_window
 from ._neighbors import Leaves, Neighbors, grow_leaves
-from ._noise import measure_noise
+from ._noise import has_rare_events, measure_noise, noise_of_all_rows
 from ._planes import MOST_SKEWED, Window
-from ._rare import has_rare_events, noise_of_all_rows
 from ._stages import Stages
-from ._starts import first_window
-from ._trial import Judged, Outcome, Trial
+from ._validation import ValidatedWindow, Validation, ValidationRows
 
 # All are tuned on the benchmarks of tables and shapes.
 # The shares of the steps that a window takes: at first, after the refit, and on leaves.
@@ -65,8 +63,8 @@ class _Best:
 
     first: FirstStage
     embedding: Embedding
-    trial: Trial
-    outcome: Outcome
+    validation: Validation
+    validated: ValidatedWindow
     leaves: Leaves | None = None
     # What was taken from y before the trend was fitted again: at each row, or as a function.
     offset: Array | _Offset | None = None
@@ -76,9 +74,9 @@ def tune_table(sample: Sample, model: NoiseModel, stream: Rows | None) -> TunedT
     """`sample` may be part of a `stream`."""
     first = fit_first_stage(Table(sample, model, stream, max(model.correlated_rows, 0)))
     best = _learn_on_subsample(first)
-    if best.outcome.window.gate:
+    if best.validated.window.shrinkage:
         best = _learn_on_all_rows(_refit_trend(best))
-    best = _try_leaves(replace(best, outcome=best.trial.judge(best.outcome.window)))
+    best = _try_leaves(replace(best, validated=best.validation.judge(best.validated.window)))
     best = _judge_planes(best)
     kept = _kept_rows(best)
     return TunedTable(kept, _stages(best, kept), _noise(best))
@@ -88,34 +86,44 @@ def local_pattern(sample: Sample, model: NoiseModel, correlated: int) -> Array:
     """Return what planes add to the trend at each row, from rows that do not share its noise."""
     table, pattern = Table(sample, model, None, correlated), np.zeros(len(sample.y))
     best = _learn_on_subsample(fit_first_stage(table))
-    if (window := best.outcome.window).gate:
-        trial = best.trial
-        pattern[table.drawn[trial.judged.rows]] = trial.judge(window, len(pattern)).guesses.fitted
+    if (window := best.validated.window).shrinkage:
+        validation = best.validation
+        pattern[table.drawn[validation.held_out.rows]] = validation.judge(
+            window, len(pattern)
+        ).predictions.fitted
     return pattern
 
 
 def _learn_on_subsample(first: FirstStage) -> _Best:
     embedding = make_embedding(first.table.subsample, first.trend, first.fitted[:, 0])
     report("learning which rows are near")
-    trial = _trial_on_rows(first, embedding, every=False)
-    importance = first.trend.per_feature(first.trend.strength)
-    start = first_window(trial, np.append(importance, importance.max())[embedding.feature])
+    validation = _trial_on_rows(first, embedding, every=False)
+    importance = first.trend.per_feature(first.trend.explained_squares)
+    start = first_window(validation, np.append(importance, importance.max())[embedding.feature])
     return _Best(
-        first, embedding, trial, learn_window(trial, start, embedding.block, _FIRST_EFFORT)
+        first,
+        embedding,
+        validation,
+        learn_window(validation, start, embedding.block, _FIRST_EFFORT),
     )
 
 
 def _refit_trend(best: _Best) -> _Best:
     """What the planes explain was noise to the trend, and left wiggles in it."""
-    table, guesses = best.first.table, best.outcome.guesses
-    judged = best.trial.judged[: len(guesses)]
-    left = judged.loss(guesses) / (judged.weight @ judged.residuals**2)
-    echo = np.average(guesses.echo, weights=judged.weight)
-    if table.model.links or table.correlated or left > 1 - _WORTH_A_REFIT or abs(echo) > _MOST_ECHO:
+    table, predictions = best.first.table, best.validated.predictions
+    held_out = best.validation.held_out[: len(predictions)]
+    left = held_out.loss(predictions) / (held_out.weight @ held_out.residuals**2)
+    influence = np.average(predictions.influence, weights=held_out.weight)
+    if (
+        table.model.dependence
+        or table.correlated
+        or left > 1 - _WORTH_A_REFIT
+        or abs(influence) > _MOST_ECHO
+    ):
         return best
-    points, rows = best.trial.neighbors.points, judged.rows
-    fitted = guesses.fitted - np.average(guesses.fitted, weights=judged.weight)
-    leaves = grow_leaves(points[rows], best.outcome.window.metric, int(np.log2(len(rows))))
+    points, rows = best.validation.neighbors.points, held_out.rows
+    fitted = predictions.fitted - np.average(predictions.fitted, weights=held_out.weight)
+    leaves = grow_leaves(points[rows], best.validated.window.metric, int(np.log2(len(rows))))
     leaf = leaves(points)
     means = np.bincount(leaf[rows], fitted) / np.bincount(leaf[rows])
     offset, offset_at = means[leaf], _Offset(best.first.trend, best.embedding, leaves, means)
@@ -126,20 +134,27 @@ def _refit_trend(best: _Best) -> _Best:
 
 
 def _learn_on_all_rows(best: _Best) -> _Best:
-    trial, window = _trial_on_rows(best.first, best.embedding, every=True), best.outcome.window
-    second = learn_window(trial, window, best.embedding.block, _SECOND_EFFORT)
+    validation, window = (
+        _trial_on_rows(best.first, best.embedding, every=True),
+        best.validated.window,
+    )
+    second = learn_window(validation, window, best.embedding.block, _SECOND_EFFORT)
     # Its score is no longer from rows that the window has not seen.
-    return replace(best, trial=trial, outcome=second.gated(min(second.window.gate, window.gate)))
+    return replace(
+        best,
+        validation=validation,
+        validated=second.shrunk(min(second.window.shrinkage, window.shrinkage)),
+    )
 
 
 def _try_leaves(best: _Best) -> _Best:
     """Pool the rows, for as long as that lowers the error."""
     first, embedding, table = best.first, best.embedding, best.first.table
-    judged, describe = best.trial.judged, Describer(first.means, embedding)
+    held_out, describe = best.validation.held_out, Describer(first.means, embedding)
     points = embedding(table.subsample.X, first.fitted[:, 0])
     deepest = 0 if table.correlated else min(round(np.log2(table.n_rows)) - _POOLING, _DEPTHS[1])
     for depth in range(deepest, _DEPTHS[0] - 1, -_POOLING):
-        window, rival = best.outcome.window, best.outcome.guesses
+        window, rival = best.validated.window, best.validated.predictions
         if window.sharpness > _SHARP and table.n_rows == len(table.sample.y):
             break
         leaf = (leaves := grow_leaves(points, window.metric, depth))(points)
@@ -147,45 +162,49 @@ def _try_leaves(best: _Best) -> _Best:
             break
         report(f"adding up the rows in {2**depth:,} leaves")
         neighbors = leaves.pool(table.every_row, describe)
-        trial = Trial(neighbors, judged, leaf[judged.rows], best.trial.trend_spread)
-        window = learn_window(trial, window, embedding.block, _POOLED_EFFORT, rival).window
-        outcome = trial.judge(window)
-        if not window.gate or judged.loss(outcome.guesses) > _LEAST_GAIN * judged.loss(rival):
+        validation = Validation(
+            neighbors, held_out, leaf[held_out.rows], best.validation.trend_spread
+        )
+        window = learn_window(validation, window, embedding.block, _POOLED_EFFORT, rival).window
+        validated = validation.judge(window)
+        if not window.shrinkage or held_out.loss(
+            validated.predictions
+        ) > _LEAST_GAIN * held_out.loss(rival):
             break
-        best = replace(best, trial=trial, outcome=outcome, leaves=leaves)
+        best = replace(best, validation=validation, validated=validated, leaves=leaves)
     return best
 
 
 def _judge_planes(best: _Best) -> _Best:
     """The planes have learned within groups. Held-out groups say how far they count."""
-    first, outcome = best.first, best.outcome
-    if not (first.table.has_groups and outcome.window.gate):
+    first, validated = best.first, best.validated
+    if not (first.table.has_groups and validated.window.shrinkage):
         return best
-    own = best.trial.judged.rows[: len(outcome.guesses)]
+    own = best.validation.held_out.rows[: len(validated.predictions)]
     rows = first.rows.take(own)
-    both = first.predictions[own, None] + np.outer(outcome.guesses.fitted, [0, 1])
+    both = first.predictions[own, None] + np.outer(validated.predictions.fitted, [0, 1])
     share = stack(both.clip(*rows.limits), rows, 1)[1]
-    return replace(best, outcome=outcome.gated(float(share) * outcome.window.gate))
+    return replace(best, validated=validated.shrunk(float(share) * validated.window.shrinkage))
 
 
 def _kept_rows(best: _Best) -> Sample:
     table = best.first.table
-    uses_all = best.leaves is None and len(best.trial.neighbors.weight) == len(table.sample.y)
-    is_stored = uses_all or table.model.links or table.sample.n_rows <= MOST_STORED_ROWS
+    uses_all = best.leaves is None and len(best.validation.neighbors.weight) == len(table.sample.y)
+    is_stored = uses_all or table.model.dependence or table.sample.n_rows <= MOST_STORED_ROWS
     return table.sample if is_stored else table.subsample
 
 
 def _stages(best: _Best, kept: Sample) -> Stages:
-    first, table, neighbors = best.first, best.first.table, best.trial.neighbors
+    first, table, neighbors = best.first, best.first.table, best.validation.neighbors
     if best.leaves is not None:
         owner = best.leaves(best.embedding(kept.X, first.trend.mean(kept.X)))
     else:
         owner, is_whole = np.full(len(kept.y), -1), len(kept.y) == len(neighbors.weight)
         owner[slice(None) if is_whole else table.drawn] = np.arange(len(neighbors.weight))
-    total = table.sample.n_effective if table.model.links else first.sums.total.count
+    total = table.sample.n_effective if table.model.dependence else first.sums.total.count
     share = np.sum(table.subsample.tuning_mass) / np.sum(table.variance_mass[table.drawn])
-    guesses = best.outcome.guesses
-    rows = best.trial.judged.rows[: len(guesses)]
+    predictions = best.validated.predictions
+    rows = best.validation.held_out.rows[: len(predictions)]
     return Stages(
         trend=first.trend,
         offset=best.offset(kept.X) if isinstance(best.offset, _Offset) else best.offset,
@@ -198,15 +217,15 @@ def _stages(best: _Best, kept: Sample) -> Stages:
         n_independent=total * share,
         fence=table.fence,
         subsample_size=SEARCHED_ROWS,
-        judged=np.sort(table.drawn[rows] if kept is table.sample else rows),
-        guesses=(first.predictions[rows] + guesses.fitted)[np.argsort(rows)],
+        held_out=np.sort(table.drawn[rows] if kept is table.sample else rows),
+        predictions=(first.predictions[rows] + predictions.fitted)[np.argsort(rows)],
     )
 
 
 def _skewed_window(best: _Best) -> Window:
     """The planes are skewed along the axes on which their window is narrowest."""
-    window, bends = best.outcome.window, np.flatnonzero(best.embedding.is_continuous)
-    spread = (best.trial.judged.points @ window.metric).std(axis=0)[bends].round(9)
+    window, bends = best.validated.window, np.flatnonzero(best.embedding.is_continuous)
+    spread = (best.validation.held_out.points @ window.metric).std(axis=0)[bends].round(9)
     n_skewed = min(best.first.table.sample.n_features, MOST_SKEWED)
     skewed = tuple(bends[np.argsort(-spread, kind="stable")[:n_skewed]].tolist())
     return replace(window, skewed=skewed, n_skewed=n_skewed)
@@ -214,33 +233,39 @@ def _skewed_window(best: _Best) -> Window:
 
 def _noise(best: _Best) -> NoiseEstimate:
     first, table = best.first, best.first.table
-    sample, judged, guesses = table.subsample, best.trial.judged, best.outcome.guesses
-    if has_rare_events(sample, first.trend, judged, guesses):
-        return noise_of_all_rows(sample, table.every_row, first.trend, judged.rows)
-    judged = judged[: len(guesses)]
+    sample, held_out, predictions = (
+        table.subsample,
+        best.validation.held_out,
+        best.validated.predictions,
+    )
+    if has_rare_events(sample, first.trend, held_out, predictions):
+        return noise_of_all_rows(sample, table.every_row, first.trend, held_out.rows)
+    held_out = held_out[: len(predictions)]
     if table.has_groups:
         # These residuals were not held out, and the trend has taken its share of them.
         free = np.full(
-            len(judged), 1 / max(1 - first.trend.blended_freedom / first.sums.total.count, 0.2)
+            len(held_out), 1 / max(1 - first.trend.blended_freedom / first.sums.total.count, 0.2)
         )
     else:
-        free = 1 - first.unit * judged.weight * first.trend.leverage(sample.X[judged.rows], True)
-    return measure_noise(sample, free.clip(1e-9), judged, guesses)
+        free = 1 - first.unit * held_out.weight * first.trend.leverage(
+            sample.X[held_out.rows], True
+        )
+    return measure_noise(sample, free.clip(1e-9), held_out, predictions)
 
 
-def _trial_on_rows(first: FirstStage, embedding: Embedding, every: bool) -> Trial:
+def _trial_on_rows(first: FirstStage, embedding: Embedding, every: bool) -> Validation:
     """The neighbours are the drawn rows, or `every` row of the sample."""
     table, fold = first.table, 1 + first.fold
     sample, subsample = table.sample, table.subsample
     # Ties may be of one group, and would then tell what no new group can know.
     has_ties = not table.has_groups
-    judged = Judged.of(subsample, table.shuffled, first.fitted, fold, embedding, has_ties)
+    held_out = ValidationRows.of(subsample, table.shuffled, first.fitted, fold, embedding, has_ties)
     if every and subsample is not sample:
         described = Describer(first.means, embedding)(sample.X, sample.y)
         neighbors = Neighbors(*described, sample.weight, table.variance_mass)
-        own, fold = table.drawn[judged.rows], 1 + first.folds
+        own, fold = table.drawn[held_out.rows], 1 + first.folds
     else:
         described = embedding(subsample.X, first.fitted[:, 0]), subsample.y[:, None] - first.fitted
         neighbors = Neighbors(*described, subsample.weight, table.variance_mass[table.drawn])
-        own = judged.rows
-    return Trial(neighbors, judged, own, embedding.spread[0], fold, table.correlated)
+        own = held_out.rows
+    return Validation(neighbors, held_out, own, embedding.spread[0], fold, table.correlated)

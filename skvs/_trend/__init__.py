@@ -1,15 +1,12 @@
 """What is global in a table? A penalized sum of lines, bends, level effects and pairs."""
 
 from ._basis import Basis, make_basis
-from ._choice import additive_terms, fit_trend
-from ._evidence import GUESSED_NOISE, LEAST_FREEDOM, weigh_terms
-from ._judge import HeldOut, HeldOutRows, WorkingSums, judge_trend, keep_whole, stack
-from ._observations import Observations, Residuals
-from ._reach import unseen_range, with_reach
-from ._spectrum import Spectrum
+from ._evidence import GUESSED_NOISE, LEAST_FREEDOM, Spectrum, weigh_terms
+from ._selection import Observations, Residuals, additive_terms, fit_trend
+from ._stacking import HeldOut, HeldOutRows, WorkingSums, keep_whole, stack, stack_trend
 from ._sums import Sums, add_up_sums, response_sums, sandwich_middle
 from ._terms import Bend, Bumps, Levels, Line, ManyLevels, Pair, Term
-from ._trend import LevelEffects, Trend
+from ._trend import LevelEffects, Trend, unseen_range, with_reach
 
 __all__ = [
     "GUESSED_NOISE",
@@ -34,7 +31,7 @@ __all__ = [
     "add_up_sums",
     "additive_terms",
     "fit_trend",
-    "judge_trend",
+    "stack_trend",
     "keep_whole",
     "make_basis",
     "response_sums",

@@ -1,16 +1,54 @@
 """Gives each term of a trend a prior variance of its own, by the evidence (MacKay, 1992)."""
 
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 from scipy import linalg
 
 from .._arrays import Array, softmax
 from ._basis import Basis
-from ._spectrum import Spectrum
 from ._sums import Sums
 from ._terms import ManyLevels
 from ._trend import LevelEffects, Trend
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """The penalized columns in the directions that they span, beside some free columns.
+
+    A `ratio` is a column of prior variances of the coefficients, over the noise variance.
+    """
+
+    values: Array
+    # The square of y's product with each direction, and y's own sum of squares.
+    along: Array
+    total: float
+
+    @classmethod
+    def of(cls, products: Array, n_free: int) -> Self:
+        """The products are those of the free columns, the penalized ones and then y."""
+        free, rest = slice(n_free), slice(n_free, None)
+        taken = products[rest, free] @ np.linalg.solve(products[free, free], products[free, rest])
+        left = products[rest, rest] - taken
+        values, vectors = np.linalg.eigh(left[:-1, :-1])
+        return cls(values.clip(0.0), (left[-1, :-1] @ vectors) ** 2, left[-1, -1])
+
+    def kept(self, ratio: Array) -> Array:
+        """Return the share of each direction that the fit keeps."""
+        return ratio * self.values / (1 + ratio * self.values)
+
+    def log_determinant(self, ratio: Array) -> Array:
+        return np.log1p(ratio * self.values).sum(axis=1)
+
+    def penalized_squares(self, ratio: Array) -> Array:
+        return self.total - (ratio / (1 + ratio * self.values)) @ self.along
+
+    def residual_squares(self, ratio: Array) -> Array:
+        return (
+            self.total - (ratio * (2 - self.kept(ratio)) / (1 + ratio * self.values)) @ self.along
+        )
+
 
 # Tuned on the benchmark's tables, and on small subsamples of them.
 # A term's prior variance is drawn toward that of its family, as if by this many coefficients. More
@@ -57,7 +95,7 @@ def ridge_start(basis: Basis, sums: Sums) -> Start:
     weights = softmax((evidence - freedom / 2 * np.log(validated)) / 2)
     noise, best = np.exp(weights @ np.log(np.column_stack([noise, ratio])))
     prior = [
-        best * noise * term.breadth if term.family == "Line" else np.nan for term in basis.terms
+        best * noise * term.prior_scale if term.family == "Line" else np.nan for term in basis.terms
     ]
     return Start(float(noise), np.array(prior))
 
@@ -75,9 +113,9 @@ def weigh_terms(
     """Return the trend under the best priors."""
     products, terms = sums.products, basis.terms
     spread = max(products[-1, -1] - products[0, -1] ** 2 / products[0, 0], 1e-24) / sums.count
-    breadth = np.array([term.breadth for term in terms])
+    prior_scale = np.array([term.prior_scale for term in terms])
     family = np.unique([term.family for term in terms], return_inverse=True)[1]
-    prior = breadth * [_FIRST_SHARE[term.family] for term in terms]
+    prior = prior_scale * [_FIRST_SHARE[term.family] for term in terms]
     noise, prior = spread / 2, prior * spread / len(basis.coordinates.knots)
     if start is not None and start.prior is not None:
         # A new term can explain only what is still left.
@@ -89,8 +127,8 @@ def weigh_terms(
         lacking = max(LEAST_FREEDOM - (spare := sums.count - 1 - freedom.sum()), 0.0)
         left = max(left, 1e-11 * spread * sums.count) + lacking * GUESSED_NOISE * spread
         noise = left / (spare + lacking)
-        usual = np.exp(np.bincount(family, np.log(prior / breadth)) / np.bincount(family))
-        prior = (squares + _POOLING * usual[family] * breadth) / (freedom.clip(0) + _POOLING)
+        usual = np.exp(np.bincount(family, np.log(prior / prior_scale)) / np.bincount(family))
+        prior = (squares + _POOLING * usual[family] * prior_scale) / (freedom.clip(0) + _POOLING)
     # Scaled with the noise, so that they give the penalties of the last solution.
     return solution.trend(noise, used[1] * noise / used[0], freedom)
 
@@ -152,9 +190,9 @@ class Solution:
     def trend(self, noise: float, prior: Array, freedom: Array) -> Trend:
         basis, coefficients, levels = self._basis, self.coefficients, None
         within_terms = self._sums.products[:-1, :-1] * (basis.term[:, None] == basis.term)
-        strength = self._per_term(coefficients * (within_terms @ coefficients))
+        explained_squares = self._per_term(coefficients * (within_terms @ coefficients))
         if self._sums.by_level is not None:
-            strength[self._is_many] = self._sums.by_level[:, 0] @ self.effects**2
+            explained_squares[self._is_many] = self._sums.by_level[:, 0] @ self.effects**2
             parts = (
                 self.effects,
                 self._sums.by_level[:, 0],
@@ -163,7 +201,9 @@ class Solution:
             )
             levels = LevelEffects(*(np.concatenate([part, 0 * part[:1]]) for part in parts))
         inverse = self._root @ self._root.T
-        return Trend(basis, inverse, coefficients, noise, freedom, strength / noise, prior, levels)
+        return Trend(
+            basis, inverse, coefficients, noise, freedom, explained_squares / noise, prior, levels
+        )
 
     def _per_term(self, values: Array) -> Array:
         total = np.bincount(self._basis.term[1:], values[1:], len(self._basis.terms))

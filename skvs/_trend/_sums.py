@@ -10,7 +10,7 @@ from scipy import linalg
 from .._arrays import Array, blocks, membership
 from .._data._rows import Rows
 from .._data._sample import Sample
-from .._progress import report
+from .._messages import report
 from ._basis import Basis
 
 # Maps columns, with one entry a distinct row, to ones whose noise is independent and even.
@@ -51,11 +51,20 @@ class Sums:
 
 def response_sums(basis: Basis, X: Array, y: Array, weight: Array, offset: Array) -> list[Array]:
     """Return how the last row of the products, and each level's sum, change with y − `offset`."""
-    term, pull, last = basis.many_levels, -weight * offset, np.zeros(len(basis.term) + 1)
+    term, weighted_residuals, last = (
+        basis.many_levels,
+        -weight * offset,
+        np.zeros(len(basis.term) + 1),
+    )
     for rows in blocks(len(y), _BLOCK):
-        last[:-1] += pull[rows] @ basis(X[rows])
-    last[-1] = pull @ (2 * y - offset)
-    return [last, np.bincount(term.index(X) + 1, pull, term.size + 1)[1:] if term else np.zeros(0)]
+        last[:-1] += weighted_residuals[rows] @ basis(X[rows])
+    last[-1] = weighted_residuals @ (2 * y - offset)
+    return [
+        last,
+        np.bincount(term.index(X) + 1, weighted_residuals, term.size + 1)[1:]
+        if term
+        else np.zeros(0),
+    ]
 
 
 def sums_of(basis: Basis, sample: Sample, whiten: Whiten | None, fold: Array) -> list[Sums]:

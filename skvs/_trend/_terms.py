@@ -70,7 +70,7 @@ class Term:
         return type(self).__name__
 
     @property
-    def breadth(self) -> float:
+    def prior_scale(self) -> float:
         """Its prior variance, over that of its family."""
         return 1.0
 
@@ -137,7 +137,7 @@ class Levels(Term):
         return "Line"
 
     @property
-    def breadth(self) -> float:
+    def prior_scale(self) -> float:
         # Two levels are one line. More of them say more, up to a point.
         return float(np.clip(self.size - 1, 1, 3))
 

@@ -1,15 +1,17 @@
-"""A fitted trend."""
+"""A fitted trend, and how far it goes on past the data."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Final
 
 import numpy as np
 
 from .._arrays import Array, in_blocks
+from .._data._sample import Sample
 from .._lazy import lazy
 from ..kernels import Kernel, shape_of
 from ..weights import FLAT
 from ._basis import Basis
+from ._sums import Sums
 from ._terms import Bend, Bumps, Inputs, Levels, Line, ManyLevels, Pair, Term
 
 # Without noise, this share of what all terms explain is rounding.
@@ -43,19 +45,19 @@ class Trend:
     noise: float
     # For each term: its degrees of freedom, and its sum of squares in noise variances.
     freedom: Array
-    strength: Array
+    explained_squares: Array
     # And its prior variance, which formats 1 and 2 did not keep.
     prior: Array | None = None
     levels: LevelEffects | None = None
     # For each feature, how surely its line goes on: from 0 to 1.
     pinning: Array | None = None
     # A term is reported when it explains this many noise variances, beyond its own freedom.
-    least_strength: float = 6.0
+    least_explained: float = 6.0
     # Where held-out rows favour simpler trends, `coefficients` is this matrix times the solution
     # above. With groups it may also hold `marginal` Ψᵀ W y, from fits that leave them out of V.
     blend: Array | None = None
     marginal: Array | None = None
-    # What each term explains that no other could, if that is known. It then stands for `strength`.
+    # What each term explains that no other could, if that is known. It then stands for `explained_squares`.
     evidence: Array | None = None
 
     def mean(self, X: Array) -> Array:
@@ -177,8 +179,11 @@ class Trend:
     @property
     def notable(self) -> Array:
         """Which terms explain more than chance would."""
-        explained = self.strength if self.evidence is None else self.evidence
-        return explained > self.least_strength + self.freedom + _ROUNDING * self.strength.sum()
+        explained = self.explained_squares if self.evidence is None else self.evidence
+        return (
+            explained
+            > self.least_explained + self.freedom + _ROUNDING * self.explained_squares.sum()
+        )
 
     def effects(self, bends: Array | bool = False) -> list[str]:
         """Return how each feature enters, given that these are known to bend."""
@@ -200,3 +205,36 @@ class Trend:
             joint[:, j] = np.where(joint[:, j] < FLAT / 2, unwarped, FLAT)
         joint[:, coordinates.n_levels > 0] = FLAT
         return joint
+
+
+# Tuned on the benchmark's long tails and later years. The least reach, in spans of the central 90%.
+_LEAST_REACH = 0.5
+# On so many rows all limits are twice as wide. Tuned on subsamples of 30 to 60 rows.
+_FEW_ROWS = 500
+# A line is pinned down once its squared t-score is this many times what its bends explain.
+_PINNED = 20.0
+# Past this variance inflation a slope rests on a thin direction, and its score counts less.
+_COLLINEAR = 20.0
+
+
+def unseen_range(n_rows: float) -> float:
+    """Return the factor on all limits, since few rows show only a part of the usual range."""
+    return 1 + _FEW_ROWS / n_rows
+
+
+def with_reach(trend: Trend, sums: Sums, sample: Sample) -> Trend:
+    """Return the trend with the distance at which each feature levels off."""
+    basis, score = trend.basis, np.zeros(sample.n_features)
+    lines = np.flatnonzero(basis.columns_of(lambda term: isinstance(term, Line)))
+    gram = sums.products[np.ix_(lines, lines)]
+    inflation = np.linalg.inv(gram + 1e-9 * np.diag(gram.diagonal())).diagonal() * gram.diagonal()
+    squares = trend.coefficients[lines] ** 2 / (trend.noise * trend.inverse.diagonal()[lines])
+    features = [basis.terms[index].feature for index in basis.term[lines]]
+    score[features] = squares * np.minimum(_COLLINEAR / inflation, 1.0)
+    bending = trend.per_feature(
+        (trend.explained_squares - 2 * trend.freedom).clip(0.0), Bend, Bumps, Pair
+    )
+    pinned = np.maximum(score / (_PINNED * (bending + 3)), 1.0) ** 2
+    span = np.ptp(sample.quantiles([0.05, 0.95]), axis=0).clip(0.02)
+    basis = replace(basis, reach=_LEAST_REACH * unseen_range(sums.count) * span * pinned)
+    return replace(trend, basis=basis, pinning=1 - 1 / pinned)

@@ -184,3 +184,12 @@ def _like(example: Any, seconds: float) -> Any:
     if isinstance(example, datetime):
         return time.replace(tzinfo=UTC).astimezone(example.tzinfo) if example.tzinfo else time
     return time.date() if isinstance(example, date) else type(example)(time, freq=example.freq)
+
+
+def new_axes(n_panels: int) -> Array:
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise ImportError("Plots need matplotlib: pip install matplotlib") from error
+    size = (7, 4.5) if n_panels == 1 else (4.2 * n_panels, 3.8)
+    return pyplot.subplots(1, n_panels, figsize=size, layout="constrained", squeeze=False)[1][0]

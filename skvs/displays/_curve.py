@@ -12,8 +12,7 @@ from .._arrays import Array, evenly_spaced
 from .._data._columns import column_names
 from .._estimator._contrasts import Derivative, Difference, FittedContrast
 from ..intervals import regressor_inside
-from ._axis import FeatureAxis
-from ._common import new_axes
+from ._axis import FeatureAxis, new_axes
 
 _MOST_POINTS = 5000
 # The robustness weight below which a row is marked.

@@ -8,8 +8,7 @@ from .._arrays import Array
 from .._estimator._wrappers import unwrap
 from ..feasibility import FeasibilityChecker
 from ..regressors import VSWeightingCC
-from ._axis import FeatureAxis
-from ._common import new_axes
+from ._axis import FeatureAxis, new_axes
 
 
 class FeasibilityDisplay:

@@ -9,8 +9,7 @@ from numpy.typing import ArrayLike
 from .._arrays import Array
 from .._estimator._regressor import KernelRegressor
 from .._estimator._wrappers import unwrap
-from ._axis import FeatureAxis
-from ._common import new_axes
+from ._axis import FeatureAxis, new_axes
 
 
 class VarianceDisplay:

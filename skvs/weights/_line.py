@@ -9,9 +9,8 @@ import numpy as np
 from .._arrays import CHUNK, Array, blocks, in_blocks
 from .._theory._kernel_shape import CELL_NODES
 from ..kernels import Kernel, shape_of
-from ._compression import Source
+from ._compression import Source, polynomial_sums
 from ._interface import Evaluator, Queries, refuse_excess
-from ._running_sums import polynomial_sums
 from ._windows import Windows, chord_weights, place_windows, solve_lines
 
 # Pairs of a query and a row in one dense block; a few such arrays fit the processor's cache.

@@ -71,13 +71,13 @@ def place_windows(
     alone = min(2.5 * shape.sd, 0.55 * shape.reach), min(4 * shape.sd, shape.reach)
     trust = np.ones_like(offset)
     gap = widest_gap / bandwidth
-    doubt = np.flatnonzero((needed * gap + outside > near) | (gap > alone[0]))
-    if len(doubt):
-        points, widths = at[doubt], bandwidth[doubt]
-        tangents = points + widths * offset[:, doubt]
+    uncertainty = np.flatnonzero((needed * gap + outside > near) | (gap > alone[0]))
+    if len(uncertainty):
+        points, widths = at[uncertainty], bandwidth[uncertainty]
+        tangents = points + widths * offset[:, uncertainty]
         filled = ramp(_neighbour_distance(x, tangents, needed) / widths, far, near)
         close = ramp(_neighbour_distance(x, points, 1 + skip) / widths, alone[1], alone[0])
-        trust[:, doubt] = filled * close
+        trust[:, uncertainty] = filled * close
     return Windows(at, bandwidth, queries.share, queries.beyond[:, 0], offset, trust)
 
 

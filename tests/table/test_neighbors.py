@@ -12,11 +12,10 @@ from sklearn.model_selection import KFold, cross_val_score
 from statsmodels.datasets import sunspots
 
 from skvs import ConvexCombination, LocalLinear, VSBandwidthCC, VSWeightingCC
-from skvs._table._gradient import error_slopes
-from skvs._table._neighbors import Neighbors
+from skvs._table._learning import loss_gradient
+from skvs._table._neighbors import Neighbors, Search
 from skvs._table._planes import Window
-from skvs._table._search import Search
-from skvs._table._trial import Judged, Trial
+from skvs._table._validation import Validation, ValidationRows
 
 
 def error(model, X, truth):
@@ -174,10 +173,14 @@ def test_the_slopes_of_the_loss_agree_with_differences(rng):
     points, weight = rng.normal(size=(40, 3)), rng.uniform(1, 3, 40)
     residuals, rows = np.sin(points.sum(axis=1)), np.arange(40)
     ties = weight / rng.choice([1, 3], 40)
-    judged = Judged(rows, points, residuals, weight, 0 * rows, ties, 0.1 * (ties < weight))
-    trial = Trial(Neighbors(points, residuals[:, None], weight, weight), judged, rows, 1.0)
+    held_out = ValidationRows(
+        rows, points, residuals, weight, 0 * rows, ties, 0.1 * (ties < weight)
+    )
+    validation = Validation(
+        Neighbors(points, residuals[:, None], weight, weight), held_out, rows, 1.0
+    )
     window = Window(np.eye(3) + 0.2, 15, 2.0, 0.8, 0.6, 0.0, np.array([0.3, 0.1, 0.2, 0.4]))
-    search, turn, scales = trial.search(window), rng.normal(size=(3, 3)), rng.normal(size=7)
+    search, turn, scales = validation.search(window), rng.normal(size=(3, 3)), rng.normal(size=7)
 
     def at(step):
         moved = replace(
@@ -188,8 +191,8 @@ def test_the_slopes_of_the_loss_agree_with_differences(rng):
             power=0.8 * np.exp(step * scales[5]),
             follows=0.6 + step * scales[6],
         )
-        return error_slopes(trial.leave_out(moved, rows, search), judged)
+        return loss_gradient(validation.leave_out(moved, rows, search), held_out)
 
-    slopes, (before, after) = at(0)[1], (judged.loss(at(step)[0]) for step in (-1e-6, 1e-6))
+    slopes, (before, after) = at(0)[1], (held_out.loss(at(step)[0]) for step in (-1e-6, 1e-6))
     foreseen = np.sum(slopes.metric * turn) + np.append(slopes.ridge, slopes.shape) @ scales
     assert_allclose(foreseen, np.log(after / before) / 2e-6, rtol=1e-4)

@@ -99,7 +99,7 @@ class _Stages:
         return sum(parts, np.zeros(right.shape))
 
 
-def judge_trend(
+def stack_trend(
     trend: Trend, sums: WorkingSums, rows: HeldOutRows, marginal: WorkingSums | None = None
 ) -> tuple[Trend, HeldOut]:
     """Return the blend of a trend's stages, and its refits without each fold.
@@ -147,7 +147,7 @@ def judge_trend(
 
 
 def keep_whole(trend: Trend, sums: WorkingSums) -> tuple[Trend, HeldOut]:
-    """Return what `judge_trend` does if the whole trend gets all the share."""
+    """Return what `stack_trend` does if the whole trend gets all the share."""
     assert trend.prior is not None
     rests = [sums.total, *sums.rests]
     fits = [Solution(trend.basis, rest, trend.noise, trend.prior) for rest in rests]
@@ -196,14 +196,14 @@ def _evidence(trend: Trend) -> Array:
         own = trend.coefficients[columns]
         return float(own @ np.linalg.solve(covariance[np.ix_(columns, columns)], own))
 
-    evidence = trend.strength.copy()
+    evidence = trend.explained_squares.copy()
     for index, term in enumerate(basis.terms):
         if (own := basis.term == index).any():
             evidence[index] = wald(own)
         if isinstance(term, Bend) and basis.terms[index - 1] == Line(term.feature):
             evidence[index - 1] = wald(own | (basis.term == index - 1)) - evidence[index]
     # Of two features that repeat each other neither is needed, and yet the fit uses both.
-    return np.maximum(evidence - trend.freedom, trend.strength / _MOST_INFLATION)
+    return np.maximum(evidence - trend.freedom, trend.explained_squares / _MOST_INFLATION)
 
 
 def _stage_of_terms(basis: Basis, rows: HeldOutRows, has_groups: bool) -> Array:

@@ -9,7 +9,7 @@ from ._sample import RawRows, Sample, Schema
 
 
 @dataclass(frozen=True)
-class Gaps:
+class MissingValues:
     """The `features` that had gaps in `fit`, and what fills them: a median, or a level of its own.
 
     Each of them that is `marked` has a further column, after all others, which is 1 at its gaps.
@@ -19,9 +19,9 @@ class Gaps:
     values: Array
     marked: Array
     # The values of a column over which a fit is averaged, at a gap that `fit` has not seen.
-    n_stand_ins: int = 32
+    n_imputations: int = 32
     # For each feature: the share of those that serve a gap of which `fit` has seen only a few.
-    doubt: Array | None = None
+    imputed_share: Array | None = None
 
     def fill(self, X: Array) -> Array:
         """Return the columns that the model sees. Other features keep their gaps."""
@@ -32,32 +32,32 @@ class Gaps:
         filled[:, self.features] = np.where(missing, self.values, X[:, self.features])
         return filled
 
-    def stand_in(self, X: Array, sample: Sample) -> "StandIns":
+    def impute(self, X: Array, sample: Sample) -> "Imputations":
         """Return the points, in the sample's units, over which the fit at some rows is averaged.
 
         A gap gives way to evenly spaced quantiles of its column.
         """
-        points, size = sample.standardize(self.fill(X)), self.n_stand_ins
+        points, size = sample.standardize(self.fill(X)), self.n_imputations
         if not np.isnan(X.min()):
-            return StandIns(points)
-        doubt = np.ones(X.shape[1])
-        doubt[self.features] = 0.0 if self.doubt is None else self.doubt
-        is_open = np.isnan(X) & (doubt > 0)
+            return Imputations(points)
+        imputed_share = np.ones(X.shape[1])
+        imputed_share[self.features] = 0.0 if self.imputed_share is None else self.imputed_share
+        is_open = np.isnan(X) & (imputed_share > 0)
         if not is_open.any():
-            return StandIns(points)
+            return Imputations(points)
         count = np.where(is_open.any(axis=1), size, 1)
         points, is_open = points.repeat(count, axis=0), is_open.repeat(count, axis=0)
         turn = np.arange(len(points)) - (np.cumsum(count) - count).repeat(count)
         for feature in np.flatnonzero(is_open.any(axis=0)):
             # In another order for each feature, so that two gaps are filled independently.
-            used = max(round(doubt[feature] * size), 1)
+            used = max(round(imputed_share[feature] * size), 1)
             shares = (np.random.default_rng(feature).permutation(used) + 0.5) / used
             values = _quantiles(sample.X[:, feature], sample.weight, shares)
             rows = np.flatnonzero(is_open[:, feature] & (turn < used))
             points[rows, feature] = values[turn[rows]]
             for mark in X.shape[1] + np.flatnonzero(self.owners == feature):
                 points[rows, mark] = sample.bounds.low[mark]
-        return StandIns(points, count)
+        return Imputations(points, count)
 
     def rows_with(self, index: int, sample: Sample) -> Array:
         """Return the distinct rows at which one of the `features` is missing."""
@@ -82,10 +82,10 @@ class Gaps:
         return self.features[self.marked]
 
 
-NO_GAPS = Gaps(np.empty(0, dtype=np.intp), np.empty(0), np.empty(0, dtype=bool))
+NONE_MISSING = MissingValues(np.empty(0, dtype=np.intp), np.empty(0), np.empty(0, dtype=bool))
 
 
-def find_gaps(rows: RawRows, n_levels: Array) -> Gaps:
+def find_missing(rows: RawRows, n_levels: Array) -> MissingValues:
     rows = rows.counted
     X = rows.X
     features = np.flatnonzero(np.isnan(X.min(axis=0)))
@@ -95,11 +95,11 @@ def find_gaps(rows: RawRows, n_levels: Array) -> Gaps:
         if (known := ~np.isnan(x)).any():
             mass = rows.weights / rows.weights.max()
             values[index] = _quantiles(x[known], mass[known], np.array([0.5]))[0]
-    return Gaps(features, values, marked)
+    return MissingValues(features, values, marked)
 
 
 @dataclass(frozen=True)
-class StandIns:
+class Imputations:
     """`points` without gaps: one for each query without a gap, and several for each with one."""
 
     points: Array

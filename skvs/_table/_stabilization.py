@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from .._arrays import Array, membership, ramp
-from .._model._path import Path
+from .._model._plans import Path
 from .._theory._skewing import VarianceFactor
 from ._variance import scaled
 

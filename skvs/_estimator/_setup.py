@@ -1,4 +1,4 @@
-"""From the arguments of `fit` to a problem: the columns, the rows and the noise."""
+"""From the arguments of `fit` to a problem: the columns, the rows, the noise and the route."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -8,29 +8,29 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Array, evenly_spaced
-from .._curve import condensed_sample, middle_sample
-from .._data._curve_cells import CURVE_CELLS, curve_cells
+from .._cells import CellProblem
+from .._curve import CurveProblem, condensed_sample, middle_sample
 from .._data._features import Features
-from .._data._gaps import find_gaps
-from .._data._rows import Rows
+from .._data._missing import find_missing
+from .._data._rows import MOST_STORED_ROWS, Rows
 from .._data._sample import RawRows, Sample, Schema, build_sample
+from .._data._sketch import CURVE_CELLS, curve_cells
 from .._fields._field import Field
-from .._model._problem import Problem
-from .._model._request import Request
-from .._model._support import Support, support_of
+from .._messages import report
+from .._model._model import Support, support_of
+from .._model._problem import Problem, Request
 from .._noise._dependence import find_dependence
+from .._noise._diagnostics import MOST_ROWS
 from .._noise._model import INDEPENDENT, NoiseModel
-from .._noise._robust import find_trust
-from .._noise._symptoms import MOST_ROWS
-from .._progress import report
+from .._noise._robust import find_robustness
+from .._product import LevelProblem, ProductProblem
 from .._rules._tuning import tune
-from .._table import local_pattern
+from .._table import TableProblem, local_pattern
 from ..kernels import get_kernel, shape_of
+from ..weights import refuse_large_table
 from ._blocks import beside_rows_in_memory, is_dask, with_blocks
 from ._dask import DaskRows, read_dask
-from ._routes import check_size, choose_route
-from ._settings import Settings
-from ._units import check_bandwidth, check_schema
+from ._settings import Settings, check_bandwidth, check_schema
 from ._validation import check_groups, read_rows
 
 # The fewest cells in one standard deviation of a window.
@@ -38,7 +38,7 @@ _CELLS_PER_WINDOW = 8
 
 
 @dataclass(frozen=True)
-class Posed:
+class Setup:
     """A problem, and what the data alone have told."""
 
     problem: Problem
@@ -50,13 +50,13 @@ class Posed:
     checked: Sample
     # Whether the links between rows are still unknown, and may be looked for.
     may_be_serial: bool = False
-    trust: Array | None = None
+    robustness: Array | None = None
     correlation: float | None = None
     # Makes the whole sample, if the problem's is condensed and serves the mean alone.
     whole_sample: Callable[[], Sample] | None = None
 
 
-def pose(settings: Settings, X: Any, y: Any, weight: Any, groups: Any) -> Posed:
+def set_up(settings: Settings, X: Any, y: Any, weight: Any, groups: Any) -> Setup:
     used = settings.check_noise_settings(groups is not None)
     if y is None:
         raise ValueError(f"{settings.owner} requires y to be passed, but the target y is None.")
@@ -67,16 +67,19 @@ def pose(settings: Settings, X: Any, y: Any, weight: Any, groups: Any) -> Posed:
     bandwidth, schema = check_bandwidth(settings, features), check_schema(settings, features)
     groups, support = check_groups(groups, len(rows)), support_of(rows.counted.y)
     if settings.serial:
-        features.check_no_gaps(rows.counted.X, 0, "correlation")
+        features.check_complete(rows.counted.X, 0, "correlation")
     if features.count > 1:
-        features = replace(features, gaps=find_gaps(rows, schema.n_levels))
-        rows, schema = replace(rows, X=features.gaps.fill(rows.X)), features.gaps.extend(schema)
+        features = replace(features, missing=find_missing(rows, schema.n_levels))
+        rows, schema = (
+            replace(rows, X=features.missing.fill(rows.X)),
+            features.missing.extend(schema),
+        )
     is_plain = settings.clip and not (used or settings.stabilization or isinstance(bandwidth, str))
     if is_plain and (condensed := condensed_sample(rows, schema, bandwidth, settings.kernel)):
         whole = partial(build_sample, RawRows(rows.X.copy(), rows.y.copy()), schema)
         problem = _problem(settings, condensed)
         middle = middle_sample(rows, schema, MOST_ROWS)
-        return Posed(
+        return Setup(
             problem,
             features,
             bandwidth,
@@ -87,37 +90,40 @@ def pose(settings: Settings, X: Any, y: Any, weight: Any, groups: Any) -> Posed:
             whole_sample=whole,
         )
     check_size(settings, rows.counted.X)
-    trust, model, correlation = None, INDEPENDENT, None
+    robustness, model, correlation = None, INDEPENDENT, None
     if settings.robust:
-        found = find_trust(rows, schema, groups, partial(_fitted_values, settings))
-        trust, model = found.weights, NoiseModel(found.gain, found.gain)
+        found = find_robustness(rows, schema, groups, partial(_fitted_values, settings))
+        robustness, model = found.weights, NoiseModel(found.gain, found.gain)
     report(f"sorting {len(rows):,} rows")
-    sample, is_linked = build_sample(rows, schema, trust), groups is not None or settings.serial
+    sample, is_dependent = (
+        build_sample(rows, schema, robustness),
+        groups is not None or settings.serial,
+    )
     if known := settings.known_noise:
         variance = known.variance / (sample.noise_unit * sample.y_scale**2)
         noise = Field.constant(variance, known.sampling_variance, sample.n_features)
         model = replace(model, known=noise)
-    if is_linked:
+    if is_dependent:
         turn = _turns(sample, rows, schema) if settings.serial else None
         sample, model, correlation = find_dependence(
             sample, model, settings.serial, groups, turn, local_pattern
         )
     problem = _problem(settings, sample, model)
-    found_links = correlation if settings.serial else None
-    return Posed(
+    found_correlation = correlation if settings.serial else None
+    return Setup(
         problem,
         features,
         bandwidth,
         support,
         problem.algorithm,
         sample,
-        not is_linked,
-        trust,
-        found_links,
+        not is_dependent,
+        robustness,
+        found_correlation,
     )
 
 
-def _from_dask(settings: Settings, used: list[str], X: Any, y: Any, weight: Any) -> Posed:
+def _from_dask(settings: Settings, used: list[str], X: Any, y: Any, weight: Any) -> Setup:
     needs_rows = [name for name in used if name != "period"]
     for name in needs_rows + ["algorithm='exact'"] * (settings.algorithm == "exact"):
         raise ValueError(
@@ -132,7 +138,7 @@ def _from_dask(settings: Settings, used: list[str], X: Any, y: Any, weight: Any)
         algorithm = problem.algorithm
     else:
         problem, algorithm = _problem(settings, _in_cells(rows, bandwidth)), "cells"
-    return Posed(problem, rows.features, bandwidth, rows.support, algorithm, sample)
+    return Setup(problem, rows.features, bandwidth, rows.support, algorithm, sample)
 
 
 def _in_cells(rows: DaskRows, bandwidth: Array | str) -> Sample:
@@ -180,3 +186,71 @@ def _fitted_values(
     fit = tune(problem, Request(problem.variance_factor.share_mise), "auto").fit
     few = points[evenly_spaced(len(points), 40)]
     return fit.mean(points), float(np.median(fit.variance(few) / fit.noise(few)))
+
+
+# The trend's work grows as the cube of its columns, and the density holds features × features.
+_MOST_FEATURES_IN_TREND, _MOST_FEATURES = 1000, 5000
+# So few rows say nothing on how much to shrink, and a plane through them all is kept. And past so
+# many the trend follows a plane as exactly as least squares does, in less time.
+_FEWEST_ROWS, _MOST_PLANE_ROWS = 12, 4000
+
+
+def choose_route(settings: Settings, sample: Sample, is_streamed: bool = False) -> type[Problem]:
+    """Return the kind of problem that suits the rows. `sample` may be part of a stream of them."""
+    if sample.is_curve:
+        return CurveProblem
+    has_levels = bool(np.ptp(sample.X[:, sample.n_levels > 0], axis=0).any())
+    may_shrink = settings.is_automatic and (has_levels or sample.n_features > 1)
+    if may_shrink and (has_levels or is_streamed or not _is_plane(sample)):
+        return TableProblem
+    if is_streamed or (_takes_cells(settings, *sample.X.shape) and not may_shrink):
+        if sample.period.any():
+            raise ValueError(
+                "On cells, a period needs bandwidth='auto'. Use that, or algorithm='exact' on at "
+                f"most {MOST_STORED_ROWS:,} rows."
+            )
+        return CellProblem
+    return LevelProblem if has_levels else ProductProblem
+
+
+def check_size(settings: Settings, X: Array, is_streamed: bool = False) -> None:
+    """Refuse what is too large for its route now, before the rows are sorted."""
+    n_rows, n_features = X.shape
+    cells = is_streamed or _takes_cells(settings, n_rows, n_features)
+    where = " on cells" if cells else " under bandwidth='auto'" * settings.is_automatic
+    if n_features > (limit := _MOST_FEATURES_IN_TREND if where else _MOST_FEATURES):
+        other = f" With a given bandwidth the limit is {_MOST_FEATURES:,}." * bool(
+            where and not cells
+        )
+        raise ValueError(
+            f"This is too large: X has {n_features:,} features, and the limit is {limit:,}"
+            f"{where}. Drop features, with PCA or SelectKBest in a pipeline.{other}"
+        )
+    if cells or n_features == 1:
+        return
+    if n_rows > MOST_STORED_ROWS:
+        raise ValueError(
+            f"This is too large: {n_rows:,} rows of {n_features} features. The cost of "
+            f"algorithm='exact' is rows × queries, and its limit is {MOST_STORED_ROWS:,} rows. "
+            "Use algorithm='auto'."
+        )
+    if n_rows * n_features**2 > 1e8 and not settings.is_automatic:
+        # Copies of rows and redundant features cost nothing, so these two are lower bounds.
+        distinct = len(np.unique(X @ np.sqrt(np.arange(2.0, n_features + 2))))
+        few = X[:: 1 + n_rows // 500]
+        refuse_large_table(distinct, int(np.linalg.matrix_rank(few - few[0])))
+
+
+def _takes_cells(settings: Settings, n_rows: int, n_features: int) -> bool:
+    is_large = settings.algorithm == "auto" and n_rows > MOST_STORED_ROWS
+    return n_features > 1 and (is_large or settings.algorithm == "cells")
+
+
+def _is_plane(sample: Sample) -> bool:
+    """Whether least squares fits every distinct row, other than by having as many columns."""
+    if len(sample.y) > _MOST_PLANE_ROWS:
+        return False
+    columns = np.column_stack([np.ones(len(sample.y)), sample.X])
+    coefficients, _, rank, _ = np.linalg.lstsq(columns, sample.y, rcond=1e-9)
+    exact = np.abs(columns @ coefficients - sample.y).max() < 1e-7
+    return bool(exact and (rank < len(sample.y) or len(sample.y) <= _FEWEST_ROWS))

@@ -1,9 +1,24 @@
-"""Reports the steps of a fit, from any layer, when the estimator is verbose."""
+"""Warnings that point at the caller's line, and reports of progress, from any layer."""
 
+import inspect
 import time
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+
+# Pipelines, searches and the wrappers of methods lie between the caller and us.
+_LIBRARIES = "skvs", "sklearn", "joblib", "contextlib"
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    frame, depth = inspect.currentframe(), 1
+    while (
+        frame and frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in _LIBRARIES
+    ):
+        frame, depth = frame.f_back, depth + 1
+    warnings.warn(message, category, stacklevel=depth)
+
 
 _listener: ContextVar[tuple[str, float] | None] = ContextVar("listener", default=None)
 

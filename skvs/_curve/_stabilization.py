@@ -1,21 +1,154 @@
-"""Levels the finite-sample variance along one feature, by solving at knots."""
+"""Makes the finite-sample variance of a curve constant, by solving for the window at knots."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from .._arrays import Array, Bounds, mesh_over, weighted_quantile
-from .._model._path import Path
-from .._model._plans import TabledPlan
-from .._model._problem import CENTRAL
-from .._model._request import Choice, Request
-from .._rules._limits import within
-from .._rules._target import choose_target
+from .._fields._field import Field
+from .._messages import warn
+from .._model._plans import Path, TabledPlan
+from .._model._problem import CENTRAL, Choice, Request
+from .._rules._stabilization import Limits, choose_target, solve_positions, within
 from .._theory._skewing import VarianceFactor, offset_from_share, target_range
-from .._warnings import warn
 from ..kernels import shape_of
 from ..weights import Queries, Summand
 from ._fit import CurveFit
-from ._knots import Knots, KnotSolver
-from ._limits import STEEPEST, Estimates, curve_limits
+from ._pilot import Pilot
+from ._risk import RiskTable
+
+# Tuned on the stabilization benchmark: looser limits level more of the curve, at more error.
+# Added to the pilot's limit on log h, for the difference between its bins and the rows.
+_SLACK = 0.15
+# At an end the variance is up to this many times what γ says, so a given h may widen as much.
+_END_EFFECT = 10
+# Where the target slips out of reach the solution leaps to its limit. Outside a domain the window
+# may widen no faster than this per unit of x, so that the curve does not leap with it.
+STEEPEST = 3.0
+
+# Only the widest gaps are bridged, which bounds the work.
+_MOST_GAPS = 200
+
+
+class Estimates(Protocol):
+    """What the levelling of a curve asks of its problem."""
+
+    @property
+    def pilot(self) -> Pilot: ...
+
+    @property
+    def gamma(self) -> Field: ...
+
+    def risk(self, share: float) -> RiskTable: ...
+
+
+def curve_limits(
+    fit: CurveFit, estimates: Estimates, domain: Array | None, x: Array, by_risk: bool
+) -> Bounds:
+    """Return the lowest and highest positions. `by_risk` says that the pilot chose the target."""
+    path, factor, sd = fit.plan.path, fit.variance_factor, shape_of(fit.kernel).sd
+    low, high = (blind := Limits()).positions(path, factor, x[:, None])
+    if not path.widens:
+        return Bounds(low, high)
+    origin = np.log(path.bandwidth[0])
+    bridging = np.log(_bridging_width(fit, x) / sd) - origin
+    bridging -= path.span(factor) * (bridging < 0)
+    cap: Array | float = -path.span(factor)
+    if estimates.pilot.resolved:
+        share = factor.share_mise if path.share is None else path.share
+        table = estimates.risk(share)
+        # The position at which the path gives the variance of each tabled bandwidth.
+        shift = 0.0 if path.share is not None else np.log(path.corner / factor.at(share))
+        narrow, wide = (np.interp(x, table.x, end) - origin + shift for end in table.limits)
+        low, wide = np.minimum(narrow, -path.span(factor)), wide + _SLACK
+        if by_risk:
+            high = np.maximum(wide, low)
+            cap = np.interp(x, table.x, table.best) - origin + shift
+        else:
+            typical = np.median(estimates.gamma.log(table.x[:, None]))
+            explained = estimates.gamma.log(x[:, None]) - typical + np.log(_END_EFFECT)
+            high = np.maximum(np.minimum(wide, explained), high)
+    low = np.clip(np.minimum(bridging, cap), low, high)
+    inside = within(path, domain, x[:, None])
+    widest = np.maximum(np.log(blind.widest / sd) - origin, high)
+    return Bounds(low - 2 * inside, high + inside * (widest - high))
+
+
+def _bridging_width(fit: CurveFit, points: Array) -> Array:
+    """Return how wide a window must be to hold rows from both sides of the gaps near it.
+
+    A narrower one continues the line of one side into the gap. That can meet any target for the
+    variance, but it makes a bump out of noise.
+    """
+    x, path = fit.sample.X[:, 0], fit.plan.path
+    gaps = np.diff(x)
+    wide = np.flatnonzero(gaps > path.bandwidth[0] * shape_of(fit.kernel).sd / 50)
+    wide = wide[np.argsort(gaps[wide], kind="stable")[-_MOST_GAPS:]]
+    gaps = gaps[wide]
+    # The last three rows before a gap, or a tight cluster there, cannot fix a slope either.
+    first = np.minimum(x[np.maximum(wide - 2, 0)], x[wide] - gaps / 50)
+    last = np.maximum(x[np.minimum(wide + 3, len(x) - 1)], x[wide + 1] + gaps / 50)
+    distance = np.abs(points[:, None] - np.clip(points[:, None], first, last))
+    return (gaps / 2 - STEEPEST * distance).max(axis=1, initial=1e-300)
+
+
+_MOST_REFINED_KNOTS = 10_000
+# The log variance is solved to the first at the knots, and held to the second between them.
+_AT_KNOTS, _BETWEEN_KNOTS = 2e-3, 8e-3
+# A knot whose log variance is farther off than this is out of reach, and needs no neighbours.
+_NEAR_TARGET = 0.1
+
+
+class Knots(NamedTuple):
+    x: Array
+    values: Array
+    # The log of variance over target that is left.
+    excess: Array
+
+
+@dataclass(frozen=True)
+class KnotSolver:
+    """Solves for a function of x at knots, between which it will be interpolated."""
+
+    # Of x and the function's values: log(variance / target), and the window's width.
+    excess: Callable[[Array, Array], Array]
+    width: Callable[[Array, Array], Array]
+    limits: Callable[[Array], Bounds]
+
+    def solve(self, x: Array, start: Array) -> Knots:
+        solution = solve_positions(
+            lambda index, values: self.excess(x[index], values), start, *self.limits(x), _AT_KNOTS
+        )
+        return Knots(x, *solution)
+
+    def refine(self, knots: Knots, finest: float, strict: bool) -> Knots:
+        """Add knots where interpolation misses the target, down to `finest` window widths apart.
+
+        A step may be right by chance where it is probed, so `strict` probes it more closely.
+        """
+        probes = np.array([0.25, 0.5, 0.75] if strict else [0.5])[:, None, None]
+        table, unchecked = np.array(knots), np.ones(len(knots.x) - 1, dtype=bool)
+        while table.shape[1] < _MOST_REFINED_KNOTS:
+            x, values, left = table
+            width, on_target = self.width(x, values), np.abs(left) < _NEAR_TARGET
+            steps = np.diff(x) / np.minimum(width[1:], width[:-1])
+            near = on_target[1:] | on_target[:-1] | (left[1:] * left[:-1] < 0)
+            gaps = np.flatnonzero(unchecked & near & (steps > finest))
+            between = (1 - probes) * table[:, gaps] + probes * table[:, gaps + 1]
+            at, guess, hoped = np.hstack(list(between))
+            error = np.abs(self.excess(at, guess) - hoped).reshape(len(probes), -1).max(axis=0)
+            missed = (error > _BETWEEN_KNOTS) | (steps[gaps] > (0.5 if strict else 2.0))
+            middle, guess, _ = between[len(probes) // 2]
+            if not missed.any():
+                break
+            places = gaps[missed] + 1
+            is_new = np.insert(np.zeros(len(x), dtype=bool), places, True)
+            table = np.insert(table, places, self.solve(middle[missed], guess[missed]), axis=1)
+            unchecked = is_new[1:] | is_new[:-1]
+        return Knots(*table)
+
 
 # The first mesh: knots in a window's width, within these bounds. Refinement adds the rest.
 _KNOTS_PER_WIDTH, _FEWEST_KNOTS, _MOST_KNOTS = 3, 48, 4000
@@ -32,18 +165,18 @@ _NOTABLE_RISE = 1.2
 _DOMAIN_MARGIN, _MOST_TRIM = 1.01, 0.5
 
 
-def level_curve(
+def stabilize_curve(
     fit: CurveFit, estimates: Estimates, request: Request, proposed: float | None
 ) -> Choice:
     """Return a plan whose variance is constant, with its target. A rule may have `proposed` one."""
-    steps = _Leveller(fit, estimates, request, proposed)
+    steps = _Stabilizer(fit, estimates, request, proposed)
     knots = steps.first_knots()
     lowest = steps.log_variance(knots, 0.0)
     target = steps.raise_for_domain(steps.choose_target(knots, lowest), knots)
     return Choice(steps.solve(knots, lowest, np.log(target)), float(target))
 
 
-class _Leveller:
+class _Stabilizer:
     def __init__(
         self, fit: CurveFit, estimates: Estimates, request: Request, proposed: float | None
     ) -> None:

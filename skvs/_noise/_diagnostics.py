@@ -1,4 +1,4 @@
-"""Quick signs of serial correlation and of gross errors. Neither needs a fit of the curve."""
+"""Quick diagnostics for serial correlation and for gross errors. Neither needs a fitted curve."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -7,7 +7,29 @@ from itertools import product
 import numpy as np
 
 from .._arrays import Array
-from ._chords import chord_squares, triples
+from .._data._sample import Sample
+
+
+def chord_contrast(x: Array) -> Array:
+    """Return the coefficients of y that give it. Both arrays have the rows before, own, after."""
+    before, own, after = x
+    span = after - before
+    right = np.divide(own - before, span, out=np.full(span.shape, 0.5), where=span != 0)
+    return np.array([1 - right, np.full(right.shape, -1.0), right])
+
+
+def triples(middle: Array, lag: Array | int = 1) -> Array:
+    return np.array([middle - lag, middle + 0 * lag, middle + lag])
+
+
+def chord_squares(x: Array, y: Array, variance: Array | float = 1.0) -> Array:
+    """Return the squared pseudo-residuals of Gasser, Sroka and Jennen-Steinmetz (1986).
+
+    They are scaled to σ², for independent triples whose y has this `variance` over σ².
+    """
+    contrast = chord_contrast(x)
+    return (contrast * y).sum(axis=0) ** 2 / (contrast**2 * variance).sum(axis=0)
+
 
 # Signs of correlation are read from this many neighbouring rows, at these lags.
 MOST_ROWS = 3000
@@ -40,7 +62,7 @@ _STEEPEST = 20.0
 
 
 @dataclass(frozen=True)
-class SerialSigns:
+class SerialDiagnostic:
     """Each row's squared distance from the chords of its near and its farther neighbours.
 
     Under independence either is as likely to be larger, however the noise is distributed.
@@ -85,14 +107,14 @@ def _growth(squares: Array) -> list[float]:
     return list(map(float, gains.sum(axis=1) / max(squares.shape[1], 1)))
 
 
-def serial_signs(time: Array, y: Array, series: Array | None = None) -> SerialSigns:
+def serial_diagnostic(time: Array, y: Array, series: Array | None = None) -> SerialDiagnostic:
     """The rows are sorted by their `series`, and then by time."""
     rows = middle_rows(len(y))
     middle = rows[_LAGS[-1] : -_LAGS[-1]]
     if series is not None:
         middle = middle[series[middle - _LAGS[-1]] == series[middle + _LAGS[-1]]]
     three = triples(middle if len(middle) >= _LAGS[-1] else middle[:0], np.array(_LAGS)[:, None])
-    return SerialSigns(chord_squares(time[three], y[three]))
+    return SerialDiagnostic(chord_squares(time[three], y[three]))
 
 
 def middle_rows(size: int, most: int = MOST_ROWS) -> Array:
@@ -121,11 +143,11 @@ def least_step(y: Array) -> float:
 
 
 def has_gross_errors(
-    X: Array, y: Array, weight: Array | None, tamed: Callable[[Array], Array]
+    X: Array, y: Array, weight: Array | None, transformed: Callable[[Array], Array]
 ) -> bool:
     """Whether a few wild values hold enough of the noise to move a fit. Rows are sorted.
 
-    `tamed` gives the y of some rows on a scale on which mere skewness does not stand out.
+    `transformed` gives the y of some rows on a scale on which mere skewness does not stand out.
     """
     n_rows, rows = len(y), middle_rows(len(y))
     if n_rows > MOST_ROWS:
@@ -137,7 +159,7 @@ def has_gross_errors(
         return True
     if n_rows < 3 * _WINDOW or not _stands_out(X, y, weight, n_rows):
         return False
-    return _stands_out(X, tamed(rows), weight, n_rows)
+    return _stands_out(X, transformed(rows), weight, n_rows)
 
 
 def _unexplained(suspect: Array, X: Array, y: Array) -> Array:
@@ -168,3 +190,55 @@ def _stands_out(X: Array, y: Array, weight: Array | None, n_rows: int) -> bool:
     squares = distance**2 * np.where(np.arange(len(y)) < size, n_rows / size, 1.0)
     bearable = (squares @ ~wild) * min(1.0, _FEW_ROWS / n_rows) ** 0.5
     return bool(squares @ _unexplained(wild, X, y) > bearable + 1e-20)
+
+
+# In a series, this share of the rows has a time of its own.
+_UNTIED = 0.9
+# The rows that are looked at. The columns that are tried, and the values that a number may have.
+_SEARCHED_ROWS, _MOST_TRIED, _MOST_VALUES = 30_000, 8, 0.1
+# In standard errors: how much clearer the signs must be for a further split of the rows.
+_LEAST_GAIN = 2.0
+
+
+@dataclass(frozen=True)
+class Series:
+    """The columns that tell them apart, and the signs of correlation in some `rows`."""
+
+    columns: list[int]
+    rows: Array
+    diagnostic: SerialDiagnostic
+
+
+def series_codes(X: Array, columns: list[int]) -> Array:
+    if not columns:
+        return np.zeros(len(X), dtype=np.intp)
+    return np.unique(X[:, columns], axis=0, return_inverse=True)[1].ravel()
+
+
+def find_series(sample: Sample, residuals: Callable[[Array, Array], Array]) -> Series | None:
+    """Return those in which neighbours are most alike, or None if the first feature is no time."""
+    searched, best = middle_rows(len(sample.y), _SEARCHED_ROWS), None
+    X = sample.X[searched]
+    for columns in _candidates(X, sample.n_levels):
+        codes = series_codes(X, columns)
+        order = np.argsort(codes, kind="stable")[middle_rows(len(X))]
+        time, codes, rows = X[order, 0], codes[order], searched[order]
+        if np.sum((np.diff(time) > 0) & (np.diff(codes) == 0)) <= _UNTIED * (len(time) - 1):
+            continue
+        diagnostic = serial_diagnostic(time, residuals(sample.X[rows], sample.y[rows]), codes)
+        if best is None or diagnostic.score > best.diagnostic.score + _LEAST_GAIN:
+            best = Series(columns, rows, diagnostic)
+    return best
+
+
+def _candidates(X: Array, n_levels: Array) -> list[list[int]]:
+    """Return no column; each that may name a series; and all the categorical or 0/1 ones."""
+    n_values = {j: len(np.unique(X[:MOST_ROWS, j])) for j in range(1, X.shape[1])}
+    few = [
+        j
+        for j, n in n_values.items()
+        if n > 1 and (n_levels[j] or n < _MOST_VALUES * min(len(X), MOST_ROWS))
+    ]
+    few.sort(key=lambda j: not n_levels[j])
+    joint = [j for j in few if n_levels[j] or n_values[j] == 2]
+    return [[], *([j] for j in few[:_MOST_TRIED]), *[joint] * (len(joint) > 1)]

@@ -1,5 +1,6 @@
-"""How the noise of different rows hangs together: in time, and within groups."""
+"""The covariance of rows whose noise is correlated in time, or within groups."""
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Final
 
@@ -9,7 +10,7 @@ from scipy import sparse
 from .._arrays import Array, Columnar, evenly_spaced, membership, run_starts
 from .._data._sample import Sample
 from .._lazy import lazy
-from .._trend import Basis
+from .._trend import Basis, Observations, Residuals, Sums, Trend
 from ._serial import Correlation, Whitener
 
 # The units that are whitened at once, and those that tell the usual size of the groups' effects.
@@ -184,7 +185,7 @@ class Offsets:
 
 
 @dataclass(frozen=True)
-class Links:
+class Dependence:
     """The covariance of the units. With `offsets`, the sample's y is what they have left."""
 
     units: Units
@@ -290,3 +291,60 @@ class Links:
         assert self.offsets is not None
         columns = self.offsets.effects.basis(self.X[self.units.row])
         return columns, self.offsets.inverse @ self.covariance.solve(columns).T
+
+
+@dataclass(frozen=True, kw_only=True)
+class DependentObservations(Observations):
+    """`sample` holds the distinct rows that are `drawn`, with the groups' offsets still in y.
+
+    The sums are those of all units, and `fold` has one entry a unit.
+    """
+
+    dependence: Dependence
+    drawn: Array
+
+    def sums(self, basis: Basis) -> list[Sums]:
+        return self._add_up(
+            covariance.whiten(self._columns(basis, part))
+            for part, covariance in self.dependence.parts
+        )
+
+    def marginal_sums(self, basis: Basis) -> list[Sums]:
+        """Return the sums of each fold, as if the units were independent."""
+        root = self.dependence.units.root_precision[:, None]
+        return self._add_up(
+            root[part] * self._columns(basis, part) for part, _ in self.dependence.parts
+        )
+
+    def residuals(self, trend: Trend) -> Residuals:
+        offsets = self.dependence.at_rows(self.offsets(trend))[self.drawn]
+        sample = self.sample
+        return Residuals.of(sample, sample.y - offsets - trend.mean(sample.X), self.inflation)
+
+    def whitener(self, trend: Trend) -> tuple[Array, Array, Callable[[Array], Array]]:
+        part, covariance = self.dependence.parts[0]
+        X = self.dependence.X[self.dependence.units.row[part]]
+        return X, self.dependence.units.y[part] - trend.mean(X), covariance.whiten
+
+    def offsets(self, trend: Trend) -> Array:
+        """Return what its group adds to each unit, as the residuals of a trend tell it."""
+        dependence = self.dependence
+        if not dependence.offsets:
+            return np.zeros(len(dependence.units))
+        left = (dependence.units.y - trend.mean(dependence.X)[dependence.units.row])[:, None]
+        return np.vstack([covariance.offsets(left[part]) for part, covariance in dependence.parts])[
+            :, 0
+        ]
+
+    def _columns(self, basis: Basis, part: slice) -> Array:
+        units = self.dependence.units[part]
+        return np.column_stack([basis(self.dependence.X[units.row]), units.y])
+
+    def _add_up(self, whitened: Iterator[Array]) -> list[Sums]:
+        assert self.fold is not None
+        totals: list[Sums] = []
+        for (part, _), white in zip(self.dependence.parts, whitened, strict=True):
+            folds = (white[self.fold[part] == k] for k in range(self.fold.max() + 1))
+            sums = [Sums(rows.T @ rows, len(rows)) for rows in folds]
+            totals = [a + b for a, b in zip(totals, sums, strict=True)] if totals else sums
+        return totals

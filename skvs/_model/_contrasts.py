@@ -1,22 +1,81 @@
-"""The fit at a point, less that with some of its columns set to a reference."""
+"""Linear functions of a fit: its derivatives, and its difference from a reference."""
 
 from dataclasses import dataclass
-from typing import ClassVar, Final
+from typing import ClassVar, Final, Generic, TypeVar
 
 import numpy as np
 from scipy import special
 
 from .._arrays import Array, evenly_spaced, run_lengths, run_starts, weighted_quantile
 from .._lazy import lazy
-from ..weights import Summand
+from ..kernels import shape_of
+from ..weights import FLAT, Queries, Stencil, Summand
 from ._fit import Fit
+from ._intervals import Bias
+from ._plans import Path, Plan
+
+F = TypeVar("F", bound=Fit, covariant=True)
+
+
+@dataclass(frozen=True, eq=False)
+class Slope(Generic[F]):
+    """A route fills in `mean` and `variance`."""
+
+    fit: F
+    stencil: Stencil
+
+    bends_outside: ClassVar[bool] = False
+
+    def mean(self, X: Array) -> Array:
+        raise NotImplementedError
+
+    def variance(self, X: Array) -> Array:
+        raise NotImplementedError
+
+    def half_width(self, X: Array, confidence: float, kind: str) -> Array:
+        bias, freedom = self._bias, self.fit.noise_freedom(self._bias.points)
+        if kind == "pointwise":
+            multiple = bias.pointwise_multiple(freedom, confidence)
+        else:
+            multiple = bias.band_multiple(freedom, confidence, self._independent_errors(confidence))
+        return multiple * np.sqrt(self.variance(X))
+
+    @lazy
+    def _plan(self) -> Plan:
+        fit, path = self.fit, self.fit.plan.path
+        share = fit.variance_factor.share_mise if path.share is None else path.share
+        widening = fit.differencing.widening[self.stencil.order - 1]
+        return Plan(Path(np.minimum(widening * path.bandwidth, FLAT), share))
+
+    @lazy
+    def _bias(self) -> Bias:
+        return self._estimate_bias().at_least(self.fit.differencing.least_bias)
+
+    def _estimate_bias(self) -> Bias:
+        return self.fit.no_bias(self.fit.sample)
+
+    def _independent_errors(self, confidence: float) -> float:
+        return self.fit.independent_errors(confidence)
+
+    def _queries(self, X: Array) -> Queries:
+        at = np.clip(X, *self.fit.sample.bounds)
+        return Queries(at, *self._plan.parameters(X, at, self.fit.variance_factor), X - at)
+
+    def _width(self, queries: Queries) -> Array:
+        """Return the standard deviation of what the fit resolves along the feature."""
+        bandwidth = self.fit.reported_bandwidth(queries.at, queries.bandwidth)
+        return shape_of(self.fit.kernel).sd * bandwidth[:, self.stencil.feature]
+
+    def _step(self, queries: Queries) -> Array:
+        return self.fit.differencing.step_for(self.stencil.order, self._width(queries))
+
 
 # Where a number is cut, to look for an interaction with it.
 _CUTS: Final = 0.2, 0.4, 0.6, 0.8
 
 
 @dataclass(frozen=True, eq=False)
-class Shift:
+class FitDifference:
     fit: Fit
     columns: Array
     values: Array
@@ -65,26 +124,29 @@ class Shift:
         Such a difference is the same everywhere, and as precise as where the groups differ least.
         But it says nothing of other points.
         """
-        fit, links = self.fit, self.fit.noise_model.links
-        if not (fit.errors_hold_offsets and links and links.offsets) or fit.sample.is_curve:
+        fit, dependence = self.fit, self.fit.noise_model.dependence
+        if (
+            not (fit.errors_hold_offsets and dependence and dependence.offsets)
+            or fit.sample.is_curve
+        ):
             return np.zeros(len(X))
-        effects = links.offsets.effects
+        effects = dependence.offsets.effects
         distance = sum(
             self._distance(column, X, own, np.full(len(own), 1 / len(own)))
             for column, own in self._values_of_groups.items()
         )
         change = effects.noise * np.square(effects(X) - effects(self._moved(X))).sum(axis=1)
-        return (distance * effects.variance(X) + change) / (links.units.group[-1] + 1)
+        return (distance * effects.variance(X) + change) / (dependence.units.group[-1] + 1)
 
     @lazy
     def _values_of_groups(self) -> dict[int, Array]:
         """For each of the columns that is constant in most groups, its value in those groups."""
-        links, found = self.fit.noise_model.links, {}
-        assert links is not None
-        starts = run_starts(links.units.group)
-        has_several = run_lengths(starts, len(links.units)) > 1
+        dependence, found = self.fit.noise_model.dependence, {}
+        assert dependence is not None
+        starts = run_starts(dependence.units.group)
+        has_several = run_lengths(starts, len(dependence.units)) > 1
         for column in self.columns.tolist():
-            x = links.X[links.units.row, column]
+            x = dependence.X[dependence.units.row, column]
             is_constant = np.minimum.reduceat(x, starts) == np.maximum.reduceat(x, starts)
             if np.mean(is_constant[has_several]) > 0.5:
                 found[column] = x[starts[is_constant]]
@@ -96,14 +158,14 @@ class Shift:
         sample, (least, growth, most) = self.fit.sample, self.fit.calibration.unseen_freedom
         if sample.is_curve:
             return 0.0
-        errors, chance = self.fit.error_shape.errors, self.fit.calibration.unseen_chance
+        errors, null_tail = self.fit.error_shape.errors, self.fit.calibration.unseen_tail
         weight = errors.weight * (errors.count / errors.weight.sum())
         values = errors.values - np.average(errors.values, weights=weight)
         values /= np.sqrt(np.average(values**2, weights=weight)) + 1e-300
 
         def classes(column: int, cuts: tuple[float, ...]) -> Array:
             x = errors.forecast.X[:, column]
-            if not (sample.n_levels[column] or (chance and len(np.unique(x)) == 2)):
+            if not (sample.n_levels[column] or (null_tail and len(np.unique(x)) == 2)):
                 x = np.searchsorted(weighted_quantile(x, weight, cuts), x + 1e-12)
             return np.unique(x, return_inverse=True)[1]
 
@@ -113,7 +175,7 @@ class Shift:
 
         others = [classes(j, _CUTS) for j in range(sample.n_features) if j not in self.columns]
         # The χ² of the best of several features is about this large by chance.
-        level = chance / max(len(others), 1) if chance else 1.0
+        level = null_tail / max(len(others), 1) if null_tail else 1.0
         shown = [
             (squares(own * (other.max() + 1) + other) - squares(other)) / max(own.max(), 1)
             - special.chdtri(other.max() + 1, level)

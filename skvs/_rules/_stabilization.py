@@ -1,0 +1,162 @@
+"""Which common variance to aim at, how far a window may move to reach it, and the solver."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Final
+
+import numpy as np
+
+from .._arrays import Array, Bounds, evenly_spaced, ramp, weighted_quantile
+from .._data._sample import Sample
+from .._model._fit import Fit
+from .._model._plans import Path
+from .._model._problem import Problem, Request, Survey
+from .._theory._skewing import VarianceFactor, target_range
+from ..weights import Evaluator, Queries
+from ._asymptotics import target_for_flat_bias
+
+# V is flat at its minimum, so there the finite-sample variance can move either way with λ, and
+# λ(x) would jump. The bandwidth joins in while V is still this far above it.
+_CORNER = 1.03
+
+
+@dataclass(frozen=True)
+class Limits:
+    """Those where no pilot tells the bias. Looser ones level more of the fit, at more error."""
+
+    # Where the variance must be constant, whatever the bias.
+    domain: Array | None = None
+    # Elsewhere: the factors by which a bandwidth may narrow, and widen.
+    narrowing: float = 0.4
+    widening: float = 1.6
+    # In ranges of x and standard deviations of the kernel: about as good as a straight line.
+    widest: float = 2.0
+
+    def positions(self, path: Path, factor: VarianceFactor, at: Array) -> Bounds:
+        span = path.span(factor)
+        if not path.widens:
+            return Bounds(np.full(len(at), -span * path.narrows), np.full(len(at), path.settling))
+        inside = within(path, self.domain, at)
+        widest = max(np.log(4 * self.widest / path.bandwidth.min()), np.log(self.widening))
+        # Several features widen together, so each needs less, and their biases add up.
+        usual = np.log(self.widening) / min(path.n_bending, 2) ** 0.5
+        low, high = np.log(self.narrowing) - inside, usual + inside * (widest - usual)
+        return Bounds((path.n_bending * low - span) * path.narrows, path.n_bending * high)
+
+
+def stabilization_path(path: Path, request: Request, factor: VarianceFactor) -> Path:
+    """Return the path along which the request lets the variance move."""
+    caps = request.stabilization == "ceiling"
+    if request.share is None:
+        # Under a ceiling, position 0 is the plain convex combination.
+        corner = float(factor.at(path.share)) if caps else min(_CORNER, factor.ratio)
+        path = replace(path, share=None, corner=corner)
+    return replace(path, narrows=not caps)
+
+
+def within(path: Path, domain: Array | None, at: Array) -> Array:
+    """Return 1 inside the domain, fading to 0 outside it so that the limits have no step."""
+    if domain is None:
+        return np.zeros(len(at))
+    distance = np.abs(at - np.clip(at, *domain)) / np.minimum(path.bandwidth, 0.1)
+    return ramp(distance.max(axis=1), 2.0, 0.0)
+
+
+# The share of the rows for which the ceiling must be within reach.
+# And, where no pilot weighs the cost, the share whose windows it leaves alone.
+CAPPED_SHARE, UNTOUCHED_SHARE = 0.9, 0.85
+# The rows at which the variance is surveyed. More cost time, and barely move its quantiles.
+SURVEYED_ROWS = 300
+# The shares of them between which λ should do the job, and the room that a domain's target leaves.
+_REACHED, DOMAIN_MARGIN = [0.1, 0.9], 1.02
+
+
+def asymptotic_target(problem: Problem, request: Request, survey: Survey) -> float:
+    """Return ζ / min V, with no knowledge of the bias."""
+    return choose_target(
+        problem, request, survey.gamma, survey.mass, survey.target_range(problem.variance_factor)
+    )
+
+
+def choose_target(
+    problem: Problem | Fit,
+    request: Request,
+    lowest: Array,
+    mass: Array,
+    limits: tuple[float, float],
+) -> float:
+    if not request.least_error:
+        return limits[0]
+    return target_for_flat_bias(lowest, mass, limits, problem.kernel, problem.variance_factor)
+
+
+def domain_points(sample: Sample, at: Array, domain: Array) -> Array:
+    """Return rows inside the domain, and pushed to its edges, where the variance is largest."""
+    middle = domain.mean(axis=0)
+    points = np.clip(np.vstack([at, middle + 1e3 * (at - middle)]), *domain)
+    return np.clip(points, *sample.bounds)
+
+
+def target_for_points(
+    problem: Problem, request: Request, path: Path, limits: Limits, variance: Evaluator
+) -> float:
+    """Return the target for a route on which each prediction finds its own position."""
+    sample, factor = problem.kept, problem.variance_factor
+    rows = evenly_spaced(len(sample.y), SURVEYED_ROWS)
+    at, mass = sample.X[rows], sample.weight[rows] / sample.weight[rows].sum()
+
+    def variance_at(points: Array, position: Array | float) -> Array:
+        return variance(Queries.of(points, *path.at(np.zeros(len(points)) + position, factor)))
+
+    lowest = variance_at(at, 0.0)
+    target = float(weighted_quantile(lowest, mass, 0.5))
+    if not path.narrows:
+        widest = replace(limits, domain=None).positions(path, factor, at).high
+        reached = np.minimum(variance_at(at, widest), lowest)
+        untouched = weighted_quantile(lowest, mass, UNTOUCHED_SHARE)
+        target = float(max(target, untouched, weighted_quantile(reached, mass, CAPPED_SHARE)))
+    elif path.share is None:
+        ratio = np.exp(path.span(factor))
+        low, high = weighted_quantile(lowest, mass, _REACHED)
+        sensible = target_range(high, low * ratio, target, ratio)
+        target = choose_target(problem, request, lowest / path.corner, mass, sensible)
+    if request.domain is not None and path.widens:
+        points = domain_points(sample, at, request.domain)
+        widest = limits.positions(path, factor, points).high
+        target = max(target, DOMAIN_MARGIN * variance_at(points, widest).max())
+    return target
+
+
+_MOST_STEPS: Final = 14
+
+
+def solve_positions(
+    excess: Callable[[Array, Array], Array], start: Array, low: Array, high: Array, tolerance: float
+) -> tuple[Array, Array]:
+    """Return a position between `low` and `high` for each point, and the excess left there.
+
+    `excess(points, positions)` is log(variance / target), which falls with slope about −1.
+    Damped secant steps keep the result continuous in x; a bracket keeps them safe. No point
+    depends on another.
+    """
+    position = np.clip(start, low, high)
+    points = np.arange(len(position))
+    left = excess(points, position)
+    slope = np.ones(len(position))
+    below, above = np.full(len(position), -np.inf), np.full(len(position), np.inf)
+    for _ in range(_MOST_STEPS):
+        too_high, too_low = left > tolerance, left < -tolerance
+        below, above = np.where(too_high, position, below), np.where(too_low, position, above)
+        points = np.flatnonzero((too_high & (position < high)) | (too_low & (position > low)))
+        if not len(points):
+            break
+        old, floor, ceiling = position[points], below[points], above[points]
+        new = old + np.clip(left[points] / slope[points], -1.5, 1.5)
+        escaped = (new <= floor) | (new >= ceiling)
+        new[escaped] = (floor[escaped] + ceiling[escaped]) / 2
+        new = np.clip(new, low[points], high[points])
+        found = excess(points, new)
+        step = new - old
+        slope[points] = np.clip((left[points] - found) * step / (step**2 + 1e-30), 0.05, 20.0)
+        position[points], left[points] = new, found
+    return position, left
