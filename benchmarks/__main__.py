@@ -3,6 +3,7 @@
 import argparse
 
 from . import (
+    ablation,
     accuracy,
     ceiling,
     coverage,
@@ -41,6 +42,7 @@ SUITES = {
         new_groups,
         generalized,
         paper,
+        ablation,
     )
 }
 

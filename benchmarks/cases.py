@@ -72,12 +72,20 @@ def from_design(design: Any, n_rows: int, regressor: type, seed: int) -> Case:
 
 
 def curve(
-    mean: Callable, n_rows: int, draw_y: Callable, seed: int, model: Callable = ConvexCombination
+    mean: Callable, x: np.ndarray, draw_y: Callable, seed: int, model: Callable = ConvexCombination
 ) -> Case:
-    """`draw_y` takes a generator and the true mean at the sorted x."""
+    """`draw_y` takes a generator and the true mean at x. The queries are some of the rows."""
     rng = np.random.default_rng(seed)
-    x, grid = np.sort(rng.random(n_rows)), np.linspace(0.005, 0.995, 500)
-    return Case(x[:, None], draw_y(rng, mean(x)), grid[:, None], mean(grid), model())
+    y, queries = draw_y(rng, mean(x)), rng.permutation(x)
+    return Case(x[:, None], y, queries[:, None], mean(queries), model())
+
+
+def even(n_rows: int) -> np.ndarray:
+    return np.linspace(0, 1, n_rows)
+
+
+def uneven(n_rows: int, power: float = 1.0) -> np.ndarray:
+    return np.sort(np.random.default_rng(0).random(n_rows)) ** power
 
 
 def normal(sd: float) -> Callable:
@@ -96,6 +104,27 @@ def drifting(*lags: float, nugget: float = 0.0) -> Callable:
     return draw_y
 
 
+def drifting_in_time(x: np.ndarray, length: float) -> Callable:
+    """The correlation of two rows falls with their distance in x, however many lie between."""
+
+    def draw_y(rng: np.random.Generator, mean: np.ndarray) -> np.ndarray:
+        shared, kept = rng.normal(size=len(x)), np.exp(-np.diff(x) / length)
+        for row, share in enumerate(kept):
+            shared[row + 1] = share * shared[row] + np.sqrt(1 - share**2) * shared[row + 1]
+        return mean + 0.4 * shared
+
+    return draw_y
+
+
+def own_curves(seed: int) -> Case:
+    """Each of 40 groups adds a wave of its own, which no few random effects can describe."""
+    rng = np.random.default_rng(seed)
+    x, group = rng.random(1600), np.arange(1600) % 40
+    own = wave(rng.uniform(0.5, 3, 40)[group] * x + rng.random(40)[group])
+    y, grid = wave(x) + own + 0.2 * rng.normal(size=1600), noise.GRID
+    return Case(x[:, None], y, grid[:, None], wave(grid), fit={"groups": group})
+
+
 def unclean(name: str, seed: int) -> Case:
     draw, settings, _ = noise.CASES[name]
     rows, mean = draw(np.random.default_rng(seed)), noise.CURVES[seed % 3]
@@ -104,8 +133,8 @@ def unclean(name: str, seed: int) -> Case:
     return Case(rows.x[:, None], y, noise.GRID[:, None], mean(noise.GRID), model, rows.fit)
 
 
-def peak(x: np.ndarray) -> np.ndarray:
-    return 5 * bell(0.5, 0.006)(x)
+def peak(width: float) -> Callable:
+    return lambda x: 5 * bell(0.4, width)(x)
 
 
 def jump(x: np.ndarray) -> np.ndarray:
@@ -118,22 +147,36 @@ ROBUST = partial(ConvexCombination, robust=True)
 CURVES: dict[str, Callable[[int], Case]] = {
     **{name: partial(from_design, *ACCURACY[name], ConvexCombination) for name in ACCURACY},
     **{f"{name}, VS": partial(from_design, UNEVEN[name], 500, VSBandwidthCC) for name in UNEVEN},
-    "a clean peak": partial(curve, peak, 600, normal(0.02)),
-    "a jump": partial(curve, jump, 500, normal(0.1)),
-    "a jump, VS": partial(curve, jump, 500, normal(0.1), model=VSBandwidthCC),
-    "a faint, fast wave": partial(curve, lambda x: 0.3 * wave(5 * x), 400, normal(1.0)),
-    "a very fast wave": partial(curve, lambda x: wave(60 * x), 5000, normal(0.3)),
-    "twenty rows": partial(curve, wave, 20, normal(0.2)),
-    "a bump in a rare rate": partial(curve, lambda x: 0.01 + bell(0.5, 0.04)(x) / 8, 2000, events),
-    "a flat rare rate": partial(curve, lambda x: 0.02 + 0 * x, 1500, events),
+    "a clean peak": partial(curve, peak(0.01), even(101), normal(0.02)),
+    "a peak in a long spectrum": partial(curve, peak(0.0015), even(1500), normal(0.05)),
+    "a jump": partial(curve, jump, even(500), normal(0.1)),
+    "a jump, VS": partial(curve, jump, uneven(500), normal(0.1), model=VSBandwidthCC),
+    "a faint, fast wave": partial(curve, lambda x: 0.3 * wave(5 * x), uneven(400), normal(1.0)),
+    "a very fast wave": partial(curve, lambda x: wave(60 * x), uneven(5000), normal(0.3)),
+    "a wave as fast as the bins": partial(curve, lambda x: wave(103 * x), even(5000), normal(0.5)),
+    "twenty rows": partial(curve, wave, uneven(20), normal(0.2)),
+    "twelve quiet rows": partial(curve, lambda x: wave(2 * x), even(12), normal(0.02)),
+    "a bump in a rare rate": partial(
+        curve, lambda x: 0.01 + bell(0.5, 0.04)(x) / 8, uneven(2000), events
+    ),
+    "a flat rare rate": partial(curve, lambda x: 0.02 + 0 * x, uneven(1500), events),
 }
+CROWDED = uneven(6000, power=3)
 UNCLEAN: dict[str, Callable[[int], Case]] = {
     **{name: partial(unclean, name) for name in noise.CASES},
-    "a drift under white noise": partial(curve, wave, 1000, drifting(0.9, nugget=0.4), model=SERIAL),
-    "a long memory": partial(curve, wave, 20_000, drifting(0.995), model=SERIAL),
-    "a peak is no correlation": partial(curve, peak, 600, normal(0.1), model=SERIAL),
-    "a fast wave is no correlation": partial(
-        curve, lambda x: wave(80 * x), 2000, normal(0.1), model=SERIAL
-    ),
-    "a peak is no gross error": partial(curve, peak, 600, normal(0.1), model=ROBUST),
+    "groups with curves of their own": own_curves,
+    **{
+        name: partial(curve, *case, model=SERIAL)
+        for name, case in {
+            "a drift under white noise": (wave, even(1000), drifting(0.9, nugget=0.4)),
+            "a drift from row to row": (wave, uneven(600), drifting(0.8)),
+            "a drift in uneven time": (wave, CROWDED, drifting_in_time(CROWDED, 0.001)),
+            "a long memory": (wave, even(12_000), drifting(0.995)),
+            "a peak is no correlation": (peak(0.006), uneven(600), normal(0.1)),
+            "a fast wave is no correlation": (lambda x: wave(80 * x), uneven(2000), normal(0.1)),
+            "a wave without noise": (lambda x: wave(25 * x), even(300), normal(0.0)),
+        }.items()
+    },
+    "a peak is no gross error": partial(curve, peak(0.012), even(400), normal(0.025), model=ROBUST),
+    "a jump is no gross error": partial(curve, jump, even(400), normal(0.01), model=ROBUST),
 }

@@ -28,11 +28,16 @@ class lazy(Generic[Value]):
 class Deferred(Generic[Value]):
     """A part of a fitted model that costs time, and that the mean does not need.
 
-    A saved model holds its value, unless `is_saved` is false.
+    Saving fits nothing. So an estimate is saved only if it has been made, and is otherwise made
+    from the saved rows when first needed.
     """
 
-    def __init__(self, compute: Callable[[], Value], is_saved: bool = True) -> None:
-        self._compute, self.is_saved = compute, is_saved
+    def __init__(self, compute: Callable[[], Value], is_estimate: bool = False) -> None:
+        self._compute, self._is_estimate = compute, is_estimate
+
+    @property
+    def is_saved(self) -> bool:
+        return not self._is_estimate or "value" in vars(self)
 
     @classmethod
     def known(cls, value: Value) -> "Deferred[Value]":

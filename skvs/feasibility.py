@@ -228,7 +228,7 @@ class FeasibilityChecker(TransformerMixin, TabularEstimator):
     def _gamma_at(self, X: ArrayLike) -> tuple[Array, float, Array]:
         """Return γ at the rows, the largest γ that λ levels, and which rows are in the domain."""
         values, verdict = self._features.missing.fill(self._read(X)), self._fitted
-        # One that a regressor made takes the gaps that this saw, and has no values for others.
+        # A checker that a regressor made can fill in only the features that were missing in `fit`.
         for feature in range(self._features.count):
             self._features.check_complete(values, feature, "γ")
         gamma, inside = verdict.gamma_at(values)

@@ -127,6 +127,7 @@ def fitted_models():
         ("table_groups", LocalLinear(), (crossed, ripples + fanned, None, np.arange(400) % 40)),
         ("table_serial", LocalLinear(correlation="auto"), (timed, ripples + drift)),
         ("positive", LocalLinear(), (crossed[:, :2], np.exp(3 * crossed.sum(axis=1)))),
+        ("planes_skewed", ConvexCombination(skew_weight=0.5), (crossed, ripples)),
         ("few_rows", LocalLinear(), (X[:12], y[:12])),
     ]:
         queries = rng.uniform(-0.1, 1.1, (12, data[0].shape[1]))
@@ -141,5 +142,5 @@ if __name__ == "__main__":
     folder = FOLDER / f"format_{FORMAT}"
     folder.mkdir(parents=True)
     for name, model, queries in fitted_models():
-        (folder / f"{name}.pickle").write_bytes(pickle.dumps(model, protocol=4))
         np.savez(folder / f"{name}.npz", queries=queries, **outputs(model, queries))
+        (folder / f"{name}.pickle").write_bytes(pickle.dumps(model, protocol=4))

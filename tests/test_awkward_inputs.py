@@ -349,6 +349,17 @@ def test_a_narrow_peak_in_a_long_spectrum(regressor, rng):
     assert fitted[1500] > 0.9 and np.sqrt(np.mean((fitted - truth) ** 2)) < 0.008
 
 
+def test_a_few_quiet_rows_of_a_wave_are_not_all_one_sharp_feature(rng):
+    held = []
+    for _ in range(20):
+        x = rng.random(214)
+        y = np.sin(6 * x) + 0.01 * rng.normal(size=214)
+        model = ConvexCombination().fit(column(x[:14]), y[:14])
+        low, high = model.predict_interval(column(x[14:]), 0.9, "prediction").T
+        held.append(np.mean((low < y[14:]) & (y[14:] < high)))
+    assert np.mean(held) > 0.8 and min(held) > 0.4
+
+
 def test_a_burst_of_noise_is_no_peak(rng):
     x = np.arange(300)
     sd = np.where(np.abs(x - 100) < 12, 1, 0.01)

@@ -1,6 +1,7 @@
 """Imports point down the layers, routes keep to themselves, and so do kernels."""
 
 import ast
+import graphlib
 import re
 from pathlib import Path
 
@@ -31,9 +32,18 @@ def test_imports_point_down(path):
     assert parts[0] == "kernels" or not re.search(r"kernel\)?\._[a-z]", source)
 
 
+def test_no_module_imports_itself_in_a_circle():
+    imports = {}
+    for path in MODULES:
+        nodes = ast.walk(ast.parse(path.read_text("utf-8")))
+        siblings = (node for node in nodes if isinstance(node, ast.ImportFrom) and node.level == 1)
+        imports[path] = {path.with_name(f"{node.module}.py") for node in siblings}
+    assert set(graphlib.TopologicalSorter(imports).static_order()) >= set(MODULES)
+
+
 def test_only_the_chooser_and_the_saved_formats_name_a_route():
     routes = re.compile(r"\b(Curve|Table|Product|Level|Cell)(Problem|Fit)\b")
     for path in MODULES:
         source, is_inside = path.read_text("utf-8"), path.parent.name in (*ROUTES, "_saving")
-        assert is_inside or path.name == "_routes.py" or not routes.search(source), path
+        assert is_inside or path.name == "_setup.py" or not routes.search(source), path
         assert not re.search(rf"isinstance\(.*{routes.pattern}", source), path

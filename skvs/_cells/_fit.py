@@ -25,11 +25,11 @@ from ._variance import CellVariance
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class CellFit(Fit):
-    """`sample` may be a subsample. No answer but the weights costs more with more rows."""
+    """Planes on cells. Only the weights cost more with more rows. `sample` may be a subsample."""
 
     summary: Summary
     resolution: Resolution
-    # With these, each point climbs the plan's path until its variance is the target.
+    # With limits, each point moves along the plan's path until its variance is the target.
     limits: Limits | None = None
     calibration: Calibration = field(default_factory=lambda: Calibration(bias_margin=1.25))
 
@@ -150,7 +150,7 @@ class CellFit(Fit):
 
 
 class CellSlope(Slope[CellFit]):
-    """The trend's variance is exact, and that of the planes follows from their width."""
+    """A slope on cells. Its trend's variance is exact, and its planes' follows from their width."""
 
     def mean(self, X: Array) -> Array:
         trend = self.fit.summary.trend

@@ -17,7 +17,7 @@ from .._theory._skewing import offset_from_share
 from ..weights import FLAT
 from ._lattice import Cells, grid_of
 
-# The narrowest window, as a standard deviation in steps of the lattice.
+# The standard deviation of a window is at least this many steps of the lattice.
 NARROWEST_IN_STEPS: Final = 1.0
 # Sharing a row between two nodes spreads it with this variance, in squared steps.
 _BINNING_VARIANCE: Final = 1 / 6

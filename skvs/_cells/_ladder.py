@@ -60,7 +60,7 @@ class Rungs:
         return self._variances.value.of_trend(terms)
 
     def variance(self, queries: Queries) -> Array:
-        """Return the fit's, for queries that have the same parameters."""
+        """Return the variance of the fit, for queries that all have the same parameters."""
         rung = self.at(queries.bandwidth[0], float(queries.share[0]))
         return self.trend_variance(Summand.whole(queries.at)) + rung.variance(queries.at)
 
@@ -79,7 +79,7 @@ class Ladder:
     path: Path
     factor: VarianceFactor
     resolution: Resolution
-    # By how much log h can fall, before the lattice is too coarse for every axis.
+    # Log h can fall by this much before the lattice is too coarse for every axis.
     room: float
 
     @lazy

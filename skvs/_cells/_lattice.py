@@ -1,4 +1,4 @@
-"""The sums that local planes need, kept at the nodes of a lattice. Sums of chunks add up."""
+"""The sums that local planes need, at the nodes of a lattice that is fine enough for the window."""
 
 import math
 from dataclasses import dataclass
@@ -23,7 +23,7 @@ class Lattice:
     """Even nodes along the features `axes`. The planes have slopes in the `straight` ones too."""
 
     axes: Array
-    # For each axis, a feature's values and their coordinates from 0 to 1.
+    # Each axis has a table of its feature's values, and their coordinates from 0 to 1.
     knots: list[Array]
     values: list[Array]
     straight: Array
@@ -79,10 +79,10 @@ class Lattice:
 
 @dataclass(frozen=True)
 class Cells:
-    """One row a node. The weights w count observations, and r is a trend's residual."""
+    """The sums at each node of a lattice. The weights w count observations, and r is a residual."""
 
     lattice: Lattice
-    # The upper triangle of Σ w z zᵀ, for the regressors z; Σ w z r; and Var(Σ w y) / σ².
+    # These are the upper triangle of Σ w z zᵀ for the regressors z, Σ w z r, and Var(Σ w y) / σ².
     moments: Array
     response: Array
     variance_mass: Array
@@ -102,10 +102,11 @@ def grid_of(sizes: Array) -> Array:
     return np.indices(sizes.tolist()).reshape(len(sizes), -1).T / (sizes - 1)
 
 
-# The steps of a lattice for a given bandwidth, in standard deviations of the window: for a smooth
-# kernel, for one with kinks, and the coarsest that keeps within 0.1 standard errors of the rows.
+# The step of a lattice, in standard deviations of the window, is the first of these for a smooth
+# kernel and the second for one with kinks. Up to the third, the fit stays within 0.1 standard
+# errors of that on the rows.
 _STEP, _ROUGH_STEP, _COARSEST_STEP = 0.35, 0.15, 0.75
-# The sums that such a lattice may hold (64 MB), and its nodes along one axis.
+# A lattice holds at most this many sums (64 MB), and this many nodes along one axis.
 _MOST_SUMS, _MOST_NODES = 8e6, 2000
 # A given bandwidth may leave a bias of many standard errors, which a blend of rungs must follow.
 # Along fewer axes than this rungs are cheap, and their step is halved.
@@ -116,16 +117,17 @@ _RUNG_STEP, _FEW_AXES = 0.175, 3
 class Resolution:
     """How closely a fit on cells follows that on the rows. Tuned on the scale benchmark."""
 
-    # The step in log h between the fits that a point blends, and how far they reach each way.
+    # The fits that a point blends lie this far apart in log h, and reach so far each way.
     rung_step: float
     reach: float = 4.9
     # Two rungs are not perfectly correlated. Measured on their weights, this power of a blend's
     # variance is nearest to the blend of theirs.
     blended_power: float = 0.2
-    # As in `GridSmoother`. This ridge caps the leverage where the exact route does.
+    # These are arguments of `GridSmoother`. This ridge caps the leverage where the exact route
+    # does.
     spacing: float = 0.35
     ridge: float = 1e-3
-    # The rows that tell the noise and the density.
+    # The noise and the density are estimated from this many rows.
     subsample_size: int = 5000
     # The other features' part in the noise is averaged over this much of each axis.
     noise_reach: float = 0.12

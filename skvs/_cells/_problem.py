@@ -21,7 +21,7 @@ from ..weights import FLAT
 from ._fit import CellFit
 from ._lattice import Resolution, lattice_for, summarize
 
-# The rows on which bandwidths are cross-validated. More find fainter things, and cost time.
+# Bandwidths are cross-validated on this many rows. More find fainter curves, and cost time.
 _VALIDATED_ROWS = 2000
 
 

@@ -17,7 +17,7 @@ from ._lattice import Summary
 
 
 class CellVariance:
-    """The variances under some noise. `sample` is a subsample of the rows."""
+    """The variances of a trend and of planes on cells. `sample` is a subsample of the rows."""
 
     def __init__(
         self, summary: Summary, sample: Sample, noise: Field, model: NoiseModel, noise_reach: float
@@ -30,7 +30,7 @@ class CellVariance:
         )
 
     def of_trend(self, terms: list[Summand]) -> Array:
-        """Return that of a contrast of the trend, where the planes do not account for it."""
+        """Return the variance of a contrast of those terms that the planes do not absorb."""
         root = self._trend_root * self._own_columns[:, None]
         return self._basis.squared_norm(terms, root) + self._model.offset_variance(terms)
 

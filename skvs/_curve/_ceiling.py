@@ -13,10 +13,10 @@ from ..weights import Queries
 from ._fit import CurveFit
 from ._stabilization import Estimates
 
-# All are tuned on the accuracy benchmark. How far a window may widen where no pilot sets a limit,
-# and at most. Wider lowers the ceiling, at more error.
+# A window may widen by the first factor where no pilot sets a limit, and by the second at most.
+# Wider windows lower the ceiling, at more error. All numbers are tuned on the accuracy benchmark.
 _BLIND_WIDENING, _MOST_WIDENING = 2.0, 8.0
-# The widening, in log h, over which λ passes from that of least error to that of least variance.
+# Over this much widening in log h, λ passes from that of least error to that of least variance.
 _SHIFT = 1.0
 # The widening is smoothed over this many window widths, so that the curve does not inherit the
 # jitter of the variance. And the aim lies this much below the ceiling, for what lies between knots.
@@ -58,7 +58,7 @@ def cap_curve(fit: CurveFit, estimates: Estimates, request: Request, plain: Plan
         path.bandwidth * np.exp(position)[:, None],
     )
     variance = fit.variance_function()(Queries.of(at, bandwidth, share)).reshape(widenings.shape)
-    # The least widening at which all wider ones are under the ceiling too.
+    # This finds the least widening at which all wider windows are under the ceiling too.
     least = variance.argmin(axis=0) <= np.arange(_N_WIDENINGS)[:, None]
     variance = np.maximum.accumulate(np.where(least, variance.min(axis=0), variance)[::-1])[::-1]
 

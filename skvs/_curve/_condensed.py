@@ -14,7 +14,7 @@ from ..kernels import Kernel, shape_of
 
 _FEWEST_ROWS = 200_000
 _CELLS_PER_SD = 128
-# In ranges of a few hundred values of y.
+# A y that lies this many ranges of a few hundred others from their median may be a gross error.
 _WILD = 10
 _PROBED_ROWS = 8000
 

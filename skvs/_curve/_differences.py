@@ -20,22 +20,24 @@ from .._noise._diagnostics import chord_squares, triples
 
 # A larger sample gives its rough noise from this many triples of rows.
 MOST_TRIPLES = 20_000
-# A few rows: about the narrowest feature that can be told from one wild value.
+# This window of five rows is about the narrowest feature that can be told from one wild value.
 _WINDOW = np.array([1, 2, 3, 2, 1]) / 9
 # For a lag: the growth of the squared differences from lag 1, between which a burst comes to count
 # as a feature. Noise and a wild value give 1, and three equal wild values 4.5. A Gaussian peak
 # whose standard deviation is one row gives 10 at lag 3, and a jump gives the lag.
 _GROWTH = {3: (4.5, 7.0), 8: (4.5, 6.0)}
-# Local over surrounding squares: a burst lasts while they pass the first ratio, and it counts
-# as they pass the other two, which normal noise seldom reaches.
+# A burst lasts while the local squared differences are this many times the surrounding ones. It
+# counts as they pass the other two ratios, which normal noise seldom reaches.
 _RAISED, _STANDS_OUT = 3.0, (8.0, 16.0)
-# Against the largest squared difference. A lower noise variance is lost in the pilot's rounding.
+# A feature stands out from the noise of other rows, and fewer than this cannot tell that noise.
+_FEWEST_OTHERS = 10
+# A noise variance below this share of the largest squared difference is lost in rounding.
 _LEAST_NOISE = 1e-8
 
 
 @dataclass(frozen=True)
 class SharpFeatures:
-    """For each row: how surely it is part of a feature, and the noise variance around it."""
+    """The certainty that each row is part of a peak or a jump, and the noise variance around it."""
 
     certainty: Array
     noise: Array
@@ -62,7 +64,8 @@ def find_sharp_features(sample: Sample) -> SharpFeatures | None:
     squares = _squares_at_lag(sample, 1)
     floor = _LEAST_NOISE * squares.max() + NOISE_FLOOR
     local = np.convolve(squares, _WINDOW, "same")
-    ratio = local / (_by_blocks(squares, np.median) / MEDIAN_SQUARE + floor)
+    usual = _by_blocks(squares, np.median) / MEDIAN_SQUARE
+    ratio = local / (usual + floor)
     if ratio.max() < _STANDS_OUT[0]:
         return None
     burst = _bursts(ratio, min(_GROWTH))
@@ -76,11 +79,14 @@ def find_sharp_features(sample: Sample) -> SharpFeatures | None:
     if not smooth.any():
         return None
 
-    # Against the mean of the other squares, and not their median: the noise may have heavy tails.
+    # The noise may have heavy tails, so a burst is compared with the mean square and not the
+    # median.
     others = 1 - smooth[burst]
-    noise = _by_blocks(squares * others, np.mean) / (_by_blocks(others, np.mean) + 1e-12) + floor
+    # A burst may take in nearly all of a few rows, so the median counts as one more row.
+    total, count = (_by_blocks(part, np.mean) for part in (squares * others, others))
+    noise = (total + usual / size) / (count + 1 / size) + floor
     height = ndimage.maximum(local / noise, burst, np.arange(len(smooth)))
-    certainty = (smooth * ramp(height, *_STANDS_OUT))[burst]
+    certainty = (smooth * ramp(height, *_STANDS_OUT))[burst] * (others.sum() >= _FEWEST_OTHERS)
     return SharpFeatures(certainty, noise, floor) if certainty.any() else None
 
 

@@ -30,19 +30,19 @@ from ._pilot import Pilot
 from ._risk import CurveTuning, error_maps, pilot_bias
 from ._slope import CurveSlope
 
-# From so many queries on, panels and then a table are faster, as measured in the speed benchmark.
+# From so many queries on, polynomial panels and then a table are faster than direct sums.
 _MANY_QUERIES, _VERY_MANY_QUERIES = 500, 100_000
-# Under a compact kernel: the error allowed in a table, in standard deviations of y; and the
-# constant of that error, measured so that nearly all cells pass.
+# Under a compact kernel a table may be wrong by this many standard deviations of y. The second
+# number is the constant in that error, measured so that nearly all cells pass.
 _ROUGH_ERROR, _STRAY = 1.7e-9, 0.35
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class CurveFit(SmootherFit):
-    """It answers in time linear in rows plus queries."""
+    """The fit on one feature, which answers in time linear in rows plus queries."""
 
     pilot: Deferred[Pilot]
-    # None where the true curve is known.
+    # The prior of a kink is None where an oracle gives the true curve.
     kinks: KinkPrior | None
     tuning: CurveTuning = field(default_factory=CurveTuning)
     calibration: Calibration = field(default_factory=lambda: Calibration(residual_rows=20_000))
@@ -107,7 +107,7 @@ class CurveFit(SmootherFit):
         return variance_of_sum(covariance, [(self.queries(X), c) for X, c in terms])
 
     def at_own_rows(self, rows: Array) -> tuple[Array, Array, Array]:
-        """Few rows are left out in turn: the fit passes near each, and is biased between them."""
+        """Leave few rows out in turn: the fit passes near each, and is biased between them."""
         mean, variance, is_left_out = super().at_own_rows(rows)
         if not self._has_few_rows:
             return mean, variance, is_left_out

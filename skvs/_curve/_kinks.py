@@ -15,17 +15,17 @@ from ._pilot import Pilot
 
 @dataclass(frozen=True)
 class KinkPrior:
-    """Tuned on the coverage benchmark: laxer limits widen the bands of more smooth curves."""
+    """The prior of a kink, tuned on coverage. Laxer limits widen the bands of smooth curves."""
 
     # The correlation lengths of the smooth part, as fractions of the range. It is a Gaussian
     # process, because a spline is rough enough to pass for a kink.
     lengths: tuple[float, ...] = 0.08, 0.15, 0.3, 0.7, 2.0
-    # The first, last and step of its log prior variances, against the noise along its leading
-    # direction.
+    # Its log prior variances, over the noise along its leading direction, form this range.
     log_amplitudes: tuple[float, float, float] = -3.0, 24.0, 1.5
-    # Those of the change of slope, against the variance of its estimate beside a plain line.
+    # The change of slope has these prior variances, over that of its estimate beside a plain line.
     sizes: tuple[float, ...] = 200.0, 3000.0, 50_000.0
-    # The log evidence that a kink must gain, and how far Akaike's criterion may favour the pilot.
+    # A kink must gain this much log evidence, and Akaike's criterion may favour the pilot by so
+    # much.
     cost: float = 1.0
     benefit: float = 1.4
     fewest_bins: int = 12
@@ -51,7 +51,7 @@ def kinked_curve(pilot: Pilot, tuned: KinkPrior) -> tuple[Array, float]:
     data, discarded = (frames @ (root * y))[:, None], 1 / (1 + signal)
     plain = -(np.log1p(signal) + discarded * data**2).sum(axis=2) / 2
 
-    # One entry for each size of kink, length, amplitude and place.
+    # These arrays have one entry for each size of kink, length, amplitude and place.
     prior = np.reshape(tuned.sizes, (-1, 1, 1, 1)) / (kinks[0] ** 2).sum(axis=0)
     score, precision = (discarded * data) @ kinks, discarded @ kinks**2 + 1 / prior
     evidence = plain[..., None] + (score**2 / precision - np.log(prior * precision)) / 2

@@ -17,8 +17,8 @@ _TO_POWERS = np.column_stack(
     ]
 )
 _WORTH_A_PANEL = 2 * len(_NODES)
-# A cubic's error, over the largest fourth difference near it: 0.02 on a smooth function, and up to
-# this on one with many small kinks.
+# A cubic's error is 0.02 times the largest fourth difference near it on a smooth function, and up
+# to this multiple on one with many small kinks.
 _ERROR_PER_DIFFERENCE = 0.08
 
 

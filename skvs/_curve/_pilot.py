@@ -35,32 +35,31 @@ from ._differences import (
 )
 
 _MOST_BINS = 512
-# How far the noise that weights a discrete y is drawn to its mean, on the log scale. Higher finds
-# fainter bumps in a rare rate, and follows more chance clusters in a flat one. Chosen by the
-# coverage and error on simulated rare events, with flat, rising and peaked rates.
+# The log noise that weights a discrete y is drawn toward its mean by this share. More finds fainter
+# bumps in a rare rate, and follows more chance clusters in a flat one.
 _DISCRETE_POOLING = 0.7
-# The rest are tuned on the accuracy benchmark.
-# The first bins: this factor times n to this power, up to a limit. More resolve more, and the time
-# grows as their cube.
+# The rest are tuned on the accuracy benchmark. At first there are 8 n^0.3 bins, and at most 128.
+# More resolve more, and the time grows as their cube.
 _FIRST_BINS = 8, 0.3, 128
-# The leverage of a run of bins, and of all, above which they are too coarse for the curve.
+# The bins are too coarse for the curve if the leverage of a run of them, or of all, passes these.
 _STRAINED, _UNRESOLVED = 0.65, 0.6
-# The factor by which scatter must pass the noise to count as structure: in all bins, and in one.
-# Lower finds fainter wiggles, and refines the bins of more plain samples.
+# Scatter counts as structure once it is this multiple of the noise in all bins, or in one. Lower
+# limits find fainter wiggles, and refine the bins of more plain samples.
 _HIDDEN, _OUTSTANDING = 1.25, 1.5
-# The least noise of a discrete y, against its mean noise, and the weight of the difference-based
-# variance where the pilot interpolates. Higher is safer in quiet stretches, and blurs changes.
-_DISCRETE_FLOOR, _BACKUP = 0.05, 0.05
+# The noise of a discrete y is at least this share of its mean. More is safer in quiet stretches.
+_DISCRETE_FLOOR = 0.05
+# Each degree of freedom that the pilot takes is made up by this share of one from the differences.
+_BACKUP = 0.05
 # Correlation lengths of m″, as fractions of the range, tried beside the spline's zero.
 _LENGTHS = (0.07, 0.3)
-# That of m itself. Priors on m″ expect a trend, and take a faint wave without one for noise.
+# The prior on m itself has this correlation length. Priors on m″ take a faint wave for noise.
 _WAVE_LENGTH = 0.06
-# Away from sharp features, the curve's roughness over the variance of the mean of y. They span
-# from a nearly straight line to a few dozen bends.
+# Away from sharp features, the roughness over the variance of the mean of y is one of these. They
+# span from a nearly straight line to a few dozen bends.
 _BACKGROUND_ROUGHNESS = (1e1, 1e3, 1e5, 1e7)
 # Coming e times nearer to a sharp feature counts as this many degrees of freedom.
 _APPROACH = 3.0
-# The updates of the local roughness, and the degrees of freedom over which each is pooled.
+# The local roughness is updated this often, and is pooled over so many degrees of freedom.
 _ROUGHNESS_STEPS, _ROUGHNESS_REACH = 4, 1.0
 
 
@@ -75,9 +74,9 @@ class Pilot:
     noise: Field
     resolved: bool
     has_sharp_features: bool
-    # Position along the curve, counted in the pilot's degrees of freedom.
+    # Each bin's position along the curve is counted in the pilot's degrees of freedom.
     progress: Array
-    # The long-run variance of the noise in each bin.
+    # This is the long-run variance of the noise in each bin.
     variance: Array
     period: Array
 
@@ -171,22 +170,16 @@ def _fit_on_bins(
     )
     # At a sharp feature the pilot is meant to pass through the rows.
     strain = leverage * ~((at_features > 0) & (run_lengths(bins.starts, len(sample.y)) == 1))
-    squares = bins.scatter_about(_slopes(bins.x, mean)) + (bins.y - mean) ** 2
-    left = np.maximum(bins.count - leverage, 0.0)
-    if len(bins) < len(sample.y):
-        hidden |= _exceeds(float(bins.precision @ (squares / variance)), left.sum(), rough)
-    if (hidden or _is_strained(strain)) and not last:
+    if _is_strained(strain) and not last:
         return None
     resolved = len(bins) == len(sample.y) or not (hidden or strain.mean() > _UNRESOLVED)
     if resolved:
-        # Where the pilot interpolates, the rough estimate is all that is left.
-        backup = _BACKUP * leverage
+        squares = bins.scatter_about(_slopes(bins.x, mean)) + (bins.y - mean) ** 2
+        left = np.maximum(bins.count - leverage, 0.0)
+        # Where the pilot interpolates, the estimate from differences is all that is left.
+        total, backup = bins.precision * squares, _BACKUP * leverage
         noise = profiles.fit(
-            bins.precision * squares + backup * variance,
-            left + backup,
-            shape=0.5,
-            floor=floor,
-            sharp=True,
+            total + backup * variance, left + backup, shape=0.5, floor=floor, sharp=True
         )
     is_sharp = at_features > 0.5
     progress, variance = _progress(bins, leverage, is_sharp), noise(points) * inflation
@@ -211,13 +204,8 @@ def _slopes(x: Array, y: Array) -> Array:
 def hides_structure(bins: Bins, variance: Array, rough: float) -> bool:
     """Whether y varies more within the bins than between neighbouring rows."""
     within = bins.precision @ (bins.scatter_about(_slopes(bins.x, bins.y)) / variance)
-    return _exceeds(float(within), (bins.count - 1).sum(), rough)
-
-
-def _exceeds(total: float, freedom: float, rough: float) -> bool:
-    """Whether a sum of squares is clearly more than the rough estimate of the noise explains."""
-    freedom = max(freedom, 1.0)
-    return bool(total / freedom > max(rough, 1e-3) * (_HIDDEN + 3 / freedom**0.5))
+    freedom = max((bins.count - 1).sum(), 1.0)
+    return bool(within / freedom > max(rough, 1e-3) * (_HIDDEN + 3 / freedom**0.5))
 
 
 def _is_strained(leverage: Array) -> bool:

@@ -12,7 +12,7 @@ from .._fields._bayes import PriorFamily
 from .._fields._field import Field
 from .._fields._oracle import Derivatives
 from .._fields._profiles import NOISE_FLOOR, NoiseEstimate, density_from_spacings
-from .._lazy import Deferred, lazy
+from .._lazy import lazy
 from .._messages import report
 from .._model._plans import Path, Plan, TabledPlan
 from .._model._problem import Choice, Problem, Request
@@ -28,7 +28,7 @@ from ._pilot import Pilot, fit_pilot, hides_structure, profile_smoother
 from ._risk import RiskAveraging, RiskTable, tabulate_risk
 from ._stabilization import stabilize_curve
 
-# The points that stand for the data. More only cost time.
+# This many points stand for the data when γ is surveyed. More only cost time.
 _SURVEYED_POINTS = 257
 
 
@@ -92,7 +92,7 @@ class CurveProblem(Problem):
             choice = replace(choice, plan=choice.plan.closed())
         return CurveFit(
             **self._common_fields(choice),
-            pilot=Deferred(lambda: self.pilot),
+            pilot=self._estimate(choice, lambda: self.pilot),
             kinks=None if self.design else KinkPrior(),
         )
 
@@ -154,7 +154,8 @@ def cross_validate_curve(
 
 # A fourth derivative needs this many distinct x.
 FEWEST_DIFFERENTIATED = 12
-# The shortest correlation length: in steps between bins, at most, and the density's over that.
+# The shortest correlation length is two steps between bins, and at most this share of the range.
+# That of the density is four times as long.
 _SHORTEST, _SHORTEST_AT_MOST, _SMOOTHER_DENSITY = 2, 0.1, 4
 # The precision is trusted as if from so many observations.
 _CERTAINTY = 20.0

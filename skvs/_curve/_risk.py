@@ -1,4 +1,4 @@
-"""The bias and variance that each bandwidth would give along a curve, judged by the pilot."""
+"""The bias and variance that each bandwidth would give along a curve, according to the pilot."""
 
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -12,21 +12,21 @@ from ..kernels import Kernel, shape_of
 from ..weights import WIDEST_CYCLIC, ContrastSmoother, Queries, Smoother, Stencil, make_smoother
 from ._pilot import Pilot
 
-# All are tuned on the accuracy and stabilization benchmarks.
-# In degrees of freedom of the pilot: how far along x the bias is averaged.
+# All are tuned on the accuracy and stabilization benchmarks. The bias is averaged along x over this
+# many degrees of freedom of the pilot.
 _BIAS_REACH = 0.5
-# The power of the risk by which targets are averaged. See `RiskAveraging`.
+# Targets are averaged with weights of their risk to minus this power.
 _TARGET_SHARPNESS = 50.0
-# The range of the log squared bias over which a window ceases to be tolerable.
+# A window ceases to be tolerable gradually, over this range of the log squared bias.
 _SOFTNESS = 2.7
 # A stabilized curve may widen its window until the bias is this many standard errors.
 _TOLERATED_BIAS = 0.6
 # It may narrow it until about five distinct rows are left, which stops short of interpolating.
 _FEWEST_SPACINGS = 1.5
-# The quantiles of the data at which the default target must be within reach.
+# The default target must be within reach at these quantiles of x.
 _CORE = np.linspace(0.09, 0.91, 165)
-# Unless some window there must be this many times narrower than the usual best. Then the target
-# need only be within reach at this share of them.
+# If a window there must be this many times narrower than the usual best, the target need only be
+# within reach at this share of those quantiles.
 _SHARP_FEATURE, _SPARED_CORE = (2.5, 5.0), 0.6
 # A ceiling is lowered until the risk has grown by this factor.
 _CEILING_COST = 1.06
@@ -36,16 +36,16 @@ _CEILING_COST = 1.06
 class RiskAveraging:
     """How the best bandwidth at each x is found. A fit keeps this for its derivatives."""
 
-    # In degrees of freedom of the pilot: how far along x the risk, and then the best log bandwidth,
-    # are averaged. Wider is steadier, and adapts less.
+    # The risk, and then the best log bandwidth, are averaged along x over so many degrees of
+    # freedom of the pilot. Wider averages are steadier, and adapt less.
     risk_reach: float = 0.8
     best_reach: float = 0.7
-    # The power of the risk by which bandwidths are averaged. Higher is nearer the minimum, and more
-    # at the mercy of the pilot's noise.
+    # Bandwidths are averaged with weights of their risk to minus this power. A higher one comes
+    # nearer to the minimum, and follows more of the pilot's noise.
     sharpness: float = 25.0
-    # The step between tabled log bandwidths. Finer costs time.
+    # The tabled log bandwidths lie this far apart. A finer table costs time.
     step: float = 0.3
-    # The share of the bias's variance that counts: the pilot's errors are in part the fit's own.
+    # Only this share of the bias's variance counts, since the pilot's errors are in part the fit's.
     variance_share: float = 0.5
 
 
@@ -79,7 +79,7 @@ def error_maps(
     queries: Queries,
     difference: CentralDifference | None = None,
 ) -> ErrorMaps:
-    """Return those of the fit, or of a derivative, at the bins `rows`."""
+    """Return the weights and the bias map of the fit, or of a derivative, at the bins `rows`."""
     x, weight = pilot.bins.x, pilot.bins.weight
     smoother: Smoother = make_smoother(x[:, None], weight, kernel, clip, pilot.period)
     wanted = np.eye(len(x))
@@ -113,9 +113,9 @@ class RiskTable:
     log_bandwidths: Array
     squared_bias: Array
     variance: Array
-    # The log bandwidth below which the fit would nearly interpolate.
+    # Below this log bandwidth the fit would nearly interpolate.
     narrowest: Array
-    # The progress of one turn, if x lies on a circle, else infinity.
+    # On a circle, one turn has this much progress. On a line it is infinite.
     turn: float
     averaging: RiskAveraging
 
@@ -257,9 +257,9 @@ def tabulate_risk(
 
 @dataclass(frozen=True)
 class CurveTuning:
-    """Tuned on the coverage and the derivative benchmarks."""
+    """The numbers behind a curve's band and its derivatives, tuned on their benchmarks."""
 
-    # The steps in which the length of a band is added up.
+    # The length in the tube formula is added up in this many steps.
     mesh_size: int = 400
     # One place decides whether a band covers, so the bias is taken at a one-sided 95% bound.
     bias_deviations: float = 1.65
@@ -267,13 +267,13 @@ class CurveTuning:
     # the first number to the second.
     few_rows_margin: float = 0.09
     few_rows: tuple[int, int] = 320, 110
-    # The step of the first and the second difference, in window widths; and the width, in ranges,
-    # past which it grows no more.
+    # The first and the second difference have these steps, in window widths. They grow no further
+    # once the window is this share of the range wide.
     steps: tuple[float, float] = 0.4, 0.8
     widest: float = 0.25
-    # What a derivative's bias, and the variance of that, add to the squared error. At a point they
-    # count less than in full, as the pilot's errors and the fit's own are in part the same. A band
-    # must hold where the pilot has rounded a bend off.
+    # A derivative's squared bias, and the variance of that bias, enter its squared error with these
+    # factors. At a point they count less than in full, as the pilot's errors are in part the fit's
+    # own. A band must hold where the pilot has rounded a bend off.
     pointwise_shares: tuple[float, float] = 0.8, 0.17
     band_shares: tuple[float, float] = 2.0, 0.8
     simulations: int = 4000

@@ -19,8 +19,8 @@ from ._fit import CurveFit
 from ._pilot import Pilot
 from ._risk import RiskTable
 
-# Tuned on the stabilization benchmark: looser limits level more of the curve, at more error.
-# Added to the pilot's limit on log h, for the difference between its bins and the rows.
+# All are tuned on the stabilization benchmark: looser limits stabilize more of the curve, at more
+# error. This is added to the pilot's limit on log h, since its bins differ from the rows.
 _SLACK = 0.15
 # At an end the variance is up to this many times what γ says, so a given h may widen as much.
 _END_EFFECT = 10
@@ -33,7 +33,7 @@ _MOST_GAPS = 200
 
 
 class Estimates(Protocol):
-    """What the levelling of a curve asks of its problem."""
+    """The estimates that stabilizing a curve needs from its problem."""
 
     @property
     def pilot(self) -> Pilot: ...
@@ -59,7 +59,7 @@ def curve_limits(
     if estimates.pilot.resolved:
         share = factor.share_mise if path.share is None else path.share
         table = estimates.risk(share)
-        # The position at which the path gives the variance of each tabled bandwidth.
+        # This shift gives the position at which the path has the variance of a tabled bandwidth.
         shift = 0.0 if path.share is not None else np.log(path.corner / factor.at(share))
         narrow, wide = (np.interp(x, table.x, end) - origin + shift for end in table.limits)
         low, wide = np.minimum(narrow, -path.span(factor)), wide + _SLACK
@@ -104,7 +104,7 @@ _NEAR_TARGET = 0.1
 class Knots(NamedTuple):
     x: Array
     values: Array
-    # The log of variance over target that is left.
+    # Each knot is left with this log of its variance over the target.
     excess: Array
 
 
@@ -112,7 +112,7 @@ class Knots(NamedTuple):
 class KnotSolver:
     """Solves for a function of x at knots, between which it will be interpolated."""
 
-    # Of x and the function's values: log(variance / target), and the window's width.
+    # Given x and the function's values, these return log(variance / target) and the window's width.
     excess: Callable[[Array, Array], Array]
     width: Callable[[Array, Array], Array]
     limits: Callable[[Array], Bounds]
@@ -150,18 +150,19 @@ class KnotSolver:
         return Knots(*table)
 
 
-# The first mesh: knots in a window's width, within these bounds. Refinement adds the rest.
+# The first mesh has so many knots in a window's width, within these bounds on their number.
 _KNOTS_PER_WIDTH, _FEWEST_KNOTS, _MOST_KNOTS = 3, 48, 4000
-# The closest knots, in window widths, without and with a domain. Closer ones level more of a steep
-# stretch, and make it look like a jump. Chosen as the finest that showed none.
+# Knots lie at least this many window widths apart: without a domain, with one, and where λ moves.
+# Closer ones stabilize more of a steep stretch, and make it look like a jump.
 _FINEST, _FINEST_IN_DOMAIN, _FINEST_FOR_SHARE = 1 / 16, 1 / 256, 1 / 8
 # The tangent points, which λ moves, may not leap either. Their travel counts this much.
 _TRAVEL = 0.5
-# Depths from an end, in window widths: where the end is no longer felt, and only a little.
+# At so many window widths from an end, its effect on the variance is gone, and is small.
 _CORE_DEPTH, _RIM_DEPTH = 3.5, 2.0
 # A domain that raises the variance of a given bandwidth by more than this is reported.
 _NOTABLE_RISE = 1.2
-# The room that a domain's target leaves, and how far log h may make up for a leap of λ.
+# A domain's target lies this factor above its least variance. To make up for a leap of λ, log h may
+# move so far.
 _DOMAIN_MARGIN, _MOST_TRIM = 1.01, 0.5
 
 
@@ -230,7 +231,7 @@ class _Stabilizer:
             self.estimates.pilot.bins.mass_around(knots),
             self.estimates.gamma(knots[:, None]),
         )
-        # Taken through γ, so that the large variance at the ends does not move it.
+        # The median is taken through γ, so that the large variance at the ends does not move it.
         median = weighted_quantile(lowest / gamma, mass, 0.5) * weighted_quantile(gamma, mass, 0.5)
         if path.share is not None:
             return float(median)

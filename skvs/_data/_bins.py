@@ -7,7 +7,7 @@ import numpy as np
 from .._arrays import CHUNK, Array, evenly_spaced, run_lengths
 from ._sample import Sample
 
-# Moves the edges off round numbers, where regularly spaced rows would lie exactly on them.
+# This moves the edges off round numbers, where regularly spaced rows would lie exactly on them.
 _EDGE_SHIFT = 1e-3 * np.pi
 
 
@@ -17,7 +17,7 @@ class Bins:
 
     starts: Array
     width: Array
-    # The mean distance between distinct rows.
+    # This is the mean distance between the distinct rows of each bin.
     spacing: Array
     weight: Array
     mass: Array
@@ -83,7 +83,7 @@ def _moments(sample: Sample, starts: Array, stop: int) -> Array:
     rows = slice(starts[0], stop)
     x, y, starts = sample.X[rows, 0], sample.y[rows], starts - starts[0]
     counts = run_lengths(starts, len(x))
-    # About each bin's first row, so that little cancels.
+    # The sums are taken about each bin's first row, so that little cancels.
     dx, dy = x - np.repeat(x[starts], counts), y - np.repeat(y[starts], counts)
     if sample.repeats:
         weight, mass, noise_mass, scatter = (

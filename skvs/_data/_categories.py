@@ -138,7 +138,7 @@ def _level(value: Any) -> Any:
 
 
 def _as_in_format_2(column: Any, values: list[Any]) -> list[Any]:
-    """Its models hold a time as it was printed, and a short float with all its digits."""
+    """Return the levels as in format 2: a time as printed, a short float with all its digits."""
     if _is_pandas_categorical(column):
         values = [*column.cat.categories, None]
     plain = (value.item() if isinstance(value, np.number) else value for value in values)

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from .._arrays import Array
 
-# The kinds of column. Saved models hold these words, and messages show them.
+# Saved models hold these names for the kinds of column, and messages show them.
 NUMBERS, DURATIONS, CATEGORIES = "numbers", "durations", "categories"
 DATES, ZONED_DATES = "dates without a time zone", "dates with a time zone"
 
@@ -34,7 +34,7 @@ def column_labels(names: Any, n_columns: int, table: str = "X") -> list[str]:
 
 
 def column_position(feature: Any, names: list[Any], n_columns: int) -> int:
-    """Return that of a feature which is given by its position or its name."""
+    """Return the position of a feature that is given by its position or its name."""
     if isinstance(feature, str) and feature in names:
         return names.index(feature)
     if not (isinstance(feature, Integral) and 0 <= int(feature) < n_columns):

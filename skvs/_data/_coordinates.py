@@ -8,9 +8,10 @@ from scipy import interpolate
 from .._arrays import Array, ramp, weighted_quantile
 from ._sample import Sample
 
-# Tuned on the benchmark's tables. Ranks spread a dense stretch out, and bend a straight line.
+# A skewed feature moves this share of the way to its ranks. Ranks spread a dense stretch out, and
+# bend a straight line.
 _RANK_SHARE = 0.5
-# The distance from a uniform distribution over which warping sets in.
+# Warping sets in over this range of the Kolmogorov distance from a uniform distribution.
 _UNEVEN = 0.04, 0.12
 # The ranks are followed at this many places: more would put their noise into the curve.
 _ANCHORS = 11
@@ -30,14 +31,15 @@ class Coordinates:
     values: list[Array]
     n_levels: Array
     period: Array
-    # The stretch at either end whose slope goes on past it.
+    # Past an end, the map goes on with its mean slope over this last share of [0, 1].
     end: float = 0.05
-    # For a number that took two values, the share of the rows at the upper one. Otherwise 0.
+    # For a number that took two values, this is the share of the rows at the upper one. Otherwise
+    # it is 0.
     flag_share: Array | None = None
 
     @property
     def is_flag(self) -> Array:
-        """Which features are such numbers. They act as a category of two levels does."""
+        """Which features are numbers with two values. They act as a category of two levels does."""
         return np.zeros(len(self.knots), bool) if self.flag_share is None else self.flag_share > 0
 
     def warp(self, feature: int, x: Array) -> Array:
@@ -70,7 +72,7 @@ class Coordinates:
 
 
 def find_coordinates(sample: Sample, warped: bool = True, short_tails: bool = False) -> Coordinates:
-    """With `short_tails`, a few far rows take up little room."""
+    """Return each feature's map onto [0, 1]. With `short_tails`, far rows take little room."""
     knots, values, flag_share = [], [], []
     for column, n_levels, period in zip(sample.X.T, sample.n_levels, sample.period, strict=True):
         x, at = np.unique(column, return_inverse=True)

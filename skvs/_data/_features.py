@@ -19,7 +19,7 @@ from ._missing import NONE_MISSING, MissingValues
 class Features:
     count: int
     names: Array | None
-    # What each column held. None in a model that was saved without that knowledge.
+    # This is the kind of value that each column held, unless the model was saved without it.
     kinds: list[str] | None
     # The levels of each categorical column, by its position, in the order of their codes.
     levels: dict[int, list[Any]]

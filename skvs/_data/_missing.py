@@ -10,21 +10,23 @@ from ._sample import RawRows, Sample, Schema
 
 @dataclass(frozen=True)
 class MissingValues:
-    """The `features` that had gaps in `fit`, and what fills them: a median, or a level of its own.
+    """The `features` with missing values in `fit`, and what fills them: a median, or a new level.
 
-    Each of them that is `marked` has a further column, after all others, which is 1 at its gaps.
+    Each of them that is `marked` has an indicator column, after all others, which is 1 where it is
+    missing.
     """
 
     features: Array
     values: Array
     marked: Array
-    # The values of a column over which a fit is averaged, at a gap that `fit` has not seen.
+    # At a missing value of a kind that `fit` has not seen, the fit is averaged over this many
+    # values.
     n_imputations: int = 32
-    # For each feature: the share of those that serve a gap of which `fit` has seen only a few.
+    # Where `fit` has seen a feature missing only a few times, this share of them is still used.
     imputed_share: Array | None = None
 
     def fill(self, X: Array) -> Array:
-        """Return the columns that the model sees. Other features keep their gaps."""
+        """Return the columns that the model sees. Other features keep their missing values."""
         if not len(self.features):
             return X
         missing = np.isnan(X[:, self.features])
@@ -35,7 +37,7 @@ class MissingValues:
     def impute(self, X: Array, sample: Sample) -> "Imputations":
         """Return the points, in the sample's units, over which the fit at some rows is averaged.
 
-        A gap gives way to evenly spaced quantiles of its column.
+        A missing value is replaced by evenly spaced quantiles of its column.
         """
         points, size = sample.standardize(self.fill(X)), self.n_imputations
         if not np.isnan(X.min()):
@@ -49,7 +51,7 @@ class MissingValues:
         points, is_open = points.repeat(count, axis=0), is_open.repeat(count, axis=0)
         turn = np.arange(len(points)) - (np.cumsum(count) - count).repeat(count)
         for feature in np.flatnonzero(is_open.any(axis=0)):
-            # In another order for each feature, so that two gaps are filled independently.
+            # Each feature has another order, so that two missing values are imputed independently.
             used = max(round(imputed_share[feature] * size), 1)
             shares = (np.random.default_rng(feature).permutation(used) + 0.5) / used
             values = _quantiles(sample.X[:, feature], sample.weight, shares)
@@ -69,7 +71,7 @@ class MissingValues:
         )
 
     def extend(self, schema: Schema) -> Schema:
-        """Return the schema of those columns."""
+        """Return the schema of the columns that `fill` gives."""
         n_levels, period = (
             np.pad(p, (0, self.marked.sum())) for p in (schema.n_levels, schema.period)
         )
@@ -78,7 +80,7 @@ class MissingValues:
 
     @property
     def owners(self) -> Array:
-        """The feature that each further column belongs to."""
+        """The feature to which each indicator column belongs."""
         return self.features[self.marked]
 
 
@@ -100,7 +102,7 @@ def find_missing(rows: RawRows, n_levels: Array) -> MissingValues:
 
 @dataclass(frozen=True)
 class Imputations:
-    """`points` without gaps: one for each query without a gap, and several for each with one."""
+    """Complete `points`: one for each complete query, and `count` for each with a missing value."""
 
     points: Array
     count: Array | None = None
@@ -119,7 +121,7 @@ class Imputations:
         return self.mean((values - self.mean(values).repeat(self.count)) ** 2)
 
     def mix(self, mean: Array, variance: Array) -> tuple[Array, Array]:
-        """Return each query's mean, and a variance that counts what its gaps leave open."""
+        """Return each query's mean, and its variance within plus between the imputations."""
         return self.mean(mean), self.mean(variance) + self.spread(mean)
 
 

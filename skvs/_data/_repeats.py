@@ -35,13 +35,13 @@ _ZERO_ROWS: Final = 2
 class Repeats:
     """The rows behind the distinct rows of X. Weights are scaled to about 1 an observation."""
 
-    # The caller's weight that counts as 1 here.
+    # This weight of the caller's counts as 1 here.
     unit: float
-    # One entry for each sorted row of the caller.
+    # These have one entry for each sorted row of the caller.
     group: Array
     row_weight: Array
     row_y: Array
-    # One entry for each distinct row of X; see `Sample`.
+    # These have one entry for each distinct row of X, and are described in `Sample`.
     weight: Array
     scatter: Array
     variance_mass: Array
@@ -71,7 +71,7 @@ def merge_repeats(
     Each may be the sum of so many equal rows, `merged` already.
     """
     group = np.repeat(np.arange(len(starts)), run_lengths(starts, len(y)))
-    # Scaled first, so that no sum or square of the caller's weights can overflow.
+    # The weights are scaled first, so that no sum or square of them can overflow.
     largest = float(given.max())
     row_weight = given / largest
     atoms = _find_atoms(group, y, row_weight)
@@ -95,7 +95,7 @@ def merge_repeats(
         if weight_type == "frequency":
             masses = weight / unit, tuning_mass, weight
         else:
-            # In step with the tuning, or scaling counts would change a stabilized curve.
+            # This follows the tuning mass, or scaling counts would change a stabilized curve.
             masses = tuning_mass * (squares.sum() / tuning_mass.sum()), tuning_mass, weight
     return Repeats(unit, group, row_weight, y, weight, scatter, *masses), weight_type
 
@@ -175,9 +175,10 @@ def _repeat_by_chance(atoms: _Atoms) -> bool:
 
 
 def _observations(atoms: _Atoms) -> Array:
-    """Return how many each atom holds: one, unless x is tied there and y piles up at its value.
+    """Return each atom's number of observations: one, unless x is tied and y piles up at its value.
 
-    Those of a pile are taken to weigh as the other atoms do. So copies of all rows change nothing.
+    The observations in a pile are taken to weigh as the other atoms do, so copies of all rows
+    change nothing.
     """
     size = np.bincount(atoms.group)
     is_shared = size[atoms.group] > 1

@@ -12,9 +12,9 @@ from .._arrays import Array, blocks
 from ._repeats import MASSES, Repeats
 from ._sample import Sample
 
-# Rows in a chunk: its columns of a trend then take some tens of megabytes.
+# A chunk has this many rows, so that its columns of a trend take some tens of megabytes.
 CHUNK_ROWS = 1 << 14
-# The rows on which a trend's terms are chosen. More find fainter things, and cost time.
+# A trend's terms are chosen on this many rows. More find fainter terms, and cost time.
 SEARCHED_ROWS = 20_000
 # Up to here a model keeps all its rows, for `smoother_weights`.
 MOST_STORED_ROWS = 250_000
@@ -33,7 +33,7 @@ class SampleRows:
     """The rows of a sample, added up on threads but always in the same order."""
 
     sample: Sample
-    # As in the noise model.
+    # This is the noise model's factor on each row's variance.
     inflation: Array | float = 1.0
 
     def add_up(self, measure: Measure, size: int = CHUNK_ROWS) -> list[Array]:
@@ -57,7 +57,7 @@ def add_parts(parts: Iterable[list[Array]]) -> list[Array]:
 
 
 def landmarks(X: Array, n_levels: Array) -> Array:
-    """Return the rows that a subsample must keep: each feature's ends, a gap, and each level."""
+    """Return the rows that a subsample must keep: all ends and levels, and a missing value."""
     firsts = [np.unique(X[:, j], return_index=True)[1] for j in np.flatnonzero(n_levels)]
     # NumPy takes a missing value for the least and the greatest.
     ends = [X.argmin(axis=0), X.argmax(axis=0)]
@@ -73,11 +73,11 @@ def subsample(sample: Sample, size: int) -> Sample:
 
 
 def subsample_rows(sample: Sample, size: int) -> Array:
-    """Return which rows those are, in order."""
-    # With room for the landmarks, so that a subsample is its own subsample.
+    """Return the indices of the rows of `subsample`, in order."""
+    # The limit leaves room for the landmarks, so that a subsample is its own subsample.
     if len(sample.y) <= size + 3 * sample.n_features + sample.n_levels.sum():
         return np.arange(len(sample.y))
-    # Not evenly spaced ones: on a grid those could all share the value of some feature.
+    # The rows are drawn at random: on a grid, evenly spaced ones could all share a feature's value.
     drawn = np.random.default_rng(0).choice(len(sample.y), size, replace=False)
     return np.union1d(drawn, landmarks(sample.X, sample.n_levels))
 

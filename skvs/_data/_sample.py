@@ -19,7 +19,7 @@ _TIED_IN_SIZE, _TIED_IN_RANGES = 2e-12, 1e-10
 # Among very many values a few lie that near by chance. Below this share they are left apart, since
 # pooling would triple the time and memory of a fit.
 _NEAR_BY_CHANCE = 1e-4
-# The decimals of a turn to which a place on a circle is kept.
+# A place on a circle is rounded to this many decimals of a turn.
 _TURN_DIGITS = 11
 # The centre only guards against rounding, so it need not look at more rows.
 _CENTRED_ROWS = 5001
@@ -47,7 +47,7 @@ class RawRows:
 
     @property
     def counted(self) -> "RawRows":
-        """Those of positive weight. The others may hold anything."""
+        """The rows of positive weight. The others may hold anything."""
         return self if self.weight is None or self.weight.all() else self[self.weight > 0]
 
 
@@ -61,13 +61,15 @@ class Sample:
     x_scale: Array
     y_centre: float
     y_scale: float
-    # Where each sorted row was among the caller's `n_rows`. Empty if these are not all of them.
+    # This has the place of each sorted row among the caller's `n_rows`, and is empty in a
+    # subsample.
     order: Array
     n_rows: int
     repeats: Repeats | None
     # "sampling", "frequency" or "precision".
     weight_type: str
-    # For each feature: its levels, whose codes X holds, and its period. Zero if it has none.
+    # Each feature has a number of levels, whose codes X holds, and a period. Either is 0 if it has
+    # none.
     n_levels: Array
     period: Array
 
@@ -153,7 +155,7 @@ class Sample:
 
     @property
     def schema(self) -> "Schema":
-        """That of rows in standard units."""
+        """The schema of these rows, in standard units."""
         return Schema(self.weight_type.replace("sampling", "auto"), self.n_levels, self.period)
 
     def without(self, offset: Array) -> "Sample":
@@ -247,7 +249,7 @@ def build_sample(
 def _sort_and_scale(X: Array, schema: Schema) -> tuple[Array, Array, Array, Array]:
     wraps, coded = schema.period > 0, schema.n_levels > 0
     if wraps.any():
-        # Rounded, so that x and x + period are one value, whatever their last bits.
+        # Places are rounded, so that x and x + period are one value, whatever their last bits.
         X, period = X.copy(), schema.period[wraps]
         X[:, wraps] = (X[:, wraps] % period / period).round(_TURN_DIGITS) % 1 * period
     column, order = sort_with_order(X[:, 0])

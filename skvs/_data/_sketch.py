@@ -14,7 +14,7 @@ from ._repeats import MASSES, Repeats
 from ._rows import Rows, landmarks
 from ._sample import RawRows, Sample, Schema, build_sample
 
-# The values of y that are kept at one X, and those of all X, over the most X.
+# A sketch keeps this many values of y at one X, and on average this many.
 _MOST_VALUES, _VALUES_AN_X = 32, 3
 
 
@@ -143,7 +143,7 @@ def merge_sketches(n_levels: Array, size: int, *parts: Sketch) -> Sketch:
     )
     atoms = atoms[is_kept[atoms.group]]
     total = np.bincount(group, weight)
-    # About the first of the ties, so that a lone value stays exactly what it is.
+    # The mean is taken about the first of the ties, so that a lone value stays exactly what it is.
     pooled = mean[first] + np.bincount(group, weight * (mean - mean[first][group])) / total
     scatter = np.bincount(group, scatter + weight * (mean - pooled[group]) ** 2)
     total, pooled, scatter = (part[is_kept] for part in (total, pooled, scatter))
@@ -182,7 +182,7 @@ def _is_inner(group: Array, y: Array) -> Array:
 def hash_rows(*columns: Array) -> Array:
     key = np.zeros(len(columns[0]), dtype=np.uint64)
     for column in columns:
-        # The steps of SplitMix64 (Steele, Lea and Flood, 2014). All gaps are one value.
+        # These are the steps of SplitMix64 (Steele, Lea and Flood, 2014). All NaNs hash alike.
         key ^= np.where(np.isnan(column), np.nan, column + 0.0).view(np.uint64)
         key += np.uint64(0x9E3779B97F4A7C15)
         for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):

@@ -9,7 +9,7 @@ from typing import Any, TypeVar, cast
 import numpy as np
 from joblib import parallel_config
 from scipy import special
-from sklearn.utils.validation import validate_data
+from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .._arrays import Array
 from .._data._columns import column_names
@@ -18,17 +18,17 @@ from .._data._missing import Imputations
 from .._data._sample import Sample
 from .._messages import warn
 from .._model._fit import Fit
-from .._model._model import Support
+from .._model._model import Model, Support
 from .._model._quantiles import Forecast
 from .._saving._format import PersistentEstimator
 from .._threads import one_blas_thread
 from ._blocks import empty_frame, in_memory, is_dask
-from ._settings import check_n_jobs
+from ._settings import check_n_jobs, check_option
 
 
 class TabularEstimator(PersistentEstimator):
     _features: Features
-    # The public attributes that `fit` may set. A subclass's own are not ours to clear.
+    # `fit` may set these public attributes. A subclass's own are not ours to clear.
     _results: tuple[str, ...] = ()
 
     @property
@@ -61,6 +61,38 @@ class TabularEstimator(PersistentEstimator):
         self._features.check_finite(values, self._takes_missing)
         self._features.warn_of_unknown_levels(values)
         return values
+
+
+EXTRAPOLATIONS = "linear", "constant", "error"
+
+
+class FittedSmoother(TabularEstimator):
+    """The fitted state of a regressor, as its own methods and its contrasts read it."""
+
+    extrapolation: str
+    n_jobs: int | None
+    _fitted: Model
+
+    def _full_fit(self) -> Fit:
+        check_is_fitted(self)
+        return self._fitted.fit.value
+
+    def _prepare(
+        self,
+        X: Any,
+        anywhere: bool = False,
+        mean_only: bool = False,
+        complete_in: int | None = None,
+    ) -> tuple[Fit, Imputations]:
+        """Return the fit, and the points in its units, with the extrapolation rule applied."""
+        check_is_fitted(self)
+        model, missing, values = self._fitted, self._features.missing, self._read(X)
+        if complete_in is not None:
+            self._features.check_complete(values, complete_in, "a derivative")
+        fit = (model.quick if mean_only else None) or model.fit.value
+        at = missing.impute(values, fit.sample)
+        rule = check_option("extrapolation", self.extrapolation, EXTRAPOLATIONS)
+        return fit, at if anywhere else within_range(fit.sample, at, rule)
 
 
 Method = TypeVar("Method", bound=Callable[..., Any])

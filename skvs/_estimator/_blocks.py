@@ -49,7 +49,7 @@ def blocks_of(data: Any) -> list[Any]:
     if hasattr(data, "simplify") and not _shuffles(data):
         # Drops the columns that are not needed from what is read.
         data = data.simplify()
-    # Not fused, so that X and y share the tasks that make both.
+    # The tasks are not fused, so that X and y share those that make both.
     blocks = data.to_delayed(optimize_graph=False)
     return list(blocks.ravel() if isinstance(blocks, np.ndarray) else blocks)
 
@@ -107,7 +107,7 @@ def _side_by_side(X: Any, columns: tuple[Any, ...], may_optimize: bool) -> list[
     if may_optimize and all(_has_index(part) for part in parts if _is_rows(part)):
         import dask.dataframe
 
-        # As one frame, whose files are read once, and only in these columns.
+        # They become one frame, whose files are read once, and only in these columns.
         joint = dask.dataframe.map_partitions(
             _boxed, *parts, meta=(None, object), enforce_metadata=False
         )
@@ -170,7 +170,7 @@ def _as_tuple(*block: Any) -> tuple[Any, ...]:
 
 class _Survey(NamedTuple):
     length: int
-    # A sum over the index that ignores its order.
+    # This is a hash of the index that ignores its order.
     labels: int = 0
 
     @classmethod

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from numbers import Integral
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,17 +14,14 @@ from .._data._missing import Imputations
 from .._lazy import lazy
 from .._model._contrasts import FitDifference
 from .._model._fit import Contrast
-from ._base import finite, on_own_threads, warn_without_residuals
+from ._base import FittedSmoother, finite, on_own_threads, warn_without_residuals
 from ._settings import check_confidence_level, check_option
-
-if TYPE_CHECKING:
-    from ._regressor import KernelRegressor
 
 
 class FittedContrast:
-    """A subclass fills in the methods that raise."""
+    """A linear function of a fitted regressor. A subclass fills in the methods that raise."""
 
-    estimator: "KernelRegressor"
+    estimator: FittedSmoother
 
     @on_own_threads
     def predict(self, X: ArrayLike, return_std: bool = False) -> Any:
@@ -133,9 +130,7 @@ class Derivative(FittedContrast):
     feature: int
     order: int
 
-    def __init__(
-        self, estimator: "KernelRegressor", feature: int | str = 0, order: int = 1
-    ) -> None:
+    def __init__(self, estimator: FittedSmoother, feature: int | str = 0, order: int = 1) -> None:
         sample, position = estimator._full_fit().sample, estimator._features.position(feature)
         if not (isinstance(order, Integral) and order in (1, 2)):
             raise ValueError(f"order must be 1 or 2, got {order!r}.")
@@ -192,7 +187,7 @@ class Difference(FittedContrast):
 
     __module__ = "skvs"
 
-    def __init__(self, estimator: "KernelRegressor", reference: Mapping[Any, Any]) -> None:
+    def __init__(self, estimator: FittedSmoother, reference: Mapping[Any, Any]) -> None:
         check_is_fitted(estimator)
         if not (isinstance(reference, Mapping) and reference):
             raise ValueError(f"reference must map some features to values, got {reference!r}.")

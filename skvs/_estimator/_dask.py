@@ -32,7 +32,7 @@ class DaskRows:
     blocks: list[Any]
     settings: Settings
     features: Features
-    # A subsample, and the way to bring other rows into its units.
+    # `scaling` brings other rows into the units of this subsample.
     sample: Sample
     scaling: Scaling
     support: Support
@@ -129,7 +129,7 @@ def map_blocks(
     import dask
     import dask.array as da
 
-    # A copy, so that a later `fit` does not change what was promised.
+    # The model is copied, so that a later `fit` does not change the lazy result.
     model, blocks = dask.delayed(estimator._snapshot(), traverse=False), blocks_of(X)
     lengths = X.chunks[0] if hasattr(X, "chunks") else [np.nan] * len(blocks)
     answer = dask.delayed(partial(_answer, method, shapes), nout=len(shapes))

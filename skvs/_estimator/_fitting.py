@@ -24,7 +24,7 @@ from ._setup import Setup, set_up
 class FitResult:
     features: Features
     model: Model
-    # The public attributes, in the caller's units.
+    # The public attributes are in the caller's units.
     attributes: dict[str, Any]
     verdict: Verdict | None
 
@@ -48,7 +48,7 @@ def fit_model(settings: Settings, X: Any, y: Any, weight: Any, groups: Any) -> F
     model = Model(Deferred.known(tuned.fit), setup.support)
     if whole := setup.whole_sample:
         # Both samples are scaled by the range of x, so the plan carries over.
-        choice = Choice(tuned.fit.plan)
+        choice = Choice(tuned.fit.plan, is_tuned=False)
         model = Model(
             Deferred(lambda: replace(problem, sample=whole()).build(choice)),
             setup.support,

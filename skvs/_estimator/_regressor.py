@@ -11,23 +11,20 @@ from sklearn.utils import Bunch, Tags
 from sklearn.utils.validation import check_is_fitted
 
 from .._arrays import DENSE_BLOCK, Array, blocks
-from .._data._missing import Imputations
 from .._data._rows import MOST_STORED_ROWS
 from .._messages import reporting
-from .._model._fit import Fit
-from .._model._model import Model
 from .._theory._skewing import weight_from_share
 from ..design import Design
 from ..kernels import Kernel, get_kernel
 from ._base import (
-    TabularEstimator,
+    EXTRAPOLATIONS,
+    FittedSmoother,
     finite,
     in_units_of_y,
     mean_intervals,
     new_row_quantiles,
     on_own_threads,
     warn_without_residuals,
-    within_range,
 )
 from ._blocks import beside_rows_in_memory, is_dask
 from ._contrasts import Derivative, Difference
@@ -43,19 +40,16 @@ from ._settings import (
     check_verbose,
 )
 
-# Entries of the matrix of smoother weights: 2 GB.
+# The matrix of smoother weights may have this many entries, which take 2 GB.
 _MOST_WEIGHTS = 250_000_000
-_EXTRAPOLATIONS = "linear", "constant", "error"
 
 
-class KernelRegressor(RegressorMixin, TabularEstimator):
+class KernelRegressor(RegressorMixin, FittedSmoother):
     """The linear smoother behind every regressor."""
 
     bandwidth: Any
     kernel: str | Kernel
-    extrapolation: str
     oracle: Design | None
-    n_jobs: int | None
     weight_type: str
     categorical_features: Any
     algorithm: str
@@ -63,7 +57,6 @@ class KernelRegressor(RegressorMixin, TabularEstimator):
     robust: bool
     period: Any
     verbose: int
-    _fitted: Model
 
     # Groups that are meant for a splitter are not ours, unless `set_fit_request` says so.
     __metadata_request__fit: ClassVar[dict[str, bool]] = {"groups": False}
@@ -313,7 +306,7 @@ class KernelRegressor(RegressorMixin, TabularEstimator):
             skew_weight=at.mean(weight_from_share(queries.share, fit.n_skewed)),
         )
         if fit.target is not None:
-            # An average over a gap has more variance than any of its parts.
+            # An average over imputations has more variance than any of its parts.
             is_whole = True if at.count is None else at.count == 1
             result.stabilized = is_whole & (at.mean(fit.stabilized(at.points, queries)) == 1)
         return result
@@ -373,10 +366,6 @@ class KernelRegressor(RegressorMixin, TabularEstimator):
             self._adopt(result.features, result.model, self._attributes(result))
         return self
 
-    def _full_fit(self) -> Fit:
-        check_is_fitted(self)
-        return self._fitted.fit.value
-
     def _lazily(self, method: Callable[..., Any], X: Any, *shapes: tuple[int, ...]) -> Any:
         check_is_fitted(self)
         self._check_names(X)
@@ -385,7 +374,7 @@ class KernelRegressor(RegressorMixin, TabularEstimator):
 
     def _settings(self) -> Settings:
         """Check the parameters that need no data. A subclass adds its own."""
-        check_option("extrapolation", self.extrapolation, _EXTRAPOLATIONS)
+        check_option("extrapolation", self.extrapolation, EXTRAPOLATIONS)
         return Settings(
             owner=type(self).__name__,
             kernel=get_kernel(self.kernel),
@@ -402,23 +391,6 @@ class KernelRegressor(RegressorMixin, TabularEstimator):
 
     def _attributes(self, result: FitResult) -> dict[str, Any]:
         return result.attributes
-
-    def _prepare(
-        self,
-        X: Any,
-        anywhere: bool = False,
-        mean_only: bool = False,
-        complete_in: int | None = None,
-    ) -> tuple[Fit, Imputations]:
-        """Return the fit, and the points in its units, with the extrapolation rule applied."""
-        check_is_fitted(self)
-        model, missing, values = self._fitted, self._features.missing, self._read(X)
-        if complete_in is not None:
-            self._features.check_complete(values, complete_in, "a derivative")
-        fit = (model.quick if mean_only else None) or model.fit.value
-        at = missing.impute(values, fit.sample)
-        rule = check_option("extrapolation", self.extrapolation, _EXTRAPOLATIONS)
-        return fit, at if anywhere else within_range(fit.sample, at, rule)
 
 
 Class = TypeVar("Class", bound=type)

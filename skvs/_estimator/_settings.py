@@ -18,7 +18,7 @@ from ..kernels import Kernel
 
 
 class KnownNoise(NamedTuple):
-    """That of a row of precision weight 1, and the variance of its logarithm."""
+    """The noise variance of a row of precision weight 1, and the variance of its logarithm."""
 
     variance: float
     sampling_variance: float
@@ -26,9 +26,9 @@ class KnownNoise(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
-    """The defaults are the checker's. What is an `object` is checked against the columns."""
+    """The parameters, with the checker's defaults. An `object` is checked later, against X."""
 
-    # The estimator's class, for messages.
+    # Messages name the estimator by this class.
     owner: str
     kernel: Kernel
     oracle: Design | None
@@ -43,11 +43,11 @@ class Settings:
     clip: bool = True
     serial: bool = False
     robust: bool = False
-    # λ, or the name of what it minimizes. With `on_infeasible`, it levels the variance.
+    # This is λ, or the name of what λ minimizes. With `on_infeasible`, λ stabilizes the variance.
     skew_weight: float | str = 0.0
     stabilization: str | None = None
     on_infeasible: str | None = None
-    # For a y that is not the user's own.
+    # These serve the working response of `GeneralizedRegressor`, which is not the user's own y.
     known_noise: KnownNoise | None = None
     warns_of_gross_errors: bool = True
     warns_of_correlation: bool = True
@@ -64,7 +64,7 @@ class Settings:
         return self._rule == "auto" and self.stabilization != "asymptotic"
 
     def check_noise_settings(self, has_groups: bool) -> list[str]:
-        """Return the names of those in use, if the other parameters leave them a meaning."""
+        """Return the noise settings in use, if the other parameters leave them a meaning."""
         is_used = {
             "correlation": self.serial,
             "groups": has_groups,
@@ -224,7 +224,7 @@ def check_domain(settings: Settings, features: Features, sample: Sample) -> Arra
         raise ValueError(f"{allowed}, got {domain!r}.")
     for end in kinds.T:
         _check_units(features, "domain", end, features.kinds)
-    # The columns that mark gaps are 0 inside a domain.
+    # The indicators of missing values are 0 inside a domain.
     pairs = np.pad(
         np.broadcast_to(pairs, (n_features, 2)), ((0, sample.n_features - n_features), (0, 0))
     )

@@ -33,26 +33,26 @@ from ._dask import DaskRows, read_dask
 from ._settings import Settings, check_bandwidth, check_schema
 from ._validation import check_groups, read_rows
 
-# The fewest cells in one standard deviation of a window.
+# One standard deviation of a window must span this many cells.
 _CELLS_PER_WINDOW = 8
 
 
 @dataclass(frozen=True)
 class Setup:
-    """A problem, and what the data alone have told."""
+    """A problem that is ready to be tuned, and what has been found in its data so far."""
 
     problem: Problem
     features: Features
     bandwidth: Array | str
     support: Support
     algorithm: str
-    # The rows that the checks on the noise look at.
+    # The diagnostics of the noise look at these rows.
     checked: Sample
-    # Whether the links between rows are still unknown, and may be looked for.
+    # This is true if the rows' dependence is still unknown, and may be looked for.
     may_be_serial: bool = False
     robustness: Array | None = None
     correlation: float | None = None
-    # Makes the whole sample, if the problem's is condensed and serves the mean alone.
+    # This makes the whole sample, if the problem's is condensed and serves the mean alone.
     whole_sample: Callable[[], Sample] | None = None
 
 
@@ -178,7 +178,7 @@ def _turns(sample: Sample, rows: RawRows, schema: Schema) -> Array | None:
 def _fitted_values(
     settings: Settings, sample: Sample, gain: float, points: Array
 ) -> tuple[Array, float]:
-    """Return the default fit, by which `robust` judges the rows whatever the final one will be."""
+    """Return the default fit, against which `robust` weighs the rows for any final fit."""
     default = replace(
         settings, kernel=get_kernel("gaussian"), clip=True, bandwidth="auto", algorithm="auto"
     )

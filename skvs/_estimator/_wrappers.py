@@ -20,7 +20,7 @@ class Inner:
 
     model: Any
     rows: Any
-    # Takes a column of its predictions to the units of the outermost wrapper's.
+    # This takes a column of the model's predictions to the units of the outermost wrapper.
     to_outer: Callable[[Array], Array] = np.asarray
 
     def interval(self, confidence_level: float, kind: str) -> Array:

@@ -10,20 +10,20 @@ from scipy import special
 
 from .._arrays import Array, softmax
 
-# Signal-to-noise ratios of a prior's leading component: from nothing, to where rounding begins.
+# A prior's leading component has these ratios of signal to noise, up to where rounding begins.
 _AMPLITUDES = np.exp(np.arange(-3.0, 32.0, 0.8))
-# Tuned on the accuracy benchmark. The cap on one update of the roughness, and the power that
-# damps it: bolder steps follow sharper bends, and more noise.
+# One update of the roughness is capped at this factor, and damped by this power. Bolder steps
+# follow sharper bends, and more noise.
 _LARGEST_UPDATE, _DAMPING = 30.0, 0.75
-# In median steps: the widest gap that the priors see. Wider ones would cut the curve in two.
+# The priors see no gap wider than this many median steps. Wider ones would cut the curve in two.
 _WIDEST_GAP = 20
-# The log evidence that a fitted roughness must gain. Lower adapts to more false bumps.
+# A fitted roughness must gain this much log evidence. Less would adapt to more false bumps.
 _ADAPTATION_COST = 4.0
 
 
 @dataclass(frozen=True)
 class Posterior:
-    """A fit. `shrinkage` has one row a prior: the part of each of its components that is kept."""
+    """A posterior fit. `shrinkage` has the share of each prior's components that is kept."""
 
     mean: Array
     shrinkage: Array
@@ -123,7 +123,7 @@ def spline_basis(t: Array) -> tuple[Array, Array]:
 
 
 def cyclic_spline_basis(t: Array) -> tuple[Array, Array]:
-    """Return the same on a circle of length 1, where every `t` is inner."""
+    """Return the columns and steps of `spline_basis` on a circle of length 1."""
     steps, distance = (np.roll(t, -1) - np.roll(t, 1)) % 1 / 2, np.abs(t[:, None] - t)
     return distance * (1 - distance) * np.sqrt(steps), steps
 

@@ -15,7 +15,7 @@ _GRID_SIZE = 2049
 
 @dataclass(frozen=True)
 class Derivatives:
-    """Those of the mean m, and the density's f′ / f and f″ / f, at some points."""
+    """The derivatives of the mean m at some points, and the density's f′ / f and f″ / f."""
 
     second: Array
     third: Array

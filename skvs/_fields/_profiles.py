@@ -18,23 +18,24 @@ from ._bayes import (
 )
 from ._field import Field
 
-# In standard units, where y spans 1. Below this a residual is rounding.
+# A variance below this is rounding, in the standard units in which y spans 1.
 NOISE_FLOOR = 1e-24
 # The median of a squared standard normal.
 MEDIAN_SQUARE = 0.455
 # Values are pooled into this many groups: more in a large sample, where they resolve a kink.
 _GROUPS, _ROWS_PER_GROUP = (48, 128), 40
-# The rest are tuned on the stabilization benchmark.
-# Correlation lengths of the three priors, in ranges of x: rough, slow and smooth.
+# The rest are tuned on the stabilization benchmark. The rough, the slow and the smooth prior have
+# these correlation lengths, in ranges of x.
 _LENGTHS = 0.2, 2.0, 0.3
 # The Gamma model's variance is trusted like this many values. Fewer suit heavy tails better.
 _CERTAINTY = 10.0
 # Kinks are looked for as the range of the logarithm, and the rows, pass these. Lower limits
 # follow more of them, and more noise.
 _VARIES, _ENOUGH_ROWS = (0.7, 1.2), (200, 400)
-# In Fisher scoring: the steps, and the excess past which one wild value counts as its logarithm.
+# Fisher scoring takes this many steps. Past this excess, one wild value counts as its logarithm.
 _SCORING_STEPS, _WILD_EXCESS = 3, 4.0
-# Of the spline that follows kinks: its updates and their reach, and the most that it may lower.
+# The spline that follows kinks has so many updates of its roughness, pooled over this many degrees
+# of freedom. It may lower the function to this share.
 _SHARP_STEPS, _SHARP_REACH, _LEAST_FACTOR = 8, 0.45, 0.4
 
 
@@ -123,7 +124,7 @@ class LevelSmoother:
 
     def fit(self, total: Array, count: Array, shape: float) -> Field:
         overall, size = total.sum() / count.sum() + NOISE_FLOOR, shape * count
-        # The variance between levels, by moments, less two standard errors of chance.
+        # The variance between levels is estimated by moments, less two of its null standard errors.
         ratio, freedom = total / np.maximum(count, 1e-9) / overall, len(count) - 1
         # The squares of a level with few rows are far from normal, and vary more.
         null_level = np.sqrt(2 * freedom + np.sum(6 / np.maximum(size, shape)))
@@ -189,15 +190,14 @@ def copula_density(sample: Sample) -> Field:
     return Field(knots, values, variances, scores, (np.eye(d) - np.linalg.inv(correlation)) / 2)
 
 
-# Tuned on the coverage benchmark. The least noise against its mean: lower follows quiet regions
-# further, and trusts chance more.
+# The noise is at least this share of its mean. Less follows quiet regions further, and chance too.
 _LEAST_NOISE = 0.01
 
 
 @dataclass(frozen=True)
 class NoiseEstimate:
     variance: Field
-    # Whether it was measured, and not merely bounded by the variance of y.
+    # This is false if no residuals were left, and the variance of y stands in for the noise.
     has_residuals: bool = True
 
 
@@ -209,11 +209,12 @@ def noise_from_squares(
     count: Array | None = None,
     selects: bool = False,
 ) -> NoiseEstimate:
-    """Return the noise, given the sums of squares at some rows and the freedom of each.
+    """Return the noise variance as a product of one factor a feature, by backfitting.
 
-    `count` is about that freedom. By default it is each row's number of observations. If it
-    `selects`, a feature's factor counts only as far as it beats what the best of so many useless
-    ones would gain (Foster and George, 1994). Many small factors would otherwise follow every row.
+    Each of the `rows` has a `total` of squares with some degrees of `freedom`. `count` approximates
+    those, and by default is the number of observations. With `selects`, a factor counts only as far
+    as it beats what the best of so many useless features would gain (Foster and George, 1994). Many
+    small factors would otherwise follow every row.
     """
     count = sample.count[rows] if count is None else count
     if freedom.sum() < 0.01:

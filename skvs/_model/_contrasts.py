@@ -19,7 +19,7 @@ F = TypeVar("F", bound=Fit, covariant=True)
 
 @dataclass(frozen=True, eq=False)
 class Slope(Generic[F]):
-    """A route fills in `mean` and `variance`."""
+    """A difference of the fit at a wider window. A route fills in its mean and its variance."""
 
     fit: F
     stencil: Stencil
@@ -70,12 +70,14 @@ class Slope(Generic[F]):
         return self.fit.differencing.step_for(self.stencil.order, self._width(queries))
 
 
-# Where a number is cut, to look for an interaction with it.
+# A numeric feature is cut at these quantiles, to look for an interaction with it.
 _CUTS: Final = 0.2, 0.4, 0.6, 0.8
 
 
 @dataclass(frozen=True, eq=False)
 class FitDifference:
+    """The fit at a point, less the fit with some `columns` set to reference `values`."""
+
     fit: Fit
     columns: Array
     values: Array
@@ -154,7 +156,7 @@ class FitDifference:
 
     @lazy
     def _unseen_freedom(self) -> float:
-        """It grows with what the errors still show of an interaction with another feature."""
+        """The degrees of freedom of a missed interaction. They grow with its residual χ²."""
         sample, (least, growth, most) = self.fit.sample, self.fit.calibration.unseen_freedom
         if sample.is_curve:
             return 0.0

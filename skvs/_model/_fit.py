@@ -22,9 +22,10 @@ from ._intervals import Bias
 from ._plans import Plan
 from ._quantiles import Errors, ErrorShape, Forecast, fit_shape
 
-# As the docs promise. Standard errors then differ by under 2.5%.
+# A variance this near to the target counts as stabilized. Standard errors then differ by under
+# 2.5%.
 _STABILIZED_WITHIN: Final = 0.024
-# In ranges of x: a window with this standard deviation is reported as a line.
+# A window whose standard deviation is this share of the range is reported as a line.
 _STRAIGHT: Final = 0.3
 
 
@@ -44,7 +45,7 @@ class Contrast(Protocol):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Fit:
-    """A route fills in the methods that raise. What is `lazy` follows from the fields alone."""
+    """A tuned fit. A route fills in the methods that raise. What is `lazy` follows from fields."""
 
     sample: Sample
     kernel: Kernel
@@ -91,11 +92,11 @@ class Fit:
         return self.noise_model.on_rows(self.sample, self.weights(X))
 
     def held_out_rows(self) -> Array:
-        """Return which distinct rows tell the errors of new ones."""
+        """Return the distinct rows whose errors stand for those of new rows."""
         return np.ones(len(self.sample.y), dtype=bool)
 
     def at_own_rows(self, rows: Array) -> tuple[Array, Array, Array]:
-        """Return the mean and the variance at some of them, and whether each was left out."""
+        """Return the mean and its squared error at such rows, and whether each was left out."""
         return *self.mean_and_variance(self.sample.X[rows]), np.zeros(len(rows), dtype=bool)
 
     def queries(self, X: Array) -> Queries:
@@ -203,7 +204,7 @@ class Fit:
 
     @property
     def _best_squared_bias(self) -> float:
-        """In variances, at the bandwidth of least error: d/4 for local linear, and else d/8."""
+        """The squared bias over the variance at the best h: d/4 for local linear, else d/8."""
         return self.plan.path.n_bending / (4 if self.plan.path.share == 0 else 8)
 
     def _parameters(self, X: Array, at: Array) -> tuple[Array, Array]:
@@ -214,6 +215,7 @@ class Fit:
 
 
 def errors_at_rows(fit: Fit) -> Errors:
+    """Return the standardized errors of the training rows, as those of new rows would be."""
     sample, repeats, tuned = fit.sample, fit.sample.repeats, fit.calibration
     group = repeats.group if repeats else np.arange(len(sample.y))
     rows = np.flatnonzero(fit.held_out_rows()[group])

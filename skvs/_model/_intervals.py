@@ -29,7 +29,7 @@ class Bias:
         return float(np.average(self.mean**2 + self.variance, weights=self.mass))
 
     def at_least(self, squared: float) -> "Bias":
-        """Return it with a mean square no less than this, below which no estimate is trusted."""
+        """Return the bias with at least this mean square, since a smaller one cannot be told."""
         lacking = max(squared - self.mean_square, 0.0)
         return Bias(self.points, self.mass / self.mass.sum(), self.mean, self.variance + lacking)
 
@@ -38,7 +38,7 @@ class Bias:
         return solve_multiple(lambda c: self._miss_rate(freedom, c), 1 - confidence)
 
     def band_multiple(self, freedom: Array, confidence: float, n_errors: float) -> float:
-        """Return the c for which they cover at so many independent points at once."""
+        """Return the c for which ± c standard errors cover at so many independent points."""
         return solve_multiple(
             lambda c: -n_errors * np.log1p(-0.999 * self._miss_rate(freedom, c)),
             -np.log(confidence),

@@ -1,4 +1,4 @@
-"""A few rows with a gap cannot tell what a gap means, unless their y plainly stands apart."""
+"""A few rows with a missing value cannot tell what it means, unless their y stands apart."""
 
 from dataclasses import replace
 
@@ -8,18 +8,18 @@ from .._arrays import evenly_spaced, ramp
 from .._data._missing import MissingValues
 from ._fit import Fit
 
-# The evidence over which a gap comes to count as a level of its own: the number of rows that have
-# it, plus a multiple of the χ² of their mean y against the fit averaged over the column. Fewer rows
-# cannot tell how much more y varies there.
+# Being missing comes to count as a level of its own over this range of evidence. The evidence is
+# the number of such rows, plus a multiple of the χ² of their mean y against the imputed fit. Fewer
+# rows cannot tell how much more y varies there.
 _EVIDENCE, _SHIFT = (30.0, 120.0), 4.0
-# Only the held-out rows tell that, and each stands for at most so many.
+# Only the held-out rows tell that variation, and each stands for at most this many rows.
 _ROWS_PER_HELD_OUT = 4
-# Bounds on the work: the rows that are compared, and the values that fill each one's gap.
+# These bound the work: the rows that are compared, and the imputations for each.
 _MOST_ROWS, _IMPUTATIONS = 200, 8
 
 
 def with_imputed_shares(missing: MissingValues, fit: Fit) -> MissingValues:
-    """Return the gaps with the share of a query's fit that is still averaged over each column."""
+    """Return the record with the share of a query's fit that is still imputed, for each feature."""
     sample, imputed_share = fit.sample, np.zeros(len(missing.features))
     width, held_out = sample.n_features - len(missing.owners), fit.held_out_rows()
     for index, feature in enumerate(missing.features):

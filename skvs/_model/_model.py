@@ -12,10 +12,10 @@ from ._fit import Fit
 
 @dataclass(frozen=True)
 class Support:
-    # The most that a y of counts can be: 1 or infinity. None for any other y.
+    # A y of counts is at most 1, or infinity. Any other y has None.
     top: float | None
     piles_at_zero: bool
-    # The events in a window between which the score interval sets in.
+    # The score interval sets in as the events in a window fall from the first number to the second.
     few_events: tuple[float, float] = 40, 15
     # Whole numbers whose variance is less than this share of their mean are measurements.
     least_dispersion: float = 0.2
@@ -31,7 +31,7 @@ class Support:
         if not (dispersion := self._dispersion(fit)):
             return ends
         top = self.top or np.inf
-        # About one over the rows in the window.
+        # This is about one over the number of rows in the window.
         each = variance / noise_here
         rate, spread = np.clip(ends.mean(axis=1), 0.0, top), multiple**2 * dispersion * each
         half = np.sqrt(spread * rate * (1 - rate / top) + spread**2 / 4)
@@ -41,7 +41,7 @@ class Support:
         return np.clip(ends + few * (widest - ends), 0.0, top)
 
     def clip(self, fit: Fit, quantiles: Array, of_fit: Array) -> Array:
-        """Return them in range. An interval stays as wide as the quantiles `of_fit`'s error say."""
+        """Return the quantiles within the range of y, but no closer than those `of_fit`."""
         is_counted = self._dispersion(fit) > 0
         if not (is_counted or self.piles_at_zero):
             return quantiles
@@ -76,5 +76,5 @@ def _top(y: Array) -> float | None:
 class Model:
     fit: Deferred[Fit]
     support: Support
-    # Gives the same mean while `fit` is still to be made. It is not saved.
+    # This gives the same mean while `fit` is still to be made. It is not saved.
     quick: Fit | None = field(default=None, metadata={"is_saved": False})

@@ -65,7 +65,7 @@ class SmootherFit(Fit):
         )
 
     def _estimate_bias(self) -> Bias:
-        """The bias is judged by how the fit moves when its windows widen."""
+        """Estimate the bias from how the fit moves when its windows widen."""
         bias, mean, tuned = self.no_bias(), self.smoother.mean(self.sample.y), self.calibration
         queries = self.queries(bias.points)
         moved = mean(replace(queries, bandwidth=tuned.widening * queries.bandwidth)) - mean(queries)

@@ -23,7 +23,7 @@ class Path:
     share: float | None
     corner: float = 1.0
     widens: bool = True
-    # Under a ceiling it does not: no position lies below zero.
+    # Under a ceiling the window never narrows, so no position lies below zero.
     narrows: bool = True
     # Past the corner, the share sinks to V's minimum over this much of the position.
     settling: float = 0.1
@@ -86,9 +86,9 @@ class TabledPlan(Plan):
 
     knots: Array
     positions: Array
-    # Replaces the path's share, for the rules that pick h(x) and λ(x) apart.
+    # These replace the path's share, for the rules that pick h(x) and λ(x) apart.
     shares: Array | None = None
-    # Added to log h, where λ(x) had to be kept from jumping.
+    # These are added to log h, where λ(x) had to be kept from jumping.
     trims: Array | None = None
 
     def parameters(self, X: Array, at: Array, factor: VarianceFactor) -> tuple[Array, Array]:

@@ -1,5 +1,6 @@
 """The interface of a route while it is tuned: what the bandwidth rules ask of it, and answer."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -11,7 +12,7 @@ from .._data._sample import Sample
 from .._fields._field import Field
 from .._fields._oracle import Derivatives, Oracle
 from .._fields._profiles import NoiseEstimate, copula_density
-from .._lazy import Deferred, lazy
+from .._lazy import Deferred, Value, lazy
 from .._noise._model import INDEPENDENT, NoiseModel
 from .._theory._skewing import VarianceFactor, target_range
 from ..design import Design
@@ -24,9 +25,9 @@ from ._plans import Plan
 class Request:
     """What an estimator asks of a rule. `domain` has the rows low and high, in standard units."""
 
-    # None lets the weight level the variance.
+    # With None, the share varies along x to stabilize the variance.
     share: float | None
-    # Whether a rule that knows the bias may pick the share, or ζ, for the least error.
+    # If this is true, a rule may pick the share, or ζ, for the least error.
     least_error: bool = False
     # None, "exact", "ceiling" or "asymptotic".
     stabilization: str | None = None
@@ -45,13 +46,13 @@ class Choice:
     target: float | None = None
     zeta: float | None = None
     amise: float | None = None
-    # False for the caller's own bandwidth, as it is.
+    # This is false if the caller's own bandwidth is used as it is.
     is_tuned: bool = True
 
 
-# The rows that stand for a table. More only cost time.
+# This many rows stand for a table when γ is surveyed. More only cost time.
 _SURVEYED_ROWS = 2000
-# The default domain, as shares of the data.
+# The default domain lies between these quantiles of each feature.
 CENTRAL = [0.05, 0.95]
 
 
@@ -106,7 +107,7 @@ class Problem:
         raise NotImplementedError
 
     def prepare(self) -> None:
-        """Make the estimates that every use of this route needs."""
+        """Tune now whatever every use of this route needs, before any diagnostic asks for it."""
 
     def automatic(self, request: Request) -> Choice | None:
         """Return the route's own best choice, if it has a better one than cross-validation."""
@@ -174,9 +175,13 @@ class Problem:
         """Return γ, which need hold only inside a domain."""
         return self.gamma
 
-    def _common_fields(
-        self, choice: Choice, noise: Deferred[NoiseEstimate] | None = None
-    ) -> dict[str, Any]:
+    def _estimate(self, choice: Choice, make: Callable[[], Value]) -> Deferred[Value]:
+        """Make an estimate now, unless the bandwidth was given, when the mean needs none."""
+        if choice.is_tuned or self.design:
+            return Deferred.known(make())
+        return Deferred(make, is_estimate=True)
+
+    def _common_fields(self, choice: Choice) -> dict[str, Any]:
         """Return the fields that every kind of `Fit` has."""
         return {
             "sample": self.kept,
@@ -184,7 +189,7 @@ class Problem:
             "clip": self.clip,
             "n_skewed": self.n_skewed,
             "noise_model": self.kept_noise_model,
-            "noise_estimate": noise or Deferred(lambda: self.noise_estimate),
+            "noise_estimate": self._estimate(choice, lambda: self.noise_estimate),
             "plan": choice.plan,
             "target": choice.target,
         }

@@ -30,21 +30,21 @@ class Forecast(NamedTuple):
 
 @dataclass(frozen=True)
 class Errors:
-    """Those of some rows, in standard deviations. They tell as much as `count` independent ones."""
+    """The standardized errors of some rows. They tell as much as `count` independent ones."""
 
     forecast: Forecast
     y: Array
     values: Array
-    # The variance of each row's error.
+    # Each row's error has this variance.
     spread: Array
     weight: Array
     count: float
-    # Few errors tell their size but not their shape. So Student's t at this scale has this share.
+    # Few errors tell their size but not their shape, so Student's t at this scale gets this share.
     prior_scale: float
     prior_share: float
 
     def quantiles(self, levels: Array) -> Array:
-        """Return those of a new error."""
+        """Return the quantiles of a new error."""
         count = self.count
         normal = self.prior_scale * special.stdtrit(max(count, 1.0), levels)
         # The k-th of n sorted errors leaves k / (n + 1) of new ones below it.
@@ -58,7 +58,8 @@ class Errors:
 
 # A number is cut into so many bins. With more levels than that, each has too few rows.
 _BINS: Final = 60
-# The windows that are tried: in shares of the rows, and for levels in rows of the pooled share.
+# Windows of these shares of the rows are tried. For levels, so many rows of the pooled share are
+# added.
 _WIDTHS: Final = 0.03, 0.05, 0.08, 0.13, 0.22, 0.5
 _PRIOR_ROWS: Final = 10.0, 40.0, 160.0, 640.0
 
@@ -133,8 +134,8 @@ def _local_lines(count: Array, knots: Array, period: float) -> list[Array]:
     return smoothers
 
 
-# The levels that a map moves; it goes on beyond them at the slope of its last steps. The local
-# distribution is counted at more of them.
+# A map moves the quantiles at these levels, and goes on beyond them at the slope of its last steps.
+# The local distribution is counted at more levels.
 _LEVELS: Final = special.ndtr(np.linspace(-2.2, 2.2, 19))
 _LAST_STEPS: Final = 3
 _COUNTED: Final = special.ndtr(np.linspace(-3.4, 3.4, 55))
@@ -142,7 +143,7 @@ _COUNTED: Final = special.ndtr(np.linspace(-3.4, 3.4, 55))
 _LEAVES_ZERO: Final = 1.05
 # On a log scale, no fit counts as lower than this share of the rows are.
 _LOW_SHARE: Final = 0.02
-# The place of the noise among the `_indices`.
+# The noise has this place among the `_indices`.
 _NOISE: Final = -2
 _BLOCK = 1 << 13
 
@@ -163,7 +164,7 @@ class LogScale:
     Its standard deviation is that of a lognormal y. For small errors this is the plain scale.
     """
 
-    # In the sample's units: where y is 0; and the least distance from there of a fit, and of a y.
+    # In the sample's units, y is 0 at `zero`. A fit, and a y, count as at least so far above it.
     zero: float
     least_mean: float
     least_value: float
@@ -202,12 +203,12 @@ class LogScale:
 
 @dataclass(frozen=True)
 class ErrorShape:
-    # What is left of the errors without the bendings.
+    # These are the errors once the maps have been undone.
     errors: Errors
     maps: list[QuantileMap]
-    # The share of the spread that comes from the fit, which few rows pass.
+    # At few rows does more than this share of the spread come from the fit.
     usual_share: float
-    # The chance that y is 0, along the fit.
+    # This gives the probability that y is 0, as a function of the fit.
     zeros: LookupTable
     log_scale: LogScale | None
 
@@ -218,7 +219,7 @@ class ErrorShape:
         return mean[:, None] + np.sqrt(spread)[:, None] * errors
 
     def quantiles(self, forecast: Forecast, levels: Array) -> Array:
-        """Return those of the error, in its standard deviations."""
+        """Return the quantiles of the standardized error at each point."""
         pooled, indices = self.errors.quantiles(levels), _indices(forecast)
 
         def adapt(rows: slice) -> Array:
@@ -234,7 +235,7 @@ class ErrorShape:
         return in_blocks(adapt, len(indices), _BLOCK)
 
     def with_unknowns(self, quantiles: Array, share: Array, levels: Array) -> Array:
-        """Where the fit is less sure than at any row, as at a new level, the error turns normal."""
+        """Turn the error normal where the fit is less sure than at any row, as at a new level."""
         unknown = ((share - self.usual_share) / (1 - self.usual_share + 1e-12)).clip(0.0)[:, None]
         return quantiles + unknown * (special.ndtri(levels) - quantiles)
 
@@ -287,7 +288,7 @@ def fit_shape(errors: Errors, sample: Sample, tuned: Calibration, inflation: flo
 
 
 def _indices(forecast: Forecast) -> Array:
-    """Return what the shape may follow: the features, the fit, the noise, and the fit's doubt."""
+    """Return what the shape may follow: the features, the fit, the noise and the fit's variance."""
     uncertainty = np.log(forecast.variance / forecast.noise + 1e-12)
     # Rounding must not order what is constant.
     rest = np.round([forecast.mean, np.log(forecast.noise), uncertainty], 9)

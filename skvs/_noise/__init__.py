@@ -1,1 +1,1 @@
-"""Is the noise clean and independent? If not: which rows to trust, and how they hang together."""
+"""Is the noise clean and independent? If not, which rows count, and how are they correlated?"""

@@ -13,7 +13,7 @@ from .._lazy import lazy
 from .._trend import Basis, Observations, Residuals, Sums, Trend
 from ._serial import Correlation, Whitener
 
-# The units that are whitened at once, and those that tell the usual size of the groups' effects.
+# This many units are whitened at once, and this many give the usual size of the groups' effects.
 _PART: Final = 1 << 15
 _SURVEYED: Final = 5000
 
@@ -22,11 +22,12 @@ _SURVEYED: Final = 5000
 class Units(Columnar):
     """The distinct rows of a sample, split by group and by turn of a cycle, in order of time."""
 
-    # Each unit's distinct row, group and first feature with its turns.
+    # Each unit has a distinct row, a group and a time: the first feature, with its turns of a
+    # cycle.
     row: Array
     group: Array
     time: Array
-    # As in `Sample`.
+    # These three are as in `Sample`.
     y: Array
     weight: Array
     variance_mass: Array
@@ -157,7 +158,7 @@ class RandomEffects:
 
     basis: Basis
     loadings: Array
-    # The σ² above. A row's own noise has the variance σ² exp(`basis`(x) · `log_spread`).
+    # This is σ². A row's own noise has the variance σ² exp(`basis`(x) · `log_spread`).
     noise: float
     log_spread: Array
 
@@ -180,7 +181,7 @@ class Offsets:
     effects: RandomEffects
     # That trend has the basis of the effects, and the coefficients `inverse` Ψᵀ V⁻¹ y.
     inverse: Array
-    # R, for which the groups add about R Rᵀ to the covariance of those coefficients.
+    # The groups add about R Rᵀ to the covariance of those coefficients, for this R.
     root: Array
 
 
@@ -190,7 +191,7 @@ class Dependence:
 
     units: Units
     unit_of_row: Array
-    # The rows of X behind `units.row`.
+    # `units.row` indexes these rows.
     X: Array
     correlation: Correlation | None
     offsets: Offsets | None
@@ -295,9 +296,10 @@ class Dependence:
 
 @dataclass(frozen=True, kw_only=True)
 class DependentObservations(Observations):
-    """`sample` holds the distinct rows that are `drawn`, with the groups' offsets still in y.
+    """Dependent rows, to which a trend is fitted by generalized least squares, a part at a time.
 
-    The sums are those of all units, and `fold` has one entry a unit.
+    `sample` holds the distinct rows that are `drawn`, with the groups' offsets still in y. The sums
+    are those of all units, and `fold` has one entry a unit.
     """
 
     dependence: Dependence

@@ -1,4 +1,4 @@
-"""Estimates how the rows hang together, and takes the offsets of their groups out of y."""
+"""Estimates the correlation of the noise, and takes the offsets of any groups out of y."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -37,7 +37,7 @@ from ._serial import Correlation
 _STRETCH, _GROUPED_ROWS = 1200, 4000
 # A stretch must be this many times its own long-run inflation, or it is taken from sparser rows.
 _LEAST_LENGTHS = 25
-# The waves of the spline: a few rows for each, up to a limit that bounds the time.
+# The spline has a wave for every few rows, up to a limit that bounds the time.
 _ROWS_PER_WAVE, _MOST_WAVES = 5, 60
 # The trend for groups is fitted to all rows at once, and may have this many entries: 1.6 GB.
 _MOST_ENTRIES = 2e8
@@ -48,25 +48,26 @@ _CHANCE_EFFECT = 1.15
 # Until the correlation is known, planes leave out the rows that lie within one part in so many of
 # the series, and within these limits.
 _APART_SHARE, _APART_ROWS = 40, (5, 100)
-# The rows that tell the size of the noise, and those over which its correlations are added up.
+# The size of the noise is taken from this many triples, and its correlations are summed over so
+# many rows.
 _MOST_TRIPLES, _SUMMED_ROWS = 5000, 30_000
 # For an AR(1), the estimated long-run variance has a relative variance of 4 · inflation / n. The
 # curve takes up some of the rows' information, hence the larger factor.
 _LONG_RUN_VARIANCE = 6.0
-# Along one feature, linked rows get their exact variance up to here. It takes time in proportion
-# to their number at every point, and past it windows are long enough for `inflation`.
+# Along one feature, dependent rows get their exact variance up to this number. It takes time in
+# proportion to the rows at every point, and past it windows are long enough for `inflation`.
 _MOST_EXACT_ROWS = 5000
 
 
-# Returns what planes add to a table's trend at each row, from rows at least so far from it.
+# This returns what planes add to a table's trend at each row, from rows at least so far from it.
 LocalPattern = Callable[[Sample, NoiseModel, int], Array]
 
 
 class DependentSample(NamedTuple):
-    # Without the groups' offsets.
+    # The sample's y has lost the groups' offsets.
     sample: Sample
     model: NoiseModel
-    # That of neighbours.
+    # This is the correlation of neighbouring rows.
     correlation: float
 
 
@@ -78,7 +79,11 @@ def find_dependence(
     turn: Array | None,
     local_pattern: LocalPattern,
 ) -> DependentSample:
-    report("estimating how the noise of the rows hangs together")
+    """Estimate any serial correlation, and then the random effects of any groups.
+
+    On a table, the other features' terms and the correlation are estimated in turn.
+    """
+    report("estimating the correlation of the noise")
     units, unit_of_row = split_rows(sample, group, turn)
     grouped = group is not None and len(units) > units.group[-1] + 1 > 1
     trend, basis = None, _curve_basis(sample) if grouped and sample.n_features == 1 else None
@@ -298,7 +303,7 @@ def _take_out_offsets(
     columns = basis(X)
     offset = covariance.offsets((units.y - columns @ trend.coefficients)[:, None])[:, 0]
 
-    # The model's covariance of the coefficients, that without offsets, and the groups' sandwich.
+    # The coefficients have three covariances: the model's, that without offsets, and the sandwich.
     gram, inverse = white[:, :-1].T @ white[:, :-1], trend.inverse
     modelled = effects.noise * inverse @ gram @ inverse
     alone = covariance.serially(columns)

@@ -11,7 +11,10 @@ from .._data._sample import Sample
 
 
 def chord_contrast(x: Array) -> Array:
-    """Return the coefficients of y that give it. Both arrays have the rows before, own, after."""
+    """Return the coefficients of y in a row's distance from the chord of two neighbours.
+
+    That distance is free of any straight line. Both arrays have three rows: before, own and after.
+    """
     before, own, after = x
     span = after - before
     right = np.divide(own - before, span, out=np.full(span.shape, 0.5), where=span != 0)
@@ -31,13 +34,13 @@ def chord_squares(x: Array, y: Array, variance: Array | float = 1.0) -> Array:
     return (contrast * y).sum(axis=0) ** 2 / (contrast**2 * variance).sum(axis=0)
 
 
-# Signs of correlation are read from this many neighbouring rows, at these lags.
+# Serial correlation is read from this many neighbouring rows, at these lags.
 MOST_ROWS = 3000
 _LAGS = 1, 3, 6
-# All limits are tuned on the clean designs of the accuracy benchmark, so that few of them pass.
-# The standard deviation of one comparison, with that of its neighbours.
+# All limits are tuned on the clean designs of the accuracy benchmark, so that few of those pass.
+# One comparison has this standard deviation, with its correlation to its neighbours.
 _COMPARISON_SD = 0.72
-# The score and the growth that call for a warning. That growth is an AR(1)'s at ρ near 0.2, where a
+# This z-score and this growth call for a warning. That growth is an AR(1)'s at ρ near 0.2, where a
 # plain fit starts to follow the noise. With less, rare events give false alarms.
 _CLEAR, _LEAST = 3.2, 0.07
 # Growth that speeds up by this much with the lag is a curve's.
@@ -93,7 +96,7 @@ class SerialDiagnostic:
     def is_fast_curve(self) -> bool:
         """Whether the curve bends within a few rows."""
         early, late = _growth(self.squares)
-        return late > max(early + _SPEEDS_UP, _LEVELS_OFF / 2) or self.is_noiseless
+        return late > max(early + _SPEEDS_UP, _LEVELS_OFF / 2)
 
     @property
     def is_noiseless(self) -> bool:
@@ -108,7 +111,7 @@ def _growth(squares: Array) -> list[float]:
 
 
 def serial_diagnostic(time: Array, y: Array, series: Array | None = None) -> SerialDiagnostic:
-    """The rows are sorted by their `series`, and then by time."""
+    """Return the diagnostic for rows that are sorted by their `series`, and then by time."""
     rows = middle_rows(len(y))
     middle = rows[_LAGS[-1] : -_LAGS[-1]]
     if series is not None:
@@ -194,15 +197,16 @@ def _stands_out(X: Array, y: Array, weight: Array | None, n_rows: int) -> bool:
 
 # In a series, this share of the rows has a time of its own.
 _UNTIED = 0.9
-# The rows that are looked at. The columns that are tried, and the values that a number may have.
+# Series are looked for in this many rows and columns. A number can name one if its distinct values
+# are at most this share of the rows.
 _SEARCHED_ROWS, _MOST_TRIED, _MOST_VALUES = 30_000, 8, 0.1
-# In standard errors: how much clearer the signs must be for a further split of the rows.
+# A further split of the rows must raise the z-score of the correlation by this much.
 _LEAST_GAIN = 2.0
 
 
 @dataclass(frozen=True)
 class Series:
-    """The columns that tell them apart, and the signs of correlation in some `rows`."""
+    """Stacked series: the columns that tell them apart, and their diagnostic on some `rows`."""
 
     columns: list[int]
     rows: Array
@@ -216,7 +220,7 @@ def series_codes(X: Array, columns: list[int]) -> Array:
 
 
 def find_series(sample: Sample, residuals: Callable[[Array, Array], Array]) -> Series | None:
-    """Return those in which neighbours are most alike, or None if the first feature is no time."""
+    """Return the series whose neighbours are most alike, or None if x₀ is no time."""
     searched, best = middle_rows(len(sample.y), _SEARCHED_ROWS), None
     X = sample.X[searched]
     for columns in _candidates(X, sample.n_levels):

@@ -17,14 +17,16 @@ from ._covariance import Covariance, Units
 from ._diagnostics import serial_diagnostic
 from ._serial import Correlation
 
-# The prior variances of the spline, against the noise along its leading direction.
+# The spline has these prior variances, over the noise along its leading direction.
 _AMPLITUDES = np.exp(np.arange(-3.0, 30.0, 0.75))[:, None]
-# In log likelihood: what a first parameter must gain, a second lag, and a nugget. A nugget lets
-# the noise imitate a slow curve, so it pays most. Tuned on the noise benchmark.
+# A first parameter, a second lag and a nugget must gain this much log likelihood. A nugget lets the
+# noise imitate a slow curve, so it pays most.
 _FIRST_COST, _SECOND_COST, _NUGGET_COST = 2.0, 2.0, 6.0
+# If the steps in time differ by more than this share, the correlation may follow the rows' ranks.
+_UNEVEN_STEPS = 1e-6
 # The median square of normal noise is 0.45 of its mean. Below this, it is confined to a few places.
 _CONFINED = 0.17
-# On the scale of arctanh, or of the logarithm for the offsets.
+# The search keeps arctanh ρ, and the log variance ratio of the offsets, within these limits.
 _LIMIT, _RATIO_LIMITS = 3.0, (-8.0, 14.0)
 
 
@@ -40,8 +42,10 @@ class Stretch:
 
 @dataclass(frozen=True)
 class Candidate:
+    """A serial correlation and a random intercept, as the search tries them."""
+
     correlation: Correlation | None = None
-    # The variance between the groups' levels, over that within groups.
+    # This is the variance between the groups' intercepts, over that within groups.
     ratio: float = 0.0
 
     def covariance(self, units: Units) -> Covariance:
@@ -67,7 +71,7 @@ def choose_correlation(stretches: list[Stretch], step: float | None, grouped: bo
         return plain
     gaps = np.concatenate([np.diff(stretch.units.time) for stretch in stretches])
     clocks = [Correlation(0.0, step=step)]
-    if np.ptp(gaps) > 1e-6 * step:
+    if np.ptp(gaps) > _UNEVEN_STEPS * step:
         clocks.append(Correlation(0.0, by_rank=True))
     candidates = [(plain, 0.0)]
     for clock in clocks:

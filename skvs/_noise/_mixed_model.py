@@ -16,31 +16,31 @@ from ._serial import Correlation
 # The trend and the effects are fitted in turn. Each round but the last may add effects.
 _ROUNDS, _TREND_UPDATES, _EFFECT_UPDATES = 4, 6, 12
 _MOST_EFFECTS = 5
-# The columns of a bend, or of the commonest levels, along which groups may differ.
+# Groups may differ along this many first columns of a bend, or of a feature's levels.
 _COLUMNS_PER_TERM = 2
-# In log likelihood: what a further effect must gain for each of its parameters.
+# A further effect must gain this much log likelihood for each of its parameters.
 _PARAMETER_COST = 1.5
-# The least noise within groups, as a share of the variance of y. Less would be lost in rounding
-# where y is constant within each group.
+# The noise within groups is at least this share of the variance of y. Less would be lost in
+# rounding where y is constant within each group.
 _LEAST_NOISE = 1e-6
-# The steps of the regression for the log variance within groups, and its prior variance.
+# The regression for the log variance within groups takes so many steps, with this prior variance.
 _SPREAD_STEPS, _SPREAD_PRIOR = 4, 0.25
 
 
 @dataclass(frozen=True)
 class _Residuals:
-    """What a trend leaves, whitened within groups. `uncertainty` is a root of the trend's covariance."""
+    """A trend's residuals, whitened within groups. `uncertainty` is a root of its covariance."""
 
     covariance: Covariance
     values: Array
     uncertainty: Array
-    # Guessed squares, and their number, for the degrees of freedom that few rows lack.
+    # These are guessed squares and their number, for the degrees of freedom that few rows lack.
     guessed: tuple[float, float]
 
 
 @dataclass(frozen=True)
 class _Estimate:
-    """The effects are some columns times `loadings`."""
+    """An estimate of the random effects, which are some columns times `loadings`."""
 
     loadings: Array
     noise: float
@@ -101,7 +101,7 @@ def _maximize(residuals: _Residuals, columns: Array, loadings: Array) -> _Estima
     """Improve the loadings by EM steps with parameter expansion (Liu, Rubin and Wu, 1998)."""
     covariance, size = residuals.covariance, len(loadings)
     white, both = covariance.serially(columns), np.hstack([residuals.values, residuals.uncertainty])
-    # For each group: the products of the columns, and the expected square of their scores.
+    # Each group has the cross products of the columns, and the expected square of their scores.
     gram, scores = (covariance.products_by_group(white, other) for other in (white, both))
     scores = scores @ scores.transpose(0, 2, 1)
     total, count = np.sum(both**2) + residuals.guessed[0], len(white) + residuals.guessed[1]

@@ -17,21 +17,22 @@ from ._covariance import Dependence, Offsets
 class NoiseModel:
     """What the noise is like, beyond its size and the weights. By default it is independent."""
 
-    # A factor on every variance, for what the model does not spell out.
+    # Every variance is multiplied by this, for what the model does not spell out.
     gain: float = 1.0
-    # For each distinct row, or for all: the factor on its variance that gives a long window's.
+    # The variance of a long window is that of independent rows, times this factor for each row or
+    # for all.
     inflation: Array | float = 1.0
-    # The variance of the logarithm of that estimate.
+    # The logarithm of the estimated inflation has this variance.
     sampling_variance: float = 0.0
-    # σ²(x), where an estimate that assumes independence would be wrong.
+    # This is σ²(x), where an estimate that assumes independence would be wrong.
     known: Field | None = None
-    # σ² over what the sample shows of it, once offsets are taken out.
+    # Taking out offsets lowers the noise in the sample. This factor restores it.
     restored: float = 1.0
     dependence: Dependence | None = None
     offsets: Offsets | None = None
-    # Whether a variance follows the links between the rows, in place of `inflation`.
+    # If this is true, variances follow the covariance of the rows, in place of `inflation`.
     is_exact: bool = False
-    # The series that are stacked in a table, without offsets. Their rows are interleaved.
+    # A table stacks this many series, without offsets. Their rows are interleaved.
     n_series: int = 1
 
     def variance_mass(self, sample: Sample, noise: Field) -> Array:

@@ -1,4 +1,4 @@
-"""Robustness is a reweighting: fit, judge each row by its residual, and fit again."""
+"""Robustness is a reweighting: fit, weigh each row by its residual, and fit again."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -14,36 +14,37 @@ from .._fields._profiles import MEDIAN_SQUARE, noise_from_squares
 from .._messages import report
 from ._diagnostics import least_step, missing_value_codes
 
-# Between these multiples of the scale a row's trust falls from 1 to 0. The first pair costs normal
-# noise nothing, and the last suits Cauchy noise. The one that gives the least variance is taken.
-_SHAPES = (3.2, 6.0), (2.0, 5.0), (0.8, 4.2), (0.0, 3.4), (0.0, 2.6)
-# What each later shape must gain, as a factor on the variance, so that chance does not pick it.
-_SHAPE_COST = 1.03
+# A row's weight falls from 1 to 0 between two multiples of the scale. The first pair costs normal
+# noise nothing, and the last suits Cauchy noise. The pair that gives the least variance is taken.
+_SHAPES = (3.2, 6.0), (0.8, 4.2), (0.0, 2.6)
+# Each later pair must lower the variance by this factor, so that chance does not pick it.
+_SHAPE_COST = 1.05
 # The scale is that of residuals clipped at this multiple of it, which resists a few of them
 # being wild. Then follows the mean square of a standard normal that is clipped there.
 _CLIP, _CLIPPED_SQUARE = 1.5, 0.7785
-# The fits before the last. A long curve needs none: an average of its running medians over so many
-# rows is near enough to judge by.
+# This many fits come before the last. A long curve needs none: an average of its running medians
+# over so many rows is near enough.
 _ROUNDS, _MANY_ROWS, _AVERAGED = 4, 50_000, 31
-# The rows of the first running median, and those that tell the scale.
+# The first running median has this many rows, and the scale is estimated from so many.
 _WINDOW, _SCALED_ROWS = 11, 5000
-# The smallest scale, against the spread of y. Below it lies the error of the fit, and not noise.
+# The scale is at least this share of the spread of y. Below it lies the fit's error, and not noise.
 _LEAST_SCALE = 2e-3
 # The running median is believed where it is this many scales from the fit, or from its neighbour.
 _STEEP = 3.5
 # If this share of y has one value, the scale is at least this multiple of the others' distance.
 _PILE, _PILE_SCALE = 0.5, 2.0
-# A fit sees y only within fences. Where it goes this far from the bulk of y toward one, the rows
-# beyond are no errors: the fence moves out by this factor, with at most so many more fits.
+# A fit sees y only within fences. If it goes this share of the way from the bulk of y to one, the
+# rows beyond are no errors. The fence then moves out by this factor, with at most so many more
+# fits.
 _VOUCHES, _GROWTH, _MORE_ROUNDS = 0.5, 3.0, 2
 # Rows are few out there, so the fit may be wrong by this share of its distance from the bulk.
 _TAIL_ERROR = 0.1
-# The steps between the first fit and the offsets, on a table and on a curve.
+# The first fit and the offsets are estimated in turn this often, on a table and on a curve.
 _POLISHES = 1, 4
 
 
-# Fits a sample under a gain. It returns the fit at points in that sample's units, and the usual
-# weight of a row in its own fit.
+# This fits a sample under a gain. It returns the fit at points in that sample's units, and the
+# usual weight of a row in its own fit.
 Fitter = Callable[[Sample, float, Array], tuple[Array, float]]
 
 
@@ -58,7 +59,7 @@ class Robustness:
 def find_robustness(
     given: RawRows, schema: Schema, group: Array | None, fitted: Fitter
 ) -> Robustness:
-    """Judge the rows, which are in the caller's units and order."""
+    """Return the robustness weights of rows that are in the caller's units and order."""
     y, weight = given.y, given.weight
     codes = np.zeros(len(y), dtype=bool)
     counted = np.ones(len(y), dtype=bool) if weight is None else weight > 0
@@ -86,7 +87,7 @@ def find_robustness(
 class _Reweighting:
     def __init__(self, sample: Sample, group: Array | None) -> None:
         self._sample, repeats, size = sample, sample.repeats, len(sample.y)
-        # As it was given, and without the offsets.
+        # The first of these stays as it was given, and the second loses the groups' offsets.
         self._given = self.y = repeats.row_y if repeats else sample.y
         self._at: Array = repeats.group if repeats else np.arange(size)
         self._X = sample.X[self._at] if repeats else sample.X
@@ -105,7 +106,7 @@ class _Reweighting:
             usual = np.median(np.abs(y - pile.value)[y != pile.value])
             self._floor, self._shapes = max(self._floor, _PILE_SCALE * usual), _SHAPES[:1]
         self.has_suspects = np.ptp(self.y) > self._floor
-        # How far beyond the bulk each fence lies. A running median needs none.
+        # Each fence lies this far beyond the bulk of y. A running median needs none.
         self._room = np.full(2, np.inf if sample.is_curve else max(high - low, 6 * self._floor))
         self.fence_moved = False
         self._root = (
@@ -194,7 +195,7 @@ class _Reweighting:
         if len(self._sample.y) == len(self.y):
             rows = evenly_spaced(len(self.y), most)
             return rows, self._sample.weight[rows]
-        # Among ties, an order that follows neither y nor the caller's rows.
+        # Ties are put in an order that follows neither y nor the caller's rows.
         order = np.lexsort((np.sin(1e4 * self.y), self._at))
         starts = np.flatnonzero(
             np.append(True, (np.diff(self._at[order]) != 0) | (np.diff(self.y[order]) != 0))
@@ -211,7 +212,7 @@ class _Reweighting:
 def _efficiency(z: Array, mass: Array, shape: tuple[float, float]) -> tuple[float, float]:
     """Return an M-estimate's variance E ψ² / (E ψ′)², and that over a plain weighted mean's."""
     mass, robustness = mass / mass.sum(), ramp(z, *shape[::-1])
-    # A wide difference, since few rows may lie where ψ falls.
+    # The difference is wide, since few rows may lie where ψ falls.
     slope = mass @ (1.1 * ramp(1.1 * z, *shape[::-1]) - 0.9 * ramp(0.9 * z, *shape[::-1])) / 0.2
     variance = mass @ (robustness * z) ** 2 / max(slope, 0.05) ** 2 + 1e-12
     return variance, float(

@@ -63,7 +63,7 @@ class Whitener:
         )
         slopes = np.linalg.solve(blocks[:, 1:, 1:], blocks[:, 1:, :1])[:, :, 0]
         left = np.maximum(1 - (slopes * blocks[:, 0, 1:]).sum(axis=1), 1e-12)
-        # One row for each diagonal, aligned with the rows of L.
+        # The bands have one row for each diagonal, aligned with the rows of L.
         self._bands = np.vstack([np.ones(len(time)), -slopes.T]) / np.sqrt(left)
         self._bands = np.pad(self._bands, ((0, 0), (0, size - len(time))), "edge")
         self.log_determinant = float(-2 * np.log(self._bands[0]).sum())

@@ -22,7 +22,7 @@ _LEAST_CORRELATION = 0.15
 _FEWEST_TIMES = 30
 # Rows are taken to have copies if they are worth less than this share of their number.
 _COPIED = 0.9
-# The rows in which equal values of y are looked for, before whole rows are compared.
+# Equal values of y are looked for in this many rows, before whole rows are compared.
 _COMPARED_ROWS = 50_000
 # Fewer rows than this may agree with another in y by chance.
 _FEWEST_COPIED = 20
@@ -98,7 +98,7 @@ def _finds_correlation(
         return False
     if len(np.unique(sample.X[series.rows, 0])) < _FEWEST_TIMES:
         return False
-    # The signs may come from what the rough fit has missed. So the advice is tried first.
+    # The diagnostic may show only what the rough fit has missed, so the advice is tried first.
     rows = RawRows(sample.X[series.rows], sample.y[series.rows])
     with reporting("", verbose=False):
         found = find_dependence(

@@ -18,9 +18,9 @@ class PointSolver:
 
     target: float
     limits: Limits
-    # Whether λ(x) is kept continuous. Format 1 did not.
+    # If this is true, λ(x) is kept continuous. In format 1 it was not.
     steady_share: bool
-    # In the log variance.
+    # The log variance is solved to this tolerance.
     tolerance: float = 1e-4
     # Outside a domain a fit rests on at least this many rows. Fewer would be interpolation.
     fewest_rows: float = 3.0
@@ -63,7 +63,7 @@ class PointSolver:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ProductFit(SmootherFit):
-    # Levels the finite-sample variance along the plan's path.
+    # With a solver, each point moves along the plan's path until its variance is the target.
     solver: PointSolver | None = None
 
     def mean_and_variance(self, X: Array) -> tuple[Array, Array]:

@@ -9,7 +9,7 @@ from .._arrays import DENSE_BLOCK, Array, evenly_spaced
 from .._data._rows import take_rows
 from .._data._sample import Sample
 from .._fields._profiles import NOISE_FLOOR, NoiseEstimate, noise_from_squares
-from .._lazy import Deferred, lazy
+from .._lazy import lazy
 from .._messages import report
 from .._model._plans import Plan
 from .._model._problem import Choice, Problem, Request
@@ -28,7 +28,7 @@ from ..weights import (
 from ._fit import PointSolver, ProductFit
 
 _FEWEST_VALIDATED = 60
-# The residuals that tell the noise: as many as make so many pairs with all rows, within limits.
+# The noise is estimated from as many residuals as make so many pairs with all rows, within limits.
 _PAIRS, _RESIDUALS = 1e8, (1000, 5000)
 
 
@@ -53,7 +53,7 @@ class ProductProblem(Problem):
 
     def build(self, choice: Choice) -> ProductFit:
         fit = self._fit(choice)
-        # Now, so that a job that is too large is reported at once.
+        # The smoother is made now, so that a job that is too large is reported at once.
         _ = fit.smoother
         return fit
 
@@ -64,10 +64,7 @@ class ProductProblem(Problem):
         return replace(fit, target=target, solver=PointSolver(target, limits, path.share is None))
 
     def _fit(self, choice: Choice) -> ProductFit:
-        # Saving must not start a search that `fit` was spared.
-        is_saved = choice.is_tuned or bool(self.noise_model.known) or self.sample.n_features == 1
-        noise = Deferred(lambda: self.noise_estimate, is_saved)
-        return ProductFit(**self._common_fields(choice, noise))
+        return ProductFit(**self._common_fields(choice))
 
     @lazy
     def _gaussian_bandwidths(self) -> Array:
@@ -96,12 +93,12 @@ _VALIDATED_PAIRS = 1e7
 _MOST_STEPS = 40
 # A loss below this is the rounding of the search's data: y is a plane.
 _PLANE = 1e-13
-# The total bend at which searches may start, from none to a fast wiggle.
+# Searches start from these totals of log(1 + (spread / h)²), from no bend to a fast wiggle.
 _STARTS = 0.0, 2.0, 5.0, 9.0
 # A window this near to flat (h is seven standard deviations) is not worth its time.
 _LEAST_BEND = 0.02
-# What a feature pays for bending, in log likelihood per unit of log(1 + 1/h²). Tuned on the
-# accuracy benchmark: less lets useless features bend by chance, more flattens faint curves.
+# A feature pays this much log likelihood for each unit of log(1 + 1/h²). Less lets useless features
+# bend by chance, and more flattens faint curves.
 _BENDING_COST = 1.0
 
 
@@ -142,7 +139,7 @@ def local_linear_bandwidths(sample: Sample) -> Array:
         slope = 2 * (mass * residual) @ gradient[:, free] * chain / loss
         return float(np.log(loss) + cost * bend.sum()), slope + cost
 
-    # Several starts, because a fast wiggle is invisible from a wide window.
+    # There are several starts, because a fast wiggle is invisible from a wide window.
     starts = [np.full(len(free), bend / len(free)) for bend in _STARTS]
     losses = [objective(start)[0] for start in starts]
     if losses[0] < np.log(_PLANE):

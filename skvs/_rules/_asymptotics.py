@@ -10,13 +10,13 @@ from .._arrays import Array, weighted_quantile
 from .._theory._skewing import SHARE_MAX, VarianceFactor, bias_factor, minimize_on_grid
 from ..kernels import Kernel, variance_factor
 
-# In ranges of x. A curve without bias asks for an infinite bandwidth, and this is as good.
+# A curve without bias asks for an infinite bandwidth, and this many ranges of x are as good.
 _WIDEST = 10.0
 # Where B(x) crosses zero the MSE-minimizing bandwidth is infinite. It stops at this many times
 # the best fixed bandwidth.
 _LOCAL_CAP = 2.0
-# In choosing a target: how many times the median's window counts at most, and the power of the
-# loss by which targets are averaged.
+# In choosing a target, a window counts as at most this many times the median's. Targets are
+# averaged with weights of their loss to minus this power.
 _MOST_VOLUME, _SHARPNESS = 3.0, 200
 _SHARES = np.geomspace(0.01, SHARE_MAX, 40)
 

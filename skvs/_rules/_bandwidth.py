@@ -24,7 +24,7 @@ class Rule:
 
     choose: Callable[[Problem, Request], Choice]
     several_features: bool = True
-    # Whether only the plain convex combination can use it.
+    # If this is true, only the plain convex combination can use the rule.
     plain_only: bool = False
 
 

@@ -1,4 +1,4 @@
-"""Whether λ alone can level the variance (Nishida's Proposition 1)."""
+"""Whether λ alone can stabilize the variance (Nishida's Proposition 1)."""
 
 from dataclasses import dataclass
 
@@ -16,7 +16,7 @@ _LEAST_ERROR_TIMES_ROWS = 15.0
 
 @dataclass(frozen=True)
 class Verdict:
-    """The first fields are the attributes of `FeasibilityChecker`, in the caller's units."""
+    """The result of the check. The first fields are `FeasibilityChecker`'s attributes."""
 
     gamma_ratio: float
     gamma_ratio_range: tuple[float, float]
@@ -27,7 +27,7 @@ class Verdict:
     weight_type: str
     kernel: Kernel
     n_skewed: int
-    # γ in the standard units of a sample, and the largest γ that λ levels.
+    # γ is in the standard units of a sample. `highest` is the largest γ that λ can make up for.
     gamma: Field
     highest: float
     gamma_unit: float

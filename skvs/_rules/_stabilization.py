@@ -22,14 +22,15 @@ _CORNER = 1.03
 
 @dataclass(frozen=True)
 class Limits:
-    """Those where no pilot tells the bias. Looser ones level more of the fit, at more error."""
+    """How far a window may move where no pilot tells the bias. Looser limits cost more error."""
 
-    # Where the variance must be constant, whatever the bias.
+    # Inside the domain the variance must be constant, whatever the bias.
     domain: Array | None = None
-    # Elsewhere: the factors by which a bandwidth may narrow, and widen.
+    # Outside it, a bandwidth may narrow and widen by these factors.
     narrowing: float = 0.4
     widening: float = 1.6
-    # In ranges of x and standard deviations of the kernel: about as good as a straight line.
+    # A window whose standard deviation is this many ranges of x is about as good as a straight
+    # line.
     widest: float = 2.0
 
     def positions(self, path: Path, factor: VarianceFactor, at: Array) -> Bounds:
@@ -62,12 +63,13 @@ def within(path: Path, domain: Array | None, at: Array) -> Array:
     return ramp(distance.max(axis=1), 2.0, 0.0)
 
 
-# The share of the rows for which the ceiling must be within reach.
-# And, where no pilot weighs the cost, the share whose windows it leaves alone.
+# A ceiling must be within reach for the first share of the rows. Where no pilot weighs the cost, it
+# leaves the windows of the second share alone.
 CAPPED_SHARE, UNTOUCHED_SHARE = 0.9, 0.85
-# The rows at which the variance is surveyed. More cost time, and barely move its quantiles.
+# The variance is surveyed at this many rows. More cost time, and barely move its quantiles.
 SURVEYED_ROWS = 300
-# The shares of them between which λ should do the job, and the room that a domain's target leaves.
+# λ alone should reach the target between these quantiles. A domain's target lies this factor above
+# its least variance.
 _REACHED, DOMAIN_MARGIN = [0.1, 0.9], 1.02
 
 

@@ -37,7 +37,7 @@ def tune(problem: Problem, request: Request, bandwidth: Array | str) -> Tuned:
         choice = replace(choice, is_tuned=request.stabilization is not None)
     if request.stabilization is None:
         return Tuned(problem.build(choice), amise=choice.amise)
-    report("levelling the variance")
+    report("stabilizing the variance")
     if request.stabilization == "asymptotic":
         plan, zeta = _stabilize_leading_term(problem, request, choice)
         fit = problem.build(Choice(plan))

@@ -40,6 +40,7 @@ from .._table import (
     Neighbors,
     Stages,
     TableFit,
+    TableProblem,
     TableTuning,
     Window,
 )
@@ -52,7 +53,7 @@ from ._format_2 import from_format_2
 from ._format_3 import from_format_3
 from ._old_cells import CodedLattice, RidgeCellFit
 from ._old_planes import RidgeFit, RidgeWindow
-from ._old_tables import OldTableFit
+from ._old_tables import FinePair, OldTableFit, TiltedWindow
 
 FORMAT: Final = 4
 
@@ -118,6 +119,8 @@ _RECORDS: dict[str, type] = {
     "lattice": Lattice,
     # The tables of formats 3 and 2.
     "old table fit": OldTableFit,
+    "tilted window": TiltedWindow,
+    "fine pair": FinePair,
     "ridge fit": RidgeFit,
     "window": RidgeWindow,
     "ridge cell fit": RidgeCellFit,
@@ -150,22 +153,26 @@ def decode(value: Any) -> Any:
     parts = {key: decode(value[key]) for key in _saved(kind)}
     if "kernel" in parts:
         parts["kernel"] = get_kernel(parts["kernel"])
-    return kind(**parts | _unsaved_estimates(parts))
+    return kind(**parts | _unsaved_estimates(kind, parts))
 
 
 def _saved(kind: type) -> list[str]:
     return [entry.name for entry in fields(kind) if entry.metadata.get("is_saved", True)]
 
 
-def _unsaved_estimates(parts: dict[str, Any]) -> dict[str, Deferred[Any]]:
+def _unsaved_estimates(kind: type, parts: dict[str, Any]) -> dict[str, Deferred[Any]]:
     """Return the way to what a fit was saved without. It is estimated from the rows, if asked."""
     if "noise_estimate" not in parts:
         return {}
     rows = parts["sample"], parts["kernel"], parts["clip"], parts["noise_model"]
-    route, estimates = (CurveProblem if "pilot" in parts else ProductProblem)(*rows), {}
+    # On cells, and beside categories, the noise is that of the automatic fit.
+    route, estimates = (
+        {CurveFit: CurveProblem, ProductFit: ProductProblem}.get(kind, TableProblem)(*rows),
+        {},
+    )
     for name in parts.keys() & {"noise_estimate", "pilot"}:
         if parts[name] is None:
-            estimates[name] = Deferred(partial(getattr, route, name), is_saved=False)
+            estimates[name] = Deferred(partial(getattr, route, name), is_estimate=True)
     return estimates
 
 

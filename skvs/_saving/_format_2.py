@@ -7,7 +7,7 @@ import numpy as np
 from .._data._repeats import piles_at_zero
 from ._format_1 import State
 
-# Those numbers, as the fields that each record has gained.
+# These are the fields that each record has gained, with the values that the code then had.
 _CONSTANTS: Final[dict[str, State]] = {
     "gaps": {"n_stand_ins": 32},
     "support": {"few_events": (40, 15), "least_dispersion": 0.2},
@@ -102,7 +102,7 @@ def _piles_at_zero(sample: State) -> bool:
 
 
 def _record(name: str, /, **parts: Any) -> State:
-    """Parts that the record no longer has do no harm."""
+    """Return a record with its constants. Parts that it no longer has do no harm."""
     return {**_CONSTANTS.get(name, {}), **parts, "record": name}
 
 
@@ -131,7 +131,7 @@ def _with_new_fields(value: Any) -> Any:
 
 
 def _term(basis: State, kind: int, feature: int, other: int, size: int) -> State:
-    """A term was a row of numbers."""
+    """Return the record of a term, which format 2 held as a row of numbers."""
     if kind == 0:
         return {"record": "line", "feature": feature}
     if kind == 1:

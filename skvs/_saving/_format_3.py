@@ -6,8 +6,8 @@ import numpy as np
 
 from ._format_1 import State
 
-# The one correction. On fewer rows, bent quantiles gave absurd prediction intervals. They are now
-# not bent, and are drawn toward Student's t.
+# This is the one correction. On fewer rows, the maps of the quantiles gave absurd prediction
+# intervals. Such models now have no maps, and their quantiles are drawn toward Student's t.
 _FEW_ROWS: Final = 40.0
 _NORMAL_ERRORS: Final = 35.0
 # The fields that each record has gained, with the values under which it answers as it did.
@@ -40,7 +40,7 @@ _RENAMED: Final = {
     },
     "trend": {"strength": "explained_squares", "least_strength": "least_explained"},
     "stages": {"judged": "held_out", "guesses": "predictions"},
-    "neighbor window": {"gate": "shrinkage"},
+    "neighbor window": {"gate": "shrinkage", "follows": "adaptivity"},
     "fence": {"doubtful": "uncertain"},
     "table tuning": {"n_judged": "n_shuffled", "full_gate": "unshrunk_from"},
 }
@@ -60,6 +60,10 @@ def _converted(value: Any) -> Any:
     parts = {renamed.get(key, key): _converted(part) for key, part in value.items()}
     if name == "table fit":
         parts.update(record="old table fit", follows_dependence=parts["stages"]["follows_links"])
+    if name == "neighbor window":
+        parts.update(record="tilted window", gain=0.0)
+    if name == "pair" and parts["is_fine"]:
+        parts["record"] = "fine pair"
     was_bent = "calibration" in parts and parts["calibration"]["n_maps"] > 0
     if was_bent and parts["sample"]["n_rows"] < _FEW_ROWS:
         parts["calibration"]["normal_errors"] = _NORMAL_ERRORS

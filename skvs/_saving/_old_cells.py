@@ -36,7 +36,8 @@ class CodedLattice(Lattice):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class RidgeCellFit(CellFit):
-    # That of local linear planes, and whether they explained enough to be reported.
+    # This is the bandwidth of local linear planes, and whether they explained enough to be
+    # reported.
     best_bandwidth: Array
     planes_matter: bool
 

@@ -1,4 +1,4 @@
-"""The variances with which tables of format 3 answer. Their means are those of any table."""
+"""The terms, planes and variances that only tables of format 3 or older have."""
 
 from dataclasses import dataclass
 
@@ -7,15 +7,18 @@ import numpy as np
 from .._arrays import DENSE_BLOCK, Array, in_blocks
 from .._lazy import lazy
 from .._model._fit import Contrast
-from .._table import Combination, TableFit, TableSlope, Variance
+from .._table import Combination, Planes, TableFit, TableSlope, Variance, Window
+from .._theory._kernel_shape import KernelShape
+from .._theory._skewing import offset_from_share
+from .._trend import Inputs, Pair, products
 from ..weights import Stencil
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class OldTableFit(TableFit):
-    """With groups, its trend was fitted to what their offsets had left."""
+    """A table of format 3. With groups, its trend was fitted to what their offsets had left."""
 
-    # Whether the trend and the variances follow the links between rows, where there are any.
+    # If this is true, the trend and the variances follow any dependence between the rows.
     follows_dependence: bool
 
     @lazy
@@ -32,11 +35,66 @@ class OldTableFit(TableFit):
     def slope(self, feature: int, order: int) -> Contrast:
         return _Slope(self, Stencil.along(self.sample, feature, order))
 
-    def _with_shrinkage(self, X: Array, variance: Array) -> tuple[Array, Array]:
-        return variance, np.zeros(len(X))
+    @property
+    def _leverage_counts(self) -> bool:
+        return False
 
-    def _unknown_to_trend(self, X: Array) -> Array:
-        return self.stages.trend.extrapolation_variance(X)
+    def _unknown_to_trend(self, X: Array, leverage: Array) -> Array:
+        return self.stages.trend.extrapolation_variance(X, leverage)
+
+
+@dataclass(frozen=True, kw_only=True)
+class TiltedWindow(Window):
+    """Its skewed planes are fitted in full, under weights that are tilted by the paper's offset."""
+
+    # Rows nearer than this share of the squared radius count as that near.
+    flat_top: float
+    # The number of axes that the shares are for.
+    n_skewed: int
+    # Rows farther along an axis than so many standard deviations get no more of its tilt.
+    longest_tilt: float
+
+    def planes(self, offsets: Array, weight: Array, shape: KernelShape | None = None) -> Planes:
+        return _TiltedPlanes(self, offsets, weight, shape)
+
+
+class _TiltedPlanes(Planes):
+    window: TiltedWindow
+
+    def weights(self, share: float = 0.0) -> Array:
+        n_skewed, longest = self.window.n_skewed, self.window.longest_tilt
+        skewed, each = self.window.skewed if share else (), share / (2 * n_skewed)
+        weights = (1 - 2 * len(skewed) * each) * self._under(self.kernel)
+        total = self.kernel.sum(axis=1, keepdims=True) + 1e-300
+        for axis in skewed:
+            along = self.columns[:, :, 1 + axis]
+            spread = np.sqrt((self.kernel * along**2).sum(axis=1, keepdims=True) / total) + 1e-9
+            z = longest * np.tanh(along / (longest * spread))
+            tilt = np.exp(offset_from_share(share, 1.0, n_skewed) * z)
+            for kernel in (self.kernel * tilt, self.kernel / tilt):
+                kernel *= total / (kernel.sum(axis=1, keepdims=True) + 1e-300)
+                weights += each * self._under(kernel)
+        return weights
+
+    def _under(self, kernel: Array) -> Array:
+        return kernel * (self.columns @ self.solve(kernel))[:, :, 0]
+
+    def _relative_squares(self) -> Array:
+        return np.maximum(self.squares, self.window.flat_top * self.radius) / self.width
+
+
+@dataclass(frozen=True)
+class FinePair(Pair):
+    """The products of a pair that the pair of half its sizes lacks."""
+
+    def columns(self, inputs: Inputs) -> Array:
+        (first, second), coarse = self.factors(inputs), self.size // 2
+        parts = [(first[:coarse], second[coarse:]), (first[coarse:], second)]
+        is_level = inputs.coordinates.n_levels[self.other] > 0
+        return np.vstack([products(*part) for part in parts[int(is_level) :]])
+
+    def combine(self, inputs: Inputs, coefficients: Array) -> Array:
+        return self.columns(inputs).T @ coefficients
 
 
 class _Slope(TableSlope):

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._arrays import Array, ramp
 
-# In standard errors: from where to where a departure from the plainer model comes to count.
+# A departure from the plainer model comes to count over this range of standard errors.
 _EVIDENCE = 1.0, 3.0
 _STEPS = 3
 
@@ -20,7 +20,7 @@ class Dispersion:
 
     factor: float
     extra: float
-    # Pearson's single number, and the variance of its logarithm.
+    # This is Pearson's estimate of one dispersion, and the variance of its logarithm.
     pooled: float
     sampling_variance: float
 

@@ -37,7 +37,7 @@ class _Round(NamedTuple):
     fit: Fitted
     leverage: float
     deviance: float
-    # About what the next round would change, in standard errors.
+    # The next round would move the fit by about this many standard errors.
     left: float
 
 

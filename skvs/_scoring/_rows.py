@@ -14,7 +14,7 @@ from .._estimator._validation import read_rows
 from ._dispersion import Dispersion, estimate_dispersion
 from ._families import Family
 
-# On the scale of the link.
+# One round moves the fit by at most this much, on the scale of the link.
 LONGEST_STEP = 2.0
 # The mean stays above that at which all rows together would hold this much of an event.
 _LEAST_EVENTS = 0.5
@@ -26,12 +26,12 @@ _CHECKED_ROWS, _CALIBRATIONS = 200, 12
 class Fitted(NamedTuple):
     estimator: KernelRegressor
     linear: Array
-    # At the checked rows.
+    # The variance is that at the checked rows.
     variance: Array
 
 
 class ScoredRows:
-    """Those of positive weight."""
+    """The training rows of positive weight, with the link's start and limits."""
 
     def __init__(
         self, settings: Settings, family: Family, X: Any, y: Any, weight: Any, groups: Any

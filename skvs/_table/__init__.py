@@ -3,7 +3,7 @@
 from ._embedding import Block, Embedding
 from ._fit import TableFit, TableSlope, TableTuning
 from ._neighbors import Neighbors
-from ._planes import Window
+from ._planes import Planes, Window
 from ._problem import TableProblem
 from ._stabilization import Blend
 from ._stages import Fence, Stages
@@ -17,6 +17,7 @@ __all__ = [
     "Embedding",
     "Fence",
     "Neighbors",
+    "Planes",
     "Stages",
     "TableFit",
     "TableProblem",

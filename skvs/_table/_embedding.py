@@ -18,11 +18,11 @@ _MOST_COORDINATES = 32
 
 @dataclass(frozen=True)
 class Block:
-    """The coordinates of one feature, which share a scale. `table` has those of each level."""
+    """The coordinates of one feature, which share a scale. `table` has a row for each level."""
 
     feature: int
     table: Array | None = None
-    # How far a plane goes on past the data, in ranges.
+    # Past the data, a coordinate levels off within this share of its range.
     reach: float = 0.15
 
     def __call__(self, coordinates: Coordinates, X: Array) -> Array:
@@ -37,9 +37,11 @@ class Block:
 
 @dataclass(frozen=True)
 class Embedding:
+    """Maps rows to coordinates of variance 1: the trend's value, and then a block a feature."""
+
     coordinates: Coordinates
     blocks: list[Block]
-    # One entry a coordinate. The trend is block 0.
+    # Each coordinate has a block, a centre and a spread. The trend's value is block 0.
     block: Array
     centre: Array
     spread: Array
@@ -80,11 +82,11 @@ def make_embedding(sample: Sample, trend: Trend, fitted: Array) -> Embedding:
 
 
 def _level_table(sample: Sample, feature: int, fitted: Array) -> Array:
-    """An unseen level, in the last row, lies at the mean of the others."""
+    """Return the coordinates of each level, and last their mean, for an unseen one."""
     code, size = sample.X[:, feature].astype(np.intp), sample.n_levels[feature]
     weight = np.bincount(code, sample.weight, size)
     seen = np.flatnonzero(weight)
-    # By their mean trend, so that the names of the levels do not matter.
+    # The levels are ordered by their mean trend, so that their names do not matter.
     means = np.bincount(code, sample.weight * fitted)[seen] / weight[seen]
     seen = seen[np.argsort(means.round(10), kind="stable")]
     if len(seen) <= _FEW_LEVELS:

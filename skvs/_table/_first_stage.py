@@ -31,7 +31,7 @@ from .._trend import (
 from ._embedding import Embedding
 from ._stages import Fence
 
-# The updates of the priors once all rows are added up, or the response has changed.
+# The priors are updated this often once all rows are added up, or once y has changed.
 _LAST_UPDATES = 4
 
 
@@ -42,7 +42,7 @@ class Table:
     sample: Sample
     model: NoiseModel
     stream: Rows | None
-    # How many rows on either side share much of a row's noise.
+    # This many rows on either side share much of a row's noise.
     correlated: int
 
     @lazy
@@ -89,17 +89,17 @@ class Table:
 
 @dataclass(frozen=True)
 class FirstStage:
-    """The judged trend of a `table`, whose y has lost the offsets of any groups."""
+    """The stacked trend of a `table`, whose y has lost the offsets of any groups."""
 
     table: Table
     trend: Trend
     sums: WorkingSums
     held_out: HeldOut
-    # The fold of each distinct row, or −1 if it is never held out.
+    # Each distinct row has a fold, or −1 if it is never held out.
     folds: Array
     # The factor that makes the sample's weights count observations.
     unit: float
-    # The drawn rows as the judge sees them: with the offsets, and in clusters.
+    # These are the drawn rows with their clusters, and with the groups' offsets still in y.
     rows: HeldOutRows
 
     @property
@@ -109,9 +109,10 @@ class FirstStage:
 
     @lazy
     def means(self) -> HeldOut:
-        """The trend and its refits, as the planes see them.
+        """The trend and its refits, to whose residuals the planes are fitted.
 
-        The groups' offsets were predicted beside the whole trend, so with those it alone applies.
+        The groups' offsets were predicted beside the whole trend, so with groups it replaces the
+        refits.
         """
         if not self.table.has_groups:
             return self.held_out
@@ -124,12 +125,13 @@ class FirstStage:
 
     @lazy
     def predictions(self) -> Array:
-        """What the trend without its fold says of each drawn row."""
+        """The prediction of each drawn row by the trend that has not seen its fold."""
         fitted = self.held_out(self.table.subsample.X) if self.table.has_groups else self.fitted
         return fitted[np.arange(len(fitted)), 1 + self.fold]
 
 
 def fit_first_stage(table: Table) -> FirstStage:
+    """Choose the terms, fit the trend on all rows and without each fold, and stack its stages."""
     return _fit_dependent(table) if table.model.dependence else _fit_independent(table)
 
 

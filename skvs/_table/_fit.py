@@ -1,4 +1,4 @@
-"""A fit on a table: its mean, variance and weights, at one window or with a levelled variance."""
+"""A fit on a table: its mean, variance and weights, at one window or with a constant variance."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -20,36 +20,38 @@ from ._stabilization import Blend, blend_weights
 from ._stages import Stages, used_features
 from ._variance import Combination, DependentVariance, Variance, scaled
 
-# The queries that a thread takes at once.
+# A thread takes this many queries at once.
 _BLOCK = 1 << 11
 _MOST_LEVERAGE: Final = 0.99
 # A fit that lies far from the usual y may be wrong by this share of that distance.
 _FAR_DOUBT: Final = 0.5
-# In ranges of a feature: within this distance of the data, a slope still rests on them.
+# Within this share of a feature's range past the data, a slope still rests on them.
 _NEAR: Final = 0.05
 
 
 @dataclass(frozen=True)
 class TableTuning:
-    """Tuned on the coverage of tables and on the derivative benchmark."""
+    """The numbers behind a table's intervals and slopes. Squared biases are in variances."""
 
-    # The step in position by which the planes' bias is judged, and the least squared bias.
+    # The planes' bias is estimated by widening the window by this step in the log of its
+    # neighbours. The squared bias is at least the second number.
     widening: float = 0.7
     least_bias: float = 0.12
-    # For pointwise intervals: the least one, and a factor on the planes'. A band leaves more room.
+    # Pointwise intervals have their own least squared bias, and multiply that of the planes.
     least_pointwise_bias: float = 0.2
     pointwise_margin: float = 2.2
-    # The squared bias from the bend within each leaf, which widening does not show.
+    # The curvature within a leaf adds this squared bias, which widening does not show.
     leaf_bias: float = 0.5
     # The planes have faded where their weights add up to less than this share of the usual sum.
     faded: float = 0.5
     # A window that is narrowed by this much counts in full, however little the usual one does.
     unshrunk_from: float = 0.8
-    # As in `used_features`.
+    # These are the arguments of `used_features`.
     n_shuffled: int = 600
     least_rise: float = 3.5
-    # For the first and the second derivative: the position on the path; and the step, in widths of
-    # what the fit resolves and at most. The planes are rough at short range.
+    # Planes are rough at short range, so the first and the second derivative widen the window by
+    # these steps. They are differences over so many widths of the window, or at most over this
+    # share of the range.
     slope_position: tuple[float, float] = 0.7, 1.4
     slope_step: tuple[float, float] = 1.3, 1.8
     longest_step: tuple[float, float] = 0.15, 0.2
@@ -57,7 +59,7 @@ class TableTuning:
 
 class Evaluated(NamedTuple):
     mean: Array
-    # The fit before the fence, and the share of it that the fence leaves.
+    # This is the fit before the fence, of which the fence leaves the share `kept`.
     combination: Combination
     kept: Array
 
@@ -68,10 +70,10 @@ def _threaded(evaluate: Callable[[Array], Array], X: Array) -> Array:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class TableFit(Fit):
-    """`sample` may be a subsample."""
+    """The answers of a table's two stages. `sample` may be a subsample of the rows."""
 
     stages: Stages
-    # Levels the finite-sample variance along the plan's path.
+    # With a blend, each point moves along the plan's path until its variance is the target.
     blend: Blend | None = None
     tuning: TableTuning = field(default_factory=TableTuning)
     calibration: Calibration = field(
@@ -94,17 +96,13 @@ class TableFit(Fit):
         return self.mean_and_variance(X)[1]
 
     def mean_and_variance(self, X: Array, left_out: Array | int = -1) -> tuple[Array, Array]:
-        def evaluate(rows: slice) -> Array:
-            found = self.evaluate(X[rows], None, np.broadcast_to(left_out, len(X))[rows])
-            variance = self.variance_of(found.combination) + self._unknown(X[rows], found)
-            return np.column_stack([found.mean, self._bounded(X[rows], found.mean, variance)])
+        def variance(X: Array, found: Evaluated, leverage: Array) -> Array:
+            return self.variance_of(found.combination)
 
-        mean, variance = in_blocks(evaluate, len(X), _BLOCK, threaded=True).T.copy()
-        return mean, variance
+        return self._mean_and(variance, X, left_out)[:2]
 
     def mean_and_error(self, X: Array) -> tuple[Array, Array]:
-        mean, variance = self.mean_and_variance(X)
-        return mean, self._with_shrinkage(X, variance)[0]
+        return self._mean_and(self._squared_error, X, -1)[:2]
 
     def contrast_variance(self, terms: list[Summand]) -> Array:
         def evaluate(rows: slice) -> Array:
@@ -123,15 +121,15 @@ class TableFit(Fit):
         # A new row would have the same ties, so a row with ties stays in.
         X, stages, is_lone = self.sample.X[rows], self.stages, self.sample.count[rows] <= LEAST_TIES
         left_out = np.where(is_lone, stages.own_neighbor(rows), -1)
-        mean, variance = self.mean_and_variance(X, left_out)
-        guess = stages.predictions[np.searchsorted(stages.held_out, rows)]
+        mean, variance, leverage = self._mean_and(self._squared_error, X, left_out)
+        prediction = stages.predictions[np.searchsorted(stages.held_out, rows)]
         if self.blend:
-            guess += mean - self.evaluate(X, 0.0, left_out).mean
-        variance, leverage = self._with_shrinkage(X, variance)
+            prediction += mean - self.evaluate(X, 0.0, left_out).mean
+        leverage = self._blended(X, leverage) * self._leverage_counts
         # Without the row, the trend's variance there grows from h to h / (1 − h) of its noise.
         own = np.minimum(stages.unit * self.sample.weight[rows] * leverage, _MOST_LEVERAGE)
         variance += is_lone * self.noise(X) * leverage * own / (1 - own)
-        return np.where(is_lone, guess, mean), variance, is_lone
+        return np.where(is_lone, prediction, mean), variance, is_lone
 
     @property
     def residual_freedom(self) -> float:
@@ -160,28 +158,63 @@ class TableFit(Fit):
         return self.stages.trend.effects(self._used_by_planes)
 
     def evaluate(
-        self, X: Array, position: float | None = None, left_out: Array | int = -1
+        self,
+        X: Array,
+        position: float | None = None,
+        left_out: Array | int = -1,
+        leverage: Array | None = None,
     ) -> Evaluated:
-        """With a `position` on the path, all points have that window. Each may lack a neighbour."""
+        """Return the fit, at one `position` on the path or at each point's own.
+
+        Each point does without the neighbour that is `left_out`, if that is not −1.
+        """
         stages, trend = self.stages, self.stages.trend.mean(X)
         local = self._local(X, trend, position, left_out)[0]
         mean = trend + local @ stages.neighbors.residuals
-        kept = stages.fence.kept_share(stages.trend, X, mean)
+        kept = stages.fence.kept_share(stages.trend, X, mean, leverage)
         mean += (kept - 1) * (mean - stages.trend.coefficients[0])
         return Evaluated(mean, Combination(Summand.whole(X), local), kept)
 
-    def _with_shrinkage(self, X: Array, variance: Array) -> tuple[Array, Array]:
-        """Return no less than the trend's posterior variance, and that over the noise.
+    def _mean_and(
+        self,
+        variance_of: Callable[[Array, Evaluated, Array], Array],
+        X: Array,
+        left_out: Array | int,
+    ) -> tuple[Array, Array, Array]:
+        """Return the mean, a variance with that of what no row tells, and the trend's leverage."""
 
-        It holds the bias of shrinking, which is most of the error at a level with few rows.
+        def evaluate(rows: slice) -> Array:
+            at, leverage = X[rows], self.stages.trend.leverage(X[rows])
+            found = self.evaluate(at, None, np.broadcast_to(left_out, len(X))[rows], leverage)
+            variance = variance_of(at, found, leverage) + self._unknown(at, found, leverage)
+            return np.column_stack([found.mean, self._bounded(at, found.mean, variance), leverage])
+
+        mean, variance, leverage = in_blocks(evaluate, len(X), _BLOCK, threaded=True).T.copy()
+        return mean, variance, leverage
+
+    def _squared_error(self, X: Array, found: Evaluated, leverage: Array) -> Array:
+        """Return the trend's posterior variance, plus the sampling variance of the planes.
+
+        The first holds the bias of shrinking, which is most of the error at a level with few rows.
+        The sum need not be exact, since held-out errors are measured against the same sum.
         """
-        if self.noise_model.dependence:
-            return variance, np.zeros(len(X))
-        leverage = self.stages.trend.leverage(X, blended=True)
-        return np.maximum(variance, self.noise(X) * np.minimum(leverage, 1.0)), leverage
+        if not self._leverage_counts:
+            return self.variance_of(found.combination)
+        of_planes = self.variance_of.of_planes(found.combination.local)
+        return self.noise(X) * self._blended(X, leverage).clip(1e-300, 1.0) + of_planes
+
+    def _blended(self, X: Array, leverage: Array) -> Array:
+        """Turn the whole trend's leverage into that of the blend of its stages."""
+        trend = self.stages.trend
+        return leverage if trend.blend is None else trend.leverage(X, blended=True)
+
+    @property
+    def _leverage_counts(self) -> bool:
+        """Whether σ²(x) times the leverage is the trend's variance. Under dependence it is not."""
+        return not self.noise_model.dependence
 
     def _bounded(self, X: Array, mean: Array, variance: Array) -> Array:
-        """Where the rows say nothing, the fence leaves the fit about as unsure as y itself is."""
+        """Cap the variance at about that of y: the fence holds the fit within the range of y."""
         trend, fence = self.stages.trend, self.stages.fence
         far = np.flatnonzero(variance > fence.deviation**2)
         if len(far):
@@ -192,24 +225,24 @@ class TableFit(Fit):
             variance[far] = np.minimum(variance[far], limit)
         return variance
 
-    def _unknown(self, X: Array, found: Evaluated) -> Array:
-        """Return the variance of what no row tells, far from the rows or at an unseen level."""
+    def _unknown(self, X: Array, found: Evaluated, leverage: Array) -> Array:
+        """Return the variance that far points and unseen levels add to the sampling variance."""
         # What the fence has cut off may have been right.
         cut = (found.mean - self.stages.trend.coefficients[0]) * (1 / found.kept - 1)
-        unknown = self._unknown_to_trend(X) + cut**2
+        unknown = self._unknown_to_trend(X, leverage) + cut**2
         if not self.stages.window.shrinkage:
             return unknown
         usual_sum, pattern = self._usual_planes
         faded = 1 - found.combination.local.sum(axis=1) / (self.tuning.faded * usual_sum)
         return unknown + pattern * faded.clip(0.0, 1.0) ** 2
 
-    def _unknown_to_trend(self, X: Array) -> Array:
+    def _unknown_to_trend(self, X: Array, leverage: Array) -> Array:
         trend = self.stages.trend
-        return trend.extrapolation_variance(X) + trend.unseen_pair_variance(X)
+        return trend.extrapolation_variance(X, leverage) + trend.unseen_pair_variance(X)
 
     @lazy
     def _usual_planes(self) -> tuple[float, float]:
-        """The sum of their weights at a new row, and the mean square of their fit."""
+        """The median sum of the planes' weights at a new row, and the mean square of their fit."""
         stages, rows = self.stages, evenly_spaced(len(self.sample.y), self.calibration.bias_rows)
         local = self.evaluate(self.sample.X[rows], 0.0, stages.own_neighbor(rows)).combination.local
         pattern = np.mean((local @ stages.neighbors.residuals) ** 2)
@@ -253,7 +286,7 @@ class TableFit(Fit):
         return blend_weights(blend, len(X), weights_at, variance_of)
 
     def _settings(self, position: Array) -> tuple[Array, Array, Array]:
-        """Return the widening, the share of skewed planes, and the gate."""
+        """Return the widening, the share of skewed planes and their shrinkage at each position."""
         path, shrinkage = self.plan.path, self.stages.window.shrinkage
         span = path.span(self.variance_factor)
         widening = (position - np.clip(position, -span, 0.0)) * path.widens
@@ -270,7 +303,7 @@ class TableFit(Fit):
 
     @lazy
     def _squared_biases(self) -> tuple[Array, float]:
-        """In variances. The trend's follows from its prior, and the planes' from widening them."""
+        """The squared biases in variances: the trend's by its prior, the planes' by widening."""
         bias, widening, window = self.no_bias(), self.tuning.widening, self.stages.window
         points, variance = bias.points, self.variance(bias.points)
         usual, wider = (self.evaluate(points, at).combination.local for at in (0.0, widening))
@@ -282,7 +315,7 @@ class TableFit(Fit):
 
         squared = excess_square((wider - usual) / window.bias_growth(widening))
         if 0 < window.shrinkage < 1:
-            # The part of the planes' fit that the gate holds back.
+            # Shrinking the planes leaves out a part of their fit, which is bias too.
             squared += excess_square(usual * (1 / window.shrinkage - 1))
         return self.stages.trend.shrinkage_variance(points) / variance, squared
 
@@ -309,7 +342,8 @@ class Sum:
     def variance(self) -> Array:
         # What no row tells is taken to be the same error at each point.
         pairs = zip(self.terms, self.found, strict=True)
-        unknown = sum(c * np.sqrt(self.fit._unknown(X, own)) for (X, c), own in pairs)
+        leverage = self.fit.stages.trend.leverage
+        unknown = sum(c * np.sqrt(self.fit._unknown(X, own, leverage(X))) for (X, c), own in pairs)
         return self.sampling_variance + unknown**2
 
 
@@ -328,7 +362,7 @@ class TableSlope(Slope[TableFit]):
         return self._sum(X).variance + self._carried_over(X)
 
     def _carried_over(self, X: Array) -> Array:
-        """Past the data the truth may leave the fit by the error of the mean, at any pace."""
+        """Return the variance of a slope past the data, where it carries the error of the mean."""
         distance, order = (
             np.abs(self._queries(X).beyond[:, self.stencil.feature]),
             self.stencil.order,

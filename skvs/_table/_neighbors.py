@@ -16,7 +16,7 @@ from .._data._rows import Rows
 from .._data._sample import Sample
 from .._lazy import lazy
 
-# Gives the coordinates of some rows, and their residuals from the trend and from each fold's.
+# This gives the coordinates of some rows, and their residuals from the trend and each refit.
 Describe = Callable[[Array, Array], tuple[Array, Array]]
 
 
@@ -24,19 +24,19 @@ Describe = Callable[[Array, Array], tuple[Array, Array]]
 class Neighbors:
     points: Array
     residuals: Array
-    # As in `Sample`, with the noise model's inflation.
+    # These two are as in `Sample`. The second holds the noise model's inflation.
     weight: Array
     variance_mass: Array
 
 
 @dataclass(frozen=True)
 class Leaves:
-    """For each depth, each node's axis and cut, in the space of a `metric`."""
+    """A k-d tree in the space of a `metric`. At each depth, each node has an axis and a cut."""
 
     metric: Array
     axes: list[Array]
     cuts: list[Array]
-    # The number of each leaf among those that hold a row.
+    # The leaves that hold a row are numbered from 0.
     number: Array
 
     def __call__(self, points: Array) -> Array:
@@ -73,17 +73,17 @@ def grow_leaves(points: Array, metric: Array, depth: int) -> Leaves:
     return Leaves(metric, axes, cuts, np.cumsum(np.bincount(node, minlength=2**depth) > 0) - 1)
 
 
-# Distances in one block, which then stays in the processor's cache.
+# A block holds this many distances, so that it stays in the processor's cache.
 _DISTANCE_BLOCK = 1 << 19
-# As measured: a tree takes as long for each point that it must look at as so many pairs do.
+# For each point that a tree looks at, it takes as long as this many distances do.
 _TREE_COST = 12.0
 # A rough search looks only at branches that may hold a point this much nearer than those found.
 _SLACK = 0.7
-_SURVEYED = 1500
+_SURVEYED, _LEAF_SIZE = 1500, 40
 
 
 class Search:
-    """The answer for one query does not depend on the others."""
+    """Finds the nearest points: by a tree where few directions matter, and else among all pairs."""
 
     def __init__(self, points: Array, metric: Array, count: int, rough: bool = False) -> None:
         """Prepare for about `count` neighbours a query. If `rough`, a few may be missed."""
@@ -94,7 +94,12 @@ class Search:
         self._points, self._count = points @ self._metric, min(count, len(points))
         self._tree = None
         if _TREE_COST * self._looked_at() < len(points):
-            self._tree = spatial.KDTree(self._points, 40, balanced_tree=False)
+            self._tree = spatial.KDTree(self._points, _LEAF_SIZE, balanced_tree=False)
+        self._order = None
+        if self._tree is not None and not rough:
+            # A tree is a quarter faster if the points of each leaf lie together in memory.
+            self._order = self._tree.indices
+            self._tree = spatial.KDTree(self._points[self._order], _LEAF_SIZE, balanced_tree=False)
 
     def __call__(self, queries: Array, count: int) -> Array:
         """Return the indices of the nearest points, in no order."""
@@ -102,7 +107,8 @@ class Search:
             return np.tile(np.arange(len(self._points)), (len(queries), 1))
         queries = queries @ self._metric
         if self._tree is not None:
-            return self._tree.query(queries, count, self._slack)[1]
+            index = self._tree.query(queries, count, self._slack)[1]
+            return index if self._order is None else self._order[index]
         step = max(_DISTANCE_BLOCK // len(self._points), 16)
         return in_blocks(lambda rows: self._among_all(queries[rows], count), len(queries), step)
 
@@ -120,7 +126,7 @@ class Search:
 
     @lazy
     def _terms(self) -> tuple[Array, int]:
-        """The points with their squares, padded to a whole number of groups; and a group's size."""
+        """The points with their squared norms, padded to equal groups, and the size of a group."""
         size, group = len(self._points), int(np.sqrt(len(self._points) / self._count / 2)) or 1
         terms = np.zeros((self._points.shape[1] + 1, size + -size % group))
         terms[:-1, :size], terms[-1] = -2 * self._points.T, 1e300

@@ -1,4 +1,4 @@
-"""The noise of a table, from the errors on rows that were left out of both stages."""
+"""The noise of a table, from the errors on rows that were held out of both stages."""
 
 from functools import partial
 
@@ -6,88 +6,81 @@ import numpy as np
 
 from .._arrays import Array
 from .._data._repeats import find_pile
-from .._data._rows import Rows
 from .._data._sample import Sample
 from .._fields._profiles import NoiseEstimate, noise_from_squares
 from .._trend import Trend
+from ._first_stage import FirstStage
 from ._validation import Predictions, ValidationRows
 
-# The planes' usual squared bias, in their variances. Tuned on the stabilization of tables.
-_BIAS = 1.0
-# A fit that rests more than this on a row's own ties has drawn near to their mean.
-_MOST_ECHO = 0.02
-
-
-def measure_noise(
-    sample: Sample, free: Array, held_out: ValidationRows, predictions: Predictions
-) -> NoiseEstimate:
-    """Noise makes up the share `free` of the variance of what the trend leaves of a judged row."""
-    rows, errors = held_out.rows, held_out.residuals - predictions.fitted
-    count, precision = sample.count[rows], sample.precision[rows]
-    # Ties measure the noise free of any bias, so where they abound they decide.
-    information = (
-        np.minimum(free, 1.0)
-        / np.maximum(count, 1.0) ** 2
-        * ((held_out.scatter == 0) | (predictions.influence < _MOST_ECHO))
-    )
-    total, freedom = (part[rows] for part in sample.pure_error())
-    variance = predictions.variance * held_out.weight
-
-    def estimate(bias: Array) -> NoiseEstimate:
-        """The planes' variance and squared `bias` are in variances of the row's own y."""
-        squares = precision * errors**2 / (1 / free + variance + bias)
-        own = information / (1 + bias) ** 2
-        own_freedom = own * np.minimum(count, 1.0)
-        sums = total + own * squares, freedom + own_freedom
-        return noise_from_squares(sample, rows, *sums, selects=True)
-
-    noise = estimate(_BIAS * variance)
-    if not variance.any():
-        return noise
-    # The bias does not fall with the noise, so it is most of the error where the noise is low.
-    for _ in range(2):
-        local = noise.variance(sample.X[rows])
-        noise = estimate(_BIAS * variance * np.median(local) / local)
-    return noise
-
-
-# Events are rare if y has one value in this share of the rows, and so few make up the judged rows'
-# squares. The planes may explain at most this share of them: more would make it a narrow peak.
-_PILE, _FEWEST_EVENTS, _MOST_EXPLAINED = 0.8, 100, 0.3
-# The variance of a rate follows its mean, down to this share of the usual one.
+# Events are rare if y has one value in this share of the rows, and the held-out rows hold so few.
+_PILE, _FEWEST_EVENTS = 0.8, 100
+# If the planes explain more than this share of the noise, the events are a narrow peak instead.
+_MOST_EXPLAINED = 0.3
+# The variance of a rare rate follows its mean, down to this share of the usual variance.
 _LEAST_RATE = 0.2
 
 
+def measure_noise(
+    first: FirstStage, rows: ValidationRows, predictions: Predictions
+) -> NoiseEstimate:
+    """Return σ²(x), from the held-out errors less what the two stages add to them."""
+    sample, own = first.table.subsample, rows[: len(predictions)]
+    if has_rare_events(sample, first.trend, own, predictions):
+        return _noise_of_rare_events(first, rows.rows)
+    count, precision = sample.count[own.rows], sample.precision[own.rows]
+    noise_share = _noise_share(first, own)
+    # At the best bandwidth the planes' squared bias is about as large as their variance.
+    variance = predictions.variance * own.weight
+    squares = (
+        precision * (own.residuals - predictions.fitted) ** 2 / (1 / noise_share + 2 * variance)
+    )
+    # Ties measure the noise free of any bias, so where they abound they decide.
+    information = np.minimum(noise_share, 1.0) / (np.maximum(count, 1.0) * (1 + variance)) ** 2
+    total, freedom = (part[own.rows] for part in sample.pure_error())
+    sums = total + information * squares, freedom + information * np.minimum(count, 1.0)
+    return noise_from_squares(sample, own.rows, *sums, selects=True)
+
+
+def _noise_share(first: FirstStage, rows: ValidationRows) -> Array:
+    """Return the noise variance over the variance of each row's residual from the trend."""
+    if first.table.has_groups:
+        # These residuals were not held out, so the trend has taken its degrees of freedom.
+        taken = first.trend.blended_freedom / first.sums.total.count
+        return np.full(len(rows), 1 / max(1 - taken, 0.2))
+    leverage = first.trend.leverage(first.table.subsample.X[rows.rows], blended=True)
+    return (1 - first.unit * rows.weight * leverage).clip(1e-9)
+
+
 def has_rare_events(
-    sample: Sample, trend: Trend, held_out: ValidationRows, predictions: Predictions
+    sample: Sample, trend: Trend, rows: ValidationRows, predictions: Predictions
 ) -> bool:
+    """Whether y is nearly always one value, and the held-out rows show too few of the others."""
     if find_pile(sample.rows.y, sample.rows.weights).share < _PILE:
         return False
-    held_out = held_out[: len(predictions)]
-    squares = held_out.weight * (held_out.residuals**2 + held_out.scatter)
-    explained = (
-        held_out.weight @ held_out.residuals**2 - held_out.loss(predictions)
-    ) / held_out.weight.sum()
-    is_unseen = squares.sum() < trend.noise * held_out.weight.sum() / 2
+    squares = rows.weight * (rows.residuals**2 + rows.scatter)
+    expected = trend.noise * rows.weight.sum()
+    explained = rows.weight @ rows.residuals**2 - rows.loss(predictions)
+    are_few = _n_events(squares.sum(), squares @ squares) < _FEWEST_EVENTS
     return bool(
-        (is_unseen or _n_events(squares.sum(), squares @ squares) < _FEWEST_EVENTS)
-        and explained < _MOST_EXPLAINED * trend.noise
+        (are_few or squares.sum() < expected / 2) and explained < _MOST_EXPLAINED * expected
     )
 
 
-def noise_of_all_rows(sample: Sample, rows: Rows, trend: Trend, held_out: Array) -> NoiseEstimate:
-    """Return the noise from the trend's residuals. The `held_out` rows of the sample stand for x."""
-    squares, mass, fourths = rows.add_up(partial(_add_up_squares, trend))[0]
-    rate = trend.mean(sample.X[held_out]) - find_pile(sample.rows.y, sample.rows.weights).value
-    weight = sample.weight[held_out] / sample.weight[held_out].sum()
+def _noise_of_rare_events(first: FirstStage, rows: Array) -> NoiseEstimate:
+    """Take the size of the noise from the residuals of all rows, and its shape from the rate."""
+    sample, trend = first.table.subsample, first.trend
+    squares, mass, fourths = first.table.every_row.add_up(partial(_add_up_squares, trend))[0]
+    rate = trend.mean(sample.X[rows]) - find_pile(sample.rows.y, sample.rows.weights).value
+    weight = sample.weight[rows] / sample.weight[rows].sum()
     rate = np.maximum(rate / (weight @ rate or np.inf), _LEAST_RATE)
     # An event tells as much of a variance as two normal residuals do.
     freedom = 2 * _n_events(squares, fourths) * weight
     total = squares / mass * rate / (weight @ rate) * freedom
-    return noise_from_squares(sample, held_out, total, freedom, freedom)
+    return noise_from_squares(sample, rows, total, freedom, freedom)
 
 
 def _n_events(total: float, total_of_squares: float) -> float:
+    """Return Kish's effective number of the squared residuals that make up a total."""
     return total**2 / (total_of_squares + 1e-300)
 
 

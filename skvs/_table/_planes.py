@@ -1,18 +1,29 @@
-"""Ridge planes on the nearest neighbours of each point, and their skewed combination."""
+"""Ridge planes on the nearest neighbours of each point, and their skewed combination.
+
+Choi and Hall cancel the h² bias of a local line with two more lines, whose windows are moved to
+either side. Here a window is moved by tilting the weights of the same neighbours. A few dozen rows
+cannot be tilted as far as the paper's offset, and at that offset only about half the bias would
+cancel. So the windows move by one standard deviation, and the change that this makes to the fit is
+multiplied by the `gain` at which the bias of a quadratic cancels.
+"""
 
 from dataclasses import dataclass, replace
+from typing import Final
 
 import numpy as np
 
 from .._arrays import Array
 from .._theory._kernel_shape import KernelShape
-from .._theory._skewing import offset_from_share
 
-# Each axis of skewing costs two planes, and pushes the others' tangent points farther out.
+# More axes than this have too little of the window's variance to be worth skewing.
 MOST_SKEWED = 3
-# The share of left-out rows whose nearest neighbour lies on the flat top of the window.
-_FLAT_SHARE = 0.3
-# A step this small is none: it was left over from a position on the path.
+# A tilt grows no further this many standard deviations from the centre, so that no row takes all.
+_LONGEST_TILT: Final = 2.5
+# The ridge on the slope of a skewed line, as a share of the window's variance along its axis.
+_SKEWED_RIDGE: Final = 0.1
+# An ideal Gaussian window needs a gain of one for each axis. Rows on a lattice could ask for any.
+_MOST_GAIN = 12.0
+# A step this small was left over from a position on the path, and counts as none.
 _ROUNDING = 1e-9
 
 
@@ -20,8 +31,9 @@ _ROUNDING = 1e-9
 class Window:
     """A row at the squared distance s has the weight exp(−sharpness (s / width)^power) (1 − s / r).
 
-    Here r is s for the first row that is left out, so that the fit is continuous (as in loess,
-    Cleveland and Devlin, 1988), and the width is r^follows · usual_radius^(1 − follows).
+    Here r is s for the nearest row that is not used, so that the fit is continuous (as in loess,
+    Cleveland and Devlin, 1988). The width is r^adaptivity · usual_radius^(1 − adaptivity): with an
+    adaptivity of 0 the bandwidth is fixed, and with 1 it is that of nearest neighbours.
     """
 
     # Maps coordinates to the space in which distances are taken.
@@ -29,30 +41,26 @@ class Window:
     n_neighbors: int
     sharpness: float
     power: float
-    follows: float
+    adaptivity: float
     usual_radius: float
-    # The penalties on the fitted value and on each slope, in neighbours.
+    # The penalties on the fitted value and on each slope, in neighbours of full weight.
     ridge: Array
-    # The share of the planes' fit that is kept. With 0 the trend stands alone.
+    # The planes' fit is multiplied by this. With 0 the trend stands alone.
     shrinkage: float = 1.0
     # The number of neighbours grows as this power of their distance.
     dimension: float = 1.0
-    # Rows nearer than this share of r count as that near: left-out rows said nothing of them.
-    flat_top: float = 0.0
-    # The axes of that space along which the planes are skewed, and how many the shares are for.
+    # The planes are skewed along these axes of the metric's space, with this gain.
     skewed: tuple[int, ...] = ()
-    n_skewed: int = 1
-    # In standard deviations of the window: rows farther along an axis get no more of its tilt.
-    longest_tilt: float = 2.5
-    # Of narrowed windows: the largest ridge on the value; the step from which they are plain, and
-    # their ridge on the slopes then.
+    gain: float = 0.0
+    # A narrowed window has at most this ridge on the fitted value. Once it is narrowed by the step
+    # `plain_from`, it has a plain Gaussian kernel, and `plain_ridge` on its slopes.
     narrow_ridge: float = 0.1
     plain_from: float = -2.0
     plain_ridge: float = 1.0
 
     @property
     def deviation(self) -> float:
-        """About the standard deviation of the usual window along one axis."""
+        """The approximate standard deviation of the usual window along one axis."""
         precision = 2 * self.sharpness ** (1 / self.power) + self.dimension + 4
         return float(np.sqrt(self.usual_radius / precision))
 
@@ -67,11 +75,9 @@ class Window:
             # A window is narrowed only to raise the variance, which the ridge would hold down.
             ridge[0] = min(ridge[0], self.narrow_ridge) * np.exp(step)
         if step < self.plain_from:
-            # So would a sharp kernel, far from the rows. A plain mean of a few has enough.
-            window, ridge[1:] = (
-                replace(self, sharpness=1.0, power=1.0, follows=1.0),
-                self.plain_ridge,
-            )
+            # Far from the rows a sharp kernel would hold it down too.
+            window = replace(self, sharpness=1.0, power=1.0, adaptivity=1.0)
+            ridge[1:] = self.plain_ridge
         return replace(
             window,
             n_neighbors=round(self.n_neighbors * np.exp(step)),
@@ -79,11 +85,15 @@ class Window:
             ridge=ridge,
         )
 
+    def planes(self, offsets: Array, weight: Array, shape: KernelShape | None = None) -> "Planes":
+        return Planes(self, offsets, weight, shape)
+
 
 class Planes:
-    """The neighbours of some points, at `offsets` of shape (points, neighbours, axes).
+    """The local planes at some points, whose neighbours lie at `offsets` in the metric's space.
 
-    The farthest one marks the rim. With a `usual_radius` of 0 these points tell their own.
+    That array has the shape (points, neighbours, axes). A window with a `usual_radius` of 0 takes
+    the geometric mean of these points' radii. A kernel's `shape` replaces the Gaussian one.
     """
 
     def __init__(
@@ -93,60 +103,100 @@ class Planes:
         self.squares = np.einsum("qkd,qkd->qk", offsets, offsets) + 1e-18
         self.radius = self.squares.max(axis=1, keepdims=True)
         self.usual_radius = window.usual_radius or float(np.exp(np.log(self.radius).mean()))
-        self.width = self.usual_radius * (self.radius / self.usual_radius) ** window.follows
-        squares = np.maximum(self.squares, window.flat_top * self.radius)
-        self.energy = window.sharpness * (squares / self.width) ** window.power
+        self.width = self.usual_radius * (self.radius / self.usual_radius) ** window.adaptivity
+        self.exponent = window.sharpness * self._relative_squares() ** window.power
         if shape is None:
-            self.untapered = weight * np.exp(-np.minimum(self.energy, 60.0))
+            profile = np.exp(-np.minimum(self.exponent, 60.0))
         else:
-            self.untapered = (
-                weight * shape.profile(shape.sd * np.sqrt(2 * self.energy)) / shape.peak
-            )
+            profile = shape.profile(shape.sd * np.sqrt(2 * self.exponent)) / shape.peak
+        self.untapered = weight * profile
         self.kernel = self.untapered * (1 - self.squares / self.radius)
         self.columns = np.empty((*weight.shape, offsets.shape[2] + 1))
         self.columns[:, :, 0] = 1.0
         np.multiply(offsets, self.width[:, :, None] ** -0.5, out=self.columns[:, :, 1:])
 
-    def calibrated(self) -> Window:
-        """Return the window with what these neighbours tell of their usual distances."""
-        used, ratios = self.weight > 0, self.squares / self.radius
-        # The estimate of Levina and Bickel (2004).
-        inverse = -np.log(ratios).clip(-8.0).sum(where=used) / (used.sum() + 1) / 2
-        return replace(
-            self.window,
-            usual_radius=self.usual_radius,
-            dimension=float(np.clip(1 / (inverse + 1e-9), 1.0, self.offsets.shape[2])),
-            flat_top=float(np.quantile(ratios.min(axis=1, where=used, initial=1.0), _FLAT_SHARE)),
-        )
+    def weights(self, share: float = 0.0) -> Array:
+        """Return each neighbour's weight in the fit from which this `share` of the bias is gone."""
+        if not (share and self.window.gain):
+            return self.weights_of(self.solve(self.kernel))[0]
+        central, skewing = self.central_and_skewing()
+        return central + share * self.window.gain * skewing
 
-    def solve(self, kernel: Array, residuals: Array | None = None) -> Array:
-        """Return N⁻¹ e₀ for the penalized normal equations N, and then any residuals' plane."""
-        weighted = (self.columns * kernel[:, :, None]).transpose(0, 2, 1)
-        system, diagonal = weighted @ self.columns, np.arange(weighted.shape[1])
-        system[:, diagonal, diagonal] *= 1 + 1e-12
-        system[:, diagonal, diagonal] += self.window.ridge
-        right = np.zeros((*system.shape[:2], 1 + (residuals is not None)))
+    def central_and_skewing(self) -> tuple[Array, Array]:
+        """Return the weights of the central plane, and what skewing adds to them at a gain of 1.
+
+        The skewed planes keep the central one's slopes along their other axes. Each is then a line
+        through the central plane's residuals, and needs no system of its own.
+        """
+        lines = self._skewed_lines()
+        central, on_plane = self.weights_of(self.solve(self.kernel, lines))
+        return central, lines - on_plane
+
+    def solve(self, kernel: Array, values: Array | None = None) -> Array:
+        """Return N⁻¹ e₀, and with `values` N⁻¹ Zᵀ values, for the penalized normal equations N."""
+        system = (self.columns * kernel[:, :, None]).transpose(0, 2, 1) @ self.columns
+        diagonal = np.einsum("qii->qi", system)
+        diagonal *= 1 + 1e-12
+        diagonal += self.window.ridge
+        right = np.zeros((*system.shape[:2], 1 + (values is not None)))
         right[:, 0, 0] = 1.0
-        if residuals is not None:
-            right[:, :, 1:] = weighted @ residuals[:, :, None]
+        if values is not None:
+            right[:, :, 1] = (values[:, None] @ self.columns)[:, 0]
         return np.linalg.solve(system, right)
 
-    def weights(self, share: float = 0.0) -> Array:
-        """Return each neighbour's weight in the convex combination of the planes."""
-        n_skewed = self.window.n_skewed
-        skewed, each = self.window.skewed if share else (), share / (2 * n_skewed)
-        weights = (1 - 2 * len(skewed) * each) * self._weights(self.kernel)
-        total = self.kernel.sum(axis=1, keepdims=True) + 1e-300
-        for axis in skewed:
-            along = self.columns[:, :, 1 + axis]
-            spread = np.sqrt((self.kernel * along**2).sum(axis=1, keepdims=True) / total) + 1e-9
-            # Moving a Gaussian window by l standard deviations tilts its weights by exp(l z).
-            z = self.window.longest_tilt * np.tanh(along / (self.window.longest_tilt * spread))
-            tilt = np.exp(offset_from_share(share, 1.0, n_skewed) * z)
-            for kernel in (self.kernel * tilt, self.kernel / tilt):
-                kernel *= total / (kernel.sum(axis=1, keepdims=True) + 1e-300)
-                weights += each * self._weights(kernel)
-        return weights
+    def weights_of(self, solutions: Array) -> Array:
+        """Turn each solution into weights on the neighbours."""
+        return self.kernel * (self.columns @ solutions).transpose(2, 0, 1)
 
-    def _weights(self, kernel: Array) -> Array:
-        return kernel * (self.columns @ self.solve(kernel))[:, :, 0]
+    def calibrated(self) -> Window:
+        """Return the window with the usual radius, the dimension and the gain of these points."""
+        used, ratios = self.weight > 0, self.squares / self.radius
+        # The intrinsic dimension is estimated as by Levina and Bickel (2004).
+        inverse = -np.log(ratios).clip(-8.0).sum(where=used) / (used.sum() + 1) / 2
+        dimension = float(np.clip(1 / (inverse + 1e-9), 1.0, self.offsets.shape[2]))
+        return replace(
+            self.window, usual_radius=self.usual_radius, dimension=dimension, gain=self._gain()
+        )
+
+    def _gain(self) -> float:
+        """Return the gain at which the fit of a paraboloid has no bias, on average."""
+        if not self.window.skewed:
+            return 0.0
+        paraboloid = np.square(self.offsets[:, :, self.window.skewed]).sum(axis=2) / self.radius
+        bias, change = (np.sum(weights * paraboloid) for weights in self.central_and_skewing())
+        return float(np.clip(bias / max(-change, 1e-300), 0.0, _MOST_GAIN))
+
+    def _skewed_lines(self) -> Array:
+        """Return the weights of the mean of two skewed lines, less those of a local constant.
+
+        Each axis counts by its share of the window's variance, as it does in the bias.
+        """
+        total = self.kernel.sum(axis=1, keepdims=True) + 1e-300
+        kernel, lines, variances = self.kernel / total, 0 * self.kernel, 0 * total + 1e-300
+        for axis in self.window.skewed:
+            along = self.columns[:, :, 1 + axis]
+            variance = _row_sums(kernel, along * along) + 1e-18
+            z = along / np.sqrt(variance)
+            # Moving a Gaussian window by one standard deviation multiplies its weights by exp(z).
+            tilt = np.exp(_LONGEST_TILT * np.tanh(z / _LONGEST_TILT))
+            skewed = (_line_weights(kernel * tilt, z) + _line_weights(kernel / tilt, z)) / 2
+            lines += variance * (skewed - kernel)
+            variances += variance
+        # Where the ridge fades the central plane out, the skewed ones fade with it.
+        return lines * (total / (total + self.window.ridge[0]) / variances)
+
+    def _relative_squares(self) -> Array:
+        return self.squares / self.width
+
+
+def _line_weights(kernel: Array, z: Array) -> Array:
+    """Return the weights with which a line that is fitted under `kernel` gives its value at 0."""
+    kernel = kernel / (kernel.sum(axis=1, keepdims=True) + 1e-300)
+    mean = _row_sums(kernel, z)
+    centred = z - mean
+    weighted = kernel * centred
+    return kernel - weighted * (mean / (_row_sums(weighted, centred) + _SKEWED_RIDGE))
+
+
+def _row_sums(first: Array, second: Array) -> Array:
+    return np.einsum("qk,qk->q", first, second)[:, None]

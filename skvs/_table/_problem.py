@@ -1,6 +1,6 @@
-"""A table as the rules and the feasibility check see it."""
+"""A table as the bandwidth rules and the feasibility check see it, and its common variance."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from .._data._rows import subsample
 from .._data._sample import Sample
 from .._fields._field import Field
 from .._fields._profiles import NoiseEstimate, noise_from_squares
-from .._lazy import Deferred, lazy
+from .._lazy import lazy
 from .._model._plans import Path, Plan
 from .._model._problem import Choice, Problem, Request
 from .._noise._model import NoiseModel
@@ -22,13 +22,26 @@ from .._rules._stabilization import (
     stabilization_path,
 )
 from ._fit import TableFit
+from ._noise import measure_noise
+from ._planes import MOST_SKEWED
+from ._skewing import Skewing, choose_skewing
 from ._stabilization import Blend, rungs
+from ._stages import Stages
 from ._tuning import TunedTable, tune_table
 
-# The rows that tell the density. More only cost time.
-_SURVEYED_ROWS = 5000
-# Those that tell how the variance of the fit changes.
-_VARIANCE_ROWS = 1500
+# The density is estimated from this many rows, and the shape of the fit's variance from so many.
+_DENSITY_ROWS, _VARIANCE_ROWS = 5000, 1500
+# The common variance must be within reach at this share of the rows. More would add more noise.
+_REACHED_SHARE = 0.9
+# If no variance is, one may fall short of the best one's share by this much.
+_NEAR_MOST = 0.02
+
+
+@dataclass(frozen=True, kw_only=True)
+class _TableChoice(Choice):
+    """A choice with its own stages, since the window depends on the skewing."""
+
+    stages: Stages
 
 
 class TableProblem(Problem):
@@ -40,54 +53,61 @@ class TableProblem(Problem):
 
     @property
     def kept_noise_model(self) -> NoiseModel:
-        # Linked rows are all kept.
+        # Dependent rows are all kept, and so is their model.
         return self.noise_model if self.noise_model.dependence else super().kept_noise_model
 
     @property
     def n_skewed(self) -> int:
-        return self._tuned.stages.window.n_skewed
+        return min(self.sample.n_features, MOST_SKEWED)
 
     def prepare(self) -> None:
         _ = self._tuned
 
     def gamma_within(self, domain: Array) -> Field:
-        """Return the noise, times what else makes the variance of the planes uneven.
+        """Return γ: the noise, times what else makes the variance of the planes uneven.
 
         A window holds as many neighbours wherever it lies, so the density has no part in γ.
         """
-        noise, shrinkage = self.noise_estimate.variance, self._tuned.stages.window.shrinkage
+        noise, shrinkage = self.noise_estimate.variance, self._tuned.validated.window.shrinkage
         if not shrinkage:
             return noise
-        fit = self.build(self.automatic(Request(self.variance_factor.share_mise)))
+        fit = self.build(self.automatic(Request(0.0)))
         rows = evenly_spaced(len(self.kept.y), _VARIANCE_ROWS)
         sample = replace(self.kept, X=np.clip(self.kept.X, *domain))
         variance = fit.mean_and_variance(sample.X[rows], fit.stages.own_neighbor(rows))[1]
         ratio, ones = variance / noise(sample.X[rows]), np.ones(len(rows))
         rest = noise_from_squares(sample, rows, (ratio / np.median(ratio)) ** shrinkage, ones, ones)
-        # That part is computed, and has no error of its own.
+        # That factor is computed, and so has no sampling error of its own.
         knots, values = rest.variance.knots, rest.variance.values
         return noise.over(Field(knots, [-part for part in values], [0 * part for part in values]))
 
     def automatic(self, request: Request) -> Choice:
-        stages, share = self._tuned.stages, request.typical_share(self.variance_factor)
-        bandwidth = stages.bandwidth(self.kernel, np.zeros(1), np.array([stages.window.shrinkage]))[
-            0
-        ]
-        return Choice(Plan(Path(bandwidth, share, widens=request.widens)))
+        tuned, share = self._tuned, request.typical_share(self.variance_factor)
+        validation, validated = tuned.validation, tuned.validated
+        if request.share is None or not validated.window.shrinkage:
+            # Each point finds its own share, or there are no planes to skew.
+            skewing = Skewing(validated.window, share, validated.predictions)
+        else:
+            skewing = choose_skewing(validation, validated, None if request.least_error else share)
+        stages, shrinkage = tuned.stages(skewing), np.array([skewing.window.shrinkage])
+        bandwidth = stages.bandwidth(self.kernel, np.zeros(1), shrinkage)[0]
+        path = Path(bandwidth, skewing.share, widens=request.widens)
+        return _TableChoice(Plan(path), stages=stages)
 
     def residuals(self, X: Array, y: Array) -> Array:
-        return y - self._tuned.stages.trend.mean(X)
+        return y - self._tuned.first.trend.mean(X)
 
     def measure_noise(self) -> NoiseEstimate:
-        return self._tuned.noise
+        tuned = self._tuned
+        return measure_noise(tuned.first, tuned.validation.held_out, tuned.validated.predictions)
 
     def build(self, choice: Choice) -> TableFit:
-        noise = Deferred.known(self.noise_estimate)
-        return TableFit(**self._common_fields(choice, noise), stages=self._tuned.stages)
+        assert isinstance(choice, _TableChoice)
+        return TableFit(**self._common_fields(choice), stages=choice.stages)
 
     def stabilize(self, request: Request, choice: Choice) -> TableFit:
         path = stabilization_path(choice.plan.path, request, self.variance_factor)
-        fit = self.build(Choice(Plan(path)))
+        fit = self.build(replace(choice, plan=Plan(path)))
         blend = choose_blend(fit, request.domain)
         return replace(fit, target=blend.target, blend=blend)
 
@@ -97,18 +117,11 @@ class TableProblem(Problem):
 
     @lazy
     def _surveyed(self) -> Sample:
-        return subsample(self.kept, _SURVEYED_ROWS)
-
-
-# The share of the rows at which the target must be within reach. Higher adds more noise.
-_REACHED_SHARE = 0.9
-# Where none is, the share by which it may fall short of the most that any reaches.
-_NEAR_MOST = 0.02
-# The targets that are tried, as quantiles of the least variance of the rows.
-_CANDIDATES = np.linspace(0.3, 0.97, 68)
+        return subsample(self.kept, _DENSITY_ROWS)
 
 
 def choose_blend(fit: TableFit, domain: Array | None) -> Blend:
+    """Return the common variance, and the windows among which each point finds it."""
     path = fit.plan.path
     narrower, wider = rungs(path, fit.variance_factor)
 
@@ -137,7 +150,7 @@ def choose_blend(fit: TableFit, domain: Array | None) -> Blend:
 
 def _reachable_target(usual: Array, lowest: Array, highest: Array, mass: Array) -> float:
     """Return the variance nearest to the usual one that most rows, or the most possible, reach."""
-    targets = weighted_quantile(lowest, mass, _CANDIDATES)
+    targets = weighted_quantile(lowest, mass, np.linspace(0.3, 0.97, 68))
     targets = np.append(targets, median := weighted_quantile(usual, mass, 0.5))[:, None]
     reached = (
         ((lowest < targets * (1 + 1e-9)) & (targets < highest * (1 + 1e-9))) @ mass / mass.sum()

@@ -1,4 +1,4 @@
-"""Levels the variance on a table. Each point blends the two windows that bracket the target.
+"""Stabilizes the variance on a table. Each point blends the two windows that bracket the target.
 
 The variance of a blend is a parabola in its shares, so no search is needed.
 """
@@ -14,8 +14,8 @@ from .._model._plans import Path
 from .._theory._skewing import VarianceFactor
 from ._variance import scaled
 
-# The steps in the logarithm of the number of neighbours. The last ones stop short of interpolating,
-# and of a window that is slow and blurs all detail.
+# Windows are tried at these steps in the log of the number of neighbours. The last ones stop short
+# of interpolating, and of a window that is slow and blurs all detail.
 _NARROWER, _WIDER = (-0.8, -1.6, -2.4, -3.2), (0.7, 1.4)
 
 
@@ -26,8 +26,8 @@ class Blend:
     target: float
     narrower: Array
     wider: Array
-    # As shares of the target: the misses over which mending sets in, so that the fit does not turn
-    # sharply there; and what a narrower window must add to count in full.
+    # The blend sets in as the variance misses the target by the first share to the second, so that
+    # the fit does not turn sharply. A narrower window counts in full if it adds the share `useful`.
     onset: tuple[float, float] = 0.002, 0.06
     useful: float = 0.15
     # A blend stops this far toward its least variance, where a small change would move it far.

@@ -14,27 +14,37 @@ from ..kernels import Kernel, shape_of
 from ..weights import FLAT
 from ._embedding import Embedding
 from ._neighbors import Neighbors, Search
-from ._planes import Planes, Window
+from ._planes import Window
 
-# Tuned on the benchmark's long tails and mistyped values. See `Fence`.
-_USUAL, _DOUBTFUL, _FREE, _ROOM, _LEVERAGE = 0.4, 0.3, 0.25, 0.5, 1.0
+# The limits of a fence: `usual` and `uncertain` in standard deviations of y, `free` and `room` in
+# its range. They are tuned on the benchmark's long tails and mistyped values.
+_USUAL, _UNCERTAIN, _FREE, _ROOM = 0.4, 0.3, 0.25, 0.5
+# A block of planes holds this many offsets, so that it stays in the processor's cache.
+_BLOCK = 1 << 17
+# Residuals below this, in ranges of y, are rounding.
+_ROUNDING: Final = 1e-6
 
 
 @dataclass(frozen=True)
 class Fence:
-    """All is in the standard units of y, whose values lay from `low` to `high`."""
+    """Draws a fit toward the trend's constant, where the rows say little or y has never been.
 
+    Let d be the fit's distance from that constant, h the trend's leverage, and p what lines that
+    the rows pin down add there. The part of d beyond `usual` + p is divided by
+    1 + σ² (h − `leverage`)₊ / `uncertain`², as a normal prior of that deviation would shrink it.
+    Past the range of y, the fit then goes on freely by `free` + p, and levels off within `room`.
+    Both `free` and `room` are divided by 1 + (h / `leverage`)². All is in the standard units of y.
+    """
+
+    # The range of y.
     low: float
     high: float
-    # What lies farther from the centre than this halves once its posterior deviation is that.
     usual: float
     uncertain: float
-    # How far past those values the fit goes freely, and how much farther at most.
     free: float
     room: float
-    # These two halve at this leverage, which marks a point that the rows say little about.
     leverage: float
-    # The standard deviation of y, widened as all these limits are on few rows.
+    # The standard deviation of y. On few rows it is widened, as all these limits are.
     deviation: float
 
     @classmethod
@@ -42,29 +52,25 @@ class Fence:
         factor = unseen_range(n_rows)
         deviation = np.sqrt(np.average((y - np.average(y, weights=weight)) ** 2, weights=weight))
         units = np.repeat([deviation, np.ptp(y)], 2) * factor + 1e-9
-        usual, uncertain, free, room = (units * [_USUAL, _DOUBTFUL, _FREE, _ROOM]).tolist()
+        usual, uncertain, free, room = (units * [_USUAL, _UNCERTAIN, _FREE, _ROOM]).tolist()
         low, high = float(y.min()), float(y.max())
-        return cls(low, high, usual, uncertain, free, room, factor * _LEVERAGE, float(units[0]))
+        return cls(low, high, usual, uncertain, free, room, factor, float(units[0]))
 
     @property
     def limits(self) -> tuple[float, float]:
         """The range within which any fit moves freely."""
         return self.low - self.free, self.high + self.free
 
-    def clip(self, values: Array) -> Array:
-        return values.clip(*self.limits)
-
-    def kept_share(self, trend: Trend, X: Array, mean: Array) -> Array:
-        """Return the share that is left of a fit's distance from the trend's constant."""
+    def kept_share(self, trend: Trend, X: Array, mean: Array, leverage: Array | None) -> Array:
+        """Return the share of d that is left. A `leverage` that is known need not be computed."""
         share, distance = np.ones(len(X)), mean - trend.coefficients[0]
         low, high = np.array([self.low, self.high]) - trend.coefficients[0]
         low, high = min(low, 0.0), max(high, 0.0)
-        far = np.flatnonzero(
-            distance != distance.clip(max(low, -self.usual), min(high, self.usual))
-        )
-        if not len(far):
+        is_near = distance == distance.clip(max(low, -self.usual), min(high, self.usual))
+        if not len(far := np.flatnonzero(~is_near)):
             return share
-        leverage, pinned, distance = trend.leverage(X[far]), trend.pinned(X[far]), distance[far]
+        leverage = trend.leverage(X[far]) if leverage is None else leverage[far]
+        pinned, distance = trend.pinned(X[far]), distance[far]
         sure = distance.clip(-self.usual - pinned, self.usual + pinned)
         uncertainty = trend.noise * np.maximum(leverage - self.leverage, 0.0) / self.uncertain**2
         kept = sure + (distance - sure) / (1 + uncertainty)
@@ -75,14 +81,12 @@ class Fence:
         return share
 
 
-# Offsets in one block of planes, which then stays in the processor's cache.
-_BLOCK = 1 << 17
-
-
 @dataclass(frozen=True)
 class Stages:
+    """The fit is the `trend` plus planes through the `neighbors`' residuals, in a `fence`."""
+
     trend: Trend
-    # What the planes explain at each distinct row, if that was taken from y for the trend.
+    # What the planes explain at each distinct row, if that was taken from y to refit the trend.
     offset: Array | None
     embedding: Embedding
     window: Window
@@ -95,15 +99,15 @@ class Stages:
     total_weight: float
     n_independent: float
     fence: Fence
-    # The rows that tell the covariance of the coefficients.
+    # The covariance of the trend's coefficients is estimated from this many rows.
     subsample_size: int
-    # Some distinct rows, in order, and what both stages predict of each without it.
+    # Some distinct rows, in order, and what both stages predict of each when it is held out.
     held_out: Array
     predictions: Array
 
     def place(self, X: Array, trend: Array) -> Array:
         """Return where rows with this value of the trend lie among the neighbours."""
-        return self.embedding(X, self.fence.clip(trend))
+        return self.embedding(X, trend.clip(*self.fence.limits))
 
     @property
     def is_pooled(self) -> bool:
@@ -116,7 +120,7 @@ class Stages:
         return np.where(np.bincount(self.owner + 1)[owner + 1] == 1, owner, -1)
 
     def bandwidth(self, kernel: Kernel, widening: Array, shrinkage: Array) -> Array:
-        """Return each feature's bandwidth in its coordinate, for windows that `shrinkage` lets count."""
+        """Return each feature's bandwidth in its coordinate. Shrunken planes count as wider."""
         embedding, window = self.embedding, self.window
         scales = np.linalg.norm(window.metric, axis=1) / embedding.spread
         scale = np.zeros(len(embedding.coordinates.knots))
@@ -139,7 +143,7 @@ class Stages:
         def solve(at: Array, left_out: Array) -> tuple[Array, Array]:
             index = search(at, window.n_neighbors + 1)
             offsets = points.take(index, 0) - (at @ window.metric)[:, None]
-            planes = Planes(window, offsets, weight[index] * (index != left_out[:, None]), shape)
+            planes = window.planes(offsets, weight[index] * (index != left_out[:, None]), shape)
             return index, window.shrinkage * planes.weights(share)
 
         parts = blocks(len(at), max(_BLOCK // (window.n_neighbors * at.shape[1]), 64))
@@ -161,12 +165,12 @@ class Stages:
         return self.neighbors.weight / self.neighbors.weight.mean()
 
 
-# In ranges of y. Smaller residuals are no sign of anything.
-_ROUNDING: Final = 1e-6
-
-
 def used_features(stages: Stages, n_shuffled: int, least_rise: float) -> Array:
-    """The error at so many neighbours must rise by so many standard errors."""
+    """Return which features the planes use, by a permutation test.
+
+    Shuffling one among `n_shuffled` neighbours must raise their error by `least_rise` standard
+    errors.
+    """
     window, neighbors, feature = stages.window, stages.neighbors, stages.embedding.feature
     used = np.zeros(len(stages.embedding.coordinates.knots), dtype=bool)
     if not window.shrinkage or np.std(neighbors.residuals) < _ROUNDING:
@@ -178,7 +182,7 @@ def used_features(stages: Stages, n_shuffled: int, least_rise: float) -> Array:
     def losses(points: Array) -> Array:
         index = stages.search(points, window.n_neighbors + 2)
         offsets = (neighbors.points[index] - points[:, None]) @ window.metric
-        planes = Planes(window, offsets, weight[index] * (index != own[:, None]))
+        planes = window.planes(offsets, weight[index] * (index != own[:, None]))
         fitted = window.shrinkage * (planes.weights() * neighbors.residuals[index]).sum(axis=1)
         return np.abs(neighbors.residuals[own] - fitted)
 

@@ -1,6 +1,8 @@
-"""Rows that are left out, by which a window is judged.
+"""Measures a window on held-out rows: each is predicted from neighbours outside its own fold.
 
-Of a row with ties only one observation is left out, since new rows will have ties too.
+Of a row with ties only one observation is held out, since new rows will have ties too. The other
+observations stay among the neighbours. The held-out one lies ε above the mean of all, which leaves
+theirs lower, and the fit with it by `influence` · ε. Losses and scores allow for that.
 """
 
 from dataclasses import dataclass, replace
@@ -8,168 +10,161 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._arrays import Array, Columnar, blocks
-from .._data._repeats import LEAST_TIES
-from .._data._sample import Sample
 from .._lazy import lazy
 from ._embedding import Embedding
 from ._neighbors import Neighbors, Search
-from ._planes import Planes, Window
+from ._planes import MOST_SKEWED, Planes, Window
 
-# The rows that are fitted at once, and those on which windows are compared and noise is measured.
-BATCH, _COMPARED_ROWS = 384, 5000
-_TAME_SHARE = 0.995
+# This many rows are fitted at once, in a gradient step or in a pass over the held-out rows.
+BATCH = 384
+# Windows are compared, and the noise is measured, on at most this many rows.
+_COMPARED_ROWS = 5000
 
 
 @dataclass(frozen=True)
 class Predictions(Columnar):
-    """The planes' fit at some judged rows, and its variance for σ² = 1."""
+    """The planes' fit at the first held-out rows, its variance for σ² = 1, and the ties' part."""
 
     fitted: Array
     variance: Array
-    # An observation ε above its ties leaves them lower, and with them the fit by echo · ε.
     influence: Array
 
 
 @dataclass(frozen=True)
 class ValidationRows(Columnar):
-    """Rows in a random order, as a trend sees them that was fitted without their fold."""
+    """Rows in a random order, with their residuals from the trend that has not seen their fold."""
 
     rows: Array
     points: Array
     residuals: Array
     weight: Array
-    # The column of the neighbours' residuals that is this trend's.
+    # The column of the neighbours' residuals that belongs to that trend.
     fold: Array
-    # The weight of the observation that is left out, and its mean square about the row's mean.
-    taken: Array
+    # The weight of the observation that is held out, and its mean square about the row's mean.
+    held_weight: Array
     scatter: Array
 
-    @classmethod
-    def of(
-        cls,
-        sample: Sample,
-        rows: Array,
-        fitted: Array,
-        fold: Array,
-        embedding: Embedding,
-        keeps_ties: bool,
-    ) -> "ValidationRows":
-        """`fitted` has the trend at each row, and `fold` the column that has not seen it."""
-        trend, has_ties = fitted[rows, fold[rows]], keeps_ties & (sample.count > LEAST_TIES)
-        taken = sample.weight / np.where(has_ties, sample.count, 1.0)
-        rest = sample.weight, fold, taken, has_ties * sample.scatter / sample.weight
-        points, residuals = embedding(sample.X[rows], trend), sample.y[rows] - trend
-        return cls(rows, points, residuals, *(column[rows] for column in rest))
+    def losses(self, predictions: Predictions) -> Array:
+        """Return each row's weighted squared error, less the scatter of its ties."""
+        own, influence = self[: len(predictions)], predictions.influence
+        squares = (own.residuals - predictions.fitted) ** 2
+        return own.weight * (squares + own.scatter * influence * (2 + influence))
 
     def loss(self, predictions: Predictions) -> float:
-        """Return the squared error at the first rows, less what the ties' scatter makes of it."""
-        own, influence = self[: len(predictions)], predictions.influence
-        return float(
-            own.weight
-            @ (
-                (own.residuals - predictions.fitted) ** 2
-                + own.scatter * influence * (2 + influence)
-            )
-        )
+        return float(self.losses(predictions).sum())
 
     def score(self, predictions: Predictions) -> float:
-        """Return by how many standard errors the fit goes with what the trend has left."""
+        """Return the z-score of the covariance between the predictions and the residuals."""
         own = self[: len(predictions)]
         residuals, fitted = (
-            _tamed(part, own.weight) for part in (own.residuals, predictions.fitted)
+            values - np.average(values, weights=own.weight)
+            for values in (own.residuals, predictions.fitted)
         )
-        products = own.weight * (residuals * fitted - own.scatter * predictions.influence)
-        return float(products.sum() / np.sqrt(products @ products + 1e-300))
+        return z_score(own.weight * (residuals * fitted - own.scatter * predictions.influence))
 
 
-def _tamed(values: Array, weight: Array) -> Array:
-    """Clip a few wild rows, which would hide what holds for the rest, and centre what is left."""
-    limit = np.quantile(np.abs(values), _TAME_SHARE, method="higher")
-    values = values.clip(-limit, limit)
-    return values - np.average(values, weights=weight)
+def z_score(terms: Array) -> float:
+    """Return the sum of independent terms, over its standard deviation if each has the mean 0."""
+    return float(terms.sum() / np.sqrt(terms @ terms + 1e-300))
 
 
 @dataclass(frozen=True)
 class LeftOut:
-    """The planes at some judged rows, with their neighbours' residuals."""
+    """The planes at some held-out rows, with their neighbours' residuals."""
 
     planes: Planes
     residuals: Array
-    # At a row's own neighbour, the weight that was taken over what is left. Zero at the others.
-    taken: Array
+    # At a row's own neighbour, the weight that is held out over what is left. Elsewhere 0.
+    held_ratio: Array
 
-    def predictions(self, weights: Array) -> Predictions:
-        variance = weights**2 / np.maximum(self.planes.weight, 1e-9)
-        return Predictions(
-            *np.sum([weights * self.residuals, variance, weights * self.taken], axis=2)
-        )
+    def predict(self, weights: Array) -> Predictions:
+        factors = self.residuals, weights / np.maximum(self.planes.weight, 1e-9), self.held_ratio
+        return Predictions(*(np.einsum("qk,qk->q", weights, factor) for factor in factors))
 
 
 @dataclass(frozen=True)
 class ValidatedWindow:
-    """A window, and its fit at the first judged rows."""
+    """A window with its predictions, and with those of the fully skewed planes once it is final."""
 
     window: Window
     predictions: Predictions
+    skewed: Predictions | None = None
 
     def shrunk(self, shrinkage: float) -> "ValidatedWindow":
-        factor, (fitted, variance, influence) = (
-            shrinkage / (self.window.shrinkage or 1.0),
-            self.predictions.columns,
-        )
-        predictions = Predictions(factor * fitted, factor**2 * variance, factor * influence)
-        return ValidatedWindow(replace(self.window, shrinkage=shrinkage), predictions)
+        factor = shrinkage / (self.window.shrinkage or 1.0)
+
+        def scaled(own: Predictions) -> Predictions:
+            return Predictions(
+                factor * own.fitted, factor**2 * own.variance, factor * own.influence
+            )
+
+        skewed = None if self.skewed is None else scaled(self.skewed)
+        window = replace(self.window, shrinkage=shrinkage)
+        return ValidatedWindow(window, scaled(self.predictions), skewed)
 
 
 @dataclass(frozen=True)
 class Validation:
-    """Each judged row is taken out of its `own` neighbour, and predicted from what is left."""
+    """Each held-out row is taken out of its `own` neighbour, and is predicted from what is left."""
 
     neighbors: Neighbors
     held_out: ValidationRows
     own: Array
-    # The unit of the first coordinate.
-    trend_spread: float
-    # Of neighbours that are rows: their folds, and how many on either side share a row's noise.
+    embedding: Embedding
+    # If the neighbours are rows: their folds, and how many on either side share a row's noise.
     fold: Array | None = None
     correlated: int = 0
-
-    @lazy
-    def _mean_weight(self) -> float:
-        return float(self.neighbors.weight.mean())
 
     def search(self, window: Window) -> Search:
         return Search(self.neighbors.points, window.metric, window.n_neighbors, rough=True)
 
     def leave_out(self, window: Window, batch: Array | slice, search: Search) -> LeftOut:
-        neighbors, held_out, own = self.neighbors, self.held_out[batch], self.own[batch, None]
-        index, fold = search(held_out.points, window.n_neighbors + 2), held_out.fold[:, None]
+        neighbors, rows, own = self.neighbors, self.held_out[batch], self.own[batch, None]
+        index, fold = search(rows.points, window.n_neighbors + 2), rows.fold[:, None]
         weight, first = neighbors.weight[index], index * neighbors.residuals.shape[1]
         residuals, offsets = neighbors.residuals.take(first + fold), neighbors.points.take(index, 0)
-        offsets -= held_out.points[:, None]
-        # The whole trend has seen the row, and its value at the neighbours would give that away.
-        offsets[:, :, 0] += (neighbors.residuals.take(first) - residuals) / self.trend_spread
-        taken = (index == own) * held_out.taken[:, None]
-        left = (weight - taken) * (weight > taken * (1 + 1e-9))
-        taken /= np.where(left, left, np.inf)
-        residuals += taken * (residuals - held_out.residuals[:, None])
+        offsets -= rows.points[:, None]
+        # The first coordinate is the trend. The whole trend has seen the row, so the fold's is
+        # used.
+        offsets[:, :, 0] += (neighbors.residuals.take(first) - residuals) / self.embedding.spread[0]
+        held = (index == own) * rows.held_weight[:, None]
+        left = (weight - held) * (weight > held * (1 + 1e-9))
+        held /= np.where(left, left, np.inf)
+        residuals += held * (residuals - rows.residuals[:, None])
         if self.fold is not None:
-            # The trend has not seen the others of a fold, and the planes would make up for that.
+            # The trend has not seen the other rows of a fold, and the planes would make up for
+            # that.
             is_apart = (self.fold[index] != fold) & (np.abs(index - own) > self.correlated)
             left *= is_apart | (index == own)
         offsets = (offsets.reshape(index.size, -1) @ window.metric).reshape(offsets.shape)
-        return LeftOut(Planes(window, offsets, left / self._mean_weight), residuals, taken)
+        return LeftOut(Planes(window, offsets, left / self._mean_weight), residuals, held)
 
-    def judge(self, window: Window, size: int = _COMPARED_ROWS) -> ValidatedWindow:
-        """Fit the first judged rows. They also tell the window its usual radius and dimension."""
+    def validate(
+        self, window: Window, size: int = _COMPARED_ROWS, skews: bool = True
+    ) -> ValidatedWindow:
+        """Predict the first held-out rows, and calibrate the window on them."""
         search, size = self.search(window), min(size, len(self.held_out))
-        columns, window = np.zeros((3, size)), replace(window, usual_radius=0.0, flat_top=0.0)
+        window = replace(window, usual_radius=0.0, skewed=self._skewed_axes(window) * skews)
+        plain, skewed = np.zeros((2, 3, size))
         for batch in blocks(size, 2 * BATCH):
             planes = (left_out := self.leave_out(window, batch, search)).planes
             if not window.usual_radius:
                 window = planes.calibrated()
             if not window.shrinkage:
                 break
-            columns[:, batch] = left_out.predictions(window.shrinkage * planes.weights()).columns
-        columns[1] /= self._mean_weight
-        return ValidatedWindow(window, Predictions(*columns))
+            central, skewing = planes.central_and_skewing() if skews else (planes.weights(), 0.0)
+            for columns, gain in ((plain, 0.0), (skewed, window.gain)):
+                weights = window.shrinkage * (central + gain * skewing)
+                columns[:, batch] = left_out.predict(weights).columns
+        plain[1], skewed[1] = plain[1] / self._mean_weight, skewed[1] / self._mean_weight
+        return ValidatedWindow(window, Predictions(*plain), Predictions(*skewed))
+
+    def _skewed_axes(self, window: Window) -> tuple[int, ...]:
+        """Return the continuous axes on which the window is narrowest, against the rows' spread."""
+        axes = np.flatnonzero(self.embedding.is_continuous)
+        spread = (self.held_out.points[:_COMPARED_ROWS] @ window.metric).std(axis=0)[axes].round(9)
+        return tuple(axes[np.argsort(-spread, kind="stable")[:MOST_SKEWED]].tolist())
+
+    @lazy
+    def _mean_weight(self) -> float:
+        return float(self.neighbors.weight.mean())

@@ -20,14 +20,14 @@ from .._trend import sandwich_middle
 from ..weights import Summand
 from ._stages import Stages
 
-# Entries of the trend's columns at the neighbours that are kept (200 MB).
+# The trend's columns at the neighbours are kept if they have at most this many entries (200 MB).
 _MOST_KEPT = 2.5e7
 _BLOCK = 1 << 12
 
 
 @dataclass(frozen=True)
 class Combination:
-    """For each query: Σ c · trend(X) over the `terms` (X, c), plus `local` times the residuals."""
+    """A linear answer at each query: Σ c · trend(X) over the `terms`, plus `local` · residuals."""
 
     terms: list[Summand]
     local: sparse.csr_array
@@ -48,7 +48,7 @@ def scaled(factor: Array, matrix: sparse.csr_array) -> sparse.csr_array:
 
 
 class Variance:
-    """The stages of a fit to `sample`, under some noise."""
+    """Gives the weights and the variance of any `Combination`, for independent rows."""
 
     def __init__(self, stages: Stages, sample: Sample, model: NoiseModel, noise: Field) -> None:
         self._stages, self._sample, self._model, self._noise = stages, sample, model, noise
@@ -63,7 +63,7 @@ class Variance:
         return self._model.on_rows(self._sample, self.weights(contrast, of_constant))
 
     def weights(self, contrast: Combination, of_constant: Array | float = 0.0) -> Array:
-        """Return the same for each distinct row. The sample must hold them all."""
+        """Return the weight of each distinct row in that sum. The sample must hold them all."""
         sample, trend = self._sample, self._trend
         missed = self._columns(contrast) - self._smoothed(contrast.local)[0]
         missed[:, 0] += of_constant
@@ -96,7 +96,7 @@ class Variance:
         missed = self._columns(contrast) - smoothed
         total = np.square(missed @ self._root).sum(axis=1)
         if local.nnz:
-            total += self._of_planes(local) + 2 * (missed @ self._trend.solver * shared).sum(1)
+            total += self.of_planes(local) + 2 * (missed @ self._trend.solver * shared).sum(1)
         if self._trend.levels:
             # The columns are centred within these levels, so the two parts share next to nothing.
             through = self._through_levels(contrast)
@@ -104,7 +104,7 @@ class Variance:
             total += 2 * (through * (self._times_ratio(local) @ self._neighbor_levels)).sum(axis=1)
         return total
 
-    def _of_planes(self, local: sparse.csr_array) -> Array:
+    def of_planes(self, local: sparse.csr_array) -> Array:
         return local.power(2) @ self._neighbor_variance
 
     def _columns(self, contrast: Combination) -> Array:
@@ -163,7 +163,7 @@ class Variance:
 
     @lazy
     def _neighbor_variance(self) -> Array:
-        """That of each neighbour's mean."""
+        """The variance of each neighbour's mean."""
         neighbors, ratio = self._stages.neighbors, self._neighbor_ratio
         each = self._sample.variance_mass * self._model.inflation / self._sample.weight
         noise = ratio / (self._stages.unit * (self._members @ each) + 1e-300)
@@ -193,7 +193,8 @@ class Variance:
         columns, ratio = self._trend.columns(sample.X[rows]) @ whitening, self._ratio[rows]
         weight, total = self._stages.unit * sample.weight[rows], self._stages.total_weight
         if np.isclose(weight.sum(), total, rtol=1e-9):
-            middle = columns.T * (weight * ratio) @ columns
+            columns *= np.sqrt(weight * ratio)[:, None]
+            middle = columns.T @ columns
         else:
             middle = sandwich_middle(gram, columns, weight * (total / weight.sum()), ratio)
         values, vectors = linalg.eigh(middle)
@@ -206,7 +207,11 @@ _NEGLIGIBLE = 1e-3
 
 
 class DependentVariance(Variance):
-    """No query costs time in proportion to the rows."""
+    """Gives the weights and the variances where rows are correlated in time or in groups.
+
+    The trend has the coefficients A y, by generalized least squares. The planes smooth T times its
+    residuals, where T takes out the groups' offsets. So the weights are s T + (ψ − s T Ψ) A.
+    """
 
     @property
     def _dependence(self) -> Dependence:
@@ -255,8 +260,8 @@ class DependentVariance(Variance):
         taken = (own @ effects @ predicted for own in (local, self._times_ratio(local)))
         return sums[0] - next(taken), sums[1] - next(taken)
 
-    def _of_planes(self, local: sparse.csr_array) -> Array:
-        """Taking out offsets lowers this a little, which is not counted."""
+    def of_planes(self, local: sparse.csr_array) -> Array:
+        """Return the variance of the planes. It ignores that offsets lower it a little."""
         dependence, weights = self._dependence, local @ self._units
         weights.sort_indices()
         units, at, size = dependence.units, weights.indices, local.shape[0]

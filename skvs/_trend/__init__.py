@@ -5,7 +5,7 @@ from ._evidence import GUESSED_NOISE, LEAST_FREEDOM, Spectrum, weigh_terms
 from ._selection import Observations, Residuals, additive_terms, fit_trend
 from ._stacking import HeldOut, HeldOutRows, WorkingSums, keep_whole, stack, stack_trend
 from ._sums import Sums, add_up_sums, response_sums, sandwich_middle
-from ._terms import Bend, Bumps, Levels, Line, ManyLevels, Pair, Term
+from ._terms import Bend, Bumps, Inputs, Levels, Line, ManyLevels, Pair, Term, products
 from ._trend import LevelEffects, Trend, unseen_range, with_reach
 
 __all__ = [
@@ -16,6 +16,7 @@ __all__ = [
     "Bumps",
     "HeldOut",
     "HeldOutRows",
+    "Inputs",
     "LevelEffects",
     "Levels",
     "Line",
@@ -31,12 +32,13 @@ __all__ = [
     "add_up_sums",
     "additive_terms",
     "fit_trend",
-    "stack_trend",
     "keep_whole",
     "make_basis",
+    "products",
     "response_sums",
     "sandwich_middle",
     "stack",
+    "stack_trend",
     "unseen_range",
     "weigh_terms",
     "with_reach",

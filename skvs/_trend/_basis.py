@@ -18,11 +18,13 @@ _BLOCK = 1 << 12
 class Basis:
     coordinates: Coordinates
     terms: list[Term]
-    # One entry a column, which the constant leads.
+    # Each column has the index of its term, a centre and a scale. The constant comes first, with
+    # −1.
     term: Array
     centre: Array
     scale: Array
-    # How far each feature's line goes on past the data. With None only lines go on, for ever.
+    # Past the data, each feature levels off within this distance. With None, lines go on for ever
+    # and all other terms stop at the edge.
     reach: Array | None = None
 
     def __call__(self, X: Array) -> Array:

@@ -15,19 +15,20 @@ from ._trend import LevelEffects, Trend
 
 @dataclass(frozen=True)
 class Spectrum:
-    """The penalized columns in the directions that they span, beside some free columns.
+    """The eigenvalues of some penalized columns, from which every ridge regression follows.
 
-    A `ratio` is a column of prior variances of the coefficients, over the noise variance.
+    Unpenalized columns are projected out first. Each method takes a column of values of `ratio`,
+    the prior variance of the coefficients over the noise variance.
     """
 
     values: Array
-    # The square of y's product with each direction, and y's own sum of squares.
+    # These are the squared products of y with each eigenvector, and the sum of squares of y.
     along: Array
     total: float
 
     @classmethod
     def of(cls, products: Array, n_free: int) -> Self:
-        """The products are those of the free columns, the penalized ones and then y."""
+        """Decompose the cross products of `n_free` free columns, the penalized ones and y."""
         free, rest = slice(n_free), slice(n_free, None)
         taken = products[rest, free] @ np.linalg.solve(products[free, free], products[free, rest])
         left = products[rest, rest] - taken
@@ -44,24 +45,15 @@ class Spectrum:
     def penalized_squares(self, ratio: Array) -> Array:
         return self.total - (ratio / (1 + ratio * self.values)) @ self.along
 
-    def residual_squares(self, ratio: Array) -> Array:
-        return (
-            self.total - (ratio * (2 - self.kept(ratio)) / (1 + ratio * self.values)) @ self.along
-        )
-
 
 # Tuned on the benchmark's tables, and on small subsamples of them.
 # A term's prior variance is drawn toward that of its family, as if by this many coefficients. More
 # is safer in small tables, and slower to drop a useless feature.
 _POOLING = 3.0
-# The first prior variance of each family, as shares of that of y.
-_FIRST_SHARE = {"Line": 0.5, "Bend": 0.1, "Bumps": 0.1, "Pair": 0.1, "FinePair": 0.03}
-# Those shares are of this multiple of the noise, once that is known to be less.
-_NEW_TERM = 1.5
-# The updates of the priors: on few rows, where more would follow the noise, and on many.
-_FEW_ROWS, _UPDATES = (100, 1000), (10, 25)
-# With more columns than this they cost time: so many at first, and after terms were added.
-_MANY_COLUMNS, _COSTLY_UPDATES = 300, (12, 6)
+# The priors are updated this often. On few rows, more updates would follow the noise.
+UPDATES = 12
+# They start from this share of the noise variance, divided among the features.
+_FIRST_SHARE = 0.2
 # The ratios of signal to noise that a ridge regression may have.
 _RATIOS = np.exp(np.arange(-3.0, 26.0, 0.5))
 # With more columns than rows the evidence can run to no noise at all. So what the residuals lack of
@@ -71,7 +63,7 @@ LEAST_FREEDOM, GUESSED_NOISE = 3.0, 0.1
 
 @dataclass(frozen=True)
 class Start:
-    """A noise variance, and the priors of the first terms. NaN stands for an unknown one."""
+    """Starting values for the noise variance and the terms' priors. NaN marks an unknown prior."""
 
     noise: float
     prior: Array | None
@@ -90,36 +82,26 @@ def ridge_start(basis: Basis, sums: Sums) -> Start:
     guessed = np.maximum(LEAST_FREEDOM - spare, 0.0) * GUESSED_NOISE * spectrum.total / sums.count
     noise = (spectrum.penalized_squares(ratio).clip(least) + guessed) / max(freedom, 1.0)
     evidence = -(freedom * np.log(noise) + spectrum.log_determinant(ratio)) / 2
-    # The evidence expects all columns to matter alike. Generalized cross-validation does not.
-    validated = (spectrum.residual_squares(ratio).clip(least) + guessed) / spare.clip(1e-9) ** 2
-    weights = softmax((evidence - freedom / 2 * np.log(validated)) / 2)
-    noise, best = np.exp(weights @ np.log(np.column_stack([noise, ratio])))
-    prior = [
-        best * noise * term.prior_scale if term.family == "Line" else np.nan for term in basis.terms
-    ]
+    noise, best = np.exp(softmax(evidence) @ np.log(np.column_stack([noise, ratio])))
+    prior = [best * noise if term.family == "Line" else np.nan for term in basis.terms]
     return Start(float(noise), np.array(prior))
-
-
-def count_updates(basis: Basis, sums: Sums, is_first: bool = True) -> int:
-    """Return how often the priors are updated, at first or after terms were added."""
-    n_updates = round(np.interp(sums.count, _FEW_ROWS, _UPDATES))
-    is_costly = len(basis.term) > _MANY_COLUMNS
-    return min(n_updates, _COSTLY_UPDATES[not is_first]) if is_costly else n_updates
 
 
 def weigh_terms(
     basis: Basis, sums: Sums, n_updates: int = 30, start: Start | Trend | None = None
 ) -> Trend:
-    """Return the trend under the best priors."""
+    """Return the trend whose prior variances maximize the marginal likelihood.
+
+    Each update sets a term's prior to its squared coefficients over its degrees of freedom, and the
+    noise to the residual squares over the degrees of freedom that are left.
+    """
     products, terms = sums.products, basis.terms
     spread = max(products[-1, -1] - products[0, -1] ** 2 / products[0, 0], 1e-24) / sums.count
-    prior_scale = np.array([term.prior_scale for term in terms])
     family = np.unique([term.family for term in terms], return_inverse=True)[1]
-    prior = prior_scale * [_FIRST_SHARE[term.family] for term in terms]
-    noise, prior = spread / 2, prior * spread / len(basis.coordinates.knots)
+    noise = spread / 2 if start is None else start.noise
+    # At first, new terms are expected to explain a part of what is still left.
+    prior = np.full(len(terms), _FIRST_SHARE * min(noise, spread) / len(basis.coordinates.knots))
     if start is not None and start.prior is not None:
-        # A new term can explain only what is still left.
-        noise, prior = start.noise, prior * min(_NEW_TERM * start.noise / spread, 1.0)
         np.copyto(prior[: len(start.prior)], start.prior, where=~np.isnan(start.prior))
     for _ in range(n_updates):
         solution, used = Solution(basis, sums, noise, prior), (noise, prior)
@@ -127,9 +109,9 @@ def weigh_terms(
         lacking = max(LEAST_FREEDOM - (spare := sums.count - 1 - freedom.sum()), 0.0)
         left = max(left, 1e-11 * spread * sums.count) + lacking * GUESSED_NOISE * spread
         noise = left / (spare + lacking)
-        usual = np.exp(np.bincount(family, np.log(prior / prior_scale)) / np.bincount(family))
-        prior = (squares + _POOLING * usual[family] * prior_scale) / (freedom.clip(0) + _POOLING)
-    # Scaled with the noise, so that they give the penalties of the last solution.
+        usual = np.exp(np.bincount(family, np.log(prior)) / np.bincount(family))
+        prior = (squares + _POOLING * usual[family]) / (freedom.clip(0) + _POOLING)
+    # The priors are scaled with the noise, so that they give the penalties of the last solution.
     return solution.trend(noise, used[1] * noise / used[0], freedom)
 
 
@@ -176,7 +158,7 @@ class Solution:
         return solved
 
     def measure(self) -> tuple[Array, Array, float]:
-        """Return each term's freedom and squared coefficients, and the residual sum of squares."""
+        """Return each term's freedom and squared coefficients, and the residual squares."""
         self._root = root = linalg.lapack.dtrtri(self._factor)[0]
         freedom = self._per_term(1 - np.einsum("ij,ij->i", root, root) * self.penalty)
         level_variance = self._level_inverse + np.square(self._means[:, :-1] @ root).sum(axis=1)

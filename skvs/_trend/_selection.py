@@ -1,7 +1,7 @@
 """Chooses the terms of a trend: the additive ones, and then those that score tests call for."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
@@ -12,30 +12,30 @@ from .._data._coordinates import find_coordinates
 from .._data._sample import Sample
 from .._messages import report
 from ._basis import Basis, make_basis
-from ._evidence import count_updates, ridge_start, weigh_terms
+from ._evidence import UPDATES, ridge_start, weigh_terms
 from ._sums import Sums, Whiten, sums_of
-from ._terms import Bend, Bumps, Inputs, Levels, Line, ManyLevels, Pair, Term, b_splines
+from ._terms import Bend, Bumps, Inputs, Levels, Line, ManyLevels, Pair, Term, b_splines, products
 from ._trend import Trend
 
 
 @dataclass(frozen=True)
 class Residuals:
-    """What a trend leaves at each distinct row, and two views of the variance of weight · residual.
+    """A trend's residuals, with two estimates of the variance of weight · residual.
 
-    A test takes the larger for its sum of rows. The rows' own `squares` follow uneven noise. But
-    under skewed noise a stretch without a large value has small squares and a low mean, and would
-    pass for a sure dip. So the usual noise, times `mass`, is the least variance.
+    A score test takes the larger of the two. The rows' own `squares` follow uneven noise. But under
+    skewed noise, a stretch without a large value has small squares and a low mean, and would pass
+    for a sure dip. So the pooled noise variance, times `mass`, is the other estimate.
     """
 
     values: Array
     squares: Array
     mass: Array
-    # The factor in the squares for noise that rows share.
+    # The squares hold this factor, which allows for correlation between the rows.
     inflation: float
 
     @classmethod
     def of(cls, sample: Sample, values: Array, inflation: float) -> "Residuals":
-        """Ties measure the noise where they abound. Shared noise is larger by `inflation`."""
+        """Cap a tied row's square at the pure error of its ties, since it holds lack of fit."""
         total, freedom = sample.pure_error()
         pooled = (total + total.sum() / max(freedom.sum(), 1e-9)) / (freedom + 1) / sample.precision
         squares = np.minimum(values**2, np.where(freedom > 2, pooled, np.inf))
@@ -61,7 +61,7 @@ class Observations:
         return Residuals.of(self.sample, self.sample.y - trend.mean(self.sample.X), self.inflation)
 
     def whitener(self, trend: Trend) -> tuple[Array, Array, Callable[[Array], Array]] | None:
-        """Return what a test needs where rows are linked, and sums over single rows would mislead.
+        """Return what a score test needs if the rows are dependent, and otherwise None.
 
         That is X and the residuals of some rows, and the map that whitens their columns.
         """
@@ -69,15 +69,16 @@ class Observations:
 
 
 # Tuned on the benchmark's tables, and on small subsamples of them.
-# The waves of a bend. The local stage takes what is finer.
+# A bend has this many waves. Finer detail is left to the bumps and the planes.
 _WAVES = 12
 
-# On more rows, levels that mostly occur once get no effect.
+# With more rows than this, a column whose levels mostly occur once is taken for a row name.
 _FEWEST_NAMES = 30
 
-# Bounds on the work. The columns of all bends, and of one feature's levels.
+# These bound the work: all bends together, and the levels of one feature, have so many columns.
 _BEND_COLUMNS, _LEVEL_COLUMNS = 500, 500
-# The feature with the most levels has them solved apart if it has this many, and up to that many.
+# The feature with the most levels becomes `ManyLevels` if their number is in this range. Its levels
+# times those of any other feature stay below the last number.
 _MANY_LEVELS, _MOST_CROSSED = (100, 5000), 1_000_000
 
 
@@ -102,9 +103,10 @@ def additive_terms(sample: Sample, n_waves: int) -> list[Term]:
 def fit_trend(
     rows: Observations, dense: bool = False, fine: bool = True
 ) -> tuple[Trend, list[Sums]]:
-    """Return the trend, and the sums of each fold. If it must be `dense`, each effect has a column.
+    """Return the trend, and the sums of each fold.
 
-    Where the noise is not yet known, `fine` detail along a feature should not be looked for.
+    With `dense`, every level effect has a column. Without `fine` no bumps are looked for, since
+    they would follow noise whose correlation is not yet known.
     """
     sample = rows.sample
     report(f"choosing the terms of the trend on {len(sample.y):,} rows")
@@ -120,7 +122,7 @@ def fit_trend(
         )
         sums = rows.sums(basis)
         total = sum(sums[1:], sums[0])
-        n_updates = count_updates(basis, total, start is None)
+        n_updates = UPDATES // 2 if start else UPDATES
         return weigh_terms(basis, total, n_updates, start or ridge_start(basis, total)), sums
 
     trend, sums = fit(terms, None)
@@ -128,10 +130,9 @@ def fit_trend(
     if terms := find_pairs(rows, trend, residuals):
         trend, sums = fit(terms, trend)
         residuals = rows.residuals(trend)
-        terms = find_pairs(rows, trend, residuals) + fine_pairs(trend)
-    if fine:
-        terms += find_bumps(sample, trend, residuals)
-    return fit(terms, trend) if terms else (trend, sums)
+    if fine and (terms := find_bumps(sample, trend, residuals)):
+        trend, sums = fit(terms, trend)
+    return trend, sums
 
 
 def _commonest(sample: Sample, feature: int, most: int) -> Array:
@@ -167,26 +168,26 @@ def _with_many_levels(sample: Sample, terms: list[Term]) -> list[Term]:
     ]
 
 
-# The degree of an interaction, and that of the products by which it is tested.
+# An interaction is a product of polynomials of the first degree, and is tested with the second.
 _DEGREE, _TESTED_DEGREE = 4, 3
-# The chance that noise alone brings a pair into a trend.
+# So many of the strongest pairs get a higher degree, with up to so many columns.
+_FINER_PAIRS, _FINER_COLUMNS = 2, 128
+# Noise alone brings a pair into a trend with this probability.
 _FALSE_PAIRS = 0.02
-# Bounds on the work: the columns of all pairs, and those of single features that are crossed.
+# These bound the work: the columns of all pairs, and the factors whose products are tested.
 _PAIR_COLUMNS, _MOST_FACTORS = 400, 1000
-_MOST_PAIRS, _MOST_FINE_PAIRS, _MOST_CROSSED_LEVELS = 8, 3, 12
+_MOST_PAIRS, _MOST_CROSSED_LEVELS = 8, 12
 
 
 def find_pairs(rows: Observations, trend: Trend, residuals: Residuals) -> list[Term]:
-    """Return the further pairs that the residuals call for, the strongest first."""
-    sample, known = rows.sample, [term for term in trend.basis.terms if isinstance(term, Pair)]
+    """Return the pairs that the residuals call for, the strongest first."""
+    sample = rows.sample
     factors, owners = _factors(sample, trend)
     if len(set(owners)) < 2 or len(owners) > _MOST_FACTORS:
         return []
     member = np.arange(sample.n_features)[:, None] == np.array(owners)
     freedom = np.triu(np.outer(member.sum(axis=1), member.sum(axis=1)), 1)
     level = _FALSE_PAIRS / np.count_nonzero(freedom)
-    for pair in known:
-        freedom[pair.features] = 0
 
     def strongest(residuals: Residuals) -> dict[Pair, tuple[float, int]]:
         squares = member @ _squared_scores(sample, factors, residuals) @ member.T
@@ -199,33 +200,23 @@ def find_pairs(rows: Observations, trend: Trend, residuals: Residuals) -> list[T
         # What changes only between groups shows in the residuals that still hold their offsets.
         tests |= strongest(Observations(sample).residuals(trend))
         tests = {pair: _whitened_test(pair, trend, *linked) for pair in tests}
-    found: list[Term] = []
-    room = _PAIR_COLUMNS - sum(pair.size * pair.other_size for pair in known)
+    found: list[Pair] = []
+    room = _PAIR_COLUMNS
     for pair in sorted(tests, key=lambda pair: -round(float(_excess(*tests[pair])), 6)):
         squares, count = tests[pair]
         if special.chdtrc(max(count, 1), squares) < level and pair.size * pair.other_size <= room:
             found.append(pair)
             room -= pair.size * pair.other_size
-    return found[: _MOST_PAIRS - len(known)]
+    finer = [_finer(trend, pair) for pair in found[:_FINER_PAIRS]]
+    return [*finer, *found[_FINER_PAIRS:_MOST_PAIRS]]
 
 
-def fine_pairs(trend: Trend) -> list[Term]:
-    """Return the strongest pairs at twice their degree: of two numbers, and of one and a level."""
-    coordinates = trend.basis.coordinates
-    is_plain = (coordinates.n_levels + coordinates.period == 0) & ~coordinates.is_flag
-    terms = (
-        trend.basis.terms[index] for index in np.argsort(-trend.explained_squares, kind="stable")
-    )
-    numeric, mixed = [], []
-    for pair in (term for term in terms if isinstance(term, Pair)):
-        if not is_plain[pair.feature]:
-            pair = Pair(pair.other, pair.feature, pair.other_size, pair.size)
-        fine = replace(pair, size=2 * pair.size, is_fine=True)
-        if is_plain[list(pair.features)].all():
-            numeric.append(replace(fine, other_size=2 * pair.other_size))
-        elif is_plain[pair.feature] and not coordinates.period[pair.other]:
-            mixed.append(fine)
-    return [*numeric[:_MOST_FINE_PAIRS], *mixed[:1]]
+def _finer(trend: Trend, pair: Pair) -> Pair:
+    """Return the pair with up to twice the degree in its numbers, as far as its columns allow."""
+    coordinates, sizes = trend.basis.coordinates, np.array([pair.size, pair.other_size])
+    is_number = ((coordinates.n_levels == 0) & ~coordinates.is_flag)[list(pair.features)]
+    degree = np.clip(_FINER_COLUMNS // sizes[::-1], _DEGREE, 2 * _DEGREE)
+    return Pair(*pair.features, *np.where(is_number, degree, sizes).tolist())
 
 
 def _pair(trend: Trend, feature: int, other: int) -> Pair:
@@ -253,7 +244,7 @@ def _factors(sample: Sample, trend: Trend) -> tuple[Array, list[int]]:
 
 
 def _squared_scores(sample: Sample, factors: Array, residuals: Residuals) -> Array:
-    """Return the squared score of each product of two factors, over its variance by chance."""
+    """Return the squared score of each product of two factors, over its null variance."""
     noise, squared = residuals.squares.sum() / residuals.mass.sum(), factors * factors
     own, usual = (squared * np.sqrt(part) for part in (residuals.squares, noise * residuals.mass))
     variance = np.maximum(own @ own.T, usual @ usual.T) + 1e-300
@@ -273,15 +264,15 @@ def _whitened_test(
         for j, size in zip(pair.features, sizes, strict=True)
     )
     own = whiten(np.vstack([np.ones(len(X)), first, second]).T)
-    rest = whiten(np.vstack([(first[:, None] * second).reshape(-1, len(X)), residuals]).T)
+    rest = whiten(np.vstack([products(first, second), residuals]).T)
     scale = np.sum(rest[:, :-1] ** 2)
     rest -= own @ np.linalg.lstsq(own.T @ own, own.T @ rest, rcond=1e-10)[0]
-    products, left = rest[:, :-1], rest[:, -1]
-    values, vectors = np.linalg.eigh(products.T @ products)
+    crossed, left = rest[:, :-1], rest[:, -1]
+    values, vectors = np.linalg.eigh(crossed.T @ crossed)
     is_spanned = values > 1e-8 * scale
-    products = products @ (vectors[:, is_spanned] / np.sqrt(values[is_spanned]))
-    variance = np.maximum(left**2 @ products**2, np.mean(left**2)) + 1e-300
-    return float(np.sum((left @ products) ** 2 / variance)), int(is_spanned.sum())
+    crossed = crossed @ (vectors[:, is_spanned] / np.sqrt(values[is_spanned]))
+    variance = np.maximum(left**2 @ crossed**2, np.mean(left**2)) + 1e-300
+    return float(np.sum((left @ crossed) ** 2 / variance)), int(is_spanned.sum())
 
 
 def _excess(squares: Array | float, freedom: Array | int) -> Array:
@@ -289,27 +280,21 @@ def _excess(squares: Array | float, freedom: Array | int) -> Array:
     return np.where(freedom, (squares - freedom) / np.sqrt(2 * freedom + 4), -np.inf)
 
 
-# The scales that are tried, as steps over a feature's range, and the bins that resolve them.
+# Bumps are tried with so many steps over a feature's range, on residuals summed in so many bins.
 _SCALES, _N_BINS = 2 ** np.arange(4, 11), 4096
-# The runs of neighbouring bumps that are tested together. Long ones find faint, fast waves.
+# Runs of so many neighbouring bumps are tested together. Long runs find faint, fast waves.
 _RUNS = 1, 5, 21, 85
-# The chance that noise alone brings bumps into a trend, and the columns that they may take.
+# Noise alone brings bumps into a trend with this probability. They may take so many columns.
 _FALSE_BUMPS, _MOST_COLUMNS = 0.01, 400
 # Neighbouring bumps overlap, so that this many tell as much as an independent one.
 _OVERLAP = 1.6
-# The share of the rows that tell the usual noise round a bump.
+# The pooled noise variance round a bump is taken from this share of the rows.
 _POOLED_SHARE = 0.4
-# At this skewness a test assumes at least half of that noise. Symmetric noise needs no such floor,
-# which would hide a fast wave.
-_SKEWED = 4.0
 
 
 def find_bumps(sample: Sample, trend: Trend, residuals: Residuals) -> list[Term]:
-    """Return the terms, from coarse to fine."""
+    """Return the B-splines that the residuals call for, feature by feature and coarse to fine."""
     residual = residuals.values
-    weighted = np.sign(residual) * np.sqrt(residuals.squares)
-    skewness = np.mean(weighted**3) / (np.mean(weighted**2) ** 1.5 + 1e-300)
-    least = skewness**2 / (skewness**2 + _SKEWED**2)
     coordinates, room = trend.basis.coordinates, _MOST_COLUMNS
     order = np.argsort(-trend.per_feature(trend.explained_squares).round(6), kind="stable")
     features = order[sample.n_levels[order] == 0].tolist()
@@ -327,7 +312,7 @@ def find_bumps(sample: Sample, trend: Trend, residuals: Residuals) -> list[Term]
             # The coarser bumps have explained some of the squares.
             explained = mass * fitted * (2 * total / np.maximum(weight, 1e-300) - fitted)
             left = np.maximum(own - residuals.inflation * explained, 0.0)
-            variances = np.column_stack([own, least * mass * _usual_noise(left, mass)])
+            variances = np.column_stack([own, mass * _usual_noise(left, mass)])
             along, spread = splines @ (total - weight * fitted), (squared @ variances).max(axis=1)
             chosen = _standing_out(along, spread, _FALSE_BUMPS / len(features) / len(_SCALES))
             if 0 < len(chosen) <= room:
@@ -336,7 +321,7 @@ def find_bumps(sample: Sample, trend: Trend, residuals: Residuals) -> list[Term]
                 gram += np.diag(1e-3 * gram.diagonal())
                 fitted += np.linalg.solve(gram, along[chosen]) @ bumps
                 terms.append(Bumps(feature, int(n_steps), chosen))
-        # So that a feature that repeats this one does not claim the same.
+        # A feature that repeats this one must not find the same bumps again.
         residual = residual - fitted[place]
     return terms
 

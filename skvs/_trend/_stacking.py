@@ -12,12 +12,12 @@ from scipy import optimize
 
 from .._arrays import Array, membership
 from ._basis import Basis
-from ._evidence import Solution, count_updates, ridge_start, weigh_terms
+from ._evidence import UPDATES, Solution, ridge_start, weigh_terms
 from ._sums import Sums
 from ._terms import Bend, Line, Term
 from ._trend import Trend
 
-# The prior standard deviation of each share in a blend, about the share that the model gives it.
+# The share of each simpler trend in a blend has a prior about 0, with this standard deviation.
 _SHARE_DEVIATION = 0.7
 # With fewer independent rows than this for each term, the terms' priors can follow the noise. They
 # are then chosen anew without each fold.
@@ -46,7 +46,7 @@ class WorkingSums:
 
 
 class HeldOutRows(NamedTuple):
-    """The rows that judge. Those of one `cluster` may share their noise, and lie in one fold."""
+    """The rows that weigh the stages. Those of a `cluster` may share their noise, and a fold."""
 
     X: Array
     y: Array
@@ -63,7 +63,7 @@ class HeldOutRows(NamedTuple):
 
 @dataclass(frozen=True)
 class HeldOut:
-    """A trend and then its refits without each fold, one a column."""
+    """The coefficients of a trend, and in further columns those of its refit without each fold."""
 
     basis: Basis
     coefficients: Array
@@ -75,10 +75,10 @@ class HeldOut:
 
 
 class _Stages:
-    """The trends on some sums that stop after each stage. The first is the constant."""
+    """The nested trends that stop after each stage, on one set of sums. The first is a constant."""
 
     def __init__(self, sums: Sums, trend: Trend, ridge: Array, stage: Array) -> None:
-        """For each term: its penalty in a ridge regression on the lines, and its `stage`."""
+        """Each term has a `stage`, and a `ridge` penalty for the stage that has only lines."""
         basis = trend.basis
         assert trend.prior is not None
         self.solution = solution = Solution(basis, sums, trend.noise, trend.prior)
@@ -109,7 +109,7 @@ def stack_trend(
     """
     basis, stage = trend.basis, _stage_of_terms(trend.basis, rows, marginal is not None)
     is_nested = len(np.unique(rows.cluster)) < _ROWS_PER_TERM * len(basis.terms)
-    # For each working model: its stages on all rows, and then without each fold.
+    # Each working model has its stages on all rows, and then without each fold.
     stages = [_fit_stages(sums, trend, stage, is_nested)]
     if marginal:
         stages.append(_fit_stages(marginal, _weigh_anew(basis, marginal.total), stage, is_nested))
@@ -181,7 +181,7 @@ def stack(predictions: Array, rows: HeldOutRows, default: int, margin: float = 0
         shares[shares < 1e-7] = 0.0
         return shares / shares.sum()
 
-    # The variance of each slope, with the links inside each cluster.
+    # This is the cluster-robust variance of each slope.
     left = residuals - moves @ best(0 * sizes, slope)
     variance = np.sum((membership(rows.cluster, left, rows.cluster.max() + 1) @ moves) ** 2, axis=0)
     ridge = variance / (sizes + least) / _SHARE_DEVIATION**2
@@ -235,7 +235,7 @@ def _fit_stages(sums: WorkingSums, trend: Trend, stage: Array, is_nested: bool) 
 
 
 def _weigh_anew(basis: Basis, sums: Sums) -> Trend:
-    return weigh_terms(basis, sums, count_updates(basis, sums), ridge_start(basis, sums))
+    return weigh_terms(basis, sums, UPDATES, ridge_start(basis, sums))
 
 
 def _ridge_penalties(basis: Basis, sums: Sums) -> Array:

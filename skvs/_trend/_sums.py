@@ -1,4 +1,4 @@
-"""All that a trend needs of the rows. The sums of chunks add up."""
+"""The cross products from which a trend is fitted. Those of chunks of rows add up."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -13,18 +13,18 @@ from .._data._sample import Sample
 from .._messages import report
 from ._basis import Basis
 
-# Maps columns, with one entry a distinct row, to ones whose noise is independent and even.
+# This maps columns, with one entry a distinct row, to ones whose noise is white.
 Whiten = Callable[[Array], Array]
 _BLOCK = 1 << 12
 
 
 @dataclass(frozen=True)
 class Sums:
-    """Sums under weights that count `count` observations, of the columns and then y."""
+    """The weighted cross products of the columns and then y. The weights add up to `count`."""
 
     products: Array
     count: float
-    # The same columns, summed at each level of `ManyLevels`.
+    # The columns and y are also summed at each level of `ManyLevels`, if the trend has such a term.
     by_level: Array | None = None
 
     def __add__(self, other: "Sums") -> "Sums":
@@ -93,9 +93,9 @@ def add_up_sums(basis: Basis, rows: Rows) -> tuple[Sums, float]:
 
 
 def sandwich_middle(gram: Array, columns: Array, weight: Array, ratio: Array) -> Array:
-    """Return Σ w ratio φ φᵀ over all rows, whose Σ w φ φᵀ is `gram`, as a subsample tells it."""
+    """Estimate Σ w ratio φ φᵀ over all rows from a subsample, given that Σ w φ φᵀ is `gram`."""
     scaled = columns * np.sqrt(weight)[:, None]
-    # One row's worth of the whole, for what the subsample has missed.
+    # One average row is added, for the directions that the subsample has missed.
     guard = gram / len(weight) + np.diag(1e-9 * gram.diagonal() + 1e-12)
     whole, part = (linalg.cholesky(square + guard) for square in (gram, scaled.T @ scaled))
     scaled *= np.sqrt(ratio)[:, None]

@@ -51,7 +51,8 @@ class Inputs:
         degree = np.arange(1.0, size + 1)[:, None]
         rows = _legendre(2 * u - 1, size)
         rows *= np.sqrt(2 * degree + 1) / degree**decay
-        # The slope at the end goes on, for less the higher the degree.
+        # Past the data the slope at the end goes on, and the higher the degree, the sooner it
+        # stops.
         rows[:, outside] *= 1 + np.tanh(degree**3 * (degree + 1) * np.abs(beyond)) / degree**2
         return rows
 
@@ -66,13 +67,8 @@ class Term:
 
     @property
     def family(self) -> str:
-        """The terms of a family have about the same prior variance."""
+        """The name of the group of terms whose prior variances are drawn toward each other."""
         return type(self).__name__
-
-    @property
-    def prior_scale(self) -> float:
-        """Its prior variance, over that of its family."""
-        return 1.0
 
     def columns(self, inputs: Inputs) -> Array:
         raise NotImplementedError
@@ -90,7 +86,7 @@ class Line(Term):
 
 @dataclass(frozen=True)
 class Bend(Term):
-    """Waves along a feature. Past an end each keeps its slope for half its length."""
+    """Sine waves along a feature. Past an end, each keeps its slope for half its wavelength."""
 
     size: int
     decay: float = BEND_DECAY
@@ -124,7 +120,11 @@ class Bumps(Term):
 
 @dataclass(frozen=True)
 class Levels(Term):
-    """An effect a level. `column` has −1 for one that is too rare, and last for an unseen one."""
+    """One effect for each level.
+
+    `column` gives each level's column. It is −1 for a level that is too rare, and in its last entry
+    for an unseen one.
+    """
 
     column: Array
 
@@ -135,11 +135,6 @@ class Levels(Term):
     @property
     def family(self) -> str:
         return "Line"
-
-    @property
-    def prior_scale(self) -> float:
-        # Two levels are one line. More of them say more, up to a point.
-        return float(np.clip(self.size - 1, 1, 3))
 
     def index(self, X: Array) -> Array:
         return self.column[X[:, self.feature].astype(np.intp)]
@@ -169,45 +164,35 @@ class Pair(Term):
     other: int
     size: int
     other_size: int
-    # A fine pair has only what the pair of half its sizes lacks.
-    is_fine: bool = False
     decay: float = PAIR_DECAY
 
     @property
     def features(self) -> tuple[int, ...]:
         return self.feature, self.other
 
-    @property
-    def family(self) -> str:
-        return "FinePair" if self.is_fine else "Pair"
+    def factors(self, inputs: Inputs) -> list[Array]:
+        sides = zip(self.features, (self.size, self.other_size), strict=True)
+        return [inputs.factor(feature, size, self.decay) for feature, size in sides]
 
     def columns(self, inputs: Inputs) -> Array:
-        first = inputs.factor(self.feature, self.size, self.decay)
-        second = inputs.factor(self.other, self.other_size, self.decay)
-        coarse, n_rows = self.size // 2 if self.is_fine else 0, first.shape[1]
-        coordinates = inputs.coordinates
-        if coarse and (coordinates.n_levels[self.other] or coordinates.is_flag[self.other]):
-            first, coarse = first[coarse:], 0
-        rows = np.empty((len(first) * len(second) - coarse**2, n_rows))
-        split = coarse * (len(second) - coarse)
-        for part, a, b in (
-            (rows[:split], first[:coarse], second[coarse:]),
-            (rows[split:], first[coarse:], second),
-        ):
-            np.multiply(a[:, None], b, out=part.reshape(len(a), len(b), n_rows))
-        return rows
+        return products(*self.factors(inputs))
+
+    def combine(self, inputs: Inputs, coefficients: Array) -> Array:
+        if coefficients.shape[1] > 1:
+            return super().combine(inputs, coefficients)
+        # A bilinear form needs no products of the factors.
+        first, second = self.factors(inputs)
+        return np.einsum("jn,jn->n", coefficients.reshape(len(first), -1).T @ first, second)[
+            :, None
+        ]
 
     def unseen_variance(self, inputs: Inputs, coefficients: Array, prior: float) -> Array:
         """Return the variance of this term at levels that have no part in it.
 
         It is the mean square of the other levels' parts, and at least what the `prior` expects.
         """
-        total, sides = (
-            np.zeros(len(inputs.X)),
-            [(self.feature, self.size), (self.other, self.other_size)],
-        )
-        factors = [inputs.factor(feature, size, self.decay) for feature, size in sides]
-        factors[0] = factors[0][self.size // 2 * self.is_fine :]
+        total, factors = np.zeros(len(inputs.X)), self.factors(inputs)
+        sides = [(self.feature, self.size), (self.other, self.other_size)]
         table = coefficients.reshape(len(factors[0]), -1)
         for (feature, size), other, own in zip(sides, factors[::-1], (table, table.T), strict=True):
             if inputs.coordinates.n_levels[feature]:
@@ -215,6 +200,11 @@ class Pair(Term):
                 seen = np.mean((own @ other[:, lacks]) ** 2, axis=0)
                 total[lacks] += np.maximum(seen, prior * np.sum(other[:, lacks] ** 2, axis=0))
         return total
+
+
+def products(first: Array, second: Array) -> Array:
+    """Return each row of `first` times each row of `second`."""
+    return (first[:, None] * second).reshape(-1, first.shape[1])
 
 
 def b_splines(u: Array, n_steps: int, cyclic: bool) -> tuple[Array, Array]:

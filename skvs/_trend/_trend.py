@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Final
 
 import numpy as np
+from scipy import linalg
 
 from .._arrays import Array, in_blocks
 from .._data._sample import Sample
@@ -17,7 +18,8 @@ from ._terms import Bend, Bumps, Inputs, Levels, Line, ManyLevels, Pair, Term
 # Without noise, this share of what all terms explain is rounding.
 _ROUNDING: Final = 1e-9
 _BLOCK = 1 << 12
-# A local line has about this many degrees of freedom beyond a global one's, over its deviation.
+# A local line has about this many more degrees of freedom than a global one, divided by the
+# standard deviation of its window.
 _FREEDOM_TIMES_WIDTH: Final = 0.4
 
 
@@ -27,7 +29,7 @@ class LevelEffects:
 
     effects: Array
     weight: Array
-    # One over a level's weight plus the penalty; and with that, its shrunken mean of each column.
+    # These are 1 / (weight + penalty) for each level, and its shrunken mean of each column.
     inverse: Array
     means: Array
 
@@ -43,13 +45,13 @@ class Trend:
     inverse: Array
     coefficients: Array
     noise: float
-    # For each term: its degrees of freedom, and its sum of squares in noise variances.
+    # Each term has its degrees of freedom, and its sum of squares over the noise variance.
     freedom: Array
     explained_squares: Array
-    # And its prior variance, which formats 1 and 2 did not keep.
+    # Each term has its prior variance too, except in models of formats 1 and 2.
     prior: Array | None = None
     levels: LevelEffects | None = None
-    # For each feature, how surely its line goes on: from 0 to 1.
+    # This says how surely each feature's line goes on past the data, from 0 to 1.
     pinning: Array | None = None
     # A term is reported when it explains this many noise variances, beyond its own freedom.
     least_explained: float = 6.0
@@ -57,7 +59,8 @@ class Trend:
     # above. With groups it may also hold `marginal` Ψᵀ W y, from fits that leave them out of V.
     blend: Array | None = None
     marginal: Array | None = None
-    # What each term explains that no other could, if that is known. It then stands for `explained_squares`.
+    # This is what each term explains that no other could. It is used in place of the sum of
+    # squares.
     evidence: Array | None = None
 
     def mean(self, X: Array) -> Array:
@@ -80,14 +83,21 @@ class Trend:
 
     def leverage(self, X: Array, blended: bool = False) -> Array:
         """Return the posterior variance of the trend or of its blend, in noise variances."""
-        matrix = self.solver if blended else self.inverse
+        triangle = self._triangles[blended]
 
         def evaluate(rows: slice) -> Array:
             columns = self.columns(X[rows])
-            return (columns @ matrix * columns).sum(axis=1)
+            return np.einsum("ij,ij->i", linalg.blas.dtrmm(1.0, triangle, columns, side=1), columns)
 
         leverage = in_blocks(evaluate, len(X), _BLOCK)
         return leverage + self.levels.inverse[self.level_index(X)] if self.levels else leverage
+
+    @lazy
+    def _triangles(self) -> list[Array]:
+        """Triangular matrices with the same quadratic forms as `inverse` and `solver`."""
+        matrices = [self.inverse] + [self.solver] * (self.blend is not None)
+        triangles = [np.asfortranarray(np.triu(own) + np.triu(own.T, 1)) for own in matrices]
+        return [triangles[0], triangles[-1]]
 
     def shrinkage_variance(self, X: Array) -> Array:
         """Return the squared bias that the priors expect of their own shrinkage."""
@@ -101,10 +111,10 @@ class Trend:
             total += level_penalty * np.square(on_levels).sum(axis=1)
         return self.noise * total
 
-    def extrapolation_variance(self, X: Array) -> Array:
-        """Return the variance of what no row tells: at unseen levels, and far from the rows."""
+    def extrapolation_variance(self, X: Array, leverage: Array) -> Array:
+        """Return the prior variance at unseen levels, and what far points add to the variance."""
         assert self.prior is not None
-        total, basis = self.noise * np.maximum(self.leverage(X) - 1, 0.0), self.basis
+        total, basis = self.noise * np.maximum(leverage - 1, 0.0), self.basis
         for index, term in enumerate(basis.terms):
             if isinstance(term, Levels):
                 own = basis.term == index
@@ -137,9 +147,14 @@ class Trend:
     def pinned(self, X: Array) -> Array:
         """Return how far the lines that are pinned down can move the trend from its constant."""
         assert self.pinning is not None
-        lines = self.basis.columns_of(lambda term: isinstance(term, Line))
-        features = [self.basis.terms[index].feature for index in self.basis.term[lines]]
-        return np.abs(self.basis(X)[:, lines] * self.coefficients[lines]) @ self.pinning[features]
+        total, basis = np.zeros(len(X)), self.basis
+        inputs, slopes = Inputs(basis.coordinates, X, basis.reach), self.coefficients * basis.scale
+        for column in np.flatnonzero(basis.columns_of(lambda term: isinstance(term, Line))):
+            if pinning := self.pinning[feature := basis.terms[basis.term[column]].feature]:
+                total += pinning * np.abs(
+                    slopes[column] * (inputs.value(feature) - basis.centre[column])
+                )
+        return total
 
     def whitened_gram(self) -> tuple[Array, Array]:
         """Return R with R Rᵀ = `inverse`, and Rᵀ Ψᵀ W Ψ R."""
@@ -186,7 +201,7 @@ class Trend:
         )
 
     def effects(self, bends: Array | bool = False) -> list[str]:
-        """Return how each feature enters, given that these are known to bend."""
+        """Return how each feature enters. `bends` marks those that the planes are known to use."""
         curved = np.array([term.family != "Line" for term in self.basis.terms], dtype=bool)
         bends = bends | (self.per_feature(self.notable & curved) > 0)
         enters = bends | (self.per_feature(self.notable) > 0)
@@ -207,14 +222,12 @@ class Trend:
         return joint
 
 
-# Tuned on the benchmark's long tails and later years. The least reach, in spans of the central 90%.
+# A feature goes on past the data for at least this share of the span of its central 90%.
 _LEAST_REACH = 0.5
-# On so many rows all limits are twice as wide. Tuned on subsamples of 30 to 60 rows.
+# On this many rows, all limits on extrapolation are twice as wide as on very many.
 _FEW_ROWS = 500
 # A line is pinned down once its squared t-score is this many times what its bends explain.
 _PINNED = 20.0
-# Past this variance inflation a slope rests on a thin direction, and its score counts less.
-_COLLINEAR = 20.0
 
 
 def unseen_range(n_rows: float) -> float:
@@ -223,14 +236,16 @@ def unseen_range(n_rows: float) -> float:
 
 
 def with_reach(trend: Trend, sums: Sums, sample: Sample) -> Trend:
-    """Return the trend with the distance at which each feature levels off."""
+    """Return the trend with the distance past the data within which each feature levels off.
+
+    A line that explains far more than the feature's curves is pinned down, and goes on much
+    farther.
+    """
     basis, score = trend.basis, np.zeros(sample.n_features)
     lines = np.flatnonzero(basis.columns_of(lambda term: isinstance(term, Line)))
-    gram = sums.products[np.ix_(lines, lines)]
-    inflation = np.linalg.inv(gram + 1e-9 * np.diag(gram.diagonal())).diagonal() * gram.diagonal()
     squares = trend.coefficients[lines] ** 2 / (trend.noise * trend.inverse.diagonal()[lines])
     features = [basis.terms[index].feature for index in basis.term[lines]]
-    score[features] = squares * np.minimum(_COLLINEAR / inflation, 1.0)
+    score[features] = squares
     bending = trend.per_feature(
         (trend.explained_squares - 2 * trend.freedom).clip(0.0), Bend, Bumps, Pair
     )

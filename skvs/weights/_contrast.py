@@ -13,7 +13,7 @@ from ._cyclic import CyclicSmoother
 from ._interface import Evaluator, Queries, Smoother, independent_form, variance_from_weights
 from ._line import LineSmoother
 
-# For each order: the shifts, in steps, and their coefficients.
+# Each order has its shifts, in steps, and their coefficients.
 _STENCILS: Final = {1: ((-1, -0.5), (1, 0.5)), 2: ((-1, 1.0), (0, -2.0), (1, 1.0))}
 
 

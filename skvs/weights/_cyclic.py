@@ -13,9 +13,9 @@ from .._theory._skewing import offset_from_share
 from ._interface import Evaluator, LocalSmoother, Queries, independent_form, variance_from_weights
 from ._line import LineSmoother
 
-# The widest window, as a standard deviation in periods. It takes in the whole circle.
+# A window's standard deviation is at most this share of the period. It then takes in the circle.
 WIDEST_CYCLIC: Final = 0.35
-# In standard deviations. Rows farther from a window's centre weigh under 1e-12 of its peak.
+# Rows more than this many standard deviations from a window's centre weigh under 1e-12 of its peak.
 _REACH = 7.5
 # Up to here the variance along one feature is summed row by row.
 _FOLDED_ROWS = 300
@@ -87,7 +87,7 @@ class CyclicSmoother:
         return evaluate
 
     def covariance(self, mass: Array) -> Callable[..., Array]:
-        """Return the function that gives it for close queries along one feature, on one turn."""
+        """Return the function that gives the covariance of close queries, within one turn."""
         made: dict[int, Callable[[Queries, Queries], Array]] = {}
 
         def evaluate(first: Queries, second: Queries, more_turns: int = 0) -> Array:

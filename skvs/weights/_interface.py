@@ -14,9 +14,9 @@ FLAT: Final = 1e6
 # A local line whose variance would pass this many σ² is faded out.
 _LEVERAGE_LIMIT: Final = 1000.0
 
-# Pairs of a query and a row in one block of direct sums.
+# One block of direct sums has this many pairs of a query and a row.
 _BLOCK = 1 << 17
-# Kernel evaluations beyond which a job is refused: about ten minutes' work.
+# A job with more kernel evaluations than this, about ten minutes' work, is refused.
 _WORK_LIMIT = 1e11
 
 

@@ -13,7 +13,7 @@ from ._compression import Source, polynomial_sums
 from ._interface import Evaluator, Queries, refuse_excess
 from ._windows import Windows, chord_weights, place_windows, solve_lines
 
-# Pairs of a query and a row in one dense block; a few such arrays fit the processor's cache.
+# A dense block has this many pairs of a query and a row, so that a few fit the processor's cache.
 _BLOCK = 1 << 14
 # Windows with fewer rows than this are summed row by row.
 _CROWDED = 64

@@ -24,9 +24,9 @@ from ._interface import (
     sum_in_blocks,
 )
 
-# Entries of the table of products of features: 1.6 GB.
+# The table of products of features may have this many entries, which take 1.6 GB.
 _TABLE_LIMIT = 2e8
-# From so many on, BLAS's threads pay, as measured.
+# From this size on, BLAS's threads save time.
 _LARGE_TABLE = 2e6
 _WAY_OUT = (
     "With several features the cost is rows × queries. Fit on a subsample, drop features, or "
@@ -201,7 +201,8 @@ class ProductSmoother:
         upper, lower = self._pairs
         covariance[:, upper, lower] = covariance[:, lower, upper] = sums[:, 1 + self.rank :]
         diagonal = np.arange(self.rank)
-        # Just above rounding, so that a feature that is constant in the window drops out.
+        # The ridge is just above rounding, so that a feature that is constant in the window drops
+        # out.
         covariance[:, diagonal, diagonal] *= 1 + 1e-14
         covariance[:, diagonal, diagonal] += 1e-30 * self._spread
         covariance -= means[:, :, None] * means[:, None, :]

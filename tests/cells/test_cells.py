@@ -102,6 +102,7 @@ def test_a_large_model_keeps_only_its_summary(rng):
         ConvexCombination(bandwidth="cv"),
         VSBandwidthCC(bandwidth=0.3, stabilization="asymptotic"),
         VSBandwidthCC(domain=(0.1, 0.9)),
+        VSBandwidthCC(bandwidth=0.3, domain=(0.1, 0.9)),
         VSWeightingCC(bandwidth=0.3),
     ],
 )
@@ -113,6 +114,8 @@ def test_odd_columns(model, columns, rng):
     X = X[columns.split()]
     truth = 1.0 * X.get("x", X.get("dummy", 0 * x)) + code[0] * ("level" in X)
     model.set_params(algorithm="cells").fit(X, truth + 0.1 * rng.normal(size=600))
+    # The automatic bandwidth takes the neighbours, whatever the algorithm.
+    assert model.algorithm_ == ("neighbors" if model.bandwidth == "auto" else "cells")
     mean, std = model.predict(X, return_std=True)
     assert np.abs(mean - truth).mean() < 0.03
     assert np.all((std > 0.002) & (std < 0.1))

@@ -27,7 +27,7 @@ def truth(x, order):
         (1, {"robust": True, "correlation": "auto"}),
         (2, {}),
         (2, {"bandwidth": [0.05, 0.4]}),
-        (2, {"algorithm": "cells"}),
+        (2, {"algorithm": "cells", "bandwidth": "cv"}),
         (2, {"algorithm": "cells", "bandwidth": [0.05, 1e9]}),
     ],
 )
@@ -35,6 +35,7 @@ def truth(x, order):
 def test_against_the_truth(regressor, order, n_features, settings, rng):
     X = rng.random((1000, n_features))
     model = regressor(**settings).fit(X, np.sin(5 * X[:, 0]) + 0.1 * rng.normal(size=1000))
+    assert (model.algorithm_ == "cells") == ("algorithm" in settings)
     points, wanted = np.column_stack([GRID, 0.5 + 0 * GRID])[:, :n_features], truth(GRID, order)
     derivative = model.derivative(order=order)
     value, std = derivative.predict(points, return_std=True)

@@ -24,7 +24,7 @@ def growing_noise(rng, n_features=1):
         (1, {"period": 1, "robust": True}),
         (2, {}),
         (2, {"bandwidth": 0.12}),
-        (2, {"algorithm": "cells"}),
+        (2, {"algorithm": "cells", "bandwidth": 0.12}),
     ],
 )
 @pytest.mark.slow
@@ -32,6 +32,7 @@ def test_the_variance_is_capped_and_never_raised(stabilizer, n_features, setting
     X, y, truth = growing_noise(rng, n_features)
     plain = ConvexCombination(**settings).fit(X, y)
     model = stabilizer(stabilization="ceiling", **settings).fit(X, y)
+    assert (model.algorithm_ == "cells") == ("algorithm" in settings)
     (mean, std), local = model.predict(X, return_std=True), model.local_parameters(X)
     assert local.stabilized.mean() > 0.85
     assert std[local.stabilized].max() ** 2 < 1.025 * model.target_variance_

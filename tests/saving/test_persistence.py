@@ -74,8 +74,8 @@ def test_round_trips(tmp_path):
     for name, model, queries in [*fitted_models(), ("custom", custom, np.array([[0.2], [0.7]]))]:
         before = pickle.dumps(model)
         expected = outputs(model, queries)
-        # What has been asked of a model does not decide what is saved.
-        assert len(pickle.dumps(model)) == len(before)
+        # Only a given bandwidth puts off estimates, which are saved once they have been made.
+        assert (len(pickle.dumps(model)) > len(before)) == ("given" in name)
         joblib.dump(model, tmp_path / name)
         for copy in (pickle.loads(before), joblib.load(tmp_path / name, mmap_mode="r")):
             assert_equal(outputs(copy, queries), expected)
@@ -115,12 +115,27 @@ print(skvs.LocalLinear().fit([[0], [1], [2]], [0, 2, 4]).predict([[3]]).round())
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "[6.]"
 
 
-@pytest.mark.parametrize("shape", [(5000, 30), (300, 3)])
-def test_saving_starts_no_search(shape, monkeypatch):
-    rng = np.random.default_rng(0)
+@pytest.mark.parametrize(
+    ("shape", "settings"),
+    [
+        ((5000, 30), {"bandwidth": 1.0}),
+        ((300, 3), {"bandwidth": 1.0}),
+        ((300, 1), {"bandwidth": 0.1}),
+        ((300, 2), {"bandwidth": 0.2, "algorithm": "cells"}),
+        ((300, 2), {"bandwidth": 0.2, "categorical_features": [1]}),
+        ((300, 1), {"bandwidth": "cv"}),
+        ((300, 2), {"bandwidth": "cv"}),
+        ((300, 2), {}),
+    ],
+    ids=str,
+)
+def test_saving_fits_nothing(shape, settings, monkeypatch, rng):
     X, y = rng.random(shape), rng.normal(size=shape[0])
-    model = LocalLinear(bandwidth=1.0).fit(X, y)
+    X[:, 1:2] = X[:, 1:2].round(1)
+    model = LocalLinear(**settings).fit(X, y)
     with monkeypatch.context() as patch:
+        # Every estimate of the noise or of a pilot needs one of these.
+        patch.setattr("numpy.linalg.eigh", None)
         patch.setattr("scipy.optimize.minimize", None)
         copy = pickle.loads(pickle.dumps(model))
     assert_equal(copy.predict(X[:5], len(X) < 1000), model.predict(X[:5], len(X) < 1000))

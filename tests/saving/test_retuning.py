@@ -18,7 +18,7 @@ from ..saved_models import SAVED, saved_and_found
 PACKAGE = Path(skvs.__file__).parent
 # These were saved without their noise, or without the pilot that chooses a derivative's window.
 # They estimate that when asked, so only the mean of the fit is their own.
-WITHOUT_NOISE = {"format_2-given", "format_3-given", "format_3-given_groups", "format_4-given"}
+WITHOUT_NOISE = {"format_2-given", "format_3-given", "format_3-given_groups"}
 WITHOUT_PILOT = {"format_2-curve_slope"}
 SCRIPT = """
 import pickle, sys

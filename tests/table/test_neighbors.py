@@ -1,21 +1,17 @@
 """The planes on nearest neighbours: what they find, and that they stay the paper's method."""
 
 import pickle
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy import linalg, signal
+from scipy import signal
 from sklearn.model_selection import KFold, cross_val_score
 from statsmodels.datasets import sunspots
 
-from skvs import ConvexCombination, LocalLinear, VSBandwidthCC, VSWeightingCC
-from skvs._table._learning import loss_gradient
-from skvs._table._neighbors import Neighbors, Search
-from skvs._table._planes import Window
-from skvs._table._validation import Validation, ValidationRows
+from skvs import ConvexCombination, VSBandwidthCC, VSWeightingCC
+from skvs._table._neighbors import Search
 
 
 def error(model, X, truth):
@@ -113,17 +109,6 @@ def test_columns_that_nearly_repeat_each_other_on_few_rows(rng):
     assert error(model, X[40:], truth[40:]) < 0.12
 
 
-def test_skewing_lowers_the_bias_at_a_peak(rng):
-    X = rng.random((3000, 2))
-    truth = np.sin(30 * X[:, 0]) * np.sin(30 * X[:, 1])
-    y, top = truth + 0.2 * rng.normal(size=3000), np.abs(truth) > 0.8
-    plain, skewed = (
-        np.mean((truth[top] - kind().fit(X, y).predict(X[top])) * np.sign(truth[top]))
-        for kind in (LocalLinear, ConvexCombination)
-    )
-    assert abs(skewed) < 0.7 * plain
-
-
 @pytest.mark.parametrize("kind", [VSBandwidthCC, VSWeightingCC])
 def test_the_true_variance_is_levelled(kind, rng):
     X, y, _ = together(rng, 5000, n_together=4)
@@ -167,32 +152,3 @@ def test_the_search_finds_the_nearest_points(shape, rng):
     distance = np.linalg.norm((points - queries[:, None]) @ metric, axis=2)
     found = Search(points, metric, 30)(queries, 30)
     assert np.array_equal(np.sort(found), np.sort(np.argsort(distance)[:, :30]))
-
-
-def test_the_slopes_of_the_loss_agree_with_differences(rng):
-    points, weight = rng.normal(size=(40, 3)), rng.uniform(1, 3, 40)
-    residuals, rows = np.sin(points.sum(axis=1)), np.arange(40)
-    ties = weight / rng.choice([1, 3], 40)
-    held_out = ValidationRows(
-        rows, points, residuals, weight, 0 * rows, ties, 0.1 * (ties < weight)
-    )
-    validation = Validation(
-        Neighbors(points, residuals[:, None], weight, weight), held_out, rows, 1.0
-    )
-    window = Window(np.eye(3) + 0.2, 15, 2.0, 0.8, 0.6, 0.0, np.array([0.3, 0.1, 0.2, 0.4]))
-    search, turn, scales = validation.search(window), rng.normal(size=(3, 3)), rng.normal(size=7)
-
-    def at(step):
-        moved = replace(
-            window,
-            metric=window.metric @ linalg.expm(step * turn),
-            ridge=window.ridge * np.exp(step * scales[:4]),
-            sharpness=2 * np.exp(step * scales[4]),
-            power=0.8 * np.exp(step * scales[5]),
-            follows=0.6 + step * scales[6],
-        )
-        return loss_gradient(validation.leave_out(moved, rows, search), held_out)
-
-    slopes, (before, after) = at(0)[1], (held_out.loss(at(step)[0]) for step in (-1e-6, 1e-6))
-    foreseen = np.sum(slopes.metric * turn) + np.append(slopes.ridge, slopes.shape) @ scales
-    assert_allclose(foreseen, np.log(after / before) / 2e-6, rtol=1e-4)

@@ -70,10 +70,14 @@ def test_plain_text_is_refused(rng):
         ConvexCombination().fit(X.astype({"shop": object}), y)
 
 
-@pytest.mark.parametrize("algorithm", ["exact", "cells"])
-def test_an_unseen_level_is_pooled(algorithm, rng):
+@pytest.mark.parametrize(
+    ("bandwidth", "algorithm"), [("auto", "neighbors"), (0.2, "exact"), (0.2, "cells")]
+)
+def test_an_unseen_level_is_pooled(bandwidth, algorithm, rng):
     X, y, _ = shops(rng)
-    model = ConvexCombination(algorithm=algorithm, extrapolation="error").fit(X, y)
+    settings = {"bandwidth": bandwidth, "algorithm": algorithm.replace("neighbors", "auto")}
+    model = ConvexCombination(extrapolation="error", **settings).fit(X, y)
+    assert model.algorithm_ == algorithm
     share = X["shop"].value_counts(normalize=True)
     pooled = sum(part * model.predict(X[:20].assign(shop=level)) for level, part in share.items())
     np.testing.assert_allclose(model.predict(X[:20].assign(shop="new")), pooled, atol=0.05)

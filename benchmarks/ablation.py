@@ -1,0 +1,164 @@
+"""What each part of the method earns: error, coverage and time with that one part switched off."""
+
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
+from functools import partial
+from typing import Any
+from unittest.mock import patch
+
+import numpy as np
+from joblib import Parallel, delayed
+
+from skvs._table._skewing import Skewing
+from skvs._table._validation import Predictions, ValidatedWindow
+
+from . import cases, real_tables
+from .report import FIRST_SEED, table
+from .shapes import SHAPES
+
+
+def unchanged(first: Any, *_: Any) -> Any:
+    return first
+
+
+def nothing(*_: Any) -> list:
+    return []
+
+
+def no_planes(validation: Any, start: Any, *_: Any) -> ValidatedWindow:
+    return ValidatedWindow(replace(start, shrinkage=0.0), Predictions(*np.zeros((3, 1))))
+
+
+def no_skewing(_: Any, validated: ValidatedWindow, share: Any) -> Skewing:
+    return Skewing(validated.window, 0.0, validated.predictions)
+
+
+def no_stacking(predictions: np.ndarray, _: Any, default: int, margin: float) -> np.ndarray:
+    return np.eye(predictions.shape[1])[default]
+
+
+def other_folds(X: np.ndarray) -> np.ndarray:
+    return np.random.default_rng(1).permutation(len(X))
+
+
+# Each part has the private name that is replaced to switch it off, and the replacement.
+TABLE_PARTS: dict[str, tuple[str, Any]] = {
+    "nothing: other folds": ("_table._first_stage.shuffled_rows", other_folds),
+    "pairs": ("_trend._selection.find_pairs", nothing),
+    "a higher degree for two pairs": ("_trend._selection._FINER_PAIRS", 0),
+    "bumps": ("_trend._selection.find_bumps", nothing),
+    "stacking": ("_trend._stacking.stack", no_stacking),
+    "levelling off past the data": ("_trend._trend._LEAST_REACH", 1e9),
+    "the fence": ("_table._stages.Fence.kept_share", lambda _, __, X, *___: np.ones(len(X))),
+    "the planes": ("_table._tuning.learn_window", no_planes),
+    "starts from patterns": ("_table._learning.find_patterns", nothing),
+    "the metric's rotation": ("_table._learning._TURN_STEP", 0.0),
+    "a learned kernel shape": ("_table._learning._SHAPE_BOUNDS", [[1.1, -0.36, 0.7]] * 2),
+    "the trend's refit": ("_table._tuning.refit_trend", unchanged),
+    "leaves": ("_table._tuning.try_leaves", unchanged),
+    "skewing": ("_table._problem.choose_skewing", no_skewing),
+    "the noise of rare events": ("_table._noise.has_rare_events", nothing),
+}
+CURVE_PARTS: dict[str, tuple[str, Any]] = {
+    "sharp features": ("_curve._pilot.find_sharp_features", lambda _: None),
+    "narrower windows near them": ("_curve._pilot._APPROACH", 0.0),
+    "a longer lag, for jumps": ("_curve._differences._GROWTH", {3: (4.5, 7.0)}),
+    "finer bins for a bend": ("_curve._pilot._STRAINED", np.inf),
+    "finer bins for a fast wave": ("_curve._pilot.hides_structure", lambda *_: False),
+    "local roughness": ("_curve._pilot._ROUGHNESS_STEPS", 0),
+    "the prior for a faint wave": ("_curve._pilot._WAVE_LENGTH", 1.0),
+    "pooled noise for events": ("_curve._pilot._DISCRETE_POOLING", 0.0),
+    "a least noise for events": ("_curve._pilot._DISCRETE_FLOOR", 0.0),
+    "noise from differences": ("_curve._pilot._BACKUP", 1e-9),
+    "a target that spares a jump": ("_curve._risk._SHARP_FEATURE", (1e5, 1e6)),
+}
+NOISE_PARTS: dict[str, tuple[str, Any]] = {
+    "a second lag": ("_noise._evidence._SECOND_COST", np.inf),
+    "a nugget": ("_noise._evidence._NUGGET_COST", np.inf),
+    "correlation by rank": ("_noise._evidence._UNEVEN_STEPS", np.inf),
+    "the check for a missed peak": ("_noise._evidence._CONFINED", 0.0),
+    "short stretches for a fast curve": (
+        "_noise._diagnostics.SerialDiagnostic.is_fast_curve",
+        False,
+    ),
+    "no correlation without noise": ("_noise._diagnostics.SerialDiagnostic.is_noiseless", False),
+    "sparser rows for a long memory": ("_noise._dependence._LEAST_LENGTHS", 0),
+    "more inflation where rows crowd": (
+        "_noise._dependence._local_density",
+        lambda x, _: 1 + 0 * x,
+    ),
+    "the sandwich over groups": ("_noise._dependence._CHANCE_EFFECT", np.inf),
+    "weights for heavy tails": ("_noise._robust._SHAPES", ((3.2, 6.0),)),
+    "running medians at a peak": ("_noise._robust._STEEP", np.inf),
+}
+PARTS = TABLE_PARTS | CURVE_PARTS | NOISE_PARTS
+
+# A suite has, for each name, the cases whose errors are averaged.
+Suite = dict[str, list[Callable[[], cases.Case]]]
+
+
+def switched_off(part: str | None) -> AbstractContextManager:
+    return nullcontext() if part is None else patch("skvs." + PARTS[part][0], PARTS[part][1])
+
+
+def measure(part: str | None, makers: list[Callable[[], cases.Case]]) -> np.ndarray:
+    """Return the mean error, coverage and time of some cases, without that part."""
+    with switched_off(part):
+        return np.mean([make().measure() for make in makers], axis=0)
+
+
+def seeded(makers: dict[str, Callable[[int], cases.Case]], n_seeds: int) -> Suite:
+    seeds = range(FIRST_SEED, FIRST_SEED + n_seeds)
+    return {name: [partial(make, seed) for seed in seeds] for name, make in makers.items()}
+
+
+def table_suites() -> dict[str, Suite]:
+    real = [*real_tables.TABLES, "txhousing", "Births", "storms"]
+    return {
+        "Real tables": seeded({name: partial(cases.real_table, name) for name in real}, 1),
+        "Shapes": seeded({name: partial(cases.shape, name) for name in SHAPES}, 1),
+        "Drawn": {f"drawn {k}": [partial(cases.drawn, FIRST_SEED + k)] for k in range(30)},
+    }
+
+
+def rows(parts: list[str], suites: dict[str, Suite]) -> Iterator[list]:
+    named = {name: makers for suite in suites.values() for name, makers in suite.items()}
+    starts = np.cumsum([len(suite) for suite in suites.values()])[:-1]
+
+    def run(part: str | None) -> np.ndarray:
+        jobs = (delayed(measure)(part, makers) for makers in named.values())
+        return np.array(Parallel(n_jobs=-1, batch_size=1)(jobs)).T
+
+    usual = run(None)
+    for part in parts:
+        error, coverage, seconds = run(part)
+        ratios, lost = error / usual[0], 100 * (usual[1] - coverage)
+        means = [np.exp(np.log(own).mean()) for own in np.split(ratios, starts)]
+        worst = f"{ratios.max():.3g}" + f" ({list(named)[ratios.argmax()]})" * bool(
+            ratios.max() > 1.1
+        )
+        yield [
+            part,
+            *means,
+            worst,
+            f"{lost.mean():.1f} / {lost.max():.0f}",
+            seconds.sum() / usual[2].sum(),
+        ]
+
+
+def main(*kinds: str) -> None:
+    """Run the parts of "tables", "curves" or "noise": by default all of them."""
+    for kind, parts, suites in (
+        ("tables", TABLE_PARTS, table_suites()),
+        ("curves", CURVE_PARTS, {"Curves": seeded(cases.CURVES, 6)}),
+        ("noise", NOISE_PARTS, {"Unclean noise": seeded(cases.UNCLEAN, 4)}),
+    ):
+        if kind in kinds or not kinds:
+            header = ["Without", *suites, "Worst", "Coverage lost, points: mean / most", "Time"]
+            table(f"Parts for {kind}: over the whole method", header, rows(list(parts), suites))
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
