@@ -21,6 +21,8 @@ SHARP = 6.0
 _OTHER_SCALE = 0.08
 # Fewer rows than this cannot choose among starts.
 _FEWEST_ROWS = 100
+# A pattern must reach this z-score. With less, windows would be fitted to chance.
+_LEAST_PATTERN = 3.2
 # Patterns are looked for in at most this many rows, and sets of coordinates of each size.
 _COUNTED_ROWS, _MOST_SETS = 8000, 276
 # The number of steps on many rows. Few rows get half, since more would follow their noise.
@@ -103,8 +105,8 @@ def find_patterns(rows: ValidationRows) -> list[tuple[tuple[int, ...], int]]:
             null_variance = 2 * np.sum(squares**2 - fourths) + 1e-300
             scores[axes] = np.sum(total**2 - squares) / np.sqrt(null_variance)
         best = max(scores, key=scores.__getitem__)
-        # The best of k normal scores is about √(2 log k) by chance.
-        if scores[best] > np.sqrt(2 * np.log(len(sets))):
+        # A pattern along one coordinate is tried sooner, since little else can find it.
+        if scores[best] > _LEAST_PATTERN / (1 + (n_axes == 1)):
             found.append((tuple(axis + 1 for axis in best), side))
     return found
 

@@ -51,7 +51,9 @@ class Spectrum:
 # is safer in small tables, and slower to drop a useless feature.
 _POOLING = 3.0
 # The priors are updated this often. On few rows, more updates would follow the noise.
-UPDATES = 12
+UPDATES = 10
+# Each update goes this many times as far, on the log scale, which saves a third of them.
+_OVERRELAXATION = 1.5
 # They start from this share of the noise variance, divided among the features.
 _FIRST_SHARE = 0.2
 # The ratios of signal to noise that a ridge regression may have.
@@ -110,7 +112,8 @@ def weigh_terms(
         left = max(left, 1e-11 * spread * sums.count) + lacking * GUESSED_NOISE * spread
         noise = left / (spare + lacking)
         usual = np.exp(np.bincount(family, np.log(prior)) / np.bincount(family))
-        prior = (squares + _POOLING * usual[family]) / (freedom.clip(0) + _POOLING)
+        updated = (squares + _POOLING * usual[family]) / (freedom.clip(0) + _POOLING)
+        prior = prior * (updated / prior) ** _OVERRELAXATION
     # The priors are scaled with the noise, so that they give the penalties of the last solution.
     return solution.trend(noise, used[1] * noise / used[0], freedom)
 

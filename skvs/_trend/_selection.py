@@ -122,15 +122,15 @@ def fit_trend(
         )
         sums = rows.sums(basis)
         total = sum(sums[1:], sums[0])
-        n_updates = UPDATES // 2 if start else UPDATES
-        return weigh_terms(basis, total, n_updates, start or ridge_start(basis, total)), sums
+        return weigh_terms(basis, total, UPDATES, start or ridge_start(basis, total)), sums
 
     trend, sums = fit(terms, None)
     residuals = rows.residuals(trend)
-    if terms := find_pairs(rows, trend, residuals):
+    if fine and (terms := find_bumps(sample, trend, residuals)):
         trend, sums = fit(terms, trend)
         residuals = rows.residuals(trend)
-    if fine and (terms := find_bumps(sample, trend, residuals)):
+    # Pairs have the most columns, so they come last and are added up only once.
+    if terms := find_pairs(rows, trend, residuals):
         trend, sums = fit(terms, trend)
     return trend, sums
 
