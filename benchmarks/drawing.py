@@ -49,8 +49,8 @@ def draw(seed: int, most_rows: int = 35_000) -> Problem:
         forms = {"level": level, "slope": level / 2 + slope * along, "spread": level * (1 + along)}
         shared = 1.5 * forms[about["groups differ in"]]
         noise, unit = noise + shared, unit + shared.var() / n_groups
-    if gaps := about.get("gaps"):
-        chance = np.where(np.arange(len(X)) < n, gaps, 0.15)
+    if missing := about.get("missing values"):
+        chance = np.where(np.arange(len(X)) < n, missing, 0.15)
         X.loc[rng.random(len(X)) < chance, X.columns[1]] = np.nan
     settings = {
         "robust": "spikes" in about,
@@ -89,7 +89,7 @@ def _describe(rng: np.random.Generator, most_rows: int) -> dict[str, Any]:
         about["groups differ in"] = _pick(rng, level=2, slope=1, spread=1)
         about["own columns"] = p > 1 and rng.random() < 0.5
     if p > 1 and n >= 60 and rng.random() < 0.2:
-        about["gaps"] = float(rng.choice([0.003, 0.03, 0.3]))
+        about["missing values"] = float(rng.choice([0.003, 0.03, 0.3]))
     if n >= 60 and rng.random() < 0.15:
         about["cycle"] = True
     if n >= 60 and rng.random() < 0.15:

@@ -27,7 +27,7 @@ KINDS: dict[str, Callable[[dict[str, Any]], bool]] = {
     "over 10,000 rows": lambda about: about["rows"] > 10_000,
     **{
         name: lambda about, name=name: name in about
-        for name in ("groups", "gaps", "weights", "spikes", "correlation", "cycle")
+        for name in ("groups", "missing values", "weights", "spikes", "correlation", "cycle")
     },
     "**all**": lambda about: True,
 }

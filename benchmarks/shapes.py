@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from joblib import Parallel, delayed
 from sklearn.base import clone
 
 from .peers import boosting
@@ -104,6 +105,32 @@ SHAPES = {
     "long tails": Shape(long_tails, 1000, 0.3),
 }
 
+# Smooth surfaces on which the planes do most of the work, and are limited by their bias.
+CURVED = {
+    "ripples": SHAPES["ripples, three useless columns"],
+    "rings": Shape(uniform(3, lambda x: np.sin(30 * np.hypot(x[0] - 0.3, x[1] - 0.4))), 3000, 0.2),
+    "waves in three features": Shape(uniform(4, lambda x: np.sin(9 * x[:3]).prod(0)), 5000, 0.1),
+    "a chirp": Shape(uniform(3, lambda x: np.sin(20 * x[0] * x[1] + 4 * x[2])), 2000, 0.2),
+}
+
+
+def skewing_rows(n_seeds: int = 3) -> Iterator[list]:
+    def ratio(shape: Shape, seed: int) -> float:
+        X, y, queries, truth = shape.split(seed)
+        plain, skewed = (
+            np.mean((regressor(**shape.settings).fit(X, y).predict(queries) - truth) ** 2)
+            for regressor in REGRESSORS[:2]
+        )
+        return skewed / plain
+
+    for label, shapes in {
+        "the shapes above": SHAPES.values(),
+        **{k: [v] for k, v in CURVED.items()},
+    }.items():
+        jobs = (delayed(ratio)(shape, FIRST_SEED + k) for shape in shapes for k in range(n_seeds))
+        ratios = np.array(Parallel(n_jobs=-1)(jobs))
+        yield [label, np.exp(np.log(ratios).mean()), ratios.max()]
+
 
 def rows() -> Iterator[list]:
     ratios = []
@@ -118,6 +145,8 @@ def rows() -> Iterator[list]:
 
 def main() -> None:
     table("Squared error against the truth, over boosting's", ["Shape", "Size", *NAMES], rows())
+    header = ["Surface", "Geometric mean", "Worst sample"]
+    table("`ConvexCombination`'s error over `LocalLinear`'s", header, skewing_rows())
 
 
 if __name__ == "__main__":

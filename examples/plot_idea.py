@@ -4,7 +4,7 @@ The idea in a picture
 
 On the left, without noise: a line fitted at a peak passes below it, lines fitted on either side
 pass above, and a blend of the three nearly hits it. On the right: the variance of that blend along
-x, before and after each way of levelling it.
+x, before and after each way of stabilizing it.
 """
 
 import numpy as np
@@ -52,7 +52,7 @@ for (name, model), style in zip(models.items(), ("0.5", "C0", "C1"), strict=True
     model.fit(X, y)
     right.plot(points, model.predict(points, return_std=True)[1] ** 2, color=style, label=name)
 right.set(xlabel="x, along which the noise grows", ylabel="variance of the fit")
-right.set(title="Two ways to level the variance")
+right.set(title="Two ways to stabilize the variance")
 right.legend(**below | {"ncols": 2})
 
 figure.savefig("idea.png", dpi=110)

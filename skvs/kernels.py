@@ -105,7 +105,7 @@ class Kernel:
 
     @property
     def variance_ratio(self) -> float:
-        """The largest ratio max γ / min γ that the weight λ(x) alone can level."""
+        """The largest ratio max γ / min γ that the weight λ(x) alone can even out."""
         return self._variance_factor(1).ratio
 
     def _profile(self, t: Array) -> Array:

@@ -94,7 +94,8 @@ class ConvexCombination(KernelRegressor):
     bandwidth : {"auto", "cv", "plugin", "local"}, float or array-like, default="auto"
         As for `LocalLinear`. "local" minimizes the asymptotic MSE at each x, for one feature.
     skew_weight : {"mise", "variance"} or float, default="mise"
-        λ: that of least error, that of least variance, or a number.
+        λ: that of least error, that of least variance, or a number. On a table under the automatic
+        bandwidth, held-out rows choose the first, and may choose 0.
     kernel : str or Kernel, default="gaussian"
         One of ``skvs.kernels.KERNEL_NAMES``, or a `skvs.kernels.Kernel`.
     boundary : {"clip", "none"}, default="clip"
@@ -175,7 +176,8 @@ class VSBandwidthCC(KernelRegressor):
     bandwidth : {"auto", "cv", "plugin"}, float or array-like, default="auto"
         As for `LocalLinear`. A number is the bandwidth at a point of median γ.
     skew_weight : {"mise", "variance"} or float, default="mise"
-        λ: that of least error, that of least variance, or a number.
+        λ: that of least error, that of least variance, or a number. On a table under the automatic
+        bandwidth, held-out rows choose the first, and may choose 0.
     kernel : str or Kernel, default="gaussian"
         One of ``skvs.kernels.KERNEL_NAMES``, or a `skvs.kernels.Kernel`.
     stabilization : {"exact", "ceiling", "asymptotic"}, default="exact"

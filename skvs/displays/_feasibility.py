@@ -12,7 +12,7 @@ from ._axis import FeatureAxis, new_axes
 
 
 class FeasibilityDisplay:
-    """γ(x) = σ²(x) / f(x), against the range that the weight λ(x) alone can level.
+    """γ(x) = σ²(x) / f(x), against the range that the weight λ(x) alone can even out.
 
     Make one with `from_estimator`.
 
