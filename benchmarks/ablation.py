@@ -72,6 +72,8 @@ CURVE_PARTS: dict[str, tuple[str, Any]] = {
     "pooled noise for events": ("_curve._pilot._DISCRETE_POOLING", 0.0),
     "a least noise for events": ("_curve._pilot._DISCRETE_FLOOR", 0.0),
     "noise from differences": ("_curve._pilot._BACKUP", 1e-9),
+    "kinks in the curve": ("_curve._fit.kinked_curve", lambda pilot, _: (pilot.mean, 0.0)),
+    "kinks in the noise": ("_fields._profiles._VARIES", (1e8, 1e9)),
     "a target that spares a jump": ("_curve._risk._SHARP_FEATURE", (1e5, 1e6)),
 }
 NOISE_PARTS: dict[str, tuple[str, Any]] = {

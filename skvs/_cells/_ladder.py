@@ -106,10 +106,8 @@ class Ladder:
 
     def climb(self, at: Array, target: float, limits: Limits) -> Array:
         """Return where each point's variance passes the target, going from the middle rung."""
-        (low, high), power = (
-            limits.positions(self.path, self.factor, at),
-            self.resolution.blended_power,
-        )
+        low, high = limits.positions(self.path, self.factor, at)
+        power = self.resolution.blended_power
         wanted = np.maximum(target - self.rungs.trend_variance(Summand.whole(at)), 0.0) ** power
         middle = int(np.searchsorted(self.positions, 0.0))
         first = self.rung(middle).variance(at) ** power - wanted

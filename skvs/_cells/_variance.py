@@ -23,11 +23,9 @@ class CellVariance:
         self, summary: Summary, sample: Sample, noise: Field, model: NoiseModel, noise_reach: float
     ) -> None:
         self._summary, self._sample, self._noise, self._model = summary, sample, noise, model
-        self._basis, self._lattice, self._reach = (
-            summary.trend.basis,
-            summary.cells.lattice,
-            noise_reach,
-        )
+        self._basis = summary.trend.basis
+        self._lattice = summary.cells.lattice
+        self._reach = noise_reach
 
     def of_trend(self, terms: list[Summand]) -> Array:
         """Return the variance of a contrast of those terms that the planes do not absorb."""
@@ -41,10 +39,8 @@ class CellVariance:
         reproduced = grid.apply(grid.cells.moments[:, : lattice.n_regressors, None])[:, 0, 0]
         covariance[:, 0, 0] += (1 - reproduced) ** 2 * self._ratio.mean() + 1e-300
         scale = np.abs(covariance[:, 0, 0])
-        log_scale, shape = (
-            grid.spline(np.log(scale)),
-            grid.spline(covariance / scale[:, None, None], 1),
-        )
+        log_scale = grid.spline(np.log(scale))
+        shape = grid.spline(covariance / scale[:, None, None], 1)
 
         def variance(X: Array) -> Array:
             place, z = lattice.place(X), np.column_stack([np.ones(len(X)), X[:, lattice.straight]])

@@ -53,10 +53,8 @@ def cap_curve(fit: CurveFit, estimates: Estimates, request: Request, plain: Plan
 
     widenings = np.linspace(0, 1, _N_WIDENINGS)[:, None] ** 1.5 * room
     position, share = (part.ravel() for part in parameters(widenings))
-    at, bandwidth = (
-        np.tile(knots, _N_WIDENINGS)[:, None],
-        path.bandwidth * np.exp(position)[:, None],
-    )
+    at = np.tile(knots, _N_WIDENINGS)[:, None]
+    bandwidth = path.bandwidth * np.exp(position)[:, None]
     variance = fit.variance_function()(Queries.of(at, bandwidth, share)).reshape(widenings.shape)
     # This finds the least widening at which all wider windows are under the ceiling too.
     least = variance.argmin(axis=0) <= np.arange(_N_WIDENINGS)[:, None]

@@ -82,8 +82,6 @@ def _smooth_priors(x: Array, root: Array, tuned: KinkPrior) -> tuple[Array, Arra
     t, line = even_out(x), np.column_stack([np.ones(len(x)), x])
     covariances = np.exp(-0.5 * ((t[:, None] - t) / np.reshape(tuned.lengths, (-1, 1, 1))) ** 2)
     _, directions, values = prior_components(root, line, covariances)
-    spectrum, amplitudes = (
-        values.clip(0.0) / values[:, -1:],
-        np.exp(np.arange(*tuned.log_amplitudes)),
-    )
+    spectrum = values.clip(0.0) / values[:, -1:]
+    amplitudes = np.exp(np.arange(*tuned.log_amplitudes))
     return directions.transpose(0, 2, 1), amplitudes[:, None] * spectrum[:, None]

@@ -229,10 +229,10 @@ def tabulate_risk(
     log_bandwidths = np.append(averaging.step * np.arange(first, -2), [-0.5, 0.0, 0.7]) - np.log(sd)
     turn = np.inf
     if pilot.period[0]:
-        turn, log_bandwidths = (
-            progress[-1] + progress[0],
-            log_bandwidths[log_bandwidths < np.log(WIDEST_CYCLIC / sd) + averaging.step / 2],
-        )
+        turn = progress[-1] + progress[0]
+        log_bandwidths = log_bandwidths[
+            log_bandwidths < np.log(WIDEST_CYCLIC / sd) + averaging.step / 2
+        ]
     at = np.tile(rows, len(log_bandwidths))
     queries = Queries.of(bins.x[at, None], np.exp(log_bandwidths).repeat(len(rows))[:, None], share)
     maps = error_maps(pilot, kernel, clip, at, queries, difference)

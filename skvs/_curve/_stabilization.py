@@ -182,11 +182,9 @@ class _Stabilizer:
         self, fit: CurveFit, estimates: Estimates, request: Request, proposed: float | None
     ) -> None:
         self.fit, self.estimates, self.request, self.proposed = fit, estimates, request, proposed
-        self.path, self.variance_factor, self.domain = (
-            fit.plan.path,
-            fit.variance_factor,
-            request.domain,
-        )
+        self.path = fit.plan.path
+        self.variance_factor = fit.variance_factor
+        self.domain = request.domain
         self.x, self.sd = fit.sample.X[:, 0], shape_of(fit.kernel).sd
         self.width = float(self.path.bandwidth[0] * self.sd)
         self.variance = fit.variance_function()
@@ -208,8 +206,7 @@ class _Stabilizer:
         knots = mesh_over(self.x, int(np.clip(_KNOTS_PER_WIDTH / self.width, _FEWEST_KNOTS, most)))
         if self.domain is not None:
             knots = np.union1d(
-                knots,
-                self.domain.clip(0, 1 - 1e-9) if self.fit.sample.period[0] else self.domain,
+                knots, self.domain.clip(0, 1 - 1e-9) if self.fit.sample.period[0] else self.domain
             )
         if self.estimates.pilot.resolved and self.proposed is not None:
             # A sharp feature could slip between the knots, and its limit with it.
@@ -227,10 +224,8 @@ class _Stabilizer:
             proposed += np.median(fit.noise_model.offset_variance(Summand.whole(knots[:, None])))
             if path.share is not None:
                 return proposed
-        mass, gamma = (
-            self.estimates.pilot.bins.mass_around(knots),
-            self.estimates.gamma(knots[:, None]),
-        )
+        mass = self.estimates.pilot.bins.mass_around(knots)
+        gamma = self.estimates.gamma(knots[:, None])
         # The median is taken through γ, so that the large variance at the ends does not move it.
         median = weighted_quantile(lowest / gamma, mass, 0.5) * weighted_quantile(gamma, mass, 0.5)
         if path.share is not None:

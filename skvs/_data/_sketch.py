@@ -47,10 +47,8 @@ class Scaling:
         masses = (
             factor * weight**power for factor, power in zip(self.factors, self.powers, strict=True)
         )
-        y, repeats = (
-            (rows.y - sample.y_centre) / sample.y_scale,
-            Repeats.summed(weight, 0 * weight, *masses),
-        )
+        y = (rows.y - sample.y_centre) / sample.y_scale
+        repeats = Repeats.summed(weight, 0 * weight, *masses)
         return replace(sample, X=sample.standardize(rows.X), y=y, repeats=repeats)
 
 

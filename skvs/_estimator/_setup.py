@@ -70,10 +70,8 @@ def set_up(settings: Settings, X: Any, y: Any, weight: Any, groups: Any) -> Setu
         features.check_complete(rows.counted.X, 0, "correlation")
     if features.count > 1:
         features = replace(features, missing=find_missing(rows, schema.n_levels))
-        rows, schema = (
-            replace(rows, X=features.missing.fill(rows.X)),
-            features.missing.extend(schema),
-        )
+        rows = replace(rows, X=features.missing.fill(rows.X))
+        schema = features.missing.extend(schema)
     is_plain = settings.clip and not (used or settings.stabilization or isinstance(bandwidth, str))
     if is_plain and (condensed := condensed_sample(rows, schema, bandwidth, settings.kernel)):
         whole = partial(build_sample, RawRows(rows.X.copy(), rows.y.copy()), schema)
@@ -95,10 +93,8 @@ def set_up(settings: Settings, X: Any, y: Any, weight: Any, groups: Any) -> Setu
         found = find_robustness(rows, schema, groups, partial(_fitted_values, settings))
         robustness, model = found.weights, NoiseModel(found.gain, found.gain)
     report(f"sorting {len(rows):,} rows")
-    sample, is_dependent = (
-        build_sample(rows, schema, robustness),
-        groups is not None or settings.serial,
-    )
+    sample = build_sample(rows, schema, robustness)
+    is_dependent = groups is not None or settings.serial
     if known := settings.known_noise:
         variance = known.variance / (sample.noise_unit * sample.y_scale**2)
         noise = Field.constant(variance, known.sampling_variance, sample.n_features)
@@ -167,10 +163,8 @@ def _turns(sample: Sample, rows: RawRows, schema: Schema) -> Array | None:
         raise ValueError("correlation runs along the first feature, which may not be categorical.")
     if not schema.period[0]:
         return None
-    turn, at = (
-        np.zeros(len(rows)),
-        sample.X[sample.repeats.group if sample.repeats else slice(None), 0],
-    )
+    turn = np.zeros(len(rows))
+    at = sample.X[sample.repeats.group if sample.repeats else slice(None), 0]
     turn[sample.order] = (rows.X[sample.order, 0] / schema.period[0] - at).round()
     return turn
 

@@ -227,10 +227,8 @@ def errors_at_rows(fit: Fit) -> Errors:
     model, between, count = fit.noise_model, np.zeros(len(rows)), sample.n_effective
     if fit.errors_hold_offsets and model.dependence and model.offsets:
         # A new row is of a new group, so these errors get their groups' offsets back.
-        y, count = (
-            y + model.dependence.taken_from(sample)[rows],
-            count / model.dependence.design_effect,
-        )
+        y = y + model.dependence.taken_from(sample)[rows]
+        count = count / model.dependence.design_effect
         noise, between = model.restored * noise, model.offsets.effects.variance(X)[at]
     else:
         variance = np.maximum(variance - model.offset_variance(Summand.whole(X)), 0.0)

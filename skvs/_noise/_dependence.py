@@ -277,10 +277,8 @@ def _noise_from_triples(sample: Sample, units: Units, correlation: Correlation) 
     middle = lag + evenly_spaced(len(units) - 2 * lag, _MOST_TRIPLES)
     three = triples(middle, lag)
     three = three[:, units.group[three[0]] == units.group[three[2]]]
-    clock, contrast = (
-        three if correlation.by_rank else units.time[three],
-        chord_contrast(units.time[three]),
-    )
+    clock = three if correlation.by_rank else units.time[three]
+    contrast = chord_contrast(units.time[three])
     scaled = contrast * np.sqrt(units.variance_mass[three]) / units.weight[three]
     expected = (scaled**2).sum(axis=0)
     for a, b in ((0, 1), (1, 2), (0, 2)):

@@ -155,10 +155,8 @@ def _fit_spread(covariance: Covariance, columns: Array, residual: Array) -> Arra
     freedom = np.maximum(1 - covariance.leverage, 1e-3)
     squares = covariance.serially(left)[:, 0] ** 2 / freedom
     columns = np.column_stack([np.ones(len(squares)), columns])
-    penalty, change = (
-        np.diag(np.full(columns.shape[1], 1 / _SPREAD_PRIOR)),
-        np.zeros(columns.shape[1]),
-    )
+    penalty = np.diag(np.full(columns.shape[1], 1 / _SPREAD_PRIOR))
+    change = np.zeros(columns.shape[1])
     information = columns.T * freedom @ columns / 2 + penalty
     for _ in range(_SPREAD_STEPS):
         ratio = squares * np.exp(-columns @ change)

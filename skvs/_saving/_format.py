@@ -166,10 +166,8 @@ def _unsaved_estimates(kind: type, parts: dict[str, Any]) -> dict[str, Deferred[
         return {}
     rows = parts["sample"], parts["kernel"], parts["clip"], parts["noise_model"]
     # On cells, and beside categories, the noise is that of the automatic fit.
-    route, estimates = (
-        {CurveFit: CurveProblem, ProductFit: ProductProblem}.get(kind, TableProblem)(*rows),
-        {},
-    )
+    route = {CurveFit: CurveProblem, ProductFit: ProductProblem}.get(kind, TableProblem)(*rows)
+    estimates = {}
     for name in parts.keys() & {"noise_estimate", "pilot"}:
         if parts[name] is None:
             estimates[name] = Deferred(partial(getattr, route, name), is_estimate=True)

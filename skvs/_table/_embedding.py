@@ -62,10 +62,8 @@ def make_embedding(sample: Sample, trend: Trend, fitted: Array) -> Embedding:
     coordinates, mass = trend.basis.coordinates, sample.weight / sample.weight.sum()
     blocks: list[Block] = []
     parts, room = [fitted[:, None]], _MOST_COORDINATES
-    importance, varying = (
-        trend.per_feature(trend.explained_squares),
-        np.flatnonzero(np.ptp(sample.X, axis=0)),
-    )
+    importance = trend.per_feature(trend.explained_squares)
+    varying = np.flatnonzero(np.ptp(sample.X, axis=0))
     for feature in varying[np.argsort(-importance[varying].round(6), kind="stable")].tolist():
         own = Block(
             feature, _level_table(sample, feature, fitted) if sample.n_levels[feature] else None

@@ -11,7 +11,7 @@ from .._data._rows import SEARCHED_ROWS, Rows, SampleRows, subsample_rows, take_
 from .._data._sample import Sample
 from .._data._sketch import hash_rows
 from .._lazy import lazy
-from .._noise._covariance import DependentObservations, Units
+from .._noise._covariance import Dependence, DependentObservations, Units
 from .._noise._model import NoiseModel
 from .._trend import (
     Basis,
@@ -78,11 +78,8 @@ class Table:
 
     @lazy
     def fence(self) -> Fence:
-        y = (
-            self.model.dependence.at_rows(self.model.dependence.units.y)
-            if self.model.dependence
-            else self.sample.y
-        )
+        dependence = self.model.dependence
+        y = dependence.at_rows(dependence.units.y) if dependence else self.sample.y
         count = self.subsample.n_effective * self.n_rows / len(self.drawn)
         return Fence.around(y, self.sample.weight, count)
 
@@ -121,6 +118,7 @@ class FirstStage:
 
     @lazy
     def fitted(self) -> Array:
+        """Those means at the drawn rows: the whole trend's first, and then each refit's."""
         return self.means(self.table.subsample.X)
 
     @lazy
@@ -132,7 +130,8 @@ class FirstStage:
 
 def fit_first_stage(table: Table) -> FirstStage:
     """Choose the terms, fit the trend on all rows and without each fold, and stack its stages."""
-    return _fit_dependent(table) if table.model.dependence else _fit_independent(table)
+    dependence = table.model.dependence
+    return _fit_dependent(table, dependence) if dependence else _fit_independent(table)
 
 
 def refit_first_stage(
@@ -172,30 +171,22 @@ def _fit_independent(table: Table) -> FirstStage:
     rows = HeldOutRows(
         subsample.X, subsample.y, subsample.weight, fold, cluster, table.fence.limits
     )
-    trend, held_out = stack_trend(
-        with_reach(trend, total, subsample), sums := WorkingSums(total, parts), rows
-    )
+    sums = WorkingSums(total, parts)
+    trend, held_out = stack_trend(with_reach(trend, total, subsample), sums, rows)
     folds = np.full(len(table.sample.y), -1)
     folds[table.drawn] = fold
     return FirstStage(table, trend, sums, held_out, folds, unit, rows)
 
 
-def _fit_dependent(table: Table) -> FirstStage:
+def _fit_dependent(table: Table, dependence: Dependence) -> FirstStage:
     """Fit the trend by generalized least squares, and hold out whole groups or runs in time."""
-    dependence, sample, drawn, limits = (
-        table.model.dependence,
-        table.sample,
-        table.drawn,
-        table.fence.limits,
-    )
-    assert dependence is not None
-    units, run = (
-        dependence.units,
-        runs_in_time(len(sample.y), table.correlated)[dependence.units.row],
-    )
-    cluster, fold = (
-        (units.group, deal_groups(units)) if dependence.offsets else (run, deal_runs(run))
-    )
+    sample, drawn, units, limits = table.sample, table.drawn, dependence.units, table.fence.limits
+    if dependence.offsets:
+        cluster, fold = units.group, deal_groups(units)
+    else:
+        cluster = runs_in_time(len(sample.y), table.correlated)[units.row]
+        fold = deal_runs(cluster)
+    # The groups' offsets go back into y, and are predicted anew beside this trend.
     given = replace(table, sample=sample.without(-dependence.taken_from(sample)))
     inflation = float(np.mean(table.model.inflation)) if table.model.known else 1.0
     observations = DependentObservations(

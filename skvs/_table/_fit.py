@@ -363,10 +363,8 @@ class TableSlope(Slope[TableFit]):
 
     def _carried_over(self, X: Array) -> Array:
         """Return the variance of a slope past the data, where it carries the error of the mean."""
-        distance, order = (
-            np.abs(self._queries(X).beyond[:, self.stencil.feature]),
-            self.stencil.order,
-        )
+        distance = np.abs(self._queries(X).beyond[:, self.stencil.feature])
+        order = self.stencil.order
         variance, outside = np.zeros(len(X)), np.flatnonzero(distance)
         if len(outside):
             factor = order * distance[outside] / (distance[outside] + _NEAR) ** (order + 1)
@@ -374,11 +372,9 @@ class TableSlope(Slope[TableFit]):
         return variance
 
     def _step(self, queries: Queries) -> Array:
-        tuning, shrinkage, order = (
-            self.fit.tuning,
-            self.fit.stages.window.shrinkage,
-            self.stencil.order - 1,
-        )
+        tuning = self.fit.tuning
+        shrinkage = self.fit.stages.window.shrinkage
+        order = self.stencil.order - 1
         step = np.minimum(
             tuning.slope_step[order] * self._width(queries), tuning.longest_step[order]
         )

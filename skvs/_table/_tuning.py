@@ -137,10 +137,8 @@ def refit_trend(tuned: TunedTable) -> TunedTable:
     leaves = grow_leaves(points[rows.rows], metric, int(np.log2(len(rows))))
     leaf = leaves(points)
     means = np.bincount(leaf[rows.rows], fitted) / np.bincount(leaf[rows.rows])
-    offset, offset_at = (
-        means[leaf],
-        _LeafMeans(first.trend, tuned.validation.embedding, leaves, means),
-    )
+    offset = means[leaf]
+    offset_at = _LeafMeans(first.trend, tuned.validation.embedding, leaves, means)
     if is_whole := table.n_rows == len(table.drawn):
         offset[rows.rows] = fitted
     first = refit_first_stage(first, offset, offset_at)

@@ -142,10 +142,8 @@ def _commonest(sample: Sample, feature: int, most: int) -> Array:
     if np.mean(is_single[code]) > 0.5 and len(code) > _FEWEST_NAMES:
         # The column mostly names the rows, and its effects would take up all of y.
         total *= ~is_single
-    size, column = (
-        min(int(np.count_nonzero(total)), most),
-        np.full(sample.n_levels[feature] + 1, -1),
-    )
+    size = min(int(np.count_nonzero(total)), most)
+    column = np.full(sample.n_levels[feature] + 1, -1)
     column[np.argsort(-total.round(9), kind="stable")[:size]] = np.arange(size)
     return column
 

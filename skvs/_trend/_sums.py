@@ -51,11 +51,9 @@ class Sums:
 
 def response_sums(basis: Basis, X: Array, y: Array, weight: Array, offset: Array) -> list[Array]:
     """Return how the last row of the products, and each level's sum, change with y − `offset`."""
-    term, weighted_residuals, last = (
-        basis.many_levels,
-        -weight * offset,
-        np.zeros(len(basis.term) + 1),
-    )
+    term = basis.many_levels
+    weighted_residuals = -weight * offset
+    last = np.zeros(len(basis.term) + 1)
     for rows in blocks(len(y), _BLOCK):
         last[:-1] += weighted_residuals[rows] @ basis(X[rows])
     last[-1] = weighted_residuals @ (2 * y - offset)

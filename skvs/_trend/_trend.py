@@ -158,10 +158,8 @@ class Trend:
 
     def whitened_gram(self) -> tuple[Array, Array]:
         """Return R with R Rᵀ = `inverse`, and Rᵀ Ψᵀ W Ψ R."""
-        (values, vectors), (penalty, level_penalty) = (
-            np.linalg.eigh(self.inverse),
-            self._penalties(),
-        )
+        values, vectors = np.linalg.eigh(self.inverse)
+        penalty, level_penalty = self._penalties()
         root = vectors * np.sqrt(values.clip(0.0))
         means = self.levels.means @ root if self.levels else root[:0]
         shrunk, turn = np.linalg.eigh(root.T * penalty @ root + level_penalty * means.T @ means)

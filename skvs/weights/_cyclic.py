@@ -32,13 +32,11 @@ class CyclicSmoother:
         shape: KernelShape,
         make: Callable[[Array, Array], LocalSmoother],
     ) -> None:
-        self._X, self._weight, self._period, self._shape, self._make = (
-            X,
-            weight,
-            period,
-            shape,
-            make,
-        )
+        self._X = X
+        self._weight = weight
+        self._period = period
+        self._shape = shape
+        self._make = make
         self._widest = np.where(period > 0, WIDEST_CYCLIC * period / shape.sd, np.inf)
         self._layouts: dict[tuple[float, ...], tuple[LocalSmoother, Array, Array]] = {}
 
