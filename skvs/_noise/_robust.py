@@ -18,7 +18,7 @@ from ._diagnostics import least_step, missing_value_codes
 # noise nothing, and the last suits Cauchy noise. The pair that gives the least variance is taken.
 _SHAPES = (3.2, 6.0), (0.8, 4.2), (0.0, 2.6)
 # Each later pair must lower the variance by this factor, so that chance does not pick it.
-_SHAPE_COST = 1.05
+_SHAPE_COST = 1.06
 # The scale is that of residuals clipped at this multiple of it, which resists a few of them
 # being wild. Then follows the mean square of a standard normal that is clipped there.
 _CLIP, _CLIPPED_SQUARE = 1.5, 0.7785

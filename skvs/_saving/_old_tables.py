@@ -47,8 +47,6 @@ class OldTableFit(TableFit):
 class TiltedWindow(Window):
     """Its skewed planes are fitted in full, under weights that are tilted by the paper's offset."""
 
-    # Rows nearer than this share of the squared radius count as that near.
-    flat_top: float
     # The number of axes that the shares are for.
     n_skewed: int
     # Rows farther along an axis than so many standard deviations get no more of its tilt.
@@ -78,9 +76,6 @@ class _TiltedPlanes(Planes):
 
     def _under(self, kernel: Array) -> Array:
         return kernel * (self.columns @ self.solve(kernel))[:, :, 0]
-
-    def _relative_squares(self) -> Array:
-        return np.maximum(self.squares, self.window.flat_top * self.radius) / self.width
 
 
 @dataclass(frozen=True)

@@ -119,11 +119,13 @@ def learn_window(
     The coordinates of one feature share their scale and their ridge.
     """
     rows, block = validation.held_out, validation.embedding.block
-    window, size = replace(start, usual_radius=0.0), len(rows)
-    n_steps = round(effort * _STEPS * np.interp(size, [BATCH, 8 * BATCH], [0.5, 1.0]))
+    window, size = replace(start, usual_radius=0.0, flat_top=0.0), len(rows)
+    # This runs from 0 on few rows, which get half the steps and no rotation, to 1 on many.
+    plenty = float(np.interp(size, [BATCH, 8 * BATCH], [0.0, 1.0]))
+    n_steps = round(effort * _STEPS * (1 + plenty) / 2)
     # A gradient of the log error, times this, is one of the log likelihood of all held-out rows.
     count = rows.weight.sum() ** 2 / (rows.weight @ rows.weight) / 2
-    turn_step = _TURN_STEP * min(size / (_ROWS_PER_TURN * len(block) ** 2), 1.0)
+    turn_step = _TURN_STEP * plenty * min(size / (_ROWS_PER_TURN * len(block) ** 2), 1.0)
     steps, turns, ridge_block = _Adam(count), _Adam(count), np.append(0, block + 1)
     n_scales = block[-1] + 1
     sizes = _STEP * np.repeat([1.0, 2.0, 1.0, 0.5, 0.3], [n_scales, n_scales + 1, 1, 1, 1])

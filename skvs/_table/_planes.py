@@ -23,6 +23,8 @@ _LONGEST_TILT: Final = 2.5
 _SKEWED_RIDGE: Final = 0.1
 # An ideal Gaussian window needs a gain of one for each axis. Rows on a lattice could ask for any.
 _MOST_GAIN = 12.0
+# For this share of the held-out rows, the nearest neighbour lies on the flat top of the window.
+_FLAT_SHARE = 0.3
 # A step this small was left over from a position on the path, and counts as none.
 _ROUNDING = 1e-9
 
@@ -49,6 +51,9 @@ class Window:
     shrinkage: float = 1.0
     # The number of neighbours grows as this power of their distance.
     dimension: float = 1.0
+    # A row nearer than this share of r counts as that near. Held-out rows seldom have so near a
+    # neighbour, and a peak there would make the fit leap to each training row.
+    flat_top: float = 0.0
     # The planes are skewed along these axes of the metric's space, with this gain.
     skewed: tuple[int, ...] = ()
     gain: float = 0.0
@@ -104,7 +109,8 @@ class Planes:
         self.radius = self.squares.max(axis=1, keepdims=True)
         self.usual_radius = window.usual_radius or float(np.exp(np.log(self.radius).mean()))
         self.width = self.usual_radius * (self.radius / self.usual_radius) ** window.adaptivity
-        self.exponent = window.sharpness * self._relative_squares() ** window.power
+        squares = np.maximum(self.squares, window.flat_top * self.radius)
+        self.exponent = window.sharpness * (squares / self.width) ** window.power
         if shape is None:
             profile = np.exp(-np.minimum(self.exponent, 60.0))
         else:
@@ -149,13 +155,18 @@ class Planes:
         return self.kernel * (self.columns @ solutions).transpose(2, 0, 1)
 
     def calibrated(self) -> Window:
-        """Return the window with the usual radius, the dimension and the gain of these points."""
+        """Return the window with the distances, the dimension and the gain of these points."""
         used, ratios = self.weight > 0, self.squares / self.radius
         # The intrinsic dimension is estimated as by Levina and Bickel (2004).
         inverse = -np.log(ratios).clip(-8.0).sum(where=used) / (used.sum() + 1) / 2
         dimension = float(np.clip(1 / (inverse + 1e-9), 1.0, self.offsets.shape[2]))
+        flat_top = float(np.quantile(ratios.min(axis=1, where=used, initial=1.0), _FLAT_SHARE))
         return replace(
-            self.window, usual_radius=self.usual_radius, dimension=dimension, gain=self._gain()
+            self.window,
+            usual_radius=self.usual_radius,
+            dimension=dimension,
+            flat_top=flat_top,
+            gain=self._gain(),
         )
 
     def _gain(self) -> float:
@@ -184,9 +195,6 @@ class Planes:
             variances += variance
         # Where the ridge fades the central plane out, the skewed ones fade with it.
         return lines * (total / (total + self.window.ridge[0]) / variances)
-
-    def _relative_squares(self) -> Array:
-        return self.squares / self.width
 
 
 def _line_weights(kernel: Array, z: Array) -> Array:

@@ -19,6 +19,8 @@ from ._planes import MOST_SKEWED, Planes, Window
 BATCH = 384
 # Windows are compared, and the noise is measured, on at most this many rows.
 _COMPARED_ROWS = 5000
+# A score winsorizes all but this share of the residuals, and of the predictions.
+_UNCLIPPED_SHARE = 0.995
 
 
 @dataclass(frozen=True)
@@ -57,10 +59,16 @@ class ValidationRows(Columnar):
         """Return the z-score of the covariance between the predictions and the residuals."""
         own = self[: len(predictions)]
         residuals, fitted = (
-            values - np.average(values, weights=own.weight)
-            for values in (own.residuals, predictions.fitted)
+            _winsorized(v, own.weight) for v in (own.residuals, predictions.fitted)
         )
         return z_score(own.weight * (residuals * fitted - own.scatter * predictions.influence))
+
+
+def _winsorized(values: Array, weight: Array) -> Array:
+    """Clip and centre the values, so that a few wild rows neither make nor hide a covariance."""
+    limit = np.quantile(np.abs(values), _UNCLIPPED_SHARE, method="higher")
+    values = values.clip(-limit, limit)
+    return values - np.average(values, weights=weight)
 
 
 def z_score(terms: Array) -> float:
@@ -144,7 +152,9 @@ class Validation:
     ) -> ValidatedWindow:
         """Predict the first held-out rows, and calibrate the window on them."""
         search, size = self.search(window), min(size, len(self.held_out))
-        window = replace(window, usual_radius=0.0, skewed=self._skewed_axes(window) * skews)
+        window = replace(
+            window, usual_radius=0.0, flat_top=0.0, skewed=self._skewed_axes(window) * skews
+        )
         plain, skewed = np.zeros((2, 3, size))
         for batch in blocks(size, 2 * BATCH):
             planes = (left_out := self.leave_out(window, batch, search)).planes

@@ -54,7 +54,7 @@ _POOLING = 3.0
 UPDATES = 10
 # Each update goes this many times as far, on the log scale, which saves a third of them.
 _OVERRELAXATION = 1.5
-# They start from this share of the noise variance, divided among the features.
+# They start from the noise variance, divided among the features: for curves, from this share of it.
 _FIRST_SHARE = 0.2
 # The ratios of signal to noise that a ridge regression may have.
 _RATIOS = np.exp(np.arange(-3.0, 26.0, 0.5))
@@ -102,7 +102,8 @@ def weigh_terms(
     family = np.unique([term.family for term in terms], return_inverse=True)[1]
     noise = spread / 2 if start is None else start.noise
     # At first, new terms are expected to explain a part of what is still left.
-    prior = np.full(len(terms), _FIRST_SHARE * min(noise, spread) / len(basis.coordinates.knots))
+    prior = np.array([1.0 if term.family == "Line" else _FIRST_SHARE for term in terms])
+    prior *= min(noise, spread) / len(basis.coordinates.knots)
     if start is not None and start.prior is not None:
         np.copyto(prior[: len(start.prior)], start.prior, where=~np.isnan(start.prior))
     for _ in range(n_updates):

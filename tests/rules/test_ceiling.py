@@ -24,7 +24,7 @@ def growing_noise(rng, n_features=1):
         (1, {"period": 1, "robust": True}),
         (2, {}),
         (2, {"bandwidth": 0.12}),
-        (2, {"algorithm": "cells", "bandwidth": 0.12}),
+        (2, {"algorithm": "cells", "bandwidth": "cv"}),
     ],
 )
 @pytest.mark.slow

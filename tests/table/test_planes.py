@@ -27,7 +27,10 @@ def planes_at(point, points, residuals, window, share):
     near = np.argsort((offsets**2).sum(axis=1))[: window.n_neighbors + 1]
     offsets, y, squares = offsets[near], residuals[near], (offsets[near] ** 2).sum(axis=1)
     width = squares[-1] ** window.adaptivity * window.usual_radius ** (1 - window.adaptivity)
-    kernel = np.exp(-window.sharpness * (squares / width) ** window.power)
+    kernel = np.exp(
+        -window.sharpness
+        * (np.maximum(squares, window.flat_top * squares[-1]) / width) ** window.power
+    )
     kernel *= 1 - squares / squares[-1]
     columns = np.column_stack([np.ones(len(y)), offsets / width**0.5])
     plane = np.linalg.solve(
