@@ -56,7 +56,6 @@ TABLE_PARTS: dict[str, tuple[str, Any]] = {
     "starts from patterns": ("_table._learning.find_patterns", nothing),
     "the metric's rotation": ("_table._learning._TURN_STEP", 0.0),
     "a learned kernel shape": ("_table._learning._SHAPE_BOUNDS", [[1.1, -0.36, 0.7]] * 2),
-    "winsorized scores": ("_table._validation._UNCLIPPED_SHARE", 1.0),
     "the kernel's flat top": ("_table._planes._FLAT_SHARE", 0.0),
     "the trend's refit": ("_table._tuning.refit_trend", unchanged),
     "leaves": ("_table._tuning.try_leaves", unchanged),

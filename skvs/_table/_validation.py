@@ -19,8 +19,6 @@ from ._planes import MOST_SKEWED, Planes, Window
 BATCH = 384
 # Windows are compared, and the noise is measured, on at most this many rows.
 _COMPARED_ROWS = 5000
-# A score winsorizes all but this share of the residuals, and of the predictions.
-_UNCLIPPED_SHARE = 0.995
 
 
 @dataclass(frozen=True)
@@ -59,16 +57,10 @@ class ValidationRows(Columnar):
         """Return the z-score of the covariance between the predictions and the residuals."""
         own = self[: len(predictions)]
         residuals, fitted = (
-            _winsorized(v, own.weight) for v in (own.residuals, predictions.fitted)
+            values - np.average(values, weights=own.weight)
+            for values in (own.residuals, predictions.fitted)
         )
         return z_score(own.weight * (residuals * fitted - own.scatter * predictions.influence))
-
-
-def _winsorized(values: Array, weight: Array) -> Array:
-    """Clip and centre the values, so that a few wild rows neither make nor hide a covariance."""
-    limit = np.quantile(np.abs(values), _UNCLIPPED_SHARE, method="higher")
-    values = values.clip(-limit, limit)
-    return values - np.average(values, weights=weight)
 
 
 def z_score(terms: Array) -> float:
