@@ -288,11 +288,17 @@ _FALSE_BUMPS, _MOST_COLUMNS = 0.01, 400
 _OVERLAP = 1.6
 # The pooled noise variance round a bump is taken from this share of the rows.
 _POOLED_SHARE = 0.4
+# At this skewness a test assumes at least half of that pooled variance. Symmetric noise needs no
+# such floor, which would hide the edge of a stretch of zeros.
+_SKEWED = 4.0
 
 
 def find_bumps(sample: Sample, trend: Trend, residuals: Residuals) -> list[Term]:
     """Return the B-splines that the residuals call for, feature by feature and coarse to fine."""
     residual = residuals.values
+    weighted = np.sign(residual) * np.sqrt(residuals.squares)
+    skewness = np.mean(weighted**3) / (np.mean(weighted**2) ** 1.5 + 1e-300)
+    least = skewness**2 / (skewness**2 + _SKEWED**2)
     coordinates, room = trend.basis.coordinates, _MOST_COLUMNS
     order = np.argsort(-trend.per_feature(trend.explained_squares).round(6), kind="stable")
     features = order[sample.n_levels[order] == 0].tolist()
@@ -310,7 +316,7 @@ def find_bumps(sample: Sample, trend: Trend, residuals: Residuals) -> list[Term]
             # The coarser bumps have explained some of the squares.
             explained = mass * fitted * (2 * total / np.maximum(weight, 1e-300) - fitted)
             left = np.maximum(own - residuals.inflation * explained, 0.0)
-            variances = np.column_stack([own, mass * _usual_noise(left, mass)])
+            variances = np.column_stack([own, least * mass * _usual_noise(left, mass)])
             along, spread = splines @ (total - weight * fitted), (squared @ variances).max(axis=1)
             chosen = _standing_out(along, spread, _FALSE_BUMPS / len(features) / len(_SCALES))
             if 0 < len(chosen) <= room:
