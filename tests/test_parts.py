@@ -80,7 +80,7 @@ KINKED_NOISE = UNEVEN["example 1 (ii)"]
 EVIDENCE = {
     "pairs": (partial(table, lambda x: 8 * x[0] * x[1], (300, 6), 0.5), 3, error, 1.3),
     "a higher degree for two pairs": (shape("long tails"), 3, error, 1.15),
-    "bumps": (shape("a fast wave, a useless column"), 2, error, 1.3),
+    "bumps": (shape("a narrow peak"), 1, error, 1.3),
     "stacking": (partial(table, lambda x: 0 * x[0], (60, 30), 1.0), 4, error, 1.5),
     "levelling off past the data": (
         partial(
