@@ -126,11 +126,11 @@ def fit_trend(
 
     trend, sums = fit(terms, None)
     residuals = rows.residuals(trend)
-    if fine and (terms := find_bumps(sample, trend, residuals)):
+    if terms := find_pairs(rows, trend, residuals):
         trend, sums = fit(terms, trend)
         residuals = rows.residuals(trend)
-    # Pairs have the most columns, so they come last and are added up only once.
-    if terms := find_pairs(rows, trend, residuals):
+    # Bumps come last, or they would take up the part of an interaction that lies along one feature.
+    if fine and (terms := find_bumps(sample, trend, residuals)):
         trend, sums = fit(terms, trend)
     return trend, sums
 
