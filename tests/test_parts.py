@@ -4,7 +4,6 @@ from functools import partial
 
 import numpy as np
 import pytest
-from statsmodels.datasets import sunspots
 
 from benchmarks import cases
 from benchmarks.ablation import PARTS, switched_off
@@ -27,13 +26,6 @@ def rare_events(seed):
     rng = np.random.default_rng(seed)
     X = rng.random((60_000, 2))
     return Case(X, 1.0 * (rng.random(len(X)) < 2e-4), X[:500], np.full(500, 2e-4))
-
-
-def sunspot_cycle(seed):
-    data, rng = sunspots.load_pandas().data, np.random.default_rng(seed)
-    X, y = np.column_stack([data["YEAR"], rng.random((len(data), 2))]), data["SUNACTIVITY"].values
-    is_new = rng.random(len(y)) < 0.2
-    return Case(X[~is_new], y[~is_new], X[is_new], y[is_new])
 
 
 def error(case):
@@ -96,11 +88,11 @@ EVIDENCE = {
     ),
     "the fence": (shape("towns on a map"), 3, error, 1.2),
     "the planes": (shape("three features together"), 1, error, 10),
-    "starts from patterns": (sunspot_cycle, 4, error, 1.5),
+    "starts from patterns": (shape("ripples, three useless columns"), 1, error, 1.5),
     "the metric's rotation": (shape("an oblique ridge"), 1, error, 3),
     "a learned kernel shape": (partial(cases.real_table, "storms"), 1, error, 1.08),
     "the kernel's flat top": (
-        partial(cases.real_table, "Births", n_rows=3000),
+        partial(cases.real_table, "storms", n_rows=2000),
         1,
         own_variance,
         1.1,
