@@ -5,8 +5,9 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
+from ._estimator._docs import with_shared_docs
 from ._estimator._fitting import FitResult
-from ._estimator._regressor import KernelRegressor, with_shared_docs
+from ._estimator._regressor import KernelRegressor
 from ._estimator._settings import Settings, check_option, check_skew_weight
 from .design import Design
 from .feasibility import FeasibilityChecker

@@ -37,7 +37,9 @@ def test_no_module_imports_itself_in_a_circle():
     for path in MODULES:
         nodes = ast.walk(ast.parse(path.read_text("utf-8")))
         siblings = (node for node in nodes if isinstance(node, ast.ImportFrom) and node.level == 1)
-        imports[path] = {path.with_name(f"{node.module}.py") for node in siblings}
+        imports[path] = {
+            path.with_name(f"{node.module or node.names[0].name}.py") for node in siblings
+        }
     assert set(graphlib.TopologicalSorter(imports).static_order()) >= set(MODULES)
 
 

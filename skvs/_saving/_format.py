@@ -47,7 +47,6 @@ from .._table import (
 from .._threads import one_blas_thread
 from .._trend import Basis, Bend, Bumps, LevelEffects, Levels, Line, ManyLevels, Pair, Trend
 from ..kernels import KERNEL_NAMES, Kernel, get_kernel
-from . import _format
 from ._format_1 import from_format_1
 from ._format_2 import from_format_2
 from ._format_3 import from_format_3
@@ -193,23 +192,23 @@ class PersistentEstimator(BaseEstimator):
 
     def __getstate__(self) -> dict[str, Any]:
         # scikit-learn's version is left out: none of its internals are stored.
-        state = {**vars(self), "_skvs_format": _format.FORMAT}
+        state = {**vars(self), "_skvs_format": FORMAT}
         with one_blas_thread():
             for name in state.keys() & _RECORDED:
-                state[name] = _format.encode(state[name])
+                state[name] = encode(state[name])
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = copy.copy(state)
         version = state.pop("_skvs_format")
-        if version > _format.FORMAT:
+        if version > FORMAT:
             raise ValueError(
                 f"This {type(self).__name__} was saved in format {version} by a newer skvs. This "
-                f"release opens formats up to {_format.FORMAT}: upgrade skvs, or fit the model "
+                f"release opens formats up to {FORMAT}: upgrade skvs, or fit the model "
                 "again."
             )
         for migrate in _MIGRATIONS[version - 1 :]:
             migrate(state)
         for name in state.keys() & _RECORDED:
-            state[name] = _format.decode(state[name])
+            state[name] = decode(state[name])
         self.__dict__.update(state)

@@ -1,0 +1,62 @@
+"""The part of the docstring that all four regressors share."""
+
+from typing import TypeVar
+
+Class = TypeVar("Class", bound=type)
+
+_PARAMETERS = """
+    extrapolation : {"linear", "constant", "error"}, default="linear"
+        What happens outside the training range. On a table, under the automatic bandwidth, only a
+        line that the data pin down goes on far; anything else levels off.
+    oracle : Design or None, default=None
+        The known mean, density and noise variance, used in place of estimates. For one feature.
+    n_jobs : int or None, default=None
+        Threads for data with several features. Results do not depend on it.
+    weight_type : {"auto", "frequency", "precision"}, default="auto"
+        What a row of weight 5, or five copies of a row, say about the noise. "frequency": five
+        independent observations. "precision": one, with a fifth of the noise variance. "auto":
+        one that counts five times in the mean; but where y is discrete and X is tied, copies and
+        whole weights are frequencies.
+    categorical_features : "from_dtype", None or array-like, default="from_dtype"
+        The categorical columns: their names, their positions or a mask. "from_dtype" takes the
+        categoricals and enums of a frame whose levels are not numbers or dates. A level unseen
+        in `fit` gets the fit pooled over levels.
+    algorithm : {"auto", "exact", "cells"}, default="auto"
+        With several features and a bandwidth other than "auto": sum over the rows, or over a grid
+        whose size does not grow with their number. "auto" takes the grid past 250,000 rows. With
+        one feature it has no effect.
+    correlation : None or "auto", default=None
+        "auto" estimates the serial correlation of the noise along the first feature, and allows
+        for it in the bandwidth, the standard errors and the stabilization.
+    robust : bool, default=False
+        Whether gross errors in y lose their weight.
+    period : float, duration, one a feature, or None, default=None
+        The feature lies on a circle: x + period is x. None is a feature that does not wrap.
+    verbose : int, default=0
+        With 1, `fit` prints its steps.
+"""
+_ATTRIBUTES = """
+    feature_effects_ : dict of str to str
+        How each feature enters, by its name: "curve", "line", "levels" or "ignored".
+    algorithm_ : {"neighbors", "exact", "cells"}
+        The route that ran.
+    correlation_ : float
+        The correlation of the noise at the median spacing. Only with ``correlation="auto"``.
+    robustness_weights_ : ndarray of shape (n_samples,)
+        From 0, for a row that was set aside, to 1. Only with `robust`.
+    weight_type_ : {"sampling", "frequency", "precision"}
+        What the weights and copies were taken for.
+    n_features_in_ : int
+        The number of features.
+    feature_names_in_ : ndarray of str
+        Their names, if X had any.
+"""
+
+
+def with_shared_docs(cls: Class) -> Class:
+    for mark, text in (("{shared parameters}", _PARAMETERS), ("{shared attributes}", _ATTRIBUTES)):
+        # Python 3.13 strips the indentation of docstrings.
+        indented = cls.__doc__ and f"    {mark}" in cls.__doc__
+        text = text if indented else text.replace("\n    ", "\n")
+        cls.__doc__ = cls.__doc__ and cls.__doc__.replace(mark, text.strip())
+    return cls
