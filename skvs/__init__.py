@@ -2,6 +2,7 @@
 
 from . import datasets, kernels, simulation
 from ._estimator._contrasts import Derivative, Difference
+from .classifier import KernelClassifier
 from .design import Design
 from .displays import CurveDisplay, FeasibilityDisplay, VarianceDisplay
 from .exceptions import NoiseWarning
@@ -22,6 +23,7 @@ __all__ = [
     "FeasibilityDisplay",
     "GeneralizedRegressor",
     "InfeasibleError",
+    "KernelClassifier",
     "LocalLinear",
     "NoiseWarning",
     "VSBandwidthCC",

@@ -1,40 +1,38 @@
 """Kernel regression for counts, amounts and shares, on a log or a logit scale."""
 
 from dataclasses import replace
-from numbers import Integral, Real
-from typing import Any, ClassVar, Final, Self
+from numbers import Real
+from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import RegressorMixin
-from sklearn.exceptions import ConvergenceWarning
-from sklearn.utils import Tags, get_tags
+from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from ._arrays import Array
-from ._estimator._base import TabularEstimator
-from ._estimator._blocks import in_memory, is_dask
+from ._data._families import Family
+from ._estimator._blocks import in_memory
 from ._estimator._regressor import KernelRegressor
-from ._estimator._settings import Settings, check_option
-from ._messages import warn
-from ._scoring._families import get_family, inverse_link
-from ._scoring._iteration import Scoring
-from ._scoring._rows import ScoredRows
-from ._threads import one_blas_thread
-from .regressors import ConvexCombination
+from ._estimator._settings import check_confidence_level, check_option, check_quantiles
+from ._estimator._validation import check_weights
+from ._model._link import Link
+from ._scoring._base import LinkedEstimator, fitting, link_and_error, link_at, link_interval
+from ._scoring._finish import finish, fit_responses
+from ._scoring._likelihood import Likelihood
 
 __all__ = ["GeneralizedRegressor"]
 
-# On a log scale, an upper end that lies farther than this from the fit grows only as the logarithm
-# of that distance, as a score interval does. Else a stretch of zeros would allow any rate at all.
-_PLAIN_REACH: Final = 3.0
+_POWERS = {"poisson": 1.0, "gamma": 2.0, "tweedie": None, "binomial": 1.0}
 
 
-class GeneralizedRegressor(RegressorMixin, TabularEstimator):
-    """One of the four regressors on a log or a logit scale, fitted by local scoring.
+class GeneralizedRegressor(RegressorMixin, LinkedEstimator):
+    """One of the four regressors on a log or a logit scale, under the likelihood of a family.
 
     Effects multiply, and neither predictions nor intervals leave the family's range. With a
-    variance-stabilizing regressor inside, the band has one relative width.
+    variance-stabilizing regressor inside, the band has one relative width. On the training rows the
+    fitted total is the observed one. `score` is R²; a deviance, such as the scorer
+    "neg_mean_poisson_deviance", compares such fits better.
 
     Parameters
     ----------
@@ -47,7 +45,7 @@ class GeneralizedRegressor(RegressorMixin, TabularEstimator):
     power : float, default=1.5
         With "tweedie", the variance is the mean to this power, from 1 to 3.
     max_iter : int, default=25
-        The most rounds.
+        The most rounds of the smoother, which starts from a trend of greatest penalized likelihood.
     tol : float, default=0.03
         The rounds end once another would move the fit by about this many standard errors, or
         once three in a row bring no gain.
@@ -55,7 +53,7 @@ class GeneralizedRegressor(RegressorMixin, TabularEstimator):
     Attributes
     ----------
     estimator_ : regressor
-        The last fit, on the scale of the link. Its `derivative` is a relative slope, and its
+        The fit on the scale of the link. Its `derivative` is a relative slope, and its
         `difference` the logarithm of a rate ratio or an odds ratio.
     dispersion_ : float
         The variance of a y of weight 1, over what the family says. For whole numbers of events
@@ -79,11 +77,8 @@ class GeneralizedRegressor(RegressorMixin, TabularEstimator):
     array([1., 4.])
     """
 
-    # The family of the fit, which `set_params` does not change, and what its rows resolve.
-    _fitted: dict[str, Any]
+    _fitted: Link
     estimator_: KernelRegressor
-    # Groups that are meant for a splitter are not ours, unless `set_fit_request` says so.
-    __metadata_request__fit: ClassVar[dict[str, bool]] = {"groups": False}
 
     def __init__(
         self,
@@ -107,7 +102,7 @@ class GeneralizedRegressor(RegressorMixin, TabularEstimator):
         sample_weight: ArrayLike | None = None,
         groups: ArrayLike | None = None,
     ) -> Self:
-        """Fit the regressor to a working response, until that settles.
+        """Fit the mean of y, and the spread of new rows about it.
 
         Parameters
         ----------
@@ -125,40 +120,27 @@ class GeneralizedRegressor(RegressorMixin, TabularEstimator):
         self
             The fitted estimator.
         """
-        family, inner = get_family(self.family, self.power), self._inner()
-        if not (isinstance(self.max_iter, Integral) and self.max_iter >= 1):
-            raise ValueError(f"max_iter must be an integer of at least 1, got {self.max_iter!r}.")
-        if not (isinstance(self.tol, Real) and self.tol >= 0):
-            raise ValueError(f"tol must be a number of at least 0, got {self.tol!r}.")
-        if y is None:
+        family, settings = self._family(), self._settings(X, y, sample_weight, groups)
+        if settings.weight_type == "frequency":
             raise ValueError(
-                "GeneralizedRegressor requires y to be passed, but the target y is None."
+                "weight_type='frequency' has no meaning in GeneralizedRegressor: weights are "
+                "exposures."
             )
-        if any(map(is_dask, (X, y, sample_weight, groups))):
-            raise ValueError(
-                "GeneralizedRegressor needs all rows in memory, and got a Dask collection. Call "
-                "compute() on it first."
-            )
-        settings = self._settings(inner)
-        with one_blas_thread():
-            rows = ScoredRows(settings, family, X, y, sample_weight, groups)
-            found = Scoring(inner, settings, family, rows).run(self.max_iter, self.tol)
-        if not found.has_settled:
-            warn(
-                f"Local scoring has not settled in max_iter={self.max_iter} rounds. Raise max_iter "
-                "or tol, or give the inner regressor a bandwidth.",
-                ConvergenceWarning,
-            )
+        settings, inner = replace(settings, weight_type="precision"), self._inner()
+        with fitting(inner, settings.owner):
+            scoring, sample = self._scoring(settings, X, y, sample_weight, groups)
+            rows = scoring.given.rows[sample.order]
+            family.check_range(rows.y)
+            likelihood = Likelihood.of_exposures(family, sample, rows.y, rows.weights)
+            best, progress = scoring.run(likelihood)
+            found = finish(inner, scoring, likelihood, best)
+            responses, dispersion = fit_responses(likelihood, found, best)
         attributes = {
             "estimator_": found.estimator,
-            "dispersion_": found.dispersion,
-            "n_iter_": found.n_rounds,
+            "dispersion_": dispersion,
+            "n_iter_": self._count_rounds([progress]),
         }
-        self._adopt(
-            found.estimator._features,
-            {"family": family.name, "resolved": rows.resolved()},
-            attributes,
-        )
+        self._adopt(found.estimator._features, replace(found.link, responses=responses), attributes)
         return self
 
     def predict(self, X: ArrayLike) -> Array:
@@ -175,12 +157,16 @@ class GeneralizedRegressor(RegressorMixin, TabularEstimator):
             The fit, in the units of y.
         """
         check_is_fitted(self)
-        return inverse_link(self._fitted["family"], self.estimator_.predict(in_memory(X)))
+        return self._fitted.mean(link_at(self.estimator_, self._fitted, self._read(X)).linear)
 
     def predict_interval(
-        self, X: ArrayLike, confidence_level: float = 0.95, kind: str = "pointwise"
+        self,
+        X: ArrayLike,
+        confidence_level: float = 0.95,
+        kind: str = "pointwise",
+        sample_weight: ArrayLike | None = None,
     ) -> Array:
-        """Return intervals for the mean of y.
+        """Return intervals for the mean of y, or for a new y.
 
         Parameters
         ----------
@@ -188,8 +174,12 @@ class GeneralizedRegressor(RegressorMixin, TabularEstimator):
             The points.
         confidence_level : float, default=0.95
             The coverage, between 0 and 1.
-        kind : {"pointwise", "simultaneous"}, default="pointwise"
-            Whether the mean is covered at a point, or over the whole training range.
+        kind : {"pointwise", "simultaneous", "prediction"}, default="pointwise"
+            What is covered: the mean at a point; the mean over the whole training range; or a new
+            y, between two of `predict_quantiles`.
+        sample_weight : array-like of shape (n_queries,), default=None
+            The exposure or the number of trials of each new y, 1 by default. The mean does not
+            depend on it.
 
         Returns
         -------
@@ -197,47 +187,64 @@ class GeneralizedRegressor(RegressorMixin, TabularEstimator):
             The lower and the upper ends, in the units of y.
         """
         check_is_fitted(self)
-        check_option("kind", kind, ("pointwise", "simultaneous"))
-        ends = self.estimator_.predict_interval(in_memory(X), confidence_level, kind)
-        family, (low, high) = self._fitted["family"], self._fitted["resolved"]
-        if family != "binomial":
-            excess = np.maximum(np.diff(ends)[:, 0] / (2 * _PLAIN_REACH), 1.0)
-            ends[:, 1] -= _PLAIN_REACH * (excess - 1 - np.log(excess))
-        return inverse_link(family, ends.clip([-np.inf, low], [high, np.inf]))
+        check_option("kind", kind, ("pointwise", "simultaneous", "prediction"))
+        check_confidence_level(confidence_level)
+        if kind == "prediction":
+            levels = np.array([1 - confidence_level, 1 + confidence_level]) / 2
+            return self.predict_quantiles(X, levels, sample_weight)
+        link, values = self._fitted, self._read(X)
+        return link.mean(link_interval(self.estimator_, link, values, confidence_level, kind)[1])
+
+    def predict_quantiles(
+        self, X: ArrayLike, quantiles: ArrayLike, sample_weight: ArrayLike | None = None
+    ) -> Array:
+        """Return quantiles of a new y, with its overdispersion and the uncertainty of its mean.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_queries, n_features)
+            The points.
+        quantiles : array-like of shape (n_quantiles,)
+            The levels, between 0 and 1.
+        sample_weight : array-like of shape (n_queries,), default=None
+            The exposure or the number of trials of each new y, 1 by default.
+
+        Returns
+        -------
+        ndarray of shape (n_queries, n_quantiles)
+            One column a level, in the units of y. If `fit` saw whole numbers of events, each is a
+            whole number over its exposure, and an interval between two holds a little more than
+            their levels say.
+        """
+        check_is_fitted(self)
+        levels, values, responses = (
+            check_quantiles(quantiles),
+            self._read(X),
+            self._fitted.responses,
+        )
+        if responses is None:
+            raise ValueError(
+                "This model was saved by a release that did not measure the spread of a new y. Fit "
+                "it again."
+            )
+        exposure = check_weights(in_memory(sample_weight), len(values))
+        exposure = np.ones(len(values)) if exposure is None else exposure
+        if not exposure.all():
+            raise ValueError("sample_weight must be above zero: a y without exposure has no value.")
+        linear, variance = link_and_error(self.estimator_, self._fitted, values)
+        return responses.quantiles(linear, variance, exposure, levels)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.target_tags.positive_only = True
-        if self.estimator is None or isinstance(self.estimator, KernelRegressor):
-            tags.input_tags.allow_nan = get_tags(self._inner()).input_tags.allow_nan
         return tags
 
-    def _inner(self) -> KernelRegressor:
-        if self.estimator is None:
-            return ConvexCombination()
-        if not isinstance(self.estimator, KernelRegressor):
-            raise ValueError(
-                "estimator must be None, or one of LocalLinear, ConvexCombination, VSBandwidthCC "
-                f"and VSWeightingCC, got {self.estimator!r}. A pipeline goes outside."
-            )
-        return self.estimator
+    @property
+    def _smoothers(self) -> list[KernelRegressor]:
+        return [self.estimator_]
 
-    def _settings(self, inner: Any) -> Settings:
-        settings = inner._settings()
-        for is_used, name, reason in (
-            (settings.robust, "robust=True", "it would set the events aside"),
-            (settings.oracle is not None, "oracle", "it does not describe the working response"),
-            (
-                settings.weight_type == "frequency",
-                "weight_type='frequency'",
-                "weights are exposures",
-            ),
-        ):
-            if is_used:
-                raise ValueError(f"{name} has no meaning in GeneralizedRegressor: {reason}.")
-        return replace(
-            settings,
-            owner=type(self).__name__,
-            weight_type="precision",
-            warns_of_gross_errors=False,
-        )
+    def _family(self) -> Family:
+        name, power = check_option("family", self.family, tuple(_POWERS)), self.power
+        if name == "tweedie" and not (isinstance(power, Real) and 1 <= float(power) <= 3):
+            raise ValueError(f"power must be a number from 1 to 3, got {power!r}.")
+        return Family(name, _POWERS[name] or float(power))

@@ -8,7 +8,7 @@ from ._arrays import Array
 from ._estimator._contrasts import FittedContrast
 from ._estimator._regressor import KernelRegressor
 from ._estimator._wrappers import Inner, unwrap
-from .generalized import GeneralizedRegressor
+from ._scoring._base import LinkedEstimator
 
 
 def predict_interval(
@@ -48,5 +48,5 @@ def predict_interval(
 
 def regressor_inside(estimator: Any, X: Any) -> Inner:
     return unwrap(
-        estimator, X, (KernelRegressor, GeneralizedRegressor, FittedContrast), "an skvs regressor"
+        estimator, X, (KernelRegressor, LinkedEstimator, FittedContrast), "an skvs regressor"
     )

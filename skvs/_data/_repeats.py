@@ -125,6 +125,18 @@ def discount(repeats: Repeats, starts: Array, robustness: Array) -> Repeats:
     return replace(repeats, row_weight=row_weight, weight=weight, scatter=scatter, **masses)
 
 
+def reweigh(repeats: Repeats, y: Array, weight: Array, unit: float) -> tuple[Repeats, Array]:
+    """Give each sorted row another y, and a weight that differs by its precision.
+
+    The mean y of each distinct row comes second.
+    """
+    total = np.bincount(repeats.group, weight)
+    mean, part = np.bincount(repeats.group, weight * y) / total, total / repeats.weight
+    scatter = np.bincount(repeats.group, weight * (y - mean[repeats.group]) ** 2)
+    masses = part * repeats.variance_mass, part * repeats.tuning_mass, repeats.noise_mass
+    return Repeats(unit, repeats.group, weight, y, total, scatter, *masses), mean
+
+
 def lone_rows(y: Array, robustness: Array) -> Repeats:
     """Return what `discount` gives for rows without weights or ties, in much less time."""
     return Repeats(

@@ -1,8 +1,8 @@
 """What the estimators share: their columns, their fitted state, and the way to answer a query."""
 
 import functools
-from collections.abc import Callable, Mapping
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from typing import Any, TypeVar, cast
 
@@ -86,11 +86,17 @@ class FittedSmoother(TabularEstimator):
     ) -> tuple[Fit, Imputations]:
         """Return the fit, and the points in its units, with the extrapolation rule applied."""
         check_is_fitted(self)
-        model, missing, values = self._fitted, self._features.missing, self._read(X)
+        values = self._read(X)
         if complete_in is not None:
             self._features.check_complete(values, complete_in, "a derivative")
-        fit = (model.quick if mean_only else None) or model.fit.value
-        at = missing.impute(values, fit.sample)
+        return self._place(values, anywhere, mean_only)
+
+    def _place(
+        self, values: Array, anywhere: bool = False, mean_only: bool = False
+    ) -> tuple[Fit, Imputations]:
+        """Do the same for rows that have been read."""
+        fit = (self._fitted.quick if mean_only else None) or self._fitted.fit.value
+        at = self._features.missing.impute(values, fit.sample)
         rule = check_option("extrapolation", self.extrapolation, EXTRAPOLATIONS)
         return fit, at if anywhere else within_range(fit.sample, at, rule)
 
@@ -98,16 +104,22 @@ class FittedSmoother(TabularEstimator):
 Method = TypeVar("Method", bound=Callable[..., Any])
 
 
+@contextmanager
+def own_threads(n_jobs: int | None) -> Iterator[None]:
+    check_n_jobs(n_jobs)
+    with ExitStack() as stack:
+        stack.enter_context(one_blas_thread())
+        if n_jobs is not None:
+            stack.enter_context(parallel_config(backend="threading", n_jobs=n_jobs))
+        yield
+
+
 def on_own_threads(method: Method) -> Method:
     """Run a method with the estimator's `n_jobs` as it is now, whatever it was in `fit`."""
 
     @functools.wraps(method)
     def run(self: Any, *args: Any, **kwargs: Any) -> Any:
-        check_n_jobs(self.n_jobs)
-        with ExitStack() as stack:
-            stack.enter_context(one_blas_thread())
-            if self.n_jobs is not None:
-                stack.enter_context(parallel_config(backend="threading", n_jobs=self.n_jobs))
+        with own_threads(self.n_jobs):
             return method(self, *args, **kwargs)
 
     return cast(Method, run)

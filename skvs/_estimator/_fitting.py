@@ -30,7 +30,10 @@ class FitResult:
 
 
 def fit_model(settings: Settings, X: Any, y: Any, weight: Any, groups: Any) -> FitResult:
-    setup = set_up(settings, X, y, weight, groups)
+    return fit_setup(settings, set_up(settings, X, y, weight, groups))
+
+
+def fit_setup(settings: Settings, setup: Setup) -> FitResult:
     problem, features = setup.problem, setup.features
     problem.prepare()
     warn_of_running_number(setup.checked, features)
@@ -39,10 +42,11 @@ def fit_model(settings: Settings, X: Any, y: Any, weight: Any, groups: Any) -> F
             setup.checked,
             problem.residuals,
             local_pattern,
-            settings.warns_of_gross_errors and not settings.robust,
-            settings.warns_of_correlation and setup.may_be_serial,
+            # The working response of a family has long tails by nature.
+            not (settings.robust or problem.noise_model.expansion),
+            setup.may_be_serial and not problem.noise_model.known,
         )
-    request = _request(settings, problem, check_domain(settings, features, problem.sample))
+    request = make_request(settings, problem, check_domain(settings, features, problem.sample))
     verdict = _check_feasibility(settings, setup, request.domain)
     tuned = tune(problem, request, setup.bandwidth)
     model = Model(Deferred.known(tuned.fit), setup.support)
@@ -59,7 +63,7 @@ def fit_model(settings: Settings, X: Any, y: Any, weight: Any, groups: Any) -> F
     return FitResult(features, model, _attributes(setup, tuned, request), verdict)
 
 
-def _request(settings: Settings, problem: Problem, domain: Array | None) -> Request:
+def make_request(settings: Settings, problem: Problem, domain: Array | None) -> Request:
     factor, weight = problem.variance_factor, settings.skew_weight
     if isinstance(weight, str):
         share = factor.share_mise if weight == "mise" else factor.share_min

@@ -3,7 +3,7 @@
 from collections.abc import Collection
 from dataclasses import dataclass
 from numbers import Integral, Real
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -15,13 +15,6 @@ from .._data._sample import Sample, Schema
 from .._rules._bandwidth import RULES
 from ..design import Design
 from ..kernels import Kernel
-
-
-class KnownNoise(NamedTuple):
-    """The noise variance of a row of precision weight 1, and the variance of its logarithm."""
-
-    variance: float
-    sampling_variance: float
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,10 +40,6 @@ class Settings:
     skew_weight: float | str = 0.0
     stabilization: str | None = None
     on_infeasible: str | None = None
-    # These serve the working response of `GeneralizedRegressor`, which is not the user's own y.
-    known_noise: KnownNoise | None = None
-    warns_of_gross_errors: bool = True
-    warns_of_correlation: bool = True
 
     def __post_init__(self) -> None:
         check_option("weight_type", self.weight_type, WEIGHT_TYPES)

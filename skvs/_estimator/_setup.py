@@ -15,7 +15,6 @@ from .._data._missing import find_missing
 from .._data._rows import MOST_STORED_ROWS, Rows
 from .._data._sample import RawRows, Sample, Schema, build_sample
 from .._data._sketch import CURVE_CELLS, curve_cells
-from .._fields._field import Field
 from .._messages import report
 from .._model._model import Support, support_of
 from .._model._problem import Problem, Request
@@ -56,67 +55,78 @@ class Setup:
     whole_sample: Callable[[], Sample] | None = None
 
 
-def set_up(settings: Settings, X: Any, y: Any, weight: Any, groups: Any) -> Setup:
-    used = settings.check_noise_settings(groups is not None)
-    if y is None:
-        raise ValueError(f"{settings.owner} requires y to be passed, but the target y is None.")
-    if is_dask(X):
-        return _from_dask(settings, used, X, y, weight)
+@dataclass(frozen=True)
+class Input:
+    """The checked arguments of `fit`, in memory. The missing `values` of X are filled in `rows`."""
+
+    features: Features
+    values: Array
+    rows: RawRows
+    schema: Schema
+    bandwidth: Array | str
+    groups: Array | None
+
+
+def read_input(settings: Settings, X: Any, y: Any, weight: Any, groups: Any) -> Input:
     y, weight, groups = beside_rows_in_memory(y, weight, groups)
     features, rows = read_rows(settings, X, y, weight)
     bandwidth, schema = check_bandwidth(settings, features), check_schema(settings, features)
-    groups, support = check_groups(groups, len(rows)), support_of(rows.counted.y)
+    groups, values = check_groups(groups, len(rows)), rows.X
     if settings.serial:
         features.check_complete(rows.counted.X, 0, "correlation")
     if features.count > 1:
         features = replace(features, missing=find_missing(rows, schema.n_levels))
         rows = replace(rows, X=features.missing.fill(rows.X))
         schema = features.missing.extend(schema)
+    return Input(features, values, rows, schema, bandwidth, groups)
+
+
+def check_arguments(settings: Settings, y: Any, groups: Any) -> list[str]:
+    """Return the noise settings in use, if there is a y and the parameters allow them."""
+    used = settings.check_noise_settings(groups is not None)
+    if y is None:
+        raise ValueError(f"{settings.owner} requires y to be passed, but the target y is None.")
+    return used
+
+
+def set_up(settings: Settings, X: Any, y: Any, weight: Any, groups: Any) -> Setup:
+    used = check_arguments(settings, y, groups)
+    if is_dask(X):
+        return _from_dask(settings, used, X, y, weight)
+    given = read_input(settings, X, y, weight, groups)
+    rows, schema, bandwidth = given.rows, given.schema, given.bandwidth
+    support = support_of(rows.counted.y)
     is_plain = settings.clip and not (used or settings.stabilization or isinstance(bandwidth, str))
     if is_plain and (condensed := condensed_sample(rows, schema, bandwidth, settings.kernel)):
-        whole = partial(build_sample, RawRows(rows.X.copy(), rows.y.copy()), schema)
-        problem = _problem(settings, condensed)
-        middle = middle_sample(rows, schema, MOST_ROWS)
-        return Setup(
-            problem,
-            features,
-            bandwidth,
-            support,
-            problem.algorithm,
-            middle,
-            True,
-            whole_sample=whole,
+        return replace(
+            pose(settings, given, condensed, INDEPENDENT, support),
+            checked=middle_sample(rows, schema, MOST_ROWS),
+            whole_sample=partial(build_sample, RawRows(rows.X.copy(), rows.y.copy()), schema),
         )
     check_size(settings, rows.counted.X)
-    robustness, model, correlation = None, INDEPENDENT, None
+    robustness, model = None, INDEPENDENT
     if settings.robust:
-        found = find_robustness(rows, schema, groups, partial(_fitted_values, settings))
+        found = find_robustness(rows, schema, given.groups, partial(_fitted_values, settings))
         robustness, model = found.weights, NoiseModel(found.gain, found.gain)
     report(f"sorting {len(rows):,} rows")
     sample = build_sample(rows, schema, robustness)
-    is_dependent = groups is not None or settings.serial
-    if known := settings.known_noise:
-        variance = known.variance / (sample.noise_unit * sample.y_scale**2)
-        noise = Field.constant(variance, known.sampling_variance, sample.n_features)
-        model = replace(model, known=noise)
+    return replace(pose(settings, given, sample, model, support), robustness=robustness)
+
+
+def pose(
+    settings: Settings, given: Input, sample: Sample, model: NoiseModel, support: Support
+) -> Setup:
+    """Find any dependence among the rows of a sample, and choose its route."""
+    is_dependent, correlation = given.groups is not None or settings.serial, None
     if is_dependent:
-        turn = _turns(sample, rows, schema) if settings.serial else None
+        turn = _turns(sample, given.rows, given.schema) if settings.serial else None
         sample, model, correlation = find_dependence(
-            sample, model, settings.serial, groups, turn, local_pattern
+            sample, model, settings.serial, given.groups, turn, local_pattern
         )
     problem = _problem(settings, sample, model)
-    found_correlation = correlation if settings.serial else None
-    return Setup(
-        problem,
-        features,
-        bandwidth,
-        support,
-        problem.algorithm,
-        sample,
-        not is_dependent,
-        robustness,
-        found_correlation,
-    )
+    setup = Setup(problem, given.features, given.bandwidth, support, problem.algorithm, sample)
+    correlation = correlation if settings.serial else None
+    return replace(setup, may_be_serial=not is_dependent, correlation=correlation)
 
 
 def _from_dask(settings: Settings, used: list[str], X: Any, y: Any, weight: Any) -> Setup:
@@ -153,7 +163,7 @@ def _in_cells(rows: DaskRows, bandwidth: Array | str) -> Sample:
 def _problem(
     settings: Settings, sample: Sample, model: NoiseModel = INDEPENDENT, stream: Rows | None = None
 ) -> Problem:
-    route = choose_route(settings, sample, stream is not None)
+    route = choose_route(settings, sample, stream is not None, model.expansion is not None)
     return route(sample, settings.kernel, settings.clip, model, settings.oracle, stream)
 
 
@@ -189,13 +199,15 @@ _MOST_FEATURES_IN_TREND, _MOST_FEATURES = 1000, 5000
 _FEWEST_ROWS, _MOST_PLANE_ROWS = 12, 4000
 
 
-def choose_route(settings: Settings, sample: Sample, is_streamed: bool = False) -> type[Problem]:
+def choose_route(
+    settings: Settings, sample: Sample, is_streamed: bool = False, has_family: bool = False
+) -> type[Problem]:
     """Return the kind of problem that suits the rows. `sample` may be part of a stream of them."""
     if sample.is_curve:
         return CurveProblem
     has_levels = bool(np.ptp(sample.X[:, sample.n_levels > 0], axis=0).any())
     may_shrink = settings.is_automatic and (has_levels or sample.n_features > 1)
-    if may_shrink and (has_levels or is_streamed or not _is_plane(sample)):
+    if may_shrink and (has_levels or is_streamed or has_family or not _is_plane(sample)):
         return TableProblem
     if is_streamed or (_takes_cells(settings, *sample.X.shape) and not may_shrink):
         if sample.period.any():

@@ -4,12 +4,14 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 from sklearn.utils import assert_all_finite, check_array
+from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import column_or_1d
 
 from .._arrays import Array
 from .._data._categories import encode_levels, find_levels
-from .._data._columns import DURATIONS, NUMBERS, as_array, column_names, read_table
+from .._data._columns import DURATIONS, NUMBERS, as_array, column_names, is_missing, read_table
 from .._data._features import Features, learn_features
 from .._data._sample import RawRows
 from ..design import Design
@@ -104,6 +106,30 @@ def read_response(owner: str, y: Any, n_rows: int) -> Array:
             f"use sklearn.multioutput.MultiOutputRegressor({owner}())."
         )
     return column_or_1d(target, warn=True)
+
+
+def read_labels(owner: str, y: Any, sample_weight: Any) -> tuple[Array, Array]:
+    """Return the classes of the rows that count, and each row's place among them."""
+    if sparse.issparse(y):
+        raise TypeError(f"{owner} needs a dense y, got a sparse matrix.")
+    # Text that is mixed with a NaN stays apart from it only as objects.
+    given = np.array(y, dtype=object) if isinstance(y, list | tuple) else None
+    labels = column_or_1d(np.asarray(y), warn=True)
+    weight = check_weights(sample_weight, len(labels))
+    counts = np.ones(len(labels), bool) if weight is None or not weight.any() else weight > 0
+    checked = (labels if given is None else given.ravel())[counts]
+    if checked.dtype == object and any(map(is_missing, checked)):
+        raise ValueError("y has a missing label, such as None or NaN. Drop those rows.")
+    if labels.dtype == object and not all(isinstance(one, str) for one in labels[counts]):
+        kept = np.array(labels[counts].tolist())
+        kept = labels[counts] if kept.dtype.kind == "U" else kept
+    else:
+        kept = labels[counts]
+    assert_all_finite(kept, estimator_name=owner, input_name="y")
+    check_classification_targets(kept)
+    codes = np.zeros(len(labels), dtype=np.intp)
+    classes, codes[counts] = np.unique(kept, return_inverse=True)
+    return classes, codes
 
 
 def check_weights(sample_weight: Any, n_rows: int) -> Array | None:

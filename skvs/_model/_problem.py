@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -48,6 +48,16 @@ class Choice:
     amise: float | None = None
     # This is false if the caller's own bandwidth is used as it is.
     is_tuned: bool = True
+
+
+class RoughFit(NamedTuple):
+    """A fit at the distinct rows, about which a likelihood can be expanded."""
+
+    mean: Array
+    # This is the usual variance of the fit over that of a row, and the share of the rows' degrees
+    # of freedom that the fit has taken from its residuals.
+    leverage: float
+    taken: float
 
 
 # This many rows stand for a table when γ is surveyed. More only cost time.
@@ -108,6 +118,14 @@ class Problem:
 
     def prepare(self) -> None:
         """Tune now whatever every use of this route needs, before any diagnostic asks for it."""
+
+    def after(self, previous: "Problem") -> "Problem":
+        """Return this problem with what it can keep from another working response of its rows."""
+        return self
+
+    def rough_fit(self) -> RoughFit | None:
+        """Return a fit at the rows, if the route has one before it is fully tuned."""
+        return None
 
     def automatic(self, request: Request) -> Choice | None:
         """Return the route's own best choice, if it has a better one than cross-validation."""

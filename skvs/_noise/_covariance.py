@@ -321,7 +321,8 @@ class DependentObservations(Observations):
     def residuals(self, trend: Trend) -> Residuals:
         offsets = self.dependence.at_rows(self.offsets(trend))[self.drawn]
         sample = self.sample
-        return Residuals.of(sample, sample.y - offsets - trend.mean(sample.X), self.inflation)
+        left = sample.y - offsets - trend.mean(sample.X)
+        return Residuals.of(sample, left, self.inflation, self.noise)
 
     def whitener(self, trend: Trend) -> tuple[Array, Array, Callable[[Array], Array]]:
         part, covariance = self.dependence.parts[0]

@@ -19,6 +19,7 @@ from .._trend import (
     Observations,
     Sums,
     Trend,
+    additive_basis,
     additive_terms,
     fit_trend,
     make_basis,
@@ -132,7 +133,7 @@ def _usual_step(units: Units) -> float:
 
 def _rough_trend(sample: Sample) -> Trend:
     few = subsample(sample, SEARCHED_ROWS)
-    trend, sums = fit_trend(Observations(few), dense=True, fine=False)
+    trend, sums = fit_trend(Observations(few), additive_basis(few, dense=True), fine=False)
     return with_reach(trend, sums[0], few)
 
 

@@ -1,7 +1,7 @@
 """The one question that rules and intervals ask of the noise: the variance of Σ wᵢ εᵢ."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from .._arrays import Array
 from .._data._sample import Sample
 from .._fields._field import Field
+from .._trend import Expansion
 from ..weights import Evaluator, Queries, Smoother, Summand, independent_form, variance_from_weights
 from ._covariance import Dependence, Offsets
 
@@ -34,6 +35,8 @@ class NoiseModel:
     is_exact: bool = False
     # A table stacks this many series, without offsets. Their rows are interleaved.
     n_series: int = 1
+    # Under a family, y is a working response. Only tuning needs to know.
+    expansion: Expansion | None = field(default=None, metadata={"is_saved": False})
 
     def variance_mass(self, sample: Sample, noise: Field) -> Array:
         """Return the Var(weight · y) of independent rows that would act as these do."""
@@ -83,9 +86,8 @@ class NoiseModel:
 
     def summarized(self) -> "NoiseModel":
         """Return the model without anything that has one entry a row."""
-        return replace(
-            self, inflation=float(np.mean(self.inflation)), dependence=None, is_exact=False
-        )
+        inflation = float(np.mean(self.inflation))
+        return replace(self, inflation=inflation, dependence=None, is_exact=False, expansion=None)
 
     def whiten(self, sample: Sample, columns: Array, transposed: bool = False) -> Array:
         """Apply the map that leaves independent noise of one variance, or its transpose."""

@@ -12,7 +12,7 @@ from .._fields._profiles import NoiseEstimate
 from .._lazy import lazy
 from .._model._problem import Choice
 from .._table import TableProblem
-from .._trend import Observations, Trend, fit_trend
+from .._trend import Observations, Trend, additive_basis, fit_trend
 from ..weights import (
     Evaluator,
     Queries,
@@ -109,7 +109,7 @@ class LevelProblem(ProductProblem):
     @lazy
     def _trend(self) -> Trend:
         rows = Observations(self.sample, whiten=self.noise_model.whitener(self.sample))
-        return fit_trend(rows, dense=True)[0]
+        return fit_trend(rows, additive_basis(self.sample, dense=True))[0]
 
 
 def _numbers(sample: Sample) -> Array:

@@ -23,9 +23,12 @@ from .._fields._field import Field
 from .._fields._profiles import NoiseEstimate
 from .._lazy import Deferred
 from .._model._calibration import Calibration, Differencing
+from .._model._coupling import Classes, Coupling
 from .._model._intervals import Bias
+from .._model._link import Link
 from .._model._model import Model, Support
 from .._model._plans import AsymptoticPlan, Path, Plan, TabledPlan
+from .._model._responses import Responses
 from .._noise._covariance import Dependence, Offsets, RandomEffects, Units
 from .._noise._model import NoiseModel
 from .._noise._serial import Correlation
@@ -62,6 +65,11 @@ _RECORDS: dict[str, type] = {
     "model": Model,
     "support": Support,
     "verdict": Verdict,
+    # Families and classes.
+    "link": Link,
+    "responses": Responses,
+    "classes": Classes,
+    "coupling": Coupling,
     # What all routes share.
     "sample": Sample,
     "repeats": Repeats,

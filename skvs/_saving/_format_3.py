@@ -26,8 +26,14 @@ _NEW_FIELDS: Final[dict[str, State]] = {
         "unseen_tail": None,
     },
 }
-
-
+# A fit under a family was neither shifted nor levelled off.
+_PLAIN_LINK: Final = {
+    "record": "link",
+    "seen": (-np.inf, np.inf),
+    "shift": 0.0,
+    "responses": None,
+    "room": 1.0,
+}
 # The fields that have a new name.
 _RENAMED: Final = {
     "features": {"gaps": "missing"},
@@ -49,6 +55,8 @@ _RENAMED: Final = {
 def from_format_3(state: State) -> None:
     for name in state.keys() & {"_fitted", "_features"}:
         state[name] = _converted(state[name])
+    if "family" in state.get("_fitted", {}):
+        state["_fitted"] = _PLAIN_LINK | state["_fitted"]
 
 
 def _converted(value: Any) -> Any:

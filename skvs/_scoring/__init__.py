@@ -1,1 +1,1 @@
-"""Local scoring: a regressor fitted again and again, on the scale of a link."""
+"""Families: the likelihood of counts, amounts and classes, and fits on the scale of a link."""

@@ -1,104 +1,148 @@
-"""Fits the working response until it settles (Hastie and Tibshirani, 1990)."""
+"""Fits a smoother to the working response until it settles (Hastie and Tibshirani, 1990).
+
+The penalized trend has done most of the way, so one or two rounds are usual.
+"""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import Array
-from .._estimator._regressor import KernelRegressor
-from .._estimator._settings import KnownNoise, Settings
-from ..regressors import ConvexCombination
-from ._dispersion import Dispersion
-from ._families import Family
-from ._rows import LONGEST_STEP, Fitted, ScoredRows
+from .._arrays import Array, evenly_spaced
+from .._data._rows import SEARCHED_ROWS, subsample_rows
+from .._estimator._fitting import make_request
+from .._estimator._settings import Settings
+from .._estimator._setup import Input, Setup, pose
+from .._fields._field import Field
+from .._model._model import Support
+from .._model._problem import RoughFit
+from .._noise._model import NoiseModel
+from .._rules._tuning import tune
+from .._trend import Basis, Trend
+from ._likelihood import Likelihood, Working
+from ._penalized import penalized_trend, step_toward
 
 # If this share of the rows has a working response with less precision than this, it is too skewed
 # to tell its own noise, and the family's stands in.
 _SKEWED_SHARE, _LEAST_PRECISION = 0.05, 3.0
-# Each round tunes anew, so beside a stretch of zeros they may circle. The best one stands after so
-# many that neither gain this much by Akaike's criterion, nor leave this share of what was left.
+# A curve is tuned anew in each round, so beside a stretch of zeros they may circle. The best one
+# stands after so many that neither gain this much by Akaike's criterion, nor leave this share of
+# what was left.
 _PATIENCE, _LEAST_GAIN, _NEARER = 3, 1.0, 0.8
+_CHECKED_ROWS = 200
+# Ties share their noise if their totals vary this many times as much as the rows say, and by so
+# many standard errors.
+_CLUSTERED, _CLUSTERED_SCORE = 1.2, 3.0
 
 
-class Scored(NamedTuple):
-    estimator: KernelRegressor
-    dispersion: float
+class Round(NamedTuple):
+    """One fit to a working response. Another would move it by about `left` standard errors."""
+
+    working: Working
+    setup: Setup
+    fit: RoughFit
+    deviance: float
+    left: float
+
+
+class Progress(NamedTuple):
     n_rounds: int
     has_settled: bool
 
 
-class _Round(NamedTuple):
-    """One fit, about these values of the link."""
-
-    linear: Array
-    dispersion: Dispersion
-    precision: Array
-    fit: Fitted
-    leverage: float
-    deviance: float
-    # The next round would move the fit by about this many standard errors.
-    left: float
-
-
 @dataclass(frozen=True)
 class Scoring:
-    estimator: KernelRegressor
+    """What the fits of all classes share. `additive` has the terms that each trend starts from."""
+
     settings: Settings
-    family: Family
-    rows: ScoredRows
+    given: Input
+    additive: Basis
+    max_iter: int
+    tol: float
 
-    def run(self, max_iter: int, tol: float) -> Scored:
-        rows, estimator = self.rows, self.estimator
-        settings = quiet = replace(self.settings, warns_of_correlation=False)
-        if quiet.stabilization:
-            # The link is best expanded about the fit of least error. Only the last is stabilized.
-            estimator = ConvexCombination(n_jobs=estimator.n_jobs, verbose=estimator.verbose)
-            settings = replace(quiet, stabilization=None, on_infeasible=None, skew_weight="mise")
-        linear, leverage = rows.start(estimator, settings)
-        dispersion, step = rows.dispersion(linear, leverage, None), 0 * linear
-        rounds: list[_Round] = []
-        idle, has_settled = 0, False
-        while len(rounds) < max_iter and not has_settled:
-            warns = self.settings.warns_of_correlation and not rounds
-            own = replace(settings, warns_of_correlation=warns)
-            now = self._round(estimator, own, linear, dispersion)
-            idle = 0 if self._is_progress(now, rounds) else idle + 1
+    def run(self, likelihood: Likelihood) -> tuple[Round, Progress]:
+        likelihood, working = self._start(likelihood)
+        rounds: list[Round] = []
+        idle, has_settled, step = 0, False, 0 * working.expansion.linear
+        while len(rounds) < self.max_iter and not has_settled:
+            if rounds:
+                last = rounds[-1].fit
+                linear = working.expansion.linear + (step := step_toward(working, last.mean, step))
+                dispersion = likelihood.dispersion(linear, last.taken, working.dispersion)
+                working = likelihood.about(linear, dispersion)
+            now = self._round(likelihood, working, rounds[-1] if rounds else None)
+            idle = 0 if _is_progress(now, rounds) else idle + 1
             rounds.append(now)
-            has_settled = now.left <= tol or idle >= _PATIENCE
-            move = now.fit.linear.clip(*rows.limits) - linear
-            # A step that undoes the last one is halved.
-            turns = (now.precision * rows.share) @ (move * step) < 0
-            step = move.clip(-LONGEST_STEP, LONGEST_STEP) / (1 + turns)
-            linear = linear + step
-            dispersion = rows.dispersion(linear, now.leverage, dispersion)
-        best = now if now.left <= tol else rounds[int(np.argmin(self._criteria(rounds)))]
-        if estimator is not self.estimator:
-            best = self._round(self.estimator, quiet, best.linear, best.dispersion)
-        return Scored(best.fit.estimator, best.dispersion.pooled, len(rounds), has_settled)
+            has_settled = now.left <= self.tol or idle >= _PATIENCE
+        best = now if now.left <= self.tol else rounds[int(np.argmin(_criteria(rounds)))]
+        return best, Progress(len(rounds), has_settled)
 
-    def _round(
-        self, estimator: KernelRegressor, settings: Settings, linear: Array, dispersion: Dispersion
-    ) -> _Round:
-        rows = self.rows
-        residual, weight = self.family.working(rows.y, linear)
-        precision = dispersion.precision(rows.total * weight)
-        if np.average(precision < _LEAST_PRECISION, weights=rows.share) > _SKEWED_SHARE:
-            known = KnownNoise(1.0, dispersion.sampling_variance)
-            settings = replace(settings, known_noise=known, warns_of_correlation=False)
-        fit = rows.fit(estimator, settings, linear + residual, precision * rows.share)
-        leverage = float(np.mean(np.minimum(fit.variance * precision[rows.checked], 1.0))) + 1e-12
-        # The link was taken for straight, which a move of δ makes wrong by δ² / 2.
-        move = fit.linear.clip(*rows.limits) - linear
-        left = float(np.sqrt(np.average(precision * move**4 / 4, weights=rows.share) / leverage))
-        deviance = self.family.deviance(rows.y, fit.linear, rows.weight)
-        return _Round(linear, dispersion, precision, fit, leverage, deviance, left)
+    def _start(self, likelihood: Likelihood) -> tuple[Likelihood, Working]:
+        """Return the likelihood, of totals if ties share their noise, and its first expansion."""
+        is_independent = self.given.groups is None and not self.settings.serial
+        drawn = subsample_rows(likelihood.sample, SEARCHED_ROWS)
 
-    def _criteria(self, rounds: list[_Round]) -> Array:
-        pooled, count = min(one.dispersion.pooled for one in rounds), self.rows.share.sum()
-        return np.array([one.deviance / pooled + 2 * count * one.leverage for one in rounds])
+        def about(trend: Trend) -> Working:
+            linear = trend.mean(likelihood.sample.X).clip(*likelihood.limits)
+            taken = trend.blended_freedom / likelihood.sample.count[drawn].sum()
+            working = likelihood.about(linear, likelihood.dispersion(linear, taken, None))
+            return working._replace(expansion=replace(working.expansion, trend=trend))
 
-    def _is_progress(self, now: _Round, rounds: list[_Round]) -> bool:
-        own, *others = self._criteria([now, *rounds])
-        is_nearer = all(now.left < _NEARER * one.left for one in rounds)
-        return is_nearer or own < min(others) - _LEAST_GAIN
+        trend = penalized_trend(likelihood.at(drawn), self.additive, is_independent)
+        working = about(trend)
+        if is_independent and not likelihood.is_fixed and _ties_share_noise(working, trend):
+            likelihood = likelihood.of_totals()
+            working = about(penalized_trend(likelihood.at(drawn), self.additive, True))
+        return likelihood, working
+
+    def _round(self, likelihood: Likelihood, working: Working, last: Round | None) -> Round:
+        sample, expansion, dispersion = working
+        model = NoiseModel(expansion=expansion)
+        is_skewed = sample.precision / sample.count < _LEAST_PRECISION * expansion.noise
+        if np.average(is_skewed, weights=sample.count) > _SKEWED_SHARE:
+            known = Field.constant(expansion.noise, dispersion.sampling_variance, sample.n_features)
+            model = replace(model, known=known)
+        setup = pose(self.settings, self.given, sample, model, Support(None, False))
+        if last:
+            setup = replace(setup, problem=setup.problem.after(last.setup.problem))
+        fit = setup.problem.rough_fit() or self._tuned_fit(setup, expansion.noise)
+        left = working.error(fit.mean, fit.leverage)
+        return Round(working, setup, fit, likelihood.deviance(fit.mean), left)
+
+    def _tuned_fit(self, setup: Setup, noise: float) -> RoughFit:
+        settings, problem, sample = self.settings, setup.problem, setup.problem.sample
+        if settings.stabilization:
+            # The link is best expanded about the fit of least error. Only the last is stabilized.
+            settings = replace(settings, stabilization=None, on_infeasible=None, skew_weight="mise")
+        fit = tune(problem, make_request(settings, problem, None), setup.bandwidth).fit
+        rows = evenly_spaced(len(sample.y), _CHECKED_ROWS)
+        ratio = fit.variance(sample.X[rows]) * (sample.precision / sample.count)[rows] / noise
+        leverage = float(np.average(np.minimum(ratio, 1.0), weights=sample.count[rows])) + 1e-12
+        return RoughFit(fit.mean(sample.X), leverage, leverage)
+
+
+def _ties_share_noise(working: Working, trend: Trend) -> bool:
+    """Whether the totals at each x vary more than their rows let expect, as one person's visits do.
+
+    If all features are categories, each x is a cell whose own mean is wanted.
+    """
+    sample = working.sample
+    if sample.n_levels.all() or not (is_tied := sample.count > 1.5).any():
+        return False
+    left = max(1 - trend.blended_freedom / len(sample.y), 0.1)
+    squares = (sample.y - working.expansion.linear) ** 2 * sample.precision
+    excess = squares[is_tied] / (working.expansion.noise * left) - 1
+    is_sure = excess.sum() > _CLUSTERED_SCORE * np.linalg.norm(excess)
+    return bool(is_sure and excess.mean() > _CLUSTERED - 1)
+
+
+def _criteria(rounds: list[Round]) -> Array:
+    pooled = min(one.working.dispersion.pooled for one in rounds)
+    count = rounds[0].working.sample.count.sum()
+    return np.array([one.deviance / pooled + 2 * count * one.fit.taken for one in rounds])
+
+
+def _is_progress(now: Round, rounds: list[Round]) -> bool:
+    own, *others = _criteria([now, *rounds])
+    is_nearer = all(now.left < _NEARER * one.left for one in rounds)
+    return is_nearer or own < min(others) - _LEAST_GAIN

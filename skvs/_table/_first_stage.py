@@ -15,12 +15,15 @@ from .._noise._covariance import Dependence, DependentObservations, Units
 from .._noise._model import NoiseModel
 from .._trend import (
     Basis,
+    Expansion,
     HeldOut,
     HeldOutRows,
     Observations,
+    Sums,
     Trend,
     WorkingSums,
     add_up_sums,
+    additive_basis,
     fit_trend,
     keep_whole,
     response_sums,
@@ -80,8 +83,25 @@ class Table:
     def fence(self) -> Fence:
         dependence = self.model.dependence
         y = dependence.at_rows(dependence.units.y) if dependence else self.sample.y
+        y = expansion.trusted(y) if (expansion := self.model.expansion) else y
         count = self.subsample.n_effective * self.n_rows / len(self.drawn)
         return Fence.around(y, self.sample.weight, count)
+
+    @property
+    def noise(self) -> float | None:
+        """The noise variance within groups, if a family tells it."""
+        expansion, dependence = self.model.expansion, self.model.dependence
+        return expansion.noise / (dependence.growth if dependence else 1.0) if expansion else None
+
+    def expansion_at(self, rows: Array) -> Expansion | None:
+        return self.model.expansion and self.model.expansion.take(rows)
+
+    def without(self, offset: Array) -> "Table":
+        """Return the table of a working response, with an offset taken from each distinct row."""
+        sample, expansion = self.sample, self.model.expansion
+        assert sample.repeats and expansion
+        model = replace(self.model, expansion=replace(expansion, offset=offset))
+        return replace(self, sample=sample.without(offset[sample.repeats.group]), model=model)
 
 
 @dataclass(frozen=True)
@@ -128,10 +148,29 @@ class FirstStage:
         return fitted[np.arange(len(fitted)), 1 + self.fold]
 
 
-def fit_first_stage(table: Table) -> FirstStage:
-    """Choose the terms, fit the trend on all rows and without each fold, and stack its stages."""
-    dependence = table.model.dependence
-    return _fit_dependent(table, dependence) if dependence else _fit_independent(table)
+def fit_first_stage(table: Table, start: Trend | None = None) -> FirstStage:
+    """Fit the trend on all rows and without each fold, and stack its stages.
+
+    The terms are chosen anew, unless there is a `start`.
+    """
+    if dependence := table.model.dependence:
+        return _fit_dependent(table, dependence, start)
+    return _fit_independent(table, start)
+
+
+def fit_beside(table: Table, start: Trend, offset: Array) -> FirstStage:
+    """Return the first stage of a working response, of which planes explain the `offset`."""
+    first = fit_first_stage(table.without(offset), start)
+    rows = first.rows._replace(
+        y=table.subsample.y, limits=table.fence.limits, expansion=table.expansion_at(table.drawn)
+    )
+    return replace(first, table=table, rows=rows)
+
+
+def _fit_terms(rows: Observations, start: Trend | None, dense: bool) -> tuple[Trend, list[Sums]]:
+    if start:
+        return rows.fit(start.basis, start, _LAST_UPDATES)[1:]
+    return fit_trend(rows, additive_basis(rows.sample, dense))
 
 
 def refit_first_stage(
@@ -154,23 +193,24 @@ def refit_first_stage(
         # Less noise gives held-out rows no new reason to doubt the whole trend.
         trend, held_out = keep_whole(trend, sums)
     else:
-        trend, held_out = stack_trend(trend, sums, first.rows._replace(y=y - offset))
+        trend, held_out = stack_trend(trend, sums, first.rows.without(offset))
     return replace(first, trend=trend, sums=sums, held_out=held_out)
 
 
-def _fit_independent(table: Table) -> FirstStage:
+def _fit_independent(table: Table, start: Trend | None) -> FirstStage:
     subsample, cluster = table.subsample, runs_in_time(len(table.drawn), table.correlated)
     fold = deal_runs(cluster) if table.correlated else deal_rows(table.shuffled)
-    observations = Observations(subsample, fold, inflation=float(np.mean(table.model.inflation)))
-    trend, parts = fit_trend(observations)
+    inflation = float(np.mean(table.model.inflation))
+    observations = Observations(subsample, fold, inflation=inflation, noise=table.noise)
+    trend, parts = _fit_terms(observations, start, dense=False)
     total, unit = sum(parts[1:], parts[0]), subsample.n_effective / subsample.weight.sum()
     if table.n_rows > len(table.drawn):
         total, own_unit = add_up_sums(trend.basis, table.every_row)
+        total = replace(total, noise=table.noise)
         parts, unit = [part * (own_unit / unit) for part in parts], own_unit
         trend = weigh_terms(trend.basis, total, _LAST_UPDATES, trend)
-    rows = HeldOutRows(
-        subsample.X, subsample.y, subsample.weight, fold, cluster, table.fence.limits
-    )
+    columns = subsample.X, subsample.y, subsample.weight, fold, cluster
+    rows = HeldOutRows(*columns, table.fence.limits, table.expansion_at(table.drawn))
     sums = WorkingSums(total, parts)
     trend, held_out = stack_trend(with_reach(trend, total, subsample), sums, rows)
     folds = np.full(len(table.sample.y), -1)
@@ -178,7 +218,7 @@ def _fit_independent(table: Table) -> FirstStage:
     return FirstStage(table, trend, sums, held_out, folds, unit, rows)
 
 
-def _fit_dependent(table: Table, dependence: Dependence) -> FirstStage:
+def _fit_dependent(table: Table, dependence: Dependence, start: Trend | None) -> FirstStage:
     """Fit the trend by generalized least squares, and hold out whole groups or runs in time."""
     sample, drawn, units, limits = table.sample, table.drawn, dependence.units, table.fence.limits
     if dependence.offsets:
@@ -190,9 +230,9 @@ def _fit_dependent(table: Table, dependence: Dependence) -> FirstStage:
     given = replace(table, sample=sample.without(-dependence.taken_from(sample)))
     inflation = float(np.mean(table.model.inflation)) if table.model.known else 1.0
     observations = DependentObservations(
-        given.subsample, fold, inflation=inflation, dependence=dependence, drawn=drawn
+        given.subsample, fold, None, inflation, table.noise, dependence=dependence, drawn=drawn
     )
-    trend, parts = fit_trend(observations, dense=True)
+    trend, parts = _fit_terms(observations, start, dense=True)
     sums = WorkingSums.of(parts)
     trend = with_reach(trend, sums.total, given.subsample)
     marginal = (
@@ -206,7 +246,8 @@ def _fit_dependent(table: Table, dependence: Dependence) -> FirstStage:
         fold[some],
         cluster[some],
     )
-    trend, held_out = stack_trend(trend, sums, HeldOutRows(*columns, limits), marginal)
+    judges = HeldOutRows(*columns, limits, table.expansion_at(units.row[some]))
+    trend, held_out = stack_trend(trend, sums, judges, marginal)
     if dependence.offsets:
         offsets = observations.offsets(trend)[dependence.unit_of_row]
         table = replace(table, sample=given.sample.without(offsets))
@@ -220,9 +261,8 @@ def _fit_dependent(table: Table, dependence: Dependence) -> FirstStage:
     own = order[np.unique(units.row[order], return_index=True)[1]]
     folds, clusters = fold[own], cluster[own]
     subsample = given.subsample
-    rows = HeldOutRows(
-        subsample.X, subsample.y, subsample.weight, folds[drawn], clusters[drawn], limits
-    )
+    columns = subsample.X, subsample.y, subsample.weight, folds[drawn], clusters[drawn]
+    rows = HeldOutRows(*columns, limits, table.expansion_at(drawn))
     unit = sample.n_effective / sample.weight.sum()
     return FirstStage(table, trend, sums, held_out, folds, unit, rows)
 

@@ -142,7 +142,7 @@ def learn_window(
         last[:, batch] = found.columns
         unseen = slice(step * BATCH, (step + 1) * BATCH)
         first[:, unseen] = last[:, unseen]
-        if step + 1 == _PATIENCE and _is_hopeless(rows, Predictions(*first), rival):
+        if step + 1 == _PATIENCE and _is_hopeless(validation, Predictions(*first), rival):
             return ValidatedWindow(replace(start, shrinkage=0.0), Predictions(*0 * last))
         on_scales = np.bincount(block, gradient.metric.diagonal())
         slope = np.hstack([on_scales, np.bincount(ridge_block, gradient.ridge), gradient.shape])
@@ -155,18 +155,18 @@ def learn_window(
         np.fill_diagonal(turn, scales[block])
         window = _moved(window, turn, ridge[ridge_block], shape)
     by_chance = _CHANCE_SCORE + _CHOSEN_SCORE * n_scales / size
-    shrinkage = 1 - float(by_chance / max(rows.score(Predictions(*first)), by_chance)) ** 4
+    shrinkage = 1 - float(by_chance / max(rows.score(Predictions(*first), validation.noise), by_chance)) ** 4
     # A window that was learned from noise is of no use, even for stabilizing the variance.
     window = replace(window if shrinkage else start, shrinkage=1.0)
     return ValidatedWindow(window, Predictions(*last)).shrunk(shrinkage)
 
 
-def _is_hopeless(rows: ValidationRows, first: Predictions, rival: Predictions | None) -> bool:
+def _is_hopeless(validation: Validation, first: Predictions, rival: Predictions | None) -> bool:
     """Whether further steps would waste time. On few rows they cost little, and are all taken."""
-    if len(rows) < 3 * BATCH:
+    if len(rows := validation.held_out) < 3 * BATCH:
         return False
     first = first[: _PATIENCE * BATCH]
-    if rows.score(first) < _LEAST_SCORE:
+    if rows.score(first, validation.noise) < _LEAST_SCORE:
         return True
     # The first steps start from a window that suited other neighbours, so only the last count.
     late = slice(len(first) * 2 // 3, len(first))

@@ -11,7 +11,7 @@ from .._fields._field import Field
 from .._fields._profiles import NoiseEstimate, noise_from_squares
 from .._lazy import lazy
 from .._model._plans import Path, Plan
-from .._model._problem import Choice, Problem, Request
+from .._model._problem import Choice, Problem, Request, RoughFit
 from .._noise._model import NoiseModel
 from .._rules._stabilization import (
     CAPPED_SHARE,
@@ -27,7 +27,7 @@ from ._planes import MOST_SKEWED
 from ._skewing import Skewing, choose_skewing
 from ._stabilization import Blend, rungs
 from ._stages import Stages
-from ._tuning import TunedTable, tune_table
+from ._tuning import TunedTable, finish_table, learn_again, learn_table
 
 # The density is estimated from this many rows, and the shape of the fit's variance from so many.
 _DENSITY_ROWS, _VARIANCE_ROWS = 5000, 1500
@@ -44,7 +44,11 @@ class _TableChoice(Choice):
     stages: Stages
 
 
+@dataclass(frozen=True, eq=False)
 class TableProblem(Problem):
+    # This is what was learned from an earlier working response of the same rows.
+    previous: TunedTable | None = None
+
     algorithm = "neighbors"
 
     @property
@@ -62,6 +66,21 @@ class TableProblem(Problem):
 
     def prepare(self) -> None:
         _ = self._tuned
+
+    def after(self, previous: Problem) -> Problem:
+        assert isinstance(previous, type(self))
+        if bool(previous.noise_model.dependence) != bool(self.noise_model.dependence):
+            return self
+        return replace(self, previous=previous._learned)
+
+    def rough_fit(self) -> RoughFit:
+        first, predictions = self._learned.first, self._learned.validated.predictions
+        taken = first.trend.blended_freedom / first.sums.total.count
+        of_planes = (
+            predictions.variance * self._learned.validation.held_out.weight[: len(predictions)]
+        )
+        mean = first.trend.mean(self.sample.X) + self._learned.planes_at_rows
+        return RoughFit(mean, taken + float(of_planes.mean()), taken)
 
     def gamma_within(self, domain: Array) -> Field:
         """Return γ: the noise, times what else makes the variance of the planes uneven.
@@ -113,7 +132,13 @@ class TableProblem(Problem):
 
     @lazy
     def _tuned(self) -> TunedTable:
-        return tune_table(self.sample, self.noise_model, self.stream)
+        return finish_table(self._learned)
+
+    @lazy
+    def _learned(self) -> TunedTable:
+        if self.previous:
+            return learn_again(self.previous, self.sample, self.noise_model)
+        return learn_table(self.sample, self.noise_model, self.stream)
 
     @lazy
     def _surveyed(self) -> Sample:

@@ -13,7 +13,14 @@ from .._messages import report
 from .._noise._model import NoiseModel
 from .._trend import Trend, stack
 from ._embedding import Embedding, make_embedding
-from ._first_stage import Describer, FirstStage, Table, fit_first_stage, refit_first_stage
+from ._first_stage import (
+    Describer,
+    FirstStage,
+    Table,
+    fit_beside,
+    fit_first_stage,
+    refit_first_stage,
+)
 from ._learning import SHARP, first_window, learn_window
 from ._neighbors import Leaves, Neighbors, grow_leaves
 from ._skewing import Skewing
@@ -32,14 +39,38 @@ _POOLING, _DEPTHS = 3, (9, 14)
 _MIXED = 0.8
 
 
-def tune_table(sample: Sample, model: NoiseModel, stream: Rows | None) -> "TunedTable":
-    """Return the trend and the window of plain planes. `sample` may be part of a `stream`."""
-    first = fit_first_stage(Table(sample, model, stream, max(model.correlated_rows, 0)))
-    tuned = _learn_on_subsample(first)
-    if tuned.validated.window.shrinkage:
+def learn_table(sample: Sample, model: NoiseModel, stream: Rows | None) -> "TunedTable":
+    """Return the trend, and a first window of plain planes. `sample` may be part of a `stream`."""
+    table = Table(sample, model, stream, max(model.correlated_rows, 0))
+    # A family has chosen the terms already, though for independent rows.
+    start = model.expansion.trend if model.expansion and not model.dependence else None
+    return _learn_on_subsample(fit_first_stage(table, start))
+
+
+def learn_again(previous: "TunedTable", sample: Sample, model: NoiseModel) -> "TunedTable":
+    """Fit another working response with the same terms. After one more look, the window is kept."""
+    table = Table(sample, model, None, max(model.correlated_rows, 0))
+    window, start, offset = previous.validated.window, previous.first.trend, None
+    if not window.shrinkage or model.dependence or table.correlated:
+        first = fit_first_stage(table, start)
+    else:
+        offset = previous.planes_at_rows - np.average(previous.planes_at_rows, 0, sample.weight)
+        first = fit_beside(table, start, offset)
+    tuned = replace(previous, first=first, offset=offset)
+    if window.shrinkage and previous.is_rough:
+        return _learn_on_all_rows(tuned)
+    validation = _validation_on_rows(first, tuned.validation.embedding, bool(window.shrinkage))
+    validated = validation.validate(window, len(tuned.validated.predictions), skews=False)
+    return replace(tuned, validation=validation, validated=validated)
+
+
+def finish_table(tuned: "TunedTable") -> "TunedTable":
+    """Return the trend and the window of plain planes, once they have had all their steps."""
+    if tuned.validated.window.shrinkage and tuned.is_rough:
         tuned = _learn_on_all_rows(refit_trend(tuned))
     tuned = replace(tuned, validated=tuned.validation.validate(tuned.validated.window))
-    return _shrink_for_new_groups(try_leaves(tuned))
+    tuned = try_leaves(tuned)
+    return replace(tuned, validated=_stack_planes(tuned))
 
 
 def local_pattern(sample: Sample, model: NoiseModel, correlated: int) -> Array:
@@ -75,6 +106,18 @@ class TunedTable:
     leaves: Leaves | None = None
     # What was taken from y before the trend was fitted again: at each row, or as a function.
     offset: Array | _LeafMeans | None = None
+    # This is true until the window has had its second look at the rows.
+    is_rough: bool = True
+
+    @lazy
+    def planes_at_rows(self) -> Array:
+        """About what the planes add to the trend at each distinct row, when it is held out."""
+        table, fitted = self.first.table, _stack_planes(self).predictions.fitted
+        at_rows = np.zeros(len(table.sample.y))
+        if fitted.any() and len(fitted) < len(at_rows):
+            at_rows = _leaf_means(self, fitted)(table.sample.X)
+        at_rows[table.drawn[self.validation.held_out.rows[: len(fitted)]]] = fitted
+        return at_rows
 
     @lazy
     def kept(self) -> Sample:
@@ -98,9 +141,10 @@ class TunedTable:
         total = table.sample.n_effective if table.model.dependence else first.sums.total.count
         share = np.sum(table.subsample.tuning_mass) / np.sum(table.variance_mass[table.drawn])
         rows = self.validation.held_out.rows[: len(skewing.predictions)]
+        offset = self.offset(kept.X) if isinstance(self.offset, _LeafMeans) else self.offset
         return Stages(
             trend=first.trend,
-            offset=self.offset(kept.X) if isinstance(self.offset, _LeafMeans) else self.offset,
+            offset=offset if offset is None or len(offset) == len(kept.y) else offset[table.drawn],
             embedding=embedding,
             window=skewing.window,
             neighbors=replace(neighbors, residuals=neighbors.residuals[:, 0].copy()),
@@ -132,17 +176,22 @@ def refit_trend(tuned: TunedTable) -> TunedTable:
     of_ties = abs(np.average(predictions.influence, weights=rows.weight))
     if table.model.dependence or table.correlated or not of_ties < _WORTH_A_REFIT < explained:
         return tuned
-    points, metric = tuned.validation.neighbors.points, tuned.validated.window.metric
     fitted = predictions.fitted - np.average(predictions.fitted, weights=rows.weight)
-    leaves = grow_leaves(points[rows.rows], metric, int(np.log2(len(rows))))
-    leaf = leaves(points)
-    means = np.bincount(leaf[rows.rows], fitted) / np.bincount(leaf[rows.rows])
-    offset = means[leaf]
-    offset_at = _LeafMeans(first.trend, tuned.validation.embedding, leaves, means)
+    offset_at = _leaf_means(tuned, fitted)
+    offset = offset_at.means[offset_at.leaves(tuned.validation.neighbors.points)]
     if is_whole := table.n_rows == len(table.drawn):
         offset[rows.rows] = fitted
     first = refit_first_stage(first, offset, offset_at)
     return replace(tuned, first=first, offset=offset if is_whole else offset_at)
+
+
+def _leaf_means(tuned: TunedTable, fitted: Array) -> _LeafMeans:
+    """Return the stand-in for planes that have this fit at the first held-out rows."""
+    validation = tuned.validation
+    points = validation.neighbors.points[validation.own[: len(fitted)]]
+    leaves = grow_leaves(points, tuned.validated.window.metric, int(np.log2(len(fitted))))
+    means = np.bincount(leaf := leaves(points), fitted) / np.bincount(leaf)
+    return _LeafMeans(tuned.first.trend, validation.embedding, leaves, means)
 
 
 def _learn_on_all_rows(tuned: TunedTable) -> TunedTable:
@@ -150,7 +199,7 @@ def _learn_on_all_rows(tuned: TunedTable) -> TunedTable:
     second = learn_window(validation, tuned.validated.window, _SECOND_EFFORT)
     # The window has now seen the rows that score it, so the planes may not count for more.
     shrinkage = min(second.window.shrinkage, tuned.validated.window.shrinkage)
-    return replace(tuned, validation=validation, validated=second.shrunk(shrinkage))
+    return replace(tuned, validation=validation, validated=second.shrunk(shrinkage), is_rough=False)
 
 
 def try_leaves(tuned: TunedTable) -> TunedTable:
@@ -168,7 +217,7 @@ def try_leaves(tuned: TunedTable) -> TunedTable:
             break
         report(f"adding up the rows in {2**depth:,} leaves")
         neighbors = leaves.pool(table.every_row, Describer(first.means, embedding))
-        validation = Validation(neighbors, rows, leaf[rows.rows], embedding)
+        validation = Validation(neighbors, rows, leaf[rows.rows], embedding, noise=table.noise)
         window = learn_window(validation, window, _FIRST_EFFORT, rival).window
         if not window.shrinkage:
             break
@@ -179,16 +228,19 @@ def try_leaves(tuned: TunedTable) -> TunedTable:
     return tuned
 
 
-def _shrink_for_new_groups(tuned: TunedTable) -> TunedTable:
-    """Shrink the planes by their error on held-out groups: they have learned within groups."""
+def _stack_planes(tuned: TunedTable) -> ValidatedWindow:
+    """Shrink the planes by their error on held-out groups, or by their held-out deviance.
+
+    They have learned within groups, and on a quadratic that a rare event can outrun.
+    """
     first, validated = tuned.first, tuned.validated
-    if not (first.table.has_groups and validated.window.shrinkage):
-        return tuned
+    if not ((first.table.has_groups or first.rows.expansion) and validated.window.shrinkage):
+        return validated
     own = tuned.validation.held_out.rows[: len(validated.predictions)]
     rows = first.rows.take(own)
     both = first.predictions[own, None] + np.outer(validated.predictions.fitted, [0, 1])
     share = float(stack(both.clip(*rows.limits), rows, default=1)[1])
-    return replace(tuned, validated=validated.shrunk(share * validated.window.shrinkage))
+    return validated.shrunk(share * validated.window.shrinkage)
 
 
 def _validation_on_rows(first: FirstStage, embedding: Embedding, uses_all: bool) -> Validation:
@@ -214,4 +266,4 @@ def _validation_on_rows(first: FirstStage, embedding: Embedding, uses_all: bool)
     else:
         described = embedding(subsample.X, first.fitted[:, 0]), subsample.y[:, None] - first.fitted
         neighbors = Neighbors(*described, subsample.weight, table.variance_mass[table.drawn])
-    return Validation(neighbors, held_out, rows, embedding, fold, table.correlated)
+    return Validation(neighbors, held_out, rows, embedding, fold, table.correlated, table.noise)

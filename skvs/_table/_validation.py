@@ -53,19 +53,24 @@ class ValidationRows(Columnar):
     def loss(self, predictions: Predictions) -> float:
         return float(self.losses(predictions).sum())
 
-    def score(self, predictions: Predictions) -> float:
-        """Return the z-score of the covariance between the predictions and the residuals."""
+    def score(self, predictions: Predictions, noise: float | None) -> float:
+        """Return the z-score of the covariance between the predictions and the residuals.
+
+        A stretch without events has small residuals that all agree. So their variance is at least
+        the `noise` that a family tells.
+        """
         own = self[: len(predictions)]
         residuals, fitted = (
             values - np.average(values, weights=own.weight)
             for values in (own.residuals, predictions.fitted)
         )
-        return z_score(own.weight * (residuals * fitted - own.scatter * predictions.influence))
+        terms = own.weight * (residuals * fitted - own.scatter * predictions.influence)
+        return z_score(terms, (noise or 0.0) * (own.weight @ fitted**2))
 
 
-def z_score(terms: Array) -> float:
+def z_score(terms: Array, least_variance: float = 0.0) -> float:
     """Return the sum of independent terms, over its standard deviation if each has the mean 0."""
-    return float(terms.sum() / np.sqrt(terms @ terms + 1e-300))
+    return float(terms.sum() / np.sqrt(max(terms @ terms, least_variance) + 1e-300))
 
 
 @dataclass(frozen=True)
@@ -114,6 +119,7 @@ class Validation:
     # If the neighbours are rows: their folds, and how many on either side share a row's noise.
     fold: Array | None = None
     correlated: int = 0
+    noise: float | None = None
 
     def search(self, window: Window) -> Search:
         return Search(self.neighbors.points, window.metric, window.n_neighbors, rough=True)

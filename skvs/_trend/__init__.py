@@ -1,19 +1,22 @@
 """What is global in a table? A penalized sum of lines, bends, level effects and pairs."""
 
 from ._basis import Basis, make_basis
-from ._evidence import GUESSED_NOISE, LEAST_FREEDOM, Spectrum, weigh_terms
-from ._selection import Observations, Residuals, additive_terms, fit_trend
+from ._evidence import GUESSED_NOISE, LEAST_FREEDOM, Spectrum, ridge_start, weigh_terms
+from ._expansion import LONGEST_STEP, Expansion
+from ._selection import Observations, Residuals, additive_basis, additive_terms, fit_trend
 from ._stacking import HeldOut, HeldOutRows, WorkingSums, keep_whole, stack, stack_trend
-from ._sums import Sums, add_up_sums, response_sums, sandwich_middle
+from ._sums import Sums, add_up_sums, response_sums, sandwich_middle, sums_of_columns
 from ._terms import Bend, Bumps, Inputs, Levels, Line, ManyLevels, Pair, Term, products
 from ._trend import LevelEffects, Trend, unseen_range, with_reach
 
 __all__ = [
     "GUESSED_NOISE",
     "LEAST_FREEDOM",
+    "LONGEST_STEP",
     "Basis",
     "Bend",
     "Bumps",
+    "Expansion",
     "HeldOut",
     "HeldOutRows",
     "Inputs",
@@ -30,15 +33,18 @@ __all__ = [
     "Trend",
     "WorkingSums",
     "add_up_sums",
+    "additive_basis",
     "additive_terms",
     "fit_trend",
     "keep_whole",
     "make_basis",
     "products",
     "response_sums",
+    "ridge_start",
     "sandwich_middle",
     "stack",
     "stack_trend",
+    "sums_of_columns",
     "unseen_range",
     "weigh_terms",
     "with_reach",

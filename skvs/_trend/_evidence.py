@@ -78,12 +78,17 @@ def ridge_start(basis: Basis, sums: Sums) -> Start:
     """
     columns = [0, *np.flatnonzero(basis.columns_of(lambda term: term.family == "Line")), -1]
     spectrum = Spectrum.of(sums.products[np.ix_(columns, columns)], 1)
-    spectrum = replace(spectrum, total=spectrum.total + 1e-24)
+    spectrum = replace(spectrum, total=max(spectrum.total, 0.0) + 1e-24)
     ratio, freedom, least = _RATIOS[:, None] / sums.count, sums.count - 1, 1e-11 * spectrum.total
     spare = freedom - spectrum.kept(ratio).sum(axis=1)
     guessed = np.maximum(LEAST_FREEDOM - spare, 0.0) * GUESSED_NOISE * spectrum.total / sums.count
     noise = (spectrum.penalized_squares(ratio).clip(least) + guessed) / max(freedom, 1.0)
-    evidence = -(freedom * np.log(noise) + spectrum.log_determinant(ratio)) / 2
+    misfit = freedom * np.log(noise)
+    if sums.noise:
+        # What lines leave is at least the family's noise.
+        held = np.maximum(noise, sums.noise)
+        misfit, noise = freedom * (np.log(held) + noise / held), held
+    evidence = -(misfit + spectrum.log_determinant(ratio)) / 2
     noise, best = np.exp(softmax(evidence) @ np.log(np.column_stack([noise, ratio])))
     prior = [best * noise if term.family == "Line" else np.nan for term in basis.terms]
     return Start(float(noise), np.array(prior))
@@ -106,12 +111,13 @@ def weigh_terms(
     prior *= min(noise, spread) / len(basis.coordinates.knots)
     if start is not None and start.prior is not None:
         np.copyto(prior[: len(start.prior)], start.prior, where=~np.isnan(start.prior))
+    noise = sums.noise or noise
     for _ in range(n_updates):
         solution, used = Solution(basis, sums, noise, prior), (noise, prior)
         freedom, squares, left = solution.measure()
         lacking = max(LEAST_FREEDOM - (spare := sums.count - 1 - freedom.sum()), 0.0)
         left = max(left, 1e-11 * spread * sums.count) + lacking * GUESSED_NOISE * spread
-        noise = left / (spare + lacking)
+        noise = sums.noise or left / (spare + lacking)
         usual = np.exp(np.bincount(family, np.log(prior)) / np.bincount(family))
         updated = (squares + _POOLING * usual[family]) / (freedom.clip(0) + _POOLING)
         prior = prior * (updated / prior) ** _OVERRELAXATION

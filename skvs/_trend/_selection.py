@@ -1,7 +1,7 @@
 """Chooses the terms of a trend: the additive ones, and then those that score tests call for."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
@@ -32,14 +32,19 @@ class Residuals:
     mass: Array
     # The squares hold this factor, which allows for correlation between the rows.
     inflation: float
+    # A family tells the noise variance, which then stands for the pooled one.
+    noise: float | None
 
     @classmethod
-    def of(cls, sample: Sample, values: Array, inflation: float) -> "Residuals":
+    def of(
+        cls, sample: Sample, values: Array, inflation: float, noise: float | None
+    ) -> "Residuals":
         """Cap a tied row's square at the pure error of its ties, since it holds lack of fit."""
         total, freedom = sample.pure_error()
         pooled = (total + total.sum() / max(freedom.sum(), 1e-9)) / (freedom + 1) / sample.precision
         squares = np.minimum(values**2, np.where(freedom > 2, pooled, np.inf))
-        return cls(values, inflation * sample.weight**2 * squares, sample.tuning_mass, inflation)
+        squares *= inflation * sample.weight**2
+        return cls(values, squares, sample.tuning_mass, inflation, noise and inflation * noise)
 
 
 @dataclass(frozen=True)
@@ -50,6 +55,16 @@ class Observations:
     fold: Array | None = None
     whiten: Whiten | None = None
     inflation: float = 1.0
+    # A family tells the noise variance.
+    noise: float | None = None
+
+    def fit(
+        self, basis: Basis, start: Trend | None, n_updates: int = UPDATES
+    ) -> tuple["Observations", Trend, list[Sums]]:
+        """Return the rows as the trend has left them, the trend, and the sums of each fold."""
+        sums = [replace(part, noise=self.noise) for part in self.sums(basis)]
+        total = sum(sums[1:], sums[0])
+        return self, weigh_terms(basis, total, n_updates, start or ridge_start(basis, total)), sums
 
     def sums(self, basis: Basis) -> list[Sums]:
         """Return the sums of each fold, with the noise whitened."""
@@ -58,7 +73,8 @@ class Observations:
 
     def residuals(self, trend: Trend) -> Residuals:
         """Return what the trend leaves, less anything that groups of rows share."""
-        return Residuals.of(self.sample, self.sample.y - trend.mean(self.sample.X), self.inflation)
+        left = self.sample.y - trend.mean(self.sample.X)
+        return Residuals.of(self.sample, left, self.inflation, self.noise)
 
     def whitener(self, trend: Trend) -> tuple[Array, Array, Callable[[Array], Array]] | None:
         """Return what a score test needs if the rows are dependent, and otherwise None.
@@ -100,38 +116,34 @@ def additive_terms(sample: Sample, n_waves: int) -> list[Term]:
     return terms
 
 
-def fit_trend(
-    rows: Observations, dense: bool = False, fine: bool = True
-) -> tuple[Trend, list[Sums]]:
-    """Return the trend, and the sums of each fold.
-
-    With `dense`, every level effect has a column. Without `fine` no bumps are looked for, since
-    they would follow noise whose correlation is not yet known.
-    """
-    sample = rows.sample
-    report(f"choosing the terms of the trend on {len(sample.y):,} rows")
-    coordinates = find_coordinates(sample, short_tails=True)
+def additive_basis(sample: Sample, dense: bool = False) -> Basis:
+    """Return the terms that every trend has. With `dense`, every level effect has a column."""
     n_bending = sum(len(np.unique(x)) > 2 for x in sample.X.T[sample.n_levels == 0])
     terms = additive_terms(sample, min(_WAVES, _BEND_COLUMNS // max(n_bending, 1)))
-    if not dense:
-        terms = _with_many_levels(sample, terms)
+    terms = terms if dense else _with_many_levels(sample, terms)
+    return make_basis(find_coordinates(sample, short_tails=True), terms, sample.X, sample.weight)
 
-    def fit(terms: list[Term], start: Trend | None) -> tuple[Trend, list[Sums]]:
-        basis = make_basis(
-            coordinates, terms, sample.X, sample.weight, start.basis if start else None
-        )
-        sums = rows.sums(basis)
-        total = sum(sums[1:], sums[0])
-        return weigh_terms(basis, total, UPDATES, start or ridge_start(basis, total)), sums
 
-    trend, sums = fit(terms, None)
+def fit_trend(rows: Observations, additive: Basis, fine: bool = True) -> tuple[Trend, list[Sums]]:
+    """Return the trend that starts from the `additive` terms, and the sums of each fold.
+
+    Without `fine` no bumps are looked for, since they would follow noise whose correlation is not
+    yet known.
+    """
+    X, weight = rows.sample.X, rows.sample.weight
+    report(f"choosing the terms of the trend on {len(X):,} rows")
+
+    def extended(trend: Trend, terms: list[Term]) -> Basis:
+        return make_basis(additive.coordinates, terms, X, weight, trend.basis)
+
+    rows, trend, sums = rows.fit(additive, None)
     residuals = rows.residuals(trend)
     if terms := find_pairs(rows, trend, residuals):
-        trend, sums = fit(terms, trend)
+        rows, trend, sums = rows.fit(extended(trend, terms), trend)
         residuals = rows.residuals(trend)
     # Bumps come last, or they would take up the part of an interaction that lies along one feature.
-    if fine and (terms := find_bumps(sample, trend, residuals)):
-        trend, sums = fit(terms, trend)
+    if fine and (terms := find_bumps(rows.sample, trend, residuals)):
+        rows, trend, sums = rows.fit(extended(trend, terms), trend)
     return trend, sums
 
 
@@ -243,7 +255,8 @@ def _factors(sample: Sample, trend: Trend) -> tuple[Array, list[int]]:
 
 def _squared_scores(sample: Sample, factors: Array, residuals: Residuals) -> Array:
     """Return the squared score of each product of two factors, over its null variance."""
-    noise, squared = residuals.squares.sum() / residuals.mass.sum(), factors * factors
+    noise = residuals.noise or residuals.squares.sum() / residuals.mass.sum()
+    squared = factors * factors
     own, usual = (squared * np.sqrt(part) for part in (residuals.squares, noise * residuals.mass))
     variance = np.maximum(own @ own.T, usual @ usual.T) + 1e-300
     return ((factors * (sample.weight * residuals.values)) @ factors.T) ** 2 / variance
@@ -316,7 +329,8 @@ def find_bumps(sample: Sample, trend: Trend, residuals: Residuals) -> list[Term]
             # The coarser bumps have explained some of the squares.
             explained = mass * fitted * (2 * total / np.maximum(weight, 1e-300) - fitted)
             left = np.maximum(own - residuals.inflation * explained, 0.0)
-            variances = np.column_stack([own, least * mass * _usual_noise(left, mass)])
+            usual = residuals.noise or least * _usual_noise(left, mass)
+            variances = np.column_stack([own, usual * mass])
             along, spread = splines @ (total - weight * fitted), (squared @ variances).max(axis=1)
             chosen = _standing_out(along, spread, _FALSE_BUMPS / len(features) / len(_SCALES))
             if 0 < len(chosen) <= room:

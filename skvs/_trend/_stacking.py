@@ -13,6 +13,7 @@ from scipy import optimize
 from .._arrays import Array, membership
 from ._basis import Basis
 from ._evidence import UPDATES, Solution, ridge_start, weigh_terms
+from ._expansion import Expansion
 from ._sums import Sums
 from ._terms import Bend, Line, Term
 from ._trend import Trend
@@ -26,6 +27,8 @@ _ROWS_PER_TERM = 12
 _MARGIN = 1.5
 # Features that go together inflate the variance of a term. Its evidence allows for this much.
 _MOST_INFLATION = 10.0
+# The deviance is minimized in at most so many steps, until no share moves by this much.
+_NEWTON_STEPS, _SETTLED = 8, 0.005
 
 
 @dataclass(frozen=True)
@@ -55,10 +58,17 @@ class HeldOutRows(NamedTuple):
     cluster: Array
     # A prediction is held within these, about as the fence would hold it.
     limits: tuple[float, float]
+    # Under a family y is a working response, and the rows judge by their deviance.
+    expansion: Expansion | None
 
     def take(self, rows: Array) -> "HeldOutRows":
-        X, y, weight, fold, cluster, limits = self
-        return HeldOutRows(X[rows], y[rows], weight[rows], fold[rows], cluster[rows], limits)
+        X, y, weight, fold, cluster, limits, expansion = self
+        columns = X[rows], y[rows], weight[rows], fold[rows], cluster[rows]
+        return HeldOutRows(*columns, limits, expansion and expansion.take(rows))
+
+    def without(self, offset: Array) -> "HeldOutRows":
+        expansion = self.expansion and replace(self.expansion, offset=offset)
+        return self._replace(y=self.y - offset, expansion=expansion)
 
 
 @dataclass(frozen=True)
@@ -162,6 +172,21 @@ def stack(predictions: Array, rows: HeldOutRows, default: int, margin: float = 0
     All goes to the `default` column unless the rows speak against it by a `margin` of standard
     errors. The other shares have a prior about 0, and the rows count as their clusters allow.
     """
+    if rows.expansion is None:
+        return _least_squares_shares(predictions, rows, default, margin)
+    shares = np.eye(predictions.shape[1])[default]
+    for _ in range(_NEWTON_STEPS):
+        y, weight = rows.expansion.moved(rows.y, rows.weight, predictions @ shares)
+        last, about = shares, rows._replace(y=y, weight=weight)
+        shares = _least_squares_shares(predictions, about, default, margin)
+        if np.abs(shares - last).max() < _SETTLED:
+            break
+    return shares
+
+
+def _least_squares_shares(
+    predictions: Array, rows: HeldOutRows, default: int, margin: float
+) -> Array:
     root, start = np.sqrt(rows.weight), np.eye(predictions.shape[1])[default]
     moves = root[:, None] * (predictions - predictions[:, [default]])
     residuals, sizes = root * (rows.y - predictions[:, default]), np.sum(moves**2, axis=0)

@@ -26,18 +26,20 @@ class Sums:
     count: float
     # The columns and y are also summed at each level of `ManyLevels`, if the trend has such a term.
     by_level: Array | None = None
+    # A family tells the noise variance. With None it is estimated from the residuals.
+    noise: float | None = None
 
     def __add__(self, other: "Sums") -> "Sums":
         by_level = None if self.by_level is None else self.by_level + other.by_level
-        return Sums(self.products + other.products, self.count + other.count, by_level)
+        return Sums(self.products + other.products, self.count + other.count, by_level, self.noise)
 
     def __sub__(self, other: "Sums") -> "Sums":
         by_level = None if self.by_level is None else self.by_level - other.by_level
-        return Sums(self.products - other.products, self.count - other.count, by_level)
+        return Sums(self.products - other.products, self.count - other.count, by_level, self.noise)
 
     def __mul__(self, factor: float) -> "Sums":
         by_level = None if self.by_level is None else factor * self.by_level
-        return Sums(factor * self.products, factor * self.count, by_level)
+        return Sums(factor * self.products, factor * self.count, by_level, self.noise)
 
     def shifted(self, last: Array, by_level: Array) -> "Sums":
         """Return the sums after `response_sums`' changes to those that hold y."""
@@ -46,7 +48,7 @@ class Sums:
         products[:-1, -1] += last[:-1]
         if levels is not None:
             levels = np.column_stack([levels[:, :-1], levels[:, -1] + by_level])
-        return Sums(products, self.count, levels)
+        return Sums(products, self.count, levels, self.noise)
 
 
 def response_sums(basis: Basis, X: Array, y: Array, weight: Array, offset: Array) -> list[Array]:
@@ -82,6 +84,14 @@ def sums_of(basis: Basis, sample: Sample, whiten: Whiten | None, fold: Array) ->
     return result
 
 
+def sums_of_columns(basis: Basis, sample: Sample, columns: Array, noise: float | None) -> Sums:
+    """Return the sums of independent rows, at which the basis has been evaluated already."""
+    weight = sample.observations
+    products, by_level = _products(basis, sample.X, sample.y, weight, columns)
+    products[-1, -1] += sample.scatter @ (weight / sample.weight)
+    return Sums(products, weight.sum(), by_level if basis.many_levels else None, noise)
+
+
 def add_up_sums(basis: Basis, rows: Rows) -> tuple[Sums, float]:
     """Return the sums, and the factor that makes the rows' weights count observations."""
     report("adding up the rows for the trend")
@@ -115,7 +125,7 @@ def _products(
     for rows in blocks(len(y), _BLOCK):
         root = np.sqrt(weight[rows])
         scaled = np.empty((size, len(root)))
-        np.multiply((basis(X[rows]) if columns is None else columns).T, root, out=scaled[:-1])
+        np.multiply((basis(X[rows]) if columns is None else columns[rows]).T, root, out=scaled[:-1])
         scaled[-1] = root * y[rows]
         products += scaled @ scaled.T
         if term:

@@ -11,13 +11,13 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils import estimator_checks, get_tags
 
-from skvs import FeasibilityChecker, GeneralizedRegressor
+from skvs import FeasibilityChecker, GeneralizedRegressor, KernelClassifier
 from skvs.datasets import make_choi_hall
 
 from ..conftest import REGRESSORS
 
 CHECKERS = [FeasibilityChecker(), FeasibilityChecker(output="diagnostics")]
-ESTIMATORS = [regressor() for regressor in (*REGRESSORS, GeneralizedRegressor)] + CHECKERS
+ESTIMATORS = [kind() for kind in (*REGRESSORS, GeneralizedRegressor, KernelClassifier)] + CHECKERS
 
 
 @estimator_checks.parametrize_with_checks(ESTIMATORS)

@@ -1,17 +1,14 @@
 """The families: their range, their link and their variance function."""
 
 from dataclasses import dataclass
-from numbers import Real
-from typing import Any, Final
+from typing import Final
 
 import numpy as np
 from scipy import special
 from sklearn.metrics import mean_tweedie_deviance
 
 from .._arrays import Array
-from .._estimator._settings import check_option
 
-_POWERS = {"poisson": 1.0, "gamma": 2.0, "tweedie": None, "binomial": 1.0}
 # Beyond this, the exponential leaves the floats.
 _LARGEST: Final = 700.0
 
@@ -47,6 +44,11 @@ class Family:
     def mean(self, linear: Array) -> Array:
         return inverse_link(self.name, linear)
 
+    def slope(self, linear: Array) -> Array:
+        """Return the derivative of the mean in the link."""
+        mean = self.mean(linear)
+        return mean * self.mean(-linear) if self.is_share else mean
+
     def deviance(self, y: Array, linear: Array, weight: Array) -> float:
         sides = [(y, linear), (1 - y, -linear)][: 1 + self.is_share]
         return weight.sum() * sum(
@@ -58,16 +60,8 @@ class Family:
 
     def working(self, y: Array, linear: Array) -> tuple[Array, Array]:
         """Return y − μ on the scale of the link, and its precision at a weight of 1."""
-        mean = self.mean(linear)
-        slope = mean * self.mean(-linear) if self.is_share else mean
-        return (y - mean) / slope, slope ** (2 - self.power)
-
-
-def get_family(name: Any, power: Any) -> Family:
-    check_option("family", name, tuple(_POWERS))
-    if name == "tweedie" and not (isinstance(power, Real) and 1 <= float(power) <= 3):
-        raise ValueError(f"power must be a number from 1 to 3, got {power!r}.")
-    return Family(name, _POWERS[name] or float(power))
+        slope = self.slope(linear)
+        return (y - self.mean(linear)) / slope, slope ** (2 - self.power)
 
 
 def inverse_link(family: str, linear: Array) -> Array:

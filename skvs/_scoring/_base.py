@@ -1,0 +1,132 @@
+"""What `GeneralizedRegressor` and `KernelClassifier` share: a regressor on the scale of a link."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from numbers import Integral, Real
+from typing import Any, ClassVar
+
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils import Tags, get_tags
+
+from .._arrays import Array
+from .._data._rows import SEARCHED_ROWS, subsample
+from .._data._sample import Sample, build_sample
+from .._estimator._base import TabularEstimator, finite, mean_intervals, on_own_threads, own_threads
+from .._estimator._blocks import is_dask
+from .._estimator._regressor import KernelRegressor
+from .._estimator._settings import Settings, check_verbose
+from .._estimator._setup import check_arguments, check_size, read_input
+from .._messages import reporting, warn
+from .._model._link import Held, Link
+from .._trend import additive_basis
+from ..regressors import ConvexCombination
+from ._iteration import Progress, Scoring
+
+
+class LinkedEstimator(TabularEstimator):
+    estimator: KernelRegressor | None
+    max_iter: int
+    tol: float
+
+    # Groups that are meant for a splitter are not ours, unless `set_fit_request` says so.
+    __metadata_request__fit: ClassVar[dict[str, bool]] = {"groups": False}
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        if self.estimator is None or isinstance(self.estimator, KernelRegressor):
+            tags.input_tags.allow_nan = get_tags(self._inner()).input_tags.allow_nan
+        return tags
+
+    @property
+    def _smoothers(self) -> list[KernelRegressor]:
+        """The fitted regressors."""
+        raise NotImplementedError
+
+    @property
+    def _takes_missing(self) -> bool:
+        return self._smoothers[0]._takes_missing
+
+    def _inner(self) -> KernelRegressor:
+        if self.estimator is None:
+            return ConvexCombination()
+        if not isinstance(self.estimator, KernelRegressor):
+            raise ValueError(
+                "estimator must be None, or one of LocalLinear, ConvexCombination, VSBandwidthCC "
+                f"and VSWeightingCC, got {self.estimator!r}. A pipeline goes outside."
+            )
+        return self.estimator
+
+    def _settings(self, X: Any, y: Any, weight: Any, groups: Any) -> Settings:
+        """Check the parameters, and what can be told of the arguments without reading them."""
+        settings = replace(self._inner()._settings(), owner=(owner := type(self).__name__))
+        if not (isinstance(self.max_iter, Integral) and self.max_iter >= 1):
+            raise ValueError(f"max_iter must be an integer of at least 1, got {self.max_iter!r}.")
+        if not (isinstance(self.tol, Real) and self.tol >= 0):
+            raise ValueError(f"tol must be a number of at least 0, got {self.tol!r}.")
+        if settings.robust:
+            raise ValueError(f"robust=True has no meaning in {owner}: it would set events aside.")
+        if settings.oracle is not None:
+            raise ValueError(f"oracle has no meaning in {owner}: it describes no working response.")
+        check_arguments(settings, y, groups)
+        if any(map(is_dask, (X, y, weight, groups))):
+            raise ValueError(
+                f"{owner} needs all rows in memory, and got a Dask collection. Call compute() on "
+                "it first."
+            )
+        return settings
+
+    def _scoring(
+        self, settings: Settings, X: Any, y: Any, weight: Any, groups: Any
+    ) -> tuple[Scoring, Sample]:
+        """Read and sort the rows, and find the terms that each trend starts from."""
+        given = read_input(settings, X, y, weight, groups)
+        check_size(settings, given.rows.counted.X)
+        sample = build_sample(given.rows, given.schema)
+        additive = additive_basis(subsample(sample, SEARCHED_ROWS))
+        return Scoring(settings, given, additive, self.max_iter, self.tol), sample
+
+    def _count_rounds(self, found: list[Progress]) -> int:
+        if not all(one.has_settled for one in found):
+            warn(
+                f"Local scoring has not settled in max_iter={self.max_iter} rounds. Raise max_iter "
+                "or tol, or give the inner regressor a bandwidth.",
+                ConvergenceWarning,
+            )
+        return max(one.n_rounds for one in found)
+
+
+@contextmanager
+def fitting(inner: KernelRegressor, owner: str) -> Iterator[None]:
+    """Work on the threads of the inner regressor, and report as it would."""
+    with own_threads(inner.n_jobs), reporting(owner, check_verbose(inner.verbose)):
+        yield
+
+
+@on_own_threads
+def link_at(estimator: KernelRegressor, link: Link, values: Array) -> Held:
+    """Return the fit on the scale of the link, at rows that have been read."""
+    held = link.held(*estimator._place(values, mean_only=True))
+    return held._replace(linear=finite(held.linear))
+
+
+@on_own_threads
+def link_interval(
+    estimator: KernelRegressor, link: Link, values: Array, confidence: float, kind: str
+) -> tuple[Array, Array]:
+    """Return that fit, and its intervals."""
+    fit, at = estimator._place(values)
+    ends = mean_intervals(fit, estimator._fitted.support, at, confidence, kind)
+    held = link.held(fit, at)
+    return held.linear, link.widened(ends, held)
+
+
+@on_own_threads
+def link_and_error(estimator: KernelRegressor, link: Link, values: Array) -> tuple[Array, Array]:
+    """Return that fit, and the squared error that it adds to the noise of a new y."""
+    fit, at = estimator._place(values)
+    mean, variance = at.mix(*fit.mean_and_error(at.points))
+    linear = link.held(fit, at).linear
+    # What levelling off has cut may have been right.
+    return linear, finite(variance + np.square(mean + fit.sample.y_centre - linear))

@@ -1,0 +1,98 @@
+"""From the last round of scoring to a fitted regressor whose total balances, and its link."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize
+from sklearn.base import clone
+
+from .._arrays import Array, evenly_spaced
+from .._estimator._fitting import fit_setup
+from .._estimator._regressor import KernelRegressor
+from .._lazy import Deferred
+from .._model._fit import Fit
+from .._model._link import Link
+from .._model._responses import Responses
+from ._iteration import Round, Scoring
+from ._likelihood import Likelihood
+
+# New rows are judged by at most this many distinct ones.
+_HELD_OUT_ROWS = 5000
+
+
+class Finished(NamedTuple):
+    estimator: KernelRegressor
+    link: Link
+    # This is the fit at each distinct row.
+    linear: Array
+
+
+class HeldOutFit(NamedTuple):
+    """The link at some distinct rows, as it would be for new ones, and its variance."""
+
+    rows: Array
+    linear: Array
+    variance: Array
+
+
+def finish(
+    inner: KernelRegressor, scoring: Scoring, likelihood: Likelihood, best: Round
+) -> Finished:
+    """Tune the smoother in full, and shift it so that the fitted total is the observed one.
+
+    Only a canonical link without a penalty would balance by itself.
+    """
+    result, sample = fit_setup(scoring.settings, best.setup), likelihood.sample
+    fit, first = result.model.fit.value, np.unique(likelihood.repeats.group, return_index=True)[1]
+    at = result.features.missing.impute(scoring.given.values[sample.order[first]], fit.sample)
+    linear = at.mean(fit.mean(at.points))
+    # A given bandwidth promises plain local likelihood, also past the data.
+    is_tuned = isinstance(scoring.given.bandwidth, str)
+    linear += (shift := likelihood.balance(linear) if is_tuned else 0.0)
+    fit = replace(fit, sample=replace(fit.sample, y_centre=shift))
+    estimator = clone(inner).set_params(weight_type=scoring.settings.weight_type)
+    model = replace(result.model, fit=Deferred.known(fit))
+    estimator._adopt(result.features, model, estimator._attributes(result))
+    seen = (linear.min(), linear.max()) if is_tuned else (-np.inf, np.inf)
+    link = Link(likelihood.family.name, likelihood.resolved(), seen, shift)
+    return Finished(estimator, link, linear)
+
+
+def held_out_fit(fit: Fit) -> HeldOutFit:
+    rows = np.flatnonzero(fit.held_out_rows())
+    rows = rows[evenly_spaced(len(rows), _HELD_OUT_ROWS)]
+    mean, variance, _ = fit.at_own_rows(rows)
+    return HeldOutFit(rows, mean + fit.sample.y_centre, variance)
+
+
+def fit_responses(likelihood: Likelihood, found: Finished, best: Round) -> tuple[Responses, float]:
+    """Return the distribution of a new y, and Pearson's dispersion."""
+    family, y, total = likelihood.family, likelihood.y, likelihood.total
+    linear = (best.fit.mean + found.link.shift).clip(*likelihood.limits)
+    dispersion = likelihood.dispersion(linear, best.fit.taken, None)
+    is_counted = likelihood.nominal is not None
+    rate = np.inf
+    if y.min() == 0 and not (is_counted or family.is_share):
+        scale = total * family.mean(linear[likelihood.repeats.group]) ** (2 - family.power)
+        rate = _event_rate(scale, y > 0, likelihood.share)
+    parts = dispersion.factor, dispersion.extra, is_counted, rate, np.zeros(1), np.zeros(1)
+    responses = Responses(family.name, family.power, *parts)
+    if likelihood.is_fixed:
+        return replace(responses, factor=1.0), dispersion.pooled
+    held_out = held_out_fit(found.estimator._full_fit())
+    some = likelihood.at(held_out.rows)
+    own = evenly_spaced(len(some.y), 4 * _HELD_OUT_ROWS)
+    at = some.repeats.group[own]
+    forecast = held_out.linear[at], held_out.variance[at], some.total[own]
+    return responses.corrected(some.y[own], *forecast, some.share[own]), dispersion.pooled
+
+
+def _event_rate(scale: Array, is_positive: Array, weight: Array) -> float:
+    """Return the rate at which rows of this `scale` expect as many zeros as they hold."""
+    zeros, scale = np.average(~is_positive, weights=weight), np.log(scale)
+
+    def excess(logarithm: float) -> float:
+        return float(np.average(np.exp(-np.exp(logarithm + scale)), weights=weight) - zeros)
+
+    return float(np.exp(optimize.brentq(excess, -scale.max() - 40, 4 - scale.min())))

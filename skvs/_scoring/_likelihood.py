@@ -1,0 +1,188 @@
+"""The rows under a family, and their working response about any values of the link."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize
+
+from .._arrays import Array, run_lengths, run_starts
+from .._data._families import Family
+from .._data._repeats import MASSES, Repeats, lone_rows, reweigh
+from .._data._sample import Sample
+from .._lazy import lazy
+from .._trend import Expansion
+from ._dispersion import Dispersion, estimate_dispersion
+
+# The mean stays above that at which all rows together would hold this much of an event.
+_LEAST_EVENTS = 0.5
+# The rule of three: a sample that should hold so many events seldom holds none.
+_UNSEEN_EVENTS = 3.0
+
+
+class Working(NamedTuple):
+    """The working response about some values of the link, weighted by its precision."""
+
+    sample: Sample
+    expansion: Expansion
+    dispersion: Dispersion
+
+    def error(self, fitted: Array, leverage: float) -> float:
+        """Return about how many standard errors a fit is off, as it took the link for straight."""
+        sample, move = self.sample, fitted.clip(*self.expansion.limits) - self.expansion.linear
+        # A move of δ makes that wrong by δ² / 2.
+        squares = sample.precision @ move**4 / 4 / (self.expansion.noise * sample.count.sum())
+        return float(np.sqrt(squares / leverage))
+
+
+@dataclass(frozen=True)
+class Likelihood:
+    """The `sample` gives X and the weights. The arrays have one entry for each sorted row."""
+
+    family: Family
+    sample: Sample
+    y: Array
+    exposure: Array
+    # This is the exposure of the observation that a row is part of, as a copy or a tie.
+    total: Array
+    # Counts have a nominal dispersion. That of single trials is fixed.
+    nominal: float | None
+    is_fixed: bool
+    # The likelihood is expanded only between these values of the link.
+    limits: Array
+
+    @classmethod
+    def of_exposures(cls, family: Family, sample: Sample, y: Array, weight: Array) -> "Likelihood":
+        """Take the weights for exposures, or numbers of trials."""
+        sample = _with_repeats(sample)
+        assert sample.repeats is not None
+        order = np.lexsort([y, sample.repeats.group])
+        starts = run_starts(np.column_stack([sample.repeats.group, y])[order])
+        # Equal rows are observations if they arose by chance, and otherwise copies of one.
+        by_chance, total = sample.noise_mass.sum() > len(starts) + 0.5, weight.copy()
+        if not by_chance:
+            total[order] = np.add.reduceat(weight[order], starts).repeat(
+                run_lengths(starts, len(y))
+            )
+        events, is_binary = y * total, family.is_share and np.isin(y, (0, 1)).all()
+        nominal = (
+            1.0 if family.power == 1 and np.allclose(events, events.round(), 0, 1e-6) else None
+        )
+        if is_binary and not nominal:
+            # A 0 or a 1 is then one trial, whatever it weighs.
+            nominal = float(weight @ total / weight.sum())
+        # A table of counts has a row of each outcome at one x.
+        is_single = nominal != 1 or total.max() == 1 or len(starts) > len(sample.y)
+        limits = _limits(family, y, total, float(weight.sum()), nominal)
+        return cls(family, sample, y, weight, total, nominal, bool(is_binary and is_single), limits)
+
+    @classmethod
+    def of_class(cls, sample: Sample, is_member: Array) -> "Likelihood":
+        """Take each row for one trial, with the weight that it has in a plain fit."""
+        family, sample, y = Family("binomial", 1.0), _with_repeats(sample), 1.0 * is_member
+        limits = _limits(family, y, np.ones(len(y)), sample.n_effective, 1.0)
+        return cls(family, sample, y, sample.rows.weights, sample.rows.weights, 1.0, True, limits)
+
+    @property
+    def repeats(self) -> Repeats:
+        assert self.sample.repeats is not None
+        return self.sample.repeats
+
+    @lazy
+    def share(self) -> Array:
+        """The part of an observation that each row is."""
+        return self.exposure / self.total
+
+    def at(self, rows: Array) -> "Likelihood":
+        """Return the likelihood of some distinct rows, which must be in order."""
+        sample, repeats = self.sample, self.repeats
+        if len(rows) == len(sample.y):
+            return self
+        own = np.flatnonzero(np.isin(repeats.group, rows))
+        repeats = replace(
+            repeats,
+            group=np.searchsorted(rows, repeats.group[own]),
+            row_weight=repeats.row_weight[own],
+            row_y=repeats.row_y[own],
+            **{name: getattr(repeats, name)[rows] for name in ("weight", "scatter", *MASSES)},
+        )
+        sample = replace(sample, X=sample.X[rows], y=sample.y[rows], repeats=repeats)
+        y, exposure, total = self.y[own], self.exposure[own], self.total[own]
+        return replace(self, sample=sample, y=y, exposure=exposure, total=total)
+
+    def of_totals(self) -> "Likelihood":
+        """Return the likelihood in which all rows at one x make one observation."""
+        group, size = self.repeats.group, len(self.sample.y)
+        total, scale = np.bincount(group, self.exposure), size / self.repeats.weight.sum()
+        weight, y = scale * self.repeats.weight, np.bincount(group, self.exposure * self.y) / total
+        repeats = replace(
+            self.repeats,
+            row_weight=scale * self.repeats.row_weight,
+            **dict.fromkeys(("weight", "variance_mass", "tuning_mass"), weight),
+            noise_mass=np.ones(size),
+        )
+        sample = replace(self.sample, repeats=repeats)
+        return replace(self, sample=sample, y=y[group], total=total[group], is_fixed=False)
+
+    def dispersion(self, linear: Array, taken: float, start: Dispersion | None) -> Dispersion:
+        """Estimate it about a fit that has `taken` this share of the degrees of freedom."""
+        if self.is_fixed:
+            return Dispersion(self.nominal or 1.0, 0.0, self.nominal or 1.0, 0.0)
+        residual, weight = self.family.working(self.y, linear[self.repeats.group])
+        squares = self.total * weight * residual**2 / max(1 - taken, 0.1) ** 1.25
+        return estimate_dispersion(squares, self.total * weight, self.share, self.nominal, start)
+
+    def about(self, linear: Array, dispersion: Dispersion) -> Working:
+        """Return the working response about a value of the link at each distinct row."""
+        at_rows = linear[self.repeats.group]
+        residual, weight = self.family.working(self.y, at_rows)
+        precision = dispersion.precision(self.total * weight) * self.share
+        unit = float(precision.sum() / self.repeats.weight.sum())
+        repeats, y = reweigh(self.repeats, at_rows + residual, precision / unit, unit)
+        sample = replace(self.sample, y=y, y_centre=0.0, y_scale=1.0, repeats=repeats)
+        expansion = Expansion(self.family, linear, 0 * linear, self.limits, 1 / unit)
+        return Working(sample, expansion, dispersion)
+
+    def deviance(self, linear: Array) -> float:
+        return self.family.deviance(self.y, linear[self.repeats.group], self.exposure)
+
+    def balance(self, linear: Array) -> float:
+        """Return the shift of the link at which the fitted total is the observed one."""
+        family, exposure = self.family, np.bincount(self.repeats.group, self.exposure)
+        observed = self.exposure @ self.y / exposure.sum()
+        if observed == 0 or (family.is_share and self.y.min() == 1):
+            return 0.0
+
+        def excess(shift: float) -> float:
+            return float(np.average(family.mean(linear + shift), weights=exposure) / observed - 1)
+
+        level = family.link(np.minimum(observed, 1 - 1e-15 if family.is_share else np.inf))
+        return optimize.brentq(excess, level - linear.max() - 1, level - linear.min() + 1)
+
+    def resolved(self) -> tuple[float, float]:
+        """Return the range of the link beyond which rows without an event can rule nothing out."""
+        reach = np.log(_UNSEEN_EVENTS / _LEAST_EVENTS) / max(2 - self.family.power, 0.5)
+        is_reached = self.y.min() == 0, self.family.is_share and self.y.max() == 1
+        low, high = np.where(is_reached, self.limits + reach * np.array([1, -1]), [-np.inf, np.inf])
+        return float(low), float(high)
+
+
+def _with_repeats(sample: Sample) -> Sample:
+    """Return the sample with the record that holds unequal weights."""
+    return replace(sample, repeats=sample.repeats or lone_rows(sample.y, np.ones(len(sample.y))))
+
+
+def _limits(family: Family, y: Array, total: Array, whole: float, nominal: float | None) -> Array:
+    """Return the least and the greatest value of the link, for a `whole` exposure."""
+
+    def least(y: Array) -> float:
+        if y.min() > 0:
+            return float(y.min() / 2)
+        event = np.min(y * total, where=y > 0, initial=np.inf) if y.any() else 1.0
+        event = min(event, nominal or np.inf)
+        return float(_LEAST_EVENTS * event / (whole + 2 * event))
+
+    low = family.link(np.array(least(y)))
+    if family.is_share:
+        return np.array([low, -family.link(np.array(least(1 - y)))])
+    return np.array([low, max(np.log(2 * y.max() + 1e-300), low)])

@@ -1,0 +1,45 @@
+"""A family's likelihood, as a quadratic about some values of the link."""
+
+from dataclasses import dataclass, replace
+
+from .._arrays import Array
+from .._data._families import Family
+from ._trend import Trend
+
+# The quadratic is trusted this far from where it was taken, on the scale of the link.
+LONGEST_STEP = 2.0
+
+
+@dataclass(frozen=True)
+class Expansion:
+    """Says that a sample's y is the working response about `linear`, less any `offset`."""
+
+    family: Family
+    # Each distinct row has one value of these two.
+    linear: Array
+    offset: Array
+    # The likelihood is never expanded outside these values of the link.
+    limits: Array
+    # This is the variance of a working response of weight 1.
+    noise: float
+    # This is the trend of greatest penalized likelihood, whose terms a table takes over.
+    trend: Trend | None = None
+
+    def take(self, rows: Array) -> "Expansion":
+        return replace(self, linear=self.linear[rows], offset=self.offset[rows])
+
+    def trusted(self, response: Array) -> Array:
+        """Return the working response as far as one step may follow it. A rare event's is huge."""
+        middle = self.linear - self.offset
+        return response.clip(middle - LONGEST_STEP, middle + LONGEST_STEP)
+
+    def moved(self, response: Array, weight: Array, fitted: Array) -> tuple[Array, Array]:
+        """Return the working response and its weight for a Newton step from other fitted values."""
+        family, slope = self.family, self.family.slope(self.linear)
+        y = family.mean(self.linear) + slope * (response + self.offset - self.linear)
+        linear = (fitted + self.offset).clip(*self.limits)
+        residual, precision = family.working(y, linear)
+        # Where an amount lies above its fit, the deviance bends more than is expected.
+        bend = 1 + (family.power - 1) * residual.clip(0.0)
+        growth = bend * precision / slope ** (2 - family.power)
+        return linear + residual / bend - self.offset, weight * growth
