@@ -1,7 +1,7 @@
 """From a fit on the scale of a link to a mean in the units of y, and its interval."""
 
 from dataclasses import dataclass
-from typing import Final, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,10 +10,6 @@ from .._data._families import inverse_link
 from .._data._missing import Imputations
 from ._fit import Fit
 from ._responses import Responses
-
-# On a log scale, an upper end that lies farther than this from the fit grows only as the logarithm
-# of that distance, as a score interval does. Else a stretch of zeros would allow any rate at all.
-_PLAIN_REACH: Final = 3.0
 
 
 class Held(NamedTuple):
@@ -38,6 +34,10 @@ class Link:
     # This is None for a class, and in models of format 3.
     responses: Responses | None = None
     room: float = 0.7
+    # On a log scale, an upper end that lies farther than this from the fit grows only as the
+    # logarithm of that distance, as a score interval does. Else a stretch of zeros would allow any
+    # rate at all.
+    plain_reach: float = 2.0
 
     def held(self, fit: Fit, at: Imputations) -> Held:
         """Return the fit. A slope that went on for ever would give absurd means on a log scale."""
@@ -55,14 +55,15 @@ class Link:
 
     def widened(self, ends: Array, held: Held) -> Array:
         """Return the smoother's intervals, with what it does not know of."""
+        middle, below = ends.mean(axis=1), np.diff(ends)[:, 0] / 2
+        above, excess = below, np.maximum(below / self.plain_reach, 1.0)
         if self.family != "binomial":
-            excess = np.maximum(np.diff(ends)[:, 0] / (2 * _PLAIN_REACH), 1.0)
-            ends[:, 1] -= _PLAIN_REACH * (excess - 1 - np.log(excess))
-        # A total is noisy, so the fit may have been right before it was shifted.
-        low, high = (ends - [max(self.shift, 0.0), min(self.shift, 0.0)]).T
-        low = np.minimum(low, np.minimum(held.high, self.resolved[1]))
-        high = np.maximum(high, np.maximum(held.low, self.resolved[0]))
-        return np.column_stack([np.minimum(low, held.linear), np.maximum(high, held.linear)])
+            above = np.minimum(below, self.plain_reach * (1 + np.log(excess)))
+        # The fit may have been right before it levelled off, or before a noisy total shifted it.
+        rivals = [held.linear, middle, middle - self.shift]
+        low = np.minimum(np.min(rivals, axis=0) - below, held.high.clip(max=self.resolved[1]))
+        high = np.maximum(np.max(rivals, axis=0) + above, held.low.clip(self.resolved[0]))
+        return np.column_stack([low, high])
 
 
 def _on_link(fit: Fit, points: Array) -> Array:

@@ -33,6 +33,7 @@ _PLAIN_LINK: Final = {
     "shift": 0.0,
     "responses": None,
     "room": 1.0,
+    "plain_reach": 3.0,
 }
 # The fields that have a new name.
 _RENAMED: Final = {

@@ -124,6 +124,14 @@ class FirstStage:
         """The fold of each drawn row."""
         return self.rows.fold
 
+    @property
+    def fence(self) -> Fence:
+        """The table's fence. Under a family, rows without events have a large leverage too."""
+        fence, X = self.table.fence, self.table.subsample.X
+        if not self.rows.expansion:
+            return fence
+        return replace(fence, leverage=fence.leverage * float(self.trend.leverage(X).max(initial=1)))
+
     @lazy
     def means(self) -> HeldOut:
         """The trend and its refits, to whose residuals the planes are fitted.

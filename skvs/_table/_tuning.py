@@ -152,7 +152,7 @@ class TunedTable:
             unit=first.unit,
             total_weight=total,
             n_independent=total * share,
-            fence=table.fence,
+            fence=first.fence,
             subsample_size=SEARCHED_ROWS,
             held_out=np.sort(table.drawn[rows] if kept is table.sample else rows),
             predictions=(first.predictions[rows] + skewing.predictions.fitted)[np.argsort(rows)],

@@ -50,6 +50,8 @@ class Spectrum:
 # A term's prior variance is drawn toward that of its family, as if by this many coefficients. More
 # is safer in small tables, and slower to drop a useless feature.
 _POOLING = 3.0
+# Under a family the noise is known, so that a term cannot pass it off as signal, and less will do.
+_POOLING_IF_KNOWN = 0.5
 # The priors are updated this often. On few rows, more updates would follow the noise.
 UPDATES = 10
 # Each update goes this many times as far, on the log scale, which saves a third of them.
@@ -111,7 +113,7 @@ def weigh_terms(
     prior *= min(noise, spread) / len(basis.coordinates.knots)
     if start is not None and start.prior is not None:
         np.copyto(prior[: len(start.prior)], start.prior, where=~np.isnan(start.prior))
-    noise = sums.noise or noise
+    noise, pooling = (sums.noise, _POOLING_IF_KNOWN) if sums.noise else (noise, _POOLING)
     for _ in range(n_updates):
         solution, used = Solution(basis, sums, noise, prior), (noise, prior)
         freedom, squares, left = solution.measure()
@@ -119,7 +121,7 @@ def weigh_terms(
         left = max(left, 1e-11 * spread * sums.count) + lacking * GUESSED_NOISE * spread
         noise = sums.noise or left / (spare + lacking)
         usual = np.exp(np.bincount(family, np.log(prior)) / np.bincount(family))
-        updated = (squares + _POOLING * usual[family]) / (freedom.clip(0) + _POOLING)
+        updated = (squares + pooling * usual[family]) / (freedom.clip(0) + pooling)
         prior = prior * (updated / prior) ** _OVERRELAXATION
     # The priors are scaled with the noise, so that they give the penalties of the last solution.
     return solution.trend(noise, used[1] * noise / used[0], freedom)
