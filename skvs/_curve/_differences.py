@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage
 
 from .._arrays import Array, evenly_spaced, ramp, run_lengths
@@ -17,6 +18,7 @@ from .._data._bins import Bins, bins_at
 from .._data._sample import Sample
 from .._fields._profiles import MEDIAN_SQUARE, NOISE_FLOOR
 from .._noise._diagnostics import chord_squares, triples
+from .._trend import Expansion
 
 # A larger sample gives its rough noise from this many triples of rows.
 MOST_TRIPLES = 20_000
@@ -33,6 +35,8 @@ _RAISED, _STANDS_OUT = 3.0, (8.0, 16.0)
 _FEWEST_OTHERS = 10
 # A noise variance below this share of the largest squared difference is lost in rounding.
 _LEAST_NOISE = 1e-8
+# A run of so many rows without an event is no chance, if as many rows beside it hold this number.
+_RUN, _EVENTS_BESIDE = 5, 25.0
 
 
 @dataclass(frozen=True)
@@ -88,6 +92,26 @@ def find_sharp_features(sample: Sample) -> SharpFeatures | None:
     height = ndimage.maximum(local / noise, burst, np.arange(len(smooth)))
     certainty = (smooth * ramp(height, *_STANDS_OUT))[burst] * (others.sum() >= _FEWEST_OTHERS)
     return SharpFeatures(certainty, noise, floor) if certainty.any() else None
+
+
+def find_edges_of_zeros(sample: Sample, expansion: Expansion) -> SharpFeatures | None:
+    """Return the places where rows with many events border on a run of rows without any.
+
+    Such a jump is endless on the scale of the link, and the run weighs too little to show it.
+    """
+    y, size = expansion.observed(sample.y), len(sample.y)
+    is_empty = (y < 1e-9 * y.max()) | (expansion.family.is_share & (y > 1 - 1e-9))
+    # About so many events would make a row as precise as it is.
+    events = sample.precision / expansion.noise * ~is_empty
+    if size < 2 * _RUN:
+        return None
+    empty, held = (sliding_window_view(part, _RUN).sum(axis=1) for part in (is_empty, events))
+    before, after, is_edge = slice(None, -_RUN), slice(_RUN, None), np.zeros(size, dtype=bool)
+    for run, beside in ((before, after), (after, before)):
+        is_full = (empty[beside] == 0) & (held[beside] > _EVENTS_BESIDE)
+        is_edge[_RUN : size - _RUN + 1] |= (empty[run] == _RUN) & is_full
+    certainty = 1.0 * (is_edge | np.roll(is_edge, -1))
+    return SharpFeatures(certainty, np.zeros(size), 0.0) if is_edge.any() else None
 
 
 def observed_roughness(t: Array, y: Array) -> Array:

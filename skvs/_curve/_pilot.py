@@ -29,6 +29,7 @@ from .._noise._model import NoiseModel
 from ._differences import (
     MOST_TRIPLES,
     SharpFeatures,
+    find_edges_of_zeros,
     find_sharp_features,
     observed_roughness,
     rough_noise,
@@ -109,6 +110,8 @@ def fit_pilot(sample: Sample, oracle: Oracle | None, model: NoiseModel) -> Pilot
     # Looking at every row of a large sample is worth the time only if some bin hides something.
     worth_a_look = n_distinct <= MOST_TRIPLES or _has_outstanding_bin(bins)
     sharp = find_sharp_features(sample) if worth_a_look and not (oracle or model.known) else None
+    if model.expansion and model.known:
+        sharp = find_edges_of_zeros(sample, model.expansion)
     while True:
         last = size >= min(n_distinct, _MOST_BINS)
         if sharp is not None:
@@ -136,16 +139,19 @@ def _fit_on_bins(
     points, posterior = bins.x[:, None], partial(_posterior, bool(period[0]))
     if np.ndim(inflation):
         inflation = np.add.reduceat(inflation * sample.tuning_mass, bins.starts) / bins.mass
+    at_features = (
+        np.zeros(len(bins)) if sharp is None else np.maximum.reduceat(sharp.certainty, bins.starts)
+    )
     if given := oracle.noise if oracle else model.known:
         variance = given(points) * inflation
         values = replace(bins, y=oracle.mean(bins.x)) if oracle else bins
-        mean, covariance, leverage = posterior(values, variance, certainty=1e6)
-        if _is_strained(leverage) and not last:
+        mean, covariance, leverage = posterior(values, variance, 1e6, at_features)
+        if _is_strained(leverage * (at_features == 0)) and not last:
             return None
         resolved = bool(oracle or len(bins) == len(sample.y) or leverage.mean() < _UNRESOLVED)
         if oracle:
             mean, covariance = values.y, 0 * covariance
-        progress = _progress(bins, leverage, np.zeros(len(bins), dtype=bool))
+        progress = _progress(bins, leverage, at_features > 0.5)
         return Pilot(
             bins, mean, covariance, leverage, given, resolved, False, progress, variance, period
         )
@@ -159,9 +165,6 @@ def _fit_on_bins(
     hidden = len(bins) < len(sample.y) and hides_structure(bins, variance, rough)
     if hidden and not last:
         return None
-    at_features = (
-        np.zeros(len(bins)) if sharp is None else np.maximum.reduceat(sharp.certainty, bins.starts)
-    )
     # Rare events are their own scatter. Weighted by it alone, a bump would pass for noise.
     pooled = total.sum() / freedom.sum() + NOISE_FLOOR
     tempered = variance * (pooled / variance) ** (_DISCRETE_POOLING * zeros)

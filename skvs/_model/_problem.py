@@ -54,6 +54,8 @@ class RoughFit(NamedTuple):
     """A fit at the distinct rows, about which a likelihood can be expanded."""
 
     mean: Array
+    # If the route holds rows out, this is what each adds to its own fit.
+    own: Array | float
     # This is the usual variance of the fit over that of a row, and the share of the rows' degrees
     # of freedom that the fit has taken from its residuals.
     leverage: float

@@ -105,7 +105,7 @@ def find_dependence(
         if basis is not None and sample.n_features > 1:
             rest = replace(units, y=units.y - local[units.row])
             rest = replace(rest, y=rest.y - _other_terms(sample, rest, basis, found))
-        found = _estimate(sample, rest, grouped)
+        found = _estimate(sample, rest, grouped, model.expansion is not None)
     if not (found.correlation or grouped):
         return DependentSample(sample, replace(model, n_series=1), 0.0)
 
@@ -170,7 +170,7 @@ def _other_terms(sample: Sample, units: Units, basis: Basis, found: Candidate) -
     return basis.combine(sample.X, trend.coefficients * others)[units.row]
 
 
-def _estimate(sample: Sample, units: Units, grouped: bool) -> Candidate:
+def _estimate(sample: Sample, units: Units, grouped: bool, is_latent: bool) -> Candidate:
     """Return the serial correlation, beside a level for each group."""
     diagnostic = serial_diagnostic(units.time, units.y)
     if diagnostic.is_noiseless and not grouped:
@@ -180,13 +180,13 @@ def _estimate(sample: Sample, units: Units, grouped: bool) -> Candidate:
         length = min(_MOST_WAVES * _ROWS_PER_WAVE, len(units))
         starts = length * evenly_spaced(len(units) // length, 2 * _STRETCH // length)
         stretches = [_with_spline(sample, units[start : start + length]) for start in starts]
-        return choose_correlation(stretches, _usual_step(units), False)
+        return choose_correlation(stretches, _usual_step(units), False, is_latent)
     stride = 1
     while True:
         parts = [_some_groups(units, True)] if grouped else _stretches(units[::stride])
         step = _usual_step(parts[0])
         found = choose_correlation(
-            [_with_spline(sample, part) for part in parts], step or None, grouped
+            [_with_spline(sample, part) for part in parts], step or None, grouped, is_latent
         )
         if (correlation := found.correlation) is None:
             return found
@@ -254,14 +254,18 @@ def _with_serial_part(
         # A row shares its noise with more rows where they are dense.
         density = _local_density(units.time, round(2 * usual) + 8)
         inflation = 1 + (usual - 1) * density / density[start : start + len(some)].mean()
+    span = 1 + correlation.span(max(usual, 1.0))
     sampling_variance = (
-        _LONG_RUN_VARIANCE * max(usual, 1.0) / min(len(units), 2 * _STRETCH * max(1.0, usual / 50))
+        _LONG_RUN_VARIANCE * span / min(len(units), 2 * _STRETCH * max(1, span / 50))
     )
+    # Under a family, the rows that are most precise owe most of their noise to the latent part.
+    precision = units.root_precision**2 / np.mean(units.root_precision**2)
+    growth = 1 + max(1 - 1 / usual, 0.0) * (precision - 1) * bool(model.expansion)
     return replace(
         model,
         inflation=model.gain * inflation,
         sampling_variance=model.sampling_variance + sampling_variance,
-        known=_noise_from_triples(sample, units, correlation),
+        known=_noise_from_triples(sample, units, correlation, growth),
         restored=1.0,
     )
 
@@ -272,8 +276,10 @@ def _local_density(time: Array, reach: int) -> Array:
     return 1 / np.maximum(span, span.mean() / 20)
 
 
-def _noise_from_triples(sample: Sample, units: Units, correlation: Correlation) -> Field:
-    """Return σ²(x) from each unit's distance to the chord of its neighbours."""
+def _noise_from_triples(
+    sample: Sample, units: Units, correlation: Correlation, growth: Array
+) -> Field:
+    """Return σ²(x) from each unit's distance to the chord of its neighbours, times its `growth`."""
     lag = round(correlation.step) if correlation.by_rank else 1
     middle = lag + evenly_spaced(len(units) - 2 * lag, _MOST_TRIPLES)
     three = triples(middle, lag)
@@ -288,7 +294,7 @@ def _noise_from_triples(sample: Sample, units: Units, correlation: Correlation) 
     # Neighbouring triples overlap, so each tells less than one observation.
     information = np.full(len(squares), 0.5 if len(units) < 2 * _MOST_TRIPLES else 1.0)
     return noise_from_squares(
-        sample, units.row[three[1]], information * squares, information
+        sample, units.row[three[1]], information * squares * growth[three[1]], information
     ).variance
 
 

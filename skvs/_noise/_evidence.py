@@ -7,6 +7,7 @@ integrated out under each model of the noise (Wang, 1998).
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache, partial
+from itertools import product
 
 import numpy as np
 from scipy import optimize
@@ -22,6 +23,10 @@ _AMPLITUDES = np.exp(np.arange(-3.0, 30.0, 0.75))[:, None]
 # A first parameter, a second lag and a nugget must gain this much log likelihood. A nugget lets the
 # noise imitate a slow curve, so it pays most.
 _FIRST_COST, _SECOND_COST, _NUGGET_COST = 2.0, 2.0, 6.0
+# The search for a latent correlation starts from the best of these, each with its nugget.
+_LATENT_STARTS = list(product((0.7, 0.9, 0.97), (0.4, 0.75, 0.92)))
+# It is then lengthened in these steps of arctanh ρ, until this much log likelihood is lost.
+_LENGTHENING, _INDISTINCT = 0.1, 1.0
 # If the steps in time differ by more than this share, the correlation may follow the rows' ranks.
 _UNEVEN_STEPS = 1e-6
 # The median square of normal noise is 0.45 of its mean. Below this, it is confined to a few places.
@@ -53,8 +58,14 @@ class Candidate:
         return Covariance(units, self.correlation, effects)
 
 
-def choose_correlation(stretches: list[Stretch], step: float | None, grouped: bool) -> Candidate:
-    """Return the best model. Without a `step` between neighbours it has no serial part."""
+def choose_correlation(
+    stretches: list[Stretch], step: float | None, grouped: bool, is_latent: bool
+) -> Candidate:
+    """Return the best model. Without a `step` between neighbours it has no serial part.
+
+    Under a family the correlation `is_latent`: it lies in the rate, and the events add white noise
+    to it (Zeger, 1988). A nugget is then no surprise, and costs nothing.
+    """
     ratio_cost = sum(map(_ratio_cost, stretches))
 
     @cache
@@ -81,13 +92,34 @@ def choose_correlation(stretches: list[Stretch], step: float | None, grouped: bo
                 _search(loss, partial(_with_first, found), (-_LIMIT / 2, _LIMIT))
             )
         candidates.append((found, _FIRST_COST))
-    best = min((model for model, _ in candidates[1:]), key=loss)
-    if loss(best) > loss(plain) - 1:
+    if is_latent:
+        starts = (replace(clocks[0], first=rho, nugget=share) for rho, share in _LATENT_STARTS)
+        start = min((replace(plain, correlation=start) for start in starts), key=loss)
+        candidates.append((_refine(loss, start, "nugget"), _FIRST_COST))
+    if min(loss(model) for model, _ in candidates[1:]) > loss(plain) - 1:
         return plain
+    if not is_latent:
+        candidates.append((_refine(loss, candidates[1][0], "nugget"), _FIRST_COST + _NUGGET_COST))
+    best = min((model for model, _ in candidates[1 : 1 + len(clocks)]), key=loss)
     candidates.append((_refine(loss, best, "second"), _FIRST_COST + _SECOND_COST))
-    candidates.append((_refine(loss, candidates[1][0], "nugget"), _FIRST_COST + _NUGGET_COST))
     best = with_best_ratio(min(candidates, key=lambda pair: loss(pair[0]) + pair[1])[0])
+    if is_latent and best.correlation and best.correlation.nugget:
+        best = _lengthened(loss, best)
     return best if grouped or not any(_is_misfit(stretch, best) for stretch in stretches) else plain
+
+
+def _lengthened(loss: Callable[[Candidate], float], best: Candidate) -> Candidate:
+    """Return the slowest correlation that the rows cannot tell from the best.
+
+    Under much white noise the spline takes up the slow part, and the best one is too short.
+    """
+    assert best.correlation is not None
+    start, found = np.arctanh(best.correlation.first), best
+    for u in np.arange(start + _LENGTHENING, _LIMIT, _LENGTHENING):
+        if loss(longer := _with_first(best, u)) > loss(best) + _INDISTINCT:
+            break
+        found = longer
+    return found
 
 
 def _ratio_cost(stretch: Stretch) -> float:
@@ -138,7 +170,7 @@ def _refine(loss: Callable[[Candidate], float], start: Candidate, name: str) -> 
         value = other**2 if name == "nugget" else other
         return replace(start, correlation=replace(correlation, first=first, **{name: value}))
 
-    corner = np.array([np.arctanh(correlation.first), 0.0])
+    corner = np.array([np.arctanh(correlation.first), np.arctanh(correlation.nugget**0.5)])
     simplex = corner + np.array(
         [[0, 0], [0.3, 0.6], [0.6, 0.3]] if name == "nugget" else [[0, 0], [0.1, 0], [0, 0.2]]
     )

@@ -107,8 +107,9 @@ class NoiseModel:
     @property
     def correlated_rows(self) -> int:
         """How many rows on either side share much of a row's noise."""
-        each = round(float(np.mean(self.inflation)) / self.gain - 1) if self.known else 0
-        return each * self.n_series
+        inflation = float(np.mean(self.inflation)) / self.gain if self.known else 1.0
+        correlation = self.dependence.correlation if self.dependence else None
+        return round(correlation.span(inflation) if correlation else inflation - 1) * self.n_series
 
     def _runs_along(self, sample: Sample) -> bool:
         """Whether the correlation is serial in the sample's own order, within each series."""

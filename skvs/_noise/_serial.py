@@ -12,6 +12,8 @@ from .._arrays import Array
 # steps, and close with gaps or a nugget.
 _NEIGHBOURS: Final = 6
 _LONGEST_LAG: Final = 5000
+# A correlated part below this share of the noise is too faint for its length to matter.
+_LEAST_SHARED = 0.1
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,10 @@ class Correlation:
         table = signal.lfilter([1, self.first * self.second], recursion, np.eye(1, size)[0])
         # Linear interpolation keeps a correlation function positive definite.
         return kept * np.interp(lag, np.arange(size), table, right=0.0)
+
+    def span(self, inflation: float) -> float:
+        """Return over about how many rows a correlation of this long-run `inflation` lasts."""
+        return (inflation - 1) / max(1 - self.nugget, _LEAST_SHARED)
 
     def clock(self, time: Array) -> Array:
         return np.arange(len(time), dtype=float) if self.by_rank else time

@@ -69,7 +69,7 @@ def held_out_fit(fit: Fit) -> HeldOutFit:
 def fit_responses(likelihood: Likelihood, found: Finished, best: Round) -> tuple[Responses, float]:
     """Return the distribution of a new y, and Pearson's dispersion."""
     family, y, total = likelihood.family, likelihood.y, likelihood.total
-    linear = (best.fit.mean + found.link.shift).clip(*likelihood.limits)
+    linear = (best.fit.mean - best.fit.own + found.link.shift).clip(*likelihood.limits)
     dispersion = likelihood.dispersion(linear, best.fit.taken, None)
     is_counted = likelihood.nominal is not None
     rate = np.inf

@@ -18,9 +18,10 @@ from .._model._model import Support
 from .._model._problem import RoughFit
 from .._noise._model import NoiseModel
 from .._rules._tuning import tune
-from .._trend import Basis, Trend
+from .._trend import LONGEST_STEP, Basis
 from ._likelihood import Likelihood, Working
 from ._penalized import penalized_trend, step_toward
+from ._ties import may_share_noise, share_noise
 
 # If this share of the rows has a working response with less precision than this, it is too skewed
 # to tell its own noise, and the family's stands in.
@@ -30,9 +31,6 @@ _SKEWED_SHARE, _LEAST_PRECISION = 0.05, 3.0
 # what was left.
 _PATIENCE, _LEAST_GAIN, _NEARER = 3, 1.0, 0.8
 _CHECKED_ROWS = 200
-# Ties share their noise if their totals vary this many times as much as the rows say, and by so
-# many standard errors.
-_CLUSTERED, _CLUSTERED_SCORE = 1.2, 3.0
 
 
 class Round(NamedTuple):
@@ -68,7 +66,12 @@ class Scoring:
             if rounds:
                 last = rounds[-1].fit
                 linear = working.expansion.linear + (step := step_toward(working, last.mean, step))
-                dispersion = likelihood.dispersion(linear, last.taken, working.dispersion)
+                without_own = (
+                    (last.mean - last.own)
+                    .clip(linear - LONGEST_STEP, linear + LONGEST_STEP)
+                    .clip(*likelihood.limits)
+                )
+                dispersion = likelihood.dispersion(without_own, last.taken, working.dispersion)
                 working = likelihood.about(linear, dispersion)
             now = self._round(likelihood, working, rounds[-1] if rounds else None)
             idle = 0 if _is_progress(now, rounds) else idle + 1
@@ -82,17 +85,18 @@ class Scoring:
         is_independent = self.given.groups is None and not self.settings.serial
         drawn = subsample_rows(likelihood.sample, SEARCHED_ROWS)
 
-        def about(trend: Trend) -> Working:
+        def about(likelihood: Likelihood, fine: bool) -> Working:
+            trend = penalized_trend(likelihood.at(drawn), self.additive, fine)
             linear = trend.mean(likelihood.sample.X).clip(*likelihood.limits)
             taken = trend.blended_freedom / likelihood.sample.count[drawn].sum()
             working = likelihood.about(linear, likelihood.dispersion(linear, taken, None))
             return working._replace(expansion=replace(working.expansion, trend=trend))
 
-        trend = penalized_trend(likelihood.at(drawn), self.additive, is_independent)
-        working = about(trend)
-        if is_independent and not likelihood.is_fixed and _ties_share_noise(working, trend):
-            likelihood = likelihood.of_totals()
-            working = about(penalized_trend(likelihood.at(drawn), self.additive, True))
+        working = about(likelihood, is_independent)
+        if is_independent and may_share_noise(likelihood):
+            of_totals = about(totals := likelihood.of_totals(), True)
+            if share_noise(likelihood, working, of_totals):
+                return totals, of_totals
         return likelihood, working
 
     def _round(self, likelihood: Likelihood, working: Working, last: Round | None) -> Round:
@@ -107,7 +111,7 @@ class Scoring:
             setup = replace(setup, problem=setup.problem.after(last.setup.problem))
         fit = setup.problem.rough_fit() or self._tuned_fit(setup, expansion.noise)
         left = working.error(fit.mean, fit.leverage)
-        return Round(working, setup, fit, likelihood.deviance(fit.mean), left)
+        return Round(working, setup, fit, likelihood.deviance(fit.mean - fit.own), left)
 
     def _tuned_fit(self, setup: Setup, noise: float) -> RoughFit:
         settings, problem, sample = self.settings, setup.problem, setup.problem.sample
@@ -118,22 +122,7 @@ class Scoring:
         rows = evenly_spaced(len(sample.y), _CHECKED_ROWS)
         ratio = fit.variance(sample.X[rows]) * (sample.precision / sample.count)[rows] / noise
         leverage = float(np.average(np.minimum(ratio, 1.0), weights=sample.count[rows])) + 1e-12
-        return RoughFit(fit.mean(sample.X), leverage, leverage)
-
-
-def _ties_share_noise(working: Working, trend: Trend) -> bool:
-    """Whether the totals at each x vary more than their rows let expect, as one person's visits do.
-
-    If all features are categories, each x is a cell whose own mean is wanted.
-    """
-    sample = working.sample
-    if sample.n_levels.all() or not (is_tied := sample.count > 1.5).any():
-        return False
-    left = max(1 - trend.blended_freedom / len(sample.y), 0.1)
-    squares = (sample.y - working.expansion.linear) ** 2 * sample.precision
-    excess = squares[is_tied] / (working.expansion.noise * left) - 1
-    is_sure = excess.sum() > _CLUSTERED_SCORE * np.linalg.norm(excess)
-    return bool(is_sure and excess.mean() > _CLUSTERED - 1)
+        return RoughFit(fit.mean(sample.X), 0.0, leverage, leverage)
 
 
 def _criteria(rounds: list[Round]) -> Array:

@@ -130,7 +130,9 @@ class FirstStage:
         fence, X = self.table.fence, self.table.subsample.X
         if not self.rows.expansion:
             return fence
-        return replace(fence, leverage=fence.leverage * float(self.trend.leverage(X).max(initial=1)))
+        return replace(
+            fence, leverage=fence.leverage * float(self.trend.leverage(X).max(initial=1))
+        )
 
     @lazy
     def means(self) -> HeldOut:

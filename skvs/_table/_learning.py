@@ -155,7 +155,10 @@ def learn_window(
         np.fill_diagonal(turn, scales[block])
         window = _moved(window, turn, ridge[ridge_block], shape)
     by_chance = _CHANCE_SCORE + _CHOSEN_SCORE * n_scales / size
-    shrinkage = 1 - float(by_chance / max(rows.score(Predictions(*first), validation.noise), by_chance)) ** 4
+    shrinkage = (
+        1
+        - float(by_chance / max(rows.score(Predictions(*first), validation.noise), by_chance)) ** 4
+    )
     # A window that was learned from noise is of no use, even for stabilizing the variance.
     window = replace(window if shrinkage else start, shrinkage=1.0)
     return ValidatedWindow(window, Predictions(*last)).shrunk(shrinkage)

@@ -121,6 +121,14 @@ class Planes:
         self.columns[:, :, 0] = 1.0
         np.multiply(offsets, self.width[:, :, None] ** -0.5, out=self.columns[:, :, 1:])
 
+    @property
+    def peak(self) -> Array:
+        """The Gaussian kernel's height at each point itself."""
+        window = self.window
+        return np.exp(
+            -window.sharpness * (window.flat_top * self.radius / self.width) ** window.power
+        )[:, 0]
+
     def weights(self, share: float = 0.0) -> Array:
         """Return each neighbour's weight in the fit from which this `share` of the bias is gone."""
         if not (share and self.window.gain):

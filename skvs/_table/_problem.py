@@ -35,6 +35,9 @@ _DENSITY_ROWS, _VARIANCE_ROWS = 5000, 1500
 _REACHED_SHARE = 0.9
 # If no variance is, one may fall short of the best one's share by this much.
 _NEAR_MOST = 0.02
+# A likelihood is expanded about held-out fits, which do not follow a row's own noise. But they may
+# lie only this far from the fit at the row, or a large count would make that overshoot.
+_OWN_PART = 0.5
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -74,13 +77,11 @@ class TableProblem(Problem):
         return replace(self, previous=previous._learned)
 
     def rough_fit(self) -> RoughFit:
-        first, predictions = self._learned.first, self._learned.validated.predictions
+        first, planes = self._learned.first, self._learned.planes_at_rows
         taken = first.trend.blended_freedom / first.sums.total.count
-        of_planes = (
-            predictions.variance * self._learned.validation.held_out.weight[: len(predictions)]
-        )
-        mean = first.trend.mean(self.sample.X) + self._learned.planes_at_rows
-        return RoughFit(mean, taken + float(of_planes.mean()), taken)
+        own = planes.own - planes.own.clip(-_OWN_PART, _OWN_PART)
+        mean = first.trend.mean(self.sample.X) + planes.fitted
+        return RoughFit(mean + own, own, taken + planes.leverage, taken)
 
     def gamma_within(self, domain: Array) -> Field:
         """Return γ: the noise, times what else makes the variance of the planes uneven.

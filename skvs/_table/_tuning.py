@@ -1,6 +1,7 @@
 """Tunes a table: a trend, a window, the trend again, and windows on ever fewer leaves."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -54,14 +55,16 @@ def learn_again(previous: "TunedTable", sample: Sample, model: NoiseModel) -> "T
     if not window.shrinkage or model.dependence or table.correlated:
         first = fit_first_stage(table, start)
     else:
-        offset = previous.planes_at_rows - np.average(previous.planes_at_rows, 0, sample.weight)
+        assert model.expansion is not None
+        offset = model.expansion.centred(
+            start.mean(sample.X), previous.planes_at_rows.fitted, sample.count
+        )
         first = fit_beside(table, start, offset)
     tuned = replace(previous, first=first, offset=offset)
     if window.shrinkage and previous.is_rough:
         return _learn_on_all_rows(tuned)
     validation = _validation_on_rows(first, tuned.validation.embedding, bool(window.shrinkage))
-    validated = validation.validate(window, len(tuned.validated.predictions), skews=False)
-    return replace(tuned, validation=validation, validated=validated)
+    return replace(tuned, validation=validation)
 
 
 def finish_table(tuned: "TunedTable") -> "TunedTable":
@@ -96,6 +99,14 @@ class _LeafMeans:
         return self.means[self.leaves(self.embedding(X, self.trend.mean(X)))]
 
 
+class PlanesAtRows(NamedTuple):
+    """What the planes add to the trend at each distinct row if it is held out, and then more if not."""
+
+    fitted: Array
+    own: Array
+    leverage: float
+
+
 @dataclass(frozen=True)
 class TunedTable:
     """The best trend and window so far, and the held-out rows on which they were measured."""
@@ -110,14 +121,18 @@ class TunedTable:
     is_rough: bool = True
 
     @lazy
-    def planes_at_rows(self) -> Array:
-        """About what the planes add to the trend at each distinct row, when it is held out."""
-        table, fitted = self.first.table, _stack_planes(self).predictions.fitted
-        at_rows = np.zeros(len(table.sample.y))
-        if fitted.any() and len(fitted) < len(at_rows):
-            at_rows = _leaf_means(self, fitted)(table.sample.X)
-        at_rows[table.drawn[self.validation.held_out.rows[: len(fitted)]]] = fitted
-        return at_rows
+    def planes_at_rows(self) -> PlanesAtRows:
+        table, rows, window = self.first.table, self.validation.held_out, self.validated.window
+        fitted, own = np.zeros((2, len(table.sample.y)))
+        if not window.shrinkage:
+            return PlanesAtRows(fitted, own, 0.0)
+        validated, of_own = self.validation.on_all_rows(window)
+        validated = _stack_planes(replace(self, validated=validated))
+        predictions, drawn = validated.predictions, table.drawn[rows.rows]
+        if len(drawn) < len(fitted):
+            fitted = _leaf_means(self, predictions.fitted)(table.sample.X)
+        fitted[drawn], own[drawn] = predictions.fitted, validated.window.shrinkage * of_own
+        return PlanesAtRows(fitted, own, float(np.mean(predictions.variance * rows.weight)))
 
     @lazy
     def kept(self) -> Sample:

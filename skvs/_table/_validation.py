@@ -167,6 +167,28 @@ class Validation:
         plain[1], skewed[1] = plain[1] / self._mean_weight, skewed[1] / self._mean_weight
         return ValidatedWindow(window, Predictions(*plain), Predictions(*skewed))
 
+    def on_all_rows(self, window: Window) -> tuple[ValidatedWindow, Array]:
+        """Predict all held-out rows by plain planes, and tell what each would add to its own fit."""
+        search, size = self.search(window), len(self.held_out)
+        window = replace(window, usual_radius=0.0, flat_top=0.0, skewed=())
+        columns, own = np.zeros((3, size)), np.zeros(size)
+        for batch in blocks(size, 2 * BATCH):
+            planes, rows = (
+                (left_out := self.leave_out(window, batch, search)).planes,
+                self.held_out[batch],
+            )
+            if not window.usual_radius:
+                window = planes.calibrated()
+            solution = planes.solve(planes.kernel)
+            found = left_out.predict(planes.weights_of(solution)[0])
+            columns[:, batch] = found.columns
+            # A row lies at the centre of its plane, so Sherman and Morrison's formula adds it.
+            pull = solution[:, 0, 0] * planes.peak * rows.held_weight / self._mean_weight
+            own[batch] = (rows.residuals - found.fitted) * pull / (1 + pull)
+        columns[1] /= self._mean_weight
+        whole = ValidatedWindow(replace(window, shrinkage=1.0), Predictions(*columns))
+        return whole.shrunk(window.shrinkage), own
+
     def _skewed_axes(self, window: Window) -> tuple[int, ...]:
         """Return the continuous axes on which the window is narrowest, against the rows' spread."""
         axes = np.flatnonzero(self.embedding.is_continuous)

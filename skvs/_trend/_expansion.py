@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from .._arrays import Array
 from .._data._families import Family
 from ._trend import Trend
@@ -28,6 +30,20 @@ class Expansion:
     def take(self, rows: Array) -> "Expansion":
         return replace(self, linear=self.linear[rows], offset=self.offset[rows])
 
+    def observed(self, response: Array) -> Array:
+        """Return the y that has this working response."""
+        residual = response + self.offset - self.linear
+        return self.family.mean(self.linear) + self.family.slope(self.linear) * residual
+
+    def centred(self, trend: Array, pattern: Array, weight: Array) -> Array:
+        """Return a pattern about a trend, less the level at which it leaves the mean of y as it is.
+
+        A new row that lies far from all others then gets that mean, and not a geometric one.
+        """
+        ends = np.clip([trend, trend + pattern], *self.limits)
+        rise, slope = np.diff(self.family.mean(ends) @ weight), self.family.slope(ends) @ weight
+        return pattern - rise / slope.mean()
+
     def trusted(self, response: Array) -> Array:
         """Return the working response as far as one step may follow it. A rare event's is huge."""
         middle = self.linear - self.offset
@@ -36,9 +52,8 @@ class Expansion:
     def moved(self, response: Array, weight: Array, fitted: Array) -> tuple[Array, Array]:
         """Return the working response and its weight for a Newton step from other fitted values."""
         family, slope = self.family, self.family.slope(self.linear)
-        y = family.mean(self.linear) + slope * (response + self.offset - self.linear)
         linear = (fitted + self.offset).clip(*self.limits)
-        residual, precision = family.working(y, linear)
+        residual, precision = family.working(self.observed(response), linear)
         # Where an amount lies above its fit, the deviance bends more than is expected.
         bend = 1 + (family.power - 1) * residual.clip(0.0)
         growth = bend * precision / slope ** (2 - family.power)
