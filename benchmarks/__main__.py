@@ -6,6 +6,7 @@ from . import (
     ablation,
     accuracy,
     ceiling,
+    classes,
     coverage,
     derivative,
     drawn,
@@ -41,6 +42,7 @@ SUITES = {
         noise,
         new_groups,
         generalized,
+        classes,
         paper,
         ablation,
     )

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 from sklearn.compose import make_column_transformer
-from sklearn.ensemble import HistGradientBoostingRegressor
+from sklearn.ensemble import HistGradientBoostingClassifier, HistGradientBoostingRegressor
 from sklearn.impute import SimpleImputer
-from sklearn.linear_model import RidgeCV
+from sklearn.linear_model import LogisticRegressionCV, RidgeCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer, OneHotEncoder, StandardScaler, TargetEncoder
 
@@ -30,6 +30,19 @@ def boosting(X: Any, **settings: Any) -> Any:
 
 
 def ridge(X: Any) -> Any:
+    return _on_scaled_columns(X, RidgeCV(np.logspace(-3, 3, 13)))
+
+
+def classifiers(X: Any) -> list[Any]:
+    """Return logistic regression with a tuned penalty, boosting, and CatBoost if it is there."""
+    logistic = LogisticRegressionCV(
+        Cs=np.logspace(-3, 2, 6), cv=3, scoring="neg_log_loss", max_iter=500
+    )
+    found = [_on_scaled_columns(X, logistic), HistGradientBoostingClassifier(random_state=0)]
+    return [*found, catboost(X, "CatBoostClassifier")] if HAS_CATBOOST else found
+
+
+def _on_scaled_columns(X: Any, model: Any) -> Any:
     encode = make_column_transformer(
         (
             OneHotEncoder(handle_unknown="ignore", sparse_output=False),
@@ -38,18 +51,18 @@ def ridge(X: Any) -> Any:
         (_targets(), categories(X, MOST_LEVELS)),
         remainder=SimpleImputer(strategy="median", add_indicator=True),
     )
-    return make_pipeline(encode, StandardScaler(), RidgeCV(np.logspace(-3, 3, 13)))
+    return make_pipeline(encode, StandardScaler(), model)
 
 
-def catboost(X: Any) -> Any:
-    from catboost import CatBoostRegressor
+def catboost(X: Any, kind: str = "CatBoostRegressor") -> Any:
+    import catboost
 
     names = categories(X)
 
     def as_text(frame: Any) -> Any:
         return frame.assign(**{name: frame[name].cat.codes.astype(str) for name in names})
 
-    model = CatBoostRegressor(cat_features=tuple(names), verbose=0, allow_writing_files=False)
+    model = getattr(catboost, kind)(cat_features=tuple(names), verbose=0, allow_writing_files=False)
     return make_pipeline(FunctionTransformer(as_text), model)
 
 

@@ -11,7 +11,7 @@ from .._arrays import Array, Columnar, evenly_spaced, membership, run_starts
 from .._data._sample import Sample
 from .._lazy import lazy
 from .._trend import Basis, Observations, Residuals, Sums, Trend
-from ._serial import Correlation, Whitener
+from ._serial import Correlation, make_whitener
 
 # This many units are whitened at once, and this many give the usual size of the groups' effects.
 _PART: Final = 1 << 15
@@ -73,7 +73,7 @@ class Covariance:
     ) -> None:
         self._root = (units.root_precision / np.sqrt(spread))[:, None]
         self._group = units.group - units.group[0]
-        self.serial = Whitener(correlation, units.time, units.group) if correlation else None
+        self.serial = make_whitener(correlation, units.time, units.group) if correlation else None
         self.log_determinant = self.serial.log_determinant if self.serial else 0.0
         self.has_effects = effects is not None
         if effects is not None:

@@ -55,6 +55,8 @@ _MOST_TRIPLES, _SUMMED_ROWS = 5000, 30_000
 # For an AR(1), the estimated long-run variance has a relative variance of 4 · inflation / n. The
 # curve takes up some of the rows' information, hence the larger factor.
 _LONG_RUN_VARIANCE = 6.0
+# Where rare events hide the correlation, that estimate was measured to vary this much more.
+_LATENT_DOUBT = 3.0
 # Along one feature, dependent rows get their exact variance up to this number. It takes time in
 # proportion to the rows at every point, and past it windows are long enough for `inflation`.
 _MOST_EXACT_ROWS = 5000
@@ -258,14 +260,16 @@ def _with_serial_part(
     sampling_variance = (
         _LONG_RUN_VARIANCE * span / min(len(units), 2 * _STRETCH * max(1, span / 50))
     )
-    # Under a family, the rows that are most precise owe most of their noise to the latent part.
-    precision = units.root_precision**2 / np.mean(units.root_precision**2)
-    growth = 1 + max(1 - 1 / usual, 0.0) * (precision - 1) * bool(model.expansion)
+    if model.expansion and model.known:
+        known = _latent_noise(sample, units, model.expansion.noise, usual)
+        sampling_variance *= _LATENT_DOUBT
+    else:
+        known = _noise_from_triples(sample, units, correlation)
     return replace(
         model,
         inflation=model.gain * inflation,
         sampling_variance=model.sampling_variance + sampling_variance,
-        known=_noise_from_triples(sample, units, correlation, growth),
+        known=known,
         restored=1.0,
     )
 
@@ -276,10 +280,19 @@ def _local_density(time: Array, reach: int) -> Array:
     return 1 / np.maximum(span, span.mean() / 20)
 
 
-def _noise_from_triples(
-    sample: Sample, units: Units, correlation: Correlation, growth: Array
-) -> Field:
-    """Return σ²(x) from each unit's distance to the chord of its neighbours, times its `growth`."""
+def _latent_noise(sample: Sample, units: Units, noise: float, inflation: float) -> Field:
+    """Return the σ²(x) that gives a family's rows their long-run variance, at one `inflation`.
+
+    The rows that are most precise owe most of their noise to the latent part.
+    """
+    some = units[evenly_spaced(len(units), _MOST_TRIPLES)]
+    precision, ones = some.root_precision**2, np.ones(len(some))
+    growth = 1 + max(1 - 1 / inflation, 0.0) * (precision / precision.mean() - 1)
+    return noise_from_squares(sample, some.row, noise * growth, ones).variance
+
+
+def _noise_from_triples(sample: Sample, units: Units, correlation: Correlation) -> Field:
+    """Return σ²(x) from each unit's distance to the chord of its neighbours."""
     lag = round(correlation.step) if correlation.by_rank else 1
     middle = lag + evenly_spaced(len(units) - 2 * lag, _MOST_TRIPLES)
     three = triples(middle, lag)
@@ -294,7 +307,7 @@ def _noise_from_triples(
     # Neighbouring triples overlap, so each tells less than one observation.
     information = np.full(len(squares), 0.5 if len(units) < 2 * _MOST_TRIPLES else 1.0)
     return noise_from_squares(
-        sample, units.row[three[1]], information * squares * growth[three[1]], information
+        sample, units.row[three[1]], information * squares, information
     ).variance
 
 

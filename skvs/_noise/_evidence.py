@@ -25,8 +25,6 @@ _AMPLITUDES = np.exp(np.arange(-3.0, 30.0, 0.75))[:, None]
 _FIRST_COST, _SECOND_COST, _NUGGET_COST = 2.0, 2.0, 6.0
 # The search for a latent correlation starts from the best of these, each with its nugget.
 _LATENT_STARTS = list(product((0.7, 0.9, 0.97), (0.4, 0.75, 0.92)))
-# It is then lengthened in these steps of arctanh ρ, until this much log likelihood is lost.
-_LENGTHENING, _INDISTINCT = 0.1, 1.0
 # If the steps in time differ by more than this share, the correlation may follow the rows' ranks.
 _UNEVEN_STEPS = 1e-6
 # The median square of normal noise is 0.45 of its mean. Below this, it is confined to a few places.
@@ -103,23 +101,7 @@ def choose_correlation(
     best = min((model for model, _ in candidates[1 : 1 + len(clocks)]), key=loss)
     candidates.append((_refine(loss, best, "second"), _FIRST_COST + _SECOND_COST))
     best = with_best_ratio(min(candidates, key=lambda pair: loss(pair[0]) + pair[1])[0])
-    if is_latent and best.correlation and best.correlation.nugget:
-        best = _lengthened(loss, best)
     return best if grouped or not any(_is_misfit(stretch, best) for stretch in stretches) else plain
-
-
-def _lengthened(loss: Callable[[Candidate], float], best: Candidate) -> Candidate:
-    """Return the slowest correlation that the rows cannot tell from the best.
-
-    Under much white noise the spline takes up the slow part, and the best one is too short.
-    """
-    assert best.correlation is not None
-    start, found = np.arctanh(best.correlation.first), best
-    for u in np.arange(start + _LENGTHENING, _LIMIT, _LENGTHENING):
-        if loss(longer := _with_first(best, u)) > loss(best) + _INDISTINCT:
-            break
-        found = longer
-    return found
 
 
 def _ratio_cost(stretch: Stretch) -> float:

@@ -9,7 +9,7 @@ from scipy import linalg, signal, sparse
 from .._arrays import Array
 
 # Each row is predicted from this many before it (Vecchia, 1988). That is exact for an AR(2) on even
-# steps, and close with gaps or a nugget.
+# steps, and close with gaps.
 _NEIGHBOURS: Final = 6
 _LONGEST_LAG: Final = 5000
 # A correlated part below this share of the noise is too faint for its length to matter.
@@ -28,6 +28,8 @@ class Correlation:
     nugget: float = 0.0
     step: float = 1.0
     by_rank: bool = False
+    # Models of format 3 approximate an AR(1) with a nugget as they do any other correlation.
+    is_filtered: bool = True
 
     def __call__(self, lag: Array) -> Array:
         """Return the correlation of two different rows."""
@@ -46,6 +48,12 @@ class Correlation:
 
     def clock(self, time: Array) -> Array:
         return np.arange(len(time), dtype=float) if self.by_rank else time
+
+
+def make_whitener(correlation: Correlation, time: Array, series: Array) -> "Whitener":
+    is_hidden = correlation.first > 0 and correlation.nugget and not correlation.second
+    kind = FilteredWhitener if is_hidden and correlation.is_filtered else Whitener
+    return kind(correlation, time, series)
 
 
 class Whitener:
@@ -89,3 +97,31 @@ class Whitener:
     def variance(self, weights: Array) -> Array:
         """Return Var Σ wᵢ εᵢ for each row of `weights`, where each ε has variance 1."""
         return np.square(self.on_innovations(weights.T)).sum(axis=0)
+
+
+class FilteredWhitener(Whitener):
+    """The exact L for an AR(1) under white noise, whose memory is longer than any few rows.
+
+    The AR(1)'s own differences B leave a tridiagonal covariance C Cᵀ, so L = C⁻¹ B (Ansley, 1979).
+    """
+
+    def __init__(self, correlation: Correlation, time: Array, series: Array) -> None:
+        steps, nugget = np.diff(correlation.clock(time)), correlation.nugget
+        slopes = np.append(
+            0.0, correlation(steps) / (1 - max(nugget, 1e-9)) * (np.diff(series) == 0)
+        )
+        self._bands = np.array([np.ones(len(time)), -slopes])
+        diagonal = (1 - nugget) * (1 - slopes**2) + nugget * (1 + slopes**2) + 1e-9
+        self._factor = linalg.cholesky_banded([-nugget * slopes, diagonal])
+        self.log_determinant = float(2 * np.log(self._factor[1]).sum())
+
+    def __call__(self, columns: Array, transposed: bool = False) -> Array:
+        if transposed:
+            return super().__call__(linalg.lapack.dtbtrs(self._factor, columns)[0], True)
+        return linalg.lapack.dtbtrs(self._factor, super().__call__(columns), trans="T")[0]
+
+    def on_innovations(self, weights: Array) -> Array:
+        solved = super().on_innovations(weights)
+        result = self._factor[1, :, None] * solved
+        result[:-1] += self._factor[0, 1:, None] * solved[1:]
+        return result

@@ -15,6 +15,7 @@ _NEW_FIELDS: Final[dict[str, State]] = {
     "gaps": {"imputed_share": None},
     "coordinates": {"flag_share": None},
     "trend": {"blend": None, "marginal": None, "evidence": None},
+    "correlation": {"is_filtered": False},
     "fence": {"deviation": np.inf},
     "calibration": {
         "fewest_mapped": _FEW_ROWS,

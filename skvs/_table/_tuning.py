@@ -100,7 +100,7 @@ class _LeafMeans:
 
 
 class PlanesAtRows(NamedTuple):
-    """What the planes add to the trend at each distinct row if it is held out, and then more if not."""
+    """The planes' fit at each distinct row when it is held out, and what the row itself adds."""
 
     fitted: Array
     own: Array

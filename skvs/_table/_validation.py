@@ -70,7 +70,7 @@ class ValidationRows(Columnar):
 
 def z_score(terms: Array, least_variance: float = 0.0) -> float:
     """Return the sum of independent terms, over its standard deviation if each has the mean 0."""
-    return float(terms.sum() / np.sqrt(max(terms @ terms, least_variance) + 1e-300))
+    return float(terms.sum() / np.sqrt(max(float(terms @ terms), least_variance) + 1e-300))
 
 
 @dataclass(frozen=True)
@@ -168,7 +168,7 @@ class Validation:
         return ValidatedWindow(window, Predictions(*plain), Predictions(*skewed))
 
     def on_all_rows(self, window: Window) -> tuple[ValidatedWindow, Array]:
-        """Predict all held-out rows by plain planes, and tell what each would add to its own fit."""
+        """Predict all held-out rows by plain planes, and tell what each adds to its own fit."""
         search, size = self.search(window), len(self.held_out)
         window = replace(window, usual_radius=0.0, flat_top=0.0, skewed=())
         columns, own = np.zeros((3, size)), np.zeros(size)

@@ -9,7 +9,7 @@ from scipy import signal
 from sklearn.model_selection import GroupKFold, cross_validate
 
 from skvs import ConvexCombination, LocalLinear, VSBandwidthCC
-from skvs._noise._serial import Correlation, Whitener
+from skvs._noise._serial import Correlation, make_whitener
 from skvs.datasets import choi_hall_design
 
 GRID = np.linspace(0.02, 0.98, 60)[:, None]
@@ -33,7 +33,7 @@ def visits(rng, n_subjects=60, n_visits=8):
 def test_the_whitener_is_exact_on_even_steps(correlation):
     time = np.arange(30.0)
     series = time // 20
-    whitener = Whitener(correlation, time, series)
+    whitener = make_whitener(correlation, time, series)
     matrix = correlation(time[:, None] - time) * (series[:, None] == series)
     np.testing.assert_allclose(whitener(whitener(matrix).T), np.eye(30), atol=1e-7)
     weights = np.sin([time, time**2])
