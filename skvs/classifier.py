@@ -34,7 +34,7 @@ class KernelClassifier(ClassifierMixin, LinkedEstimator):
         The most rounds of the smoother, which starts from a trend of greatest penalized likelihood.
     tol : float, default=0.03
         The rounds end once another would move the fit by about this many standard errors, or
-        once three in a row bring no gain.
+        once they bring no gain.
 
     Attributes
     ----------
@@ -217,3 +217,12 @@ class KernelClassifier(ClassifierMixin, LinkedEstimator):
         check_is_fitted(self)
         values, pairs = self._read(X), zip(self.estimators_, self._fitted.links, strict=True)
         return np.column_stack([link_at(*pair, values).linear for pair in pairs])
+
+
+def class_index(classes: Array, target: Any) -> int:
+    """Return the place of the class that is asked for. None stands for the second of two."""
+    if target is None and len(classes) == 2:
+        return 1
+    if target not in (labels := classes.tolist()):
+        raise ValueError(f"target must be one of the classes {labels}, got {target!r}.")
+    return int(labels.index(target))

@@ -48,7 +48,7 @@ class GeneralizedRegressor(RegressorMixin, LinkedEstimator):
         The most rounds of the smoother, which starts from a trend of greatest penalized likelihood.
     tol : float, default=0.03
         The rounds end once another would move the fit by about this many standard errors, or
-        once three in a row bring no gain.
+        once they bring no gain.
 
     Attributes
     ----------

@@ -19,7 +19,7 @@ def predict_interval(
     Parameters
     ----------
     estimator : estimator
-        A fitted skvs regressor; or a pipeline, a search, a `FrozenEstimator` or a
+        A fitted skvs regressor or classifier; or a pipeline, a search, a `FrozenEstimator` or a
         `TransformedTargetRegressor` around one, nested in any way.
     X : array-like of shape (n_queries, n_features)
         The points, as that object's `predict` takes them.
@@ -31,7 +31,8 @@ def predict_interval(
     Returns
     -------
     ndarray of shape (n_queries, 2)
-        The lower and the upper ends, in the units of that object's `predict`.
+        The lower and the upper ends, in the units of that object's `predict`. A classifier has a
+        pair for each class, in the shape (n_queries, n_classes, 2).
 
     Examples
     --------

@@ -16,6 +16,7 @@ from skvs import (
     Difference,
     FeasibilityChecker,
     GeneralizedRegressor,
+    KernelClassifier,
     LocalLinear,
     VSBandwidthCC,
     VSWeightingCC,
@@ -35,7 +36,13 @@ def outputs(model, X, with_slopes=True):
     if isinstance(model, FeasibilityChecker):
         return {"transform": model.transform(X), "gamma_ratio": model.gamma_ratio_}
     if isinstance(model, GeneralizedRegressor):
-        return {"mean": model.predict(X), "pointwise": model.predict_interval(X)}
+        found = {"mean": model.predict(X), "pointwise": model.predict_interval(X)}
+        # Format 3 did not measure the spread of a new y.
+        with suppress(ValueError):
+            found["prediction"] = model.predict_interval(X, kind="prediction")
+        return found
+    if isinstance(model, KernelClassifier):
+        return {"chances": model.predict_proba(X), "pointwise": model.predict_interval(X)}
     found = {
         "mean_and_std": np.array(model.predict(X, return_std=True)),
         **{kind: model.predict_interval(X, kind=kind) for kind in ("pointwise", "simultaneous")},
@@ -84,6 +91,7 @@ def fitted_models():
     fanned = np.sin(np.arange(400) % 40) * (0.2 + 2 * crossed[:, 0])
     timed = np.column_stack([np.arange(400) / 400, crossed[:, 1]])
     drift = np.convolve(np.random.default_rng(2).normal(size=400), np.ones(4), "same")
+    events = np.random.default_rng(3).poisson(np.exp(np.convolve(drift, np.ones(9) / 9, "same")))
     for name, model, data in [
         ("local_linear", LocalLinear(), (X.round(2), y, rng.integers(0, 4, 60))),
         ("combination", ConvexCombination(kernel=PowerKernel(0.6, 2.5)), (X, y)),
@@ -129,6 +137,15 @@ def fitted_models():
         ("positive", LocalLinear(), (crossed[:, :2], np.exp(3 * crossed.sum(axis=1)))),
         ("planes_skewed", ConvexCombination(skew_weight=0.5), (crossed, ripples)),
         ("few_rows", LocalLinear(), (X[:12], y[:12])),
+        ("amounts", GeneralizedRegressor(family="tweedie"), (X, y.clip(0) ** 2)),
+        (
+            "rates",
+            GeneralizedRegressor(),
+            (crossed, np.random.default_rng(4).poisson(np.exp(1 + 3 * ripples))),
+        ),
+        ("latent", GeneralizedRegressor(LocalLinear(correlation="auto")), (timed[:, :1], events)),
+        ("two_classes", KernelClassifier(), (X, y > 0.5)),
+        ("three_classes", KernelClassifier(), (wide, np.digitize(smooth, [-0.5, 0.5]))),
     ]:
         queries = rng.uniform(-0.1, 1.1, (12, data[0].shape[1]))
         if data[0] is coded or data[0] is shops:

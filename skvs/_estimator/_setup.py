@@ -163,7 +163,9 @@ def _in_cells(rows: DaskRows, bandwidth: Array | str) -> Sample:
 def _problem(
     settings: Settings, sample: Sample, model: NoiseModel = INDEPENDENT, stream: Rows | None = None
 ) -> Problem:
-    route = choose_route(settings, sample, stream is not None, model.expansion is not None)
+    # A family tells that there is noise, even where a plane passes through all rows.
+    has_family = model.expansion is not None and len(sample.y) > 1
+    route = choose_route(settings, sample, stream is not None, has_family)
     return route(sample, settings.kernel, settings.clip, model, settings.oracle, stream)
 
 

@@ -47,6 +47,8 @@ class Responses:
     is_counted: bool
     # An amount is 0 with the chance exp(−`event_rate` · w · μ^(2 − power)).
     event_rate: float
+    # The variance is estimated with so many degrees of freedom, and the tails allow for that.
+    freedom: float
     # A level with one of these normal scores is moved by its correction, and others in between.
     scores: Array
     corrections: Array
@@ -54,7 +56,8 @@ class Responses:
     def quantiles(self, linear: Array, variance: Array, exposure: Array, levels: Array) -> Array:
         """Return one column a level, where the link has this estimate and this variance."""
         scores, rest = special.ndtri(levels), np.sqrt(np.maximum(variance - _MIXED_IN, 0.0))
-        moved = special.ndtr(scores + np.interp(scores, self.scores, self.corrections))
+        corrections = np.interp(scores, self.scores, self.corrections)
+        moved = special.ndtr(special.stdtrit(self.freedom, levels) + corrections)
         columns = []
         for score, level in zip(scores, moved.clip(1e-15, 1 - 1e-15), strict=True):
             shift = _FARTHEST * np.tanh(score * rest / _FARTHEST)
@@ -83,13 +86,14 @@ class Responses:
         family = Family(self.family, self.power)
         linear = linear.clip(*(-30, 30) if family.is_share else (-150, 150))
         mean, slope = family.mean(linear), family.slope(linear)
+        if family.is_share and self.is_counted:
+            exposure = np.maximum(exposure.round(), 1.0)
         relative = self.extra + (1 + self.extra) * np.expm1(np.minimum(variance, _MIXED_IN))
         spread = self.factor * slope**self.power / exposure + relative * slope**2
         if family.is_share:
             # No share varies more than a single trial.
             trials = np.maximum(slope / spread, 1 + 1e-9)
-            is_whole = self.is_counted and np.allclose(exposure, exposure.round(), 0, 1e-6)
-            return _successes(mean, trials, exposure.round()) if is_whole else _beta(mean, trials)
+            return _successes(mean, trials, exposure) if self.is_counted else _beta(mean, trials)
         if self.is_counted:
             return _counts(mean * exposure, spread * exposure**2, exposure)
         events = self.event_rate * exposure * mean ** (2 - self.power)

@@ -76,8 +76,11 @@ def fit_responses(likelihood: Likelihood, found: Finished, best: Round) -> tuple
     if y.min() == 0 and not (is_counted or family.is_share):
         scale = total * family.mean(linear[likelihood.repeats.group]) ** (2 - family.power)
         rate = _event_rate(scale, y > 0, likelihood.share)
-    parts = dispersion.factor, dispersion.extra, is_counted, rate, np.zeros(1), np.zeros(1)
-    responses = Responses(family.name, family.power, *parts)
+    # A skewed residual tells about half as much of a variance as a normal one.
+    freedom = max(likelihood.share.sum() * (1 - best.fit.taken) / 2, 1.0)
+    freedom = freedom if dispersion.sampling_variance else np.inf
+    parts = dispersion.factor, dispersion.extra, is_counted, rate, float(freedom)
+    responses = Responses(family.name, family.power, *parts, np.zeros(1), np.zeros(1))
     if likelihood.is_fixed:
         return replace(responses, factor=1.0), dispersion.pooled
     held_out = held_out_fit(found.estimator._full_fit())

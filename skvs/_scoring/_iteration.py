@@ -26,10 +26,12 @@ from ._ties import may_share_noise, share_noise
 # If this share of the rows has a working response with less precision than this, it is too skewed
 # to tell its own noise, and the family's stands in.
 _SKEWED_SHARE, _LEAST_PRECISION = 0.05, 3.0
-# A curve is tuned anew in each round, so beside a stretch of zeros they may circle. The best one
-# stands after so many that neither gain this much by Akaike's criterion, nor leave this share of
-# what was left.
-_PATIENCE, _LEAST_GAIN, _NEARER = 3, 1.0, 0.8
+# A round gains if it lowers Akaike's criterion by this share of the fit's degrees of freedom, or
+# leaves this share of what was left.
+_LEAST_GAIN, _NEARER = 0.2, 0.7
+# The best round stands after so many without a gain. A route that is tuned anew in each may circle
+# beside a stretch of zeros, and still get further. One that keeps its window only jitters.
+_PATIENCE, _PATIENCE_IF_KEPT = 3, 1
 _CHECKED_ROWS = 200
 
 
@@ -41,6 +43,7 @@ class Round(NamedTuple):
     fit: RoughFit
     deviance: float
     left: float
+    patience: int
 
 
 class Progress(NamedTuple):
@@ -76,7 +79,9 @@ class Scoring:
             now = self._round(likelihood, working, rounds[-1] if rounds else None)
             idle = 0 if _is_progress(now, rounds) else idle + 1
             rounds.append(now)
-            has_settled = now.left <= self.tol or idle >= _PATIENCE
+            has_settled = now.left <= self.tol or (
+                idle >= now.patience and len(rounds) >= _PATIENCE
+            )
         best = now if now.left <= self.tol else rounds[int(np.argmin(_criteria(rounds)))]
         return best, Progress(len(rounds), has_settled)
 
@@ -109,9 +114,11 @@ class Scoring:
         setup = pose(self.settings, self.given, sample, model, Support(None, False))
         if last:
             setup = replace(setup, problem=setup.problem.after(last.setup.problem))
-        fit = setup.problem.rough_fit() or self._tuned_fit(setup, expansion.noise)
+        fit, patience = setup.problem.rough_fit(), _PATIENCE_IF_KEPT
+        if fit is None:
+            fit, patience = self._tuned_fit(setup, expansion.noise), _PATIENCE
         left = working.error(fit.mean, fit.leverage)
-        return Round(working, setup, fit, likelihood.deviance(fit.mean - fit.own), left)
+        return Round(working, setup, fit, likelihood.deviance(fit.mean - fit.own), left, patience)
 
     def _tuned_fit(self, setup: Setup, noise: float) -> RoughFit:
         settings, problem, sample = self.settings, setup.problem, setup.problem.sample
@@ -133,5 +140,6 @@ def _criteria(rounds: list[Round]) -> Array:
 
 def _is_progress(now: Round, rounds: list[Round]) -> bool:
     own, *others = _criteria([now, *rounds])
+    freedom = now.fit.leverage * now.working.sample.count.sum()
     is_nearer = all(now.left < _NEARER * one.left for one in rounds)
-    return is_nearer or own < min(others) - _LEAST_GAIN
+    return is_nearer or own < min(others) - _LEAST_GAIN * freedom

@@ -12,8 +12,9 @@ _FEWEST_TIED = 20
 _CLUSTERED, _SCORE = 1.2, 2.5
 # A square counts up to this size, so that a few peaks or holidays do not decide.
 _LARGEST_SQUARE = 8.0
-# If most totals vary more than this many times as much, each x has a mean of its own.
-_OWN_MEANS = 12.0
+# Up to so many values, such as hours, each has a mean of its own if most totals vary this many
+# times as much.
+_FEW_VALUES, _OWN_MEANS = 60, 12.0
 
 
 def may_share_noise(likelihood: Likelihood) -> bool:
@@ -32,4 +33,5 @@ def share_noise(likelihood: Likelihood, of_rows: Working, of_totals: Working) ->
     squares = ((sample.y - linear) ** 2 * sample.precision / expected)[sample.count > LEAST_TIES]
     excess = np.minimum(squares, _LARGEST_SQUARE) - 1
     is_sure = excess.sum() > _SCORE * np.linalg.norm(excess) and excess.mean() > _CLUSTERED - 1
-    return bool(is_sure and np.median(squares) < _OWN_MEANS * MEDIAN_SQUARE)
+    has_own_means = len(squares) <= _FEW_VALUES and np.median(squares) > _OWN_MEANS * MEDIAN_SQUARE
+    return bool(is_sure and not has_own_means)

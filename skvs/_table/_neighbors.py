@@ -49,6 +49,8 @@ class Leaves:
     def pool(self, rows: Rows, describe: Describe) -> Neighbors:
         """Return the means of the rows in each leaf."""
         points, residuals, masses = rows.add_up(partial(self._add_up, describe))
+        # A leaf that was grown beside another trend may have lost its rows.
+        masses[masses[:, 0] == 0] = 1e-9 * masses.mean(axis=0)
         return Neighbors(points / masses[:, :1], residuals / masses[:, :1], *masses.T)
 
     def _add_up(self, describe: Describe, chunk: Sample) -> list[Array]:

@@ -78,7 +78,7 @@ class TableProblem(Problem):
 
     def rough_fit(self) -> RoughFit:
         first, planes = self._learned.first, self._learned.planes_at_rows
-        taken = first.trend.blended_freedom / first.sums.total.count
+        taken = max(first.trend.blended_freedom, 1.0) / first.sums.total.count
         own = planes.own - planes.own.clip(-_OWN_PART, _OWN_PART)
         mean = first.trend.mean(self.sample.X) + planes.fitted
         return RoughFit(mean + own, own, taken + planes.leverage, taken)

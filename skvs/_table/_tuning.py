@@ -62,18 +62,27 @@ def learn_again(previous: "TunedTable", sample: Sample, model: NoiseModel) -> "T
         first = fit_beside(table, start, offset)
     tuned = replace(previous, first=first, offset=offset)
     if window.shrinkage and previous.is_rough:
-        return _learn_on_all_rows(tuned)
+        return _widen(_learn_on_all_rows(tuned))
     validation = _validation_on_rows(first, tuned.validation.embedding, bool(window.shrinkage))
+    if tuned.leaves is not None:
+        validation = _validation_on_leaves(first, validation, tuned.leaves)
     return replace(tuned, validation=validation)
 
 
 def finish_table(tuned: "TunedTable") -> "TunedTable":
     """Return the trend and the window of plain planes, once they have had all their steps."""
-    if tuned.validated.window.shrinkage and tuned.is_rough:
-        tuned = _learn_on_all_rows(refit_trend(tuned))
-    tuned = replace(tuned, validated=tuned.validation.validate(tuned.validated.window))
-    tuned = try_leaves(tuned)
+    if not tuned.is_rough:
+        tuned = replace(tuned, validated=tuned.validation.validate(tuned.validated.window))
+    elif tuned.validated.window.shrinkage:
+        tuned = _widen(_learn_on_all_rows(refit_trend(tuned)))
+    else:
+        tuned = _widen(tuned)
     return replace(tuned, validated=_stack_planes(tuned))
+
+
+def _widen(tuned: "TunedTable") -> "TunedTable":
+    validated = tuned.validation.validate(tuned.validated.window)
+    return try_leaves(replace(tuned, validated=validated, is_rough=False))
 
 
 def local_pattern(sample: Sample, model: NoiseModel, correlated: int) -> Array:
@@ -204,6 +213,8 @@ def _leaf_means(tuned: TunedTable, fitted: Array) -> _LeafMeans:
     """Return the stand-in for planes that have this fit at the first held-out rows."""
     validation = tuned.validation
     points = validation.neighbors.points[validation.own[: len(fitted)]]
+    if tuned.leaves is not None:
+        points = validation.held_out.points[: len(fitted)]
     leaves = grow_leaves(points, tuned.validated.window.metric, int(np.log2(len(fitted))))
     means = np.bincount(leaf := leaves(points), fitted) / np.bincount(leaf)
     return _LeafMeans(tuned.first.trend, validation.embedding, leaves, means)
@@ -214,7 +225,7 @@ def _learn_on_all_rows(tuned: TunedTable) -> TunedTable:
     second = learn_window(validation, tuned.validated.window, _SECOND_EFFORT)
     # The window has now seen the rows that score it, so the planes may not count for more.
     shrinkage = min(second.window.shrinkage, tuned.validated.window.shrinkage)
-    return replace(tuned, validation=validation, validated=second.shrunk(shrinkage), is_rough=False)
+    return replace(tuned, validation=validation, validated=second.shrunk(shrinkage))
 
 
 def try_leaves(tuned: TunedTable) -> TunedTable:
@@ -231,8 +242,7 @@ def try_leaves(tuned: TunedTable) -> TunedTable:
         if len(np.unique(first.rows.cluster * 2**depth + leaf)) < _MIXED * len(leaf):
             break
         report(f"adding up the rows in {2**depth:,} leaves")
-        neighbors = leaves.pool(table.every_row, Describer(first.means, embedding))
-        validation = Validation(neighbors, rows, leaf[rows.rows], embedding, noise=table.noise)
+        validation = _validation_on_leaves(first, tuned.validation, leaves)
         window = learn_window(validation, window, _FIRST_EFFORT, rival).window
         if not window.shrinkage:
             break
@@ -256,6 +266,14 @@ def _stack_planes(tuned: TunedTable) -> ValidatedWindow:
     both = first.predictions[own, None] + np.outer(validated.predictions.fitted, [0, 1])
     share = float(stack(both.clip(*rows.limits), rows, default=1)[1])
     return validated.shrunk(share * validated.window.shrinkage)
+
+
+def _validation_on_leaves(first: FirstStage, of_rows: Validation, leaves: Leaves) -> Validation:
+    """Return the same held-out rows, beside the means of all rows in each leaf."""
+    table, rows, embedding = first.table, of_rows.held_out, of_rows.embedding
+    neighbors = leaves.pool(table.every_row, Describer(first.means, embedding))
+    leaf = leaves(embedding(table.subsample.X, first.fitted[:, 0]))
+    return Validation(neighbors, rows, leaf[rows.rows], embedding, noise=table.noise)
 
 
 def _validation_on_rows(first: FirstStage, embedding: Embedding, uses_all: bool) -> Validation:

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from .._arrays import Array, evenly_spaced
 from .._data._columns import column_names
 from .._estimator._contrasts import Derivative, Difference, FittedContrast
+from ..classifier import KernelClassifier, class_index
 from ..intervals import regressor_inside
 from ._axis import FeatureAxis, new_axes
 
@@ -89,6 +90,7 @@ class CurveDisplay:
         confidence_level: float = 0.95,
         feature: int | str = 0,
         by: int | str | None = None,
+        target: Any = None,
         n_points: int = 400,
         name: str | None = None,
         ax: Any = None,
@@ -101,7 +103,7 @@ class CurveDisplay:
         estimator : regressor
             A fitted skvs regressor, also inside a pipeline, a search, a `FrozenEstimator` or a
             `TransformedTargetRegressor`. Or its `Derivative` or `Difference`, which are drawn
-            without the data.
+            without the data. Or a `KernelClassifier`.
         X : array-like of shape (n_samples, n_features)
             The data. Column names become labels.
         y : array-like of shape (n_samples,) or None, default=None
@@ -116,6 +118,8 @@ class CurveDisplay:
         by : int, str or None, default=None
             A feature with few levels, each of which gets a curve. The first level's is the
             display itself, and the rest are in its `others`.
+        target : label or None, default=None
+            The class whose chance is drawn. None is the second of two.
         n_points : int, default=400
             The points of the curve.
         name : str or None, default=None
@@ -138,9 +142,18 @@ class CurveDisplay:
 
         def curve(label: str | None, members: Array) -> Any:
             inner = axis.evaluate(partial(regressor_inside, estimator))
-            model, rows = inner.model, inner.rows
+            model, rows, observed = inner.model, inner.rows, response
             smoother = getattr(model, "estimator_", model)
             ylabel = next((str(label) for label in y_names if label), "y")
+            interval = inner.interval(confidence_level, kind) if kind else None
+            if isinstance(model, KernelClassifier):
+                chosen = model.classes_[index := class_index(model.classes_, target)]
+                mean, ylabel = model.predict_proba(rows)[:, index], f"chance of {chosen}"
+                interval = None if interval is None else interval[:, index]
+                observed = None if response is None else 1.0 * (response == chosen)
+                smoother = model.estimators_[min(index, len(model.estimators_) - 1)]
+            else:
+                mean = inner.to_outer(model.predict(rows))
             is_contrast = isinstance(model, FittedContrast)
             if isinstance(model, Derivative):
                 ylabel = f"{('slope', 'curvature')[model.order - 1]} of {ylabel}"
@@ -155,14 +168,14 @@ class CurveDisplay:
             shown = members[evenly_spaced(len(members), _MOST_POINTS)]
             return cls(
                 x=axis.grid,
-                mean=inner.to_outer(model.predict(rows)),
-                interval=inner.interval(confidence_level, kind) if kind else None,
+                mean=mean,
+                interval=interval,
                 stabilized=None
                 if is_contrast
                 else smoother.local_parameters(rows).get("stabilized"),
                 data=None
-                if response is None or is_contrast
-                else (axis.observed[shown], response[shown]),
+                if observed is None or is_contrast
+                else (axis.observed[shown], observed[shown]),
                 set_aside=aside,
                 name=label or type(model).__name__,
                 band_label=f"{100 * confidence_level:g}% {kind} band",

@@ -28,7 +28,8 @@ def visits(rng, n_subjects=60, n_visits=8):
 
 
 @pytest.mark.parametrize(
-    "correlation", [Correlation(0.7), Correlation(0.6, -0.4), Correlation(-0.5)]
+    "correlation",
+    [Correlation(0.7), Correlation(0.6, -0.4), Correlation(-0.5), Correlation(0.95, nugget=0.8)],
 )
 def test_the_whitener_is_exact_on_even_steps(correlation):
     time = np.arange(30.0)
