@@ -10,6 +10,7 @@ from . import (
     coverage,
     derivative,
     drawn,
+    effects,
     generalized,
     large_tables,
     new_groups,
@@ -43,6 +44,7 @@ SUITES = {
         new_groups,
         generalized,
         classes,
+        effects,
         paper,
         ablation,
     )

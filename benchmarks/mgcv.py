@@ -37,6 +37,17 @@ terms <- ifelse(k >= 3 & n_values > 5, smooths, names(n_values))
 fit <- gam(reformulate(terms[n_values > 1], "y"), data = rows, method = "REML")
 """
 
+# This answers its first queries with each feature's p-value. The last column holds the groups.
+TESTS = """
+d <- length(n_values) - 1
+rows$group <- factor(rows[[d + 1]])
+terms <- ifelse(n_values[1:d] > 2, sprintf("s(x%d)", 1:d), paste0("x", 1:d))
+terms <- c(terms, if (nlevels(rows$group) > 1) 's(group, bs = "re")')
+fit <- summary(gam(reformulate(terms, "y"), data = rows, family = FAMILY, method = "REML"))
+found <- c(fit$p.pv, setNames(fit$s.pv, rownames(fit$s.table)))
+predict <- function(...) found[terms[1:d]]
+"""
+
 _SCRIPT = """
 suppressMessages(library(mgcv))
 files <- commandArgs(TRUE)

@@ -2,9 +2,11 @@
 
 from . import datasets, kernels, simulation
 from ._estimator._contrasts import Derivative, Difference
+from ._estimator._summary import Summary
 from .classifier import KernelClassifier
 from .design import Design
-from .displays import CurveDisplay, FeasibilityDisplay, VarianceDisplay
+from .displays import CurveDisplay, EffectsDisplay, FeasibilityDisplay, VarianceDisplay
+from .effects import average, partial_effect
 from .exceptions import NoiseWarning
 from .feasibility import FeasibilityChecker, InfeasibleError
 from .generalized import GeneralizedRegressor
@@ -19,6 +21,7 @@ __all__ = [
     "Derivative",
     "Design",
     "Difference",
+    "EffectsDisplay",
     "FeasibilityChecker",
     "FeasibilityDisplay",
     "GeneralizedRegressor",
@@ -26,11 +29,14 @@ __all__ = [
     "KernelClassifier",
     "LocalLinear",
     "NoiseWarning",
+    "Summary",
     "VSBandwidthCC",
     "VSWeightingCC",
     "VarianceDisplay",
+    "average",
     "datasets",
     "kernels",
+    "partial_effect",
     "predict_interval",
     "simulation",
 ]

@@ -10,6 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 from ._arrays import Array
 from ._estimator._regressor import KernelRegressor
 from ._estimator._settings import check_confidence_level, check_option
+from ._estimator._summary import Summary, summarize
 from ._estimator._validation import read_labels
 from ._model._coupling import Classes
 from ._scoring._base import LinkedEstimator, fitting, link_at, link_interval
@@ -208,6 +209,25 @@ class KernelClassifier(ClassifierMixin, LinkedEstimator):
         found = [link_interval(*pair, values, confidence_level, kind) for pair in pairs]
         logits, ends = (np.stack(part, axis=1) for part in zip(*found, strict=True))
         return self._fitted.intervals(logits, ends)
+
+    def summary(self) -> Summary:
+        """Return which features matter, and how.
+
+        The tests allow for the terms having been chosen on the same rows. With more than two
+        classes, a feature matters if it does to the logit of any.
+
+        Returns
+        -------
+        Summary
+            It prints as a table, and its `to_dict` has the columns.
+        """
+        check_is_fitted(self)
+        title = f"{type(self).__name__}, {len(self.classes_)} classes, on the logit scale"
+        head = {
+            "log loss of a constant": self._fitted.entropy,
+            "held-out log loss": self._fitted.log_loss,
+        }
+        return summarize(title, self.estimators_, head)
 
     @property
     def _smoothers(self) -> list[KernelRegressor]:

@@ -15,10 +15,11 @@ from ._data._families import Family
 from ._estimator._blocks import in_memory
 from ._estimator._regressor import KernelRegressor
 from ._estimator._settings import check_confidence_level, check_option, check_quantiles
+from ._estimator._summary import Summary, summarize
 from ._estimator._validation import check_weights
 from ._model._link import Link
 from ._scoring._base import LinkedEstimator, fitting, link_and_error, link_at, link_interval
-from ._scoring._finish import finish, fit_responses
+from ._scoring._finish import deviance_explained, finish, fit_responses, held_out_fit
 from ._scoring._likelihood import Likelihood
 
 __all__ = ["GeneralizedRegressor"]
@@ -79,6 +80,7 @@ class GeneralizedRegressor(RegressorMixin, LinkedEstimator):
 
     _fitted: Link
     estimator_: KernelRegressor
+    dispersion_: float
 
     def __init__(
         self,
@@ -134,13 +136,17 @@ class GeneralizedRegressor(RegressorMixin, LinkedEstimator):
             likelihood = Likelihood.of_exposures(family, sample, rows.y, rows.weights)
             best, progress = scoring.run(likelihood)
             found = finish(inner, scoring, likelihood, best)
-            responses, dispersion = fit_responses(likelihood, found, best)
+            held_out = held_out_fit(found)
+            responses, dispersion = fit_responses(likelihood, found, best, held_out)
+        link = replace(
+            found.link, responses=responses, explained=deviance_explained(likelihood, held_out)
+        )
         attributes = {
             "estimator_": found.estimator,
             "dispersion_": dispersion,
             "n_iter_": self._count_rounds([progress]),
         }
-        self._adopt(found.estimator._features, replace(found.link, responses=responses), attributes)
+        self._adopt(found.estimator._features, link, attributes)
         return self
 
     def predict(self, X: ArrayLike) -> Array:
@@ -233,6 +239,25 @@ class GeneralizedRegressor(RegressorMixin, LinkedEstimator):
             raise ValueError("sample_weight must be above zero: a y without exposure has no value.")
         linear, variance = link_and_error(self.estimator_, self._fitted, values)
         return responses.quantiles(linear, variance, exposure, levels)
+
+    def summary(self) -> Summary:
+        """Return which features matter, and how.
+
+        The tests allow for the terms having been chosen on the same rows. They are on the scale of
+        the link.
+
+        Returns
+        -------
+        Summary
+            It prints as a table, and its `to_dict` has the columns.
+        """
+        check_is_fitted(self)
+        link, head = self._fitted, {"dispersion": self.dispersion_}
+        if link.explained is not None:
+            head["held-out deviance explained"] = link.explained
+        scale = "logit" if link.family == "binomial" else "log"
+        title = f"{type(self).__name__}, {link.family} family, on the {scale} scale"
+        return summarize(title, [self.estimator_], head)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -13,6 +13,7 @@ from sklearn.utils.validation import check_is_fitted
 from .._arrays import DENSE_BLOCK, Array, blocks
 from .._data._rows import MOST_STORED_ROWS
 from .._messages import reporting
+from .._model._summary import held_out_r2
 from .._theory._skewing import weight_from_share
 from ..design import Design
 from ..kernels import Kernel, get_kernel
@@ -39,6 +40,7 @@ from ._settings import (
     check_robust,
     check_verbose,
 )
+from ._summary import Summary, summarize
 
 # The matrix of smoother weights may have this many entries, which take 2 GB.
 _MOST_WEIGHTS = 250_000_000
@@ -245,6 +247,24 @@ class KernelRegressor(RegressorMixin, FittedSmoother):
             An object with `predict` and `predict_interval`.
         """
         return Difference(self, reference)
+
+    @on_own_threads
+    def summary(self) -> Summary:
+        """Return which features matter, and how.
+
+        The tests allow for the terms having been chosen on the same rows.
+
+        Returns
+        -------
+        Summary
+            It prints as a table, and its `to_dict` has the columns.
+        """
+        fit = self._full_fit()
+        warn_without_residuals(fit)
+        rows = fit.no_bias()
+        noise = np.average(fit.noise_of_new_row(rows.points), weights=rows.mass)
+        head = {"noise sd": noise**0.5 * fit.sample.y_scale, "held-out R²": held_out_r2(fit)}
+        return summarize(type(self).__name__, [self], head)
 
     @on_own_threads
     def smoother_weights(self, X: ArrayLike) -> Array:

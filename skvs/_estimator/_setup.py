@@ -16,6 +16,7 @@ from .._data._rows import MOST_STORED_ROWS, Rows
 from .._data._sample import RawRows, Sample, Schema, build_sample
 from .._data._sketch import CURVE_CELLS, curve_cells
 from .._messages import report
+from .._model._fit import Fit
 from .._model._model import Support, support_of
 from .._model._problem import Problem, Request
 from .._noise._dependence import find_dependence
@@ -192,6 +193,13 @@ def _fitted_values(
     fit = tune(problem, Request(problem.variance_factor.share_mise), "auto").fit
     few = points[evenly_spaced(len(points), 40)]
     return fit.mean(points), float(np.median(fit.variance(few) / fit.noise(few)))
+
+
+def table_beside(fit: Fit) -> Fit:
+    """Return the automatic fit of a table to the same rows, for a route that has no tests."""
+    model = replace(fit.noise_model, known=fit.noise, expansion=None)
+    problem = TableProblem(fit.sample, get_kernel("gaussian"), True, model)
+    return problem.build(problem.automatic(Request(0.0)))
 
 
 # The trend's work grows as the cube of its columns, and the density holds features × features.

@@ -1,15 +1,16 @@
 """Linear functions of a fit: its derivatives, and its difference from a reference."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar, Final, Generic, TypeVar
 
 import numpy as np
-from scipy import special
+from scipy import sparse, special
 
 from .._arrays import Array, evenly_spaced, run_lengths, run_starts, weighted_quantile
 from .._lazy import lazy
 from ..kernels import shape_of
 from ..weights import FLAT, Queries, Stencil, Summand
+from ._averages import Averages
 from ._fit import Fit
 from ._intervals import Bias
 from ._plans import Path, Plan
@@ -39,6 +40,17 @@ class Slope(Generic[F]):
         else:
             multiple = bias.band_multiple(freedom, confidence, self._independent_errors(confidence))
         return multiple * np.sqrt(self.variance(X))
+
+    def averages(self, X: Array, mix: sparse.csr_array) -> Averages:
+        """Return sums of slopes. Their errors are those of the same differences of the fit."""
+        queries, at_points = self._queries(X), self.mean(X)
+        terms = self.stencil.terms(queries.at, self._step(queries))
+        for at, _ in terms if self.stencil.cyclic else ():
+            at[:, self.stencil.feature] %= 1
+        parts = sparse.hstack([mix @ sparse.diags_array(c) for _, c in terms], format="csr")
+        plain = self.fit.averages(np.vstack([at for at, _ in terms]), parts)
+        found = replace(plain, mean=mix @ at_points, at_points=at_points)
+        return found.biased_by(found.mean - plain.mean)
 
     @lazy
     def _plan(self) -> Plan:
@@ -99,6 +111,11 @@ class FitDifference:
         return multiple(confidence) * np.sqrt(
             np.maximum(growth * self.variance(X), self._unseen(X))
         )
+
+    def averages(self, X: Array, mix: sparse.csr_array) -> Averages:
+        both = np.vstack([X, self._moved(X)]), sparse.hstack([mix, -mix], format="csr")
+        found = self.fit.averages(*both)
+        return replace(found, at_points=np.subtract(*np.split(found.at_points, 2)))
 
     def _unseen(self, X: Array) -> Array:
         """Return the square of a difference too faint to have been found, and so shrunk away."""

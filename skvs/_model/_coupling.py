@@ -49,6 +49,9 @@ class Classes:
 
     links: list[Link]
     coupling: Coupling | None
+    # These are the log losses of the classes' shares alone, and of the fit on held-out rows.
+    entropy: float
+    log_loss: float
 
     def log_probabilities(self, logits: Array) -> Array:
         if self.coupling:

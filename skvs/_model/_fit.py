@@ -7,8 +7,9 @@ from dataclasses import dataclass, field, replace
 from typing import Final, Protocol
 
 import numpy as np
+from scipy import sparse
 
-from .._arrays import Array, evenly_spaced
+from .._arrays import DENSE_BLOCK, Array, blocks, evenly_spaced
 from .._data._sample import Sample
 from .._fields._field import Field
 from .._fields._profiles import NoiseEstimate
@@ -17,7 +18,9 @@ from .._noise._model import NoiseModel
 from .._theory._skewing import VarianceFactor
 from ..kernels import Kernel, shape_of, variance_factor
 from ..weights import WIDEST_CYCLIC, Queries, Summand
+from ._averages import Averages, on_few_points
 from ._calibration import Calibration, Differencing
+from ._findings import Finding
 from ._intervals import Bias
 from ._plans import Plan
 from ._quantiles import Errors, ErrorShape, Forecast, fit_shape
@@ -41,6 +44,8 @@ class Contrast(Protocol):
     def variance(self, X: Array) -> Array: ...
 
     def half_width(self, X: Array, confidence: float, kind: str) -> Array: ...
+
+    def averages(self, X: Array, mix: sparse.csr_array) -> Averages: ...
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -90,6 +95,38 @@ class Fit:
     def row_weights(self, X: Array) -> Array:
         """Return the weight of each sorted row's own y, with one row a point."""
         return self.noise_model.on_rows(self.sample, self.weights(X))
+
+    def averages(self, X: Array, mix: sparse.csr_array) -> Averages:
+        """Return the sums of the fit at some points, under each row of `mix`."""
+        sample, at_points = self.sample, self.mean(X)
+        if not (sample.is_curve or len(sample.order)):
+            raise ValueError(
+                "With a given bandwidth, averages and effects need the rows, and this model keeps "
+                "only a summary of them. Fit it again with bandwidth='auto'."
+            )
+        mean, (X, mix) = mix @ at_points, on_few_points(X, mix) if sample.is_curve else (X, mix)
+        weights, columns = np.zeros((mix.shape[0], len(sample.y))), mix.tocsc()
+        for rows in blocks(len(X), max(4 * DENSE_BLOCK // len(sample.y), 1)):
+            used = np.unique(columns[:, rows].indices)
+            weights[used] += columns[:, rows].tocsr()[used] @ self.weights(X[rows])
+        covariance = self.noise_model.covariance(sample, self.noise, weights)
+        bias, unsure = self._bias_at(X)
+        found = Averages(mean, (1 + unsure) * covariance, self.usual_freedom, at_points)
+        return found.biased_by(mix @ bias)
+
+    def findings(self) -> list[Finding] | None:
+        """Return the tests of each column, if the route has its own."""
+        return None
+
+    def _bias_at(self, X: Array) -> tuple[Array, float]:
+        """Return the bias at some points, and the mean square of what that misses, in variances."""
+        return np.zeros(len(X)), self.bias.mean_square
+
+    @property
+    def usual_freedom(self) -> float:
+        """The degrees of freedom of the noise, as an average over many rows meets it."""
+        own = 2 / min(self.residual_freedom, max(self.n_independent - 2, 1.0))
+        return max(2 / (own + self.noise_model.sampling_variance), 1.0)
 
     def held_out_rows(self) -> Array:
         """Return the distinct rows whose errors stand for those of new rows."""
@@ -249,4 +286,5 @@ def errors_at_rows(fit: Fit) -> Errors:
     share = tuned.normal_errors**2 / (tuned.normal_errors**2 + count**2 + 1e-300)
     # Few errors that happen to be small must not narrow an interval, and many may.
     scale = size ** (1.0 if size > 1 else 1 - share) if tuned.normal_errors else 1.0
-    return Errors(forecast, y, values, spread, weight * free, count, scale, share)
+    missed = (y - forecast.mean) * np.sqrt(noise * (1 + ratio) / spread)
+    return Errors(forecast, y, values, spread, weight * free, count, scale, share, rows, y - missed)

@@ -31,8 +31,10 @@ class Link:
     seen: tuple[float, float]
     # The smoother holds this shift, at which the fitted total is the observed one.
     shift: float
-    # This is None for a class, and in models of format 3.
+    # These are the distribution of a new y, and the share of the held-out deviance that the fit
+    # explains. Both are None for a class, and in models of format 3.
     responses: Responses | None = None
+    explained: float | None = None
     room: float = 0.7
     # On a log scale, an upper end that lies farther than this from the fit grows only as the
     # logarithm of that distance, as a score interval does. Else a stretch of zeros would allow any

@@ -65,13 +65,22 @@ class SmootherFit(Fit):
         )
 
     def _estimate_bias(self) -> Bias:
+        bias = self.no_bias()
+        moved = self._bias_by_widening(bias.points) / np.sqrt(
+            self.variance_function()(self.queries(bias.points))
+        )
+        return replace(bias, mean=moved).at_least(self._best_squared_bias)
+
+    def _bias_at(self, X: Array) -> tuple[Array, float]:
+        unsure = np.average(self.bias.variance, weights=self.bias.mass)
+        return self._bias_by_widening(X), float(unsure)
+
+    def _bias_by_widening(self, X: Array) -> Array:
         """Estimate the bias from how the fit moves when its windows widen."""
-        bias, mean, tuned = self.no_bias(), self.smoother.mean(self.sample.y), self.calibration
-        queries = self.queries(bias.points)
+        queries, mean, tuned = self.queries(X), self.smoother.mean(self.sample.y), self.calibration
         moved = mean(replace(queries, bandwidth=tuned.widening * queries.bandwidth)) - mean(queries)
         order = tuned.plain_order if self.plan.path.share == 0 else tuned.skewed_order
-        moved /= (tuned.widening**order - 1) * np.sqrt(self.variance_function()(queries))
-        return replace(bias, mean=moved).at_least(self._best_squared_bias)
+        return moved / (tuned.widening**order - 1)
 
 
 S = TypeVar("S", bound=SmootherFit, covariant=True)

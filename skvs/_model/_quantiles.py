@@ -42,6 +42,9 @@ class Errors:
     # Few errors tell their size but not their shape, so Student's t at this scale gets this share.
     prior_scale: float
     prior_share: float
+    # These are the sorted rows, and about what the fit would predict without each.
+    rows: Array
+    held_out: Array
 
     def quantiles(self, levels: Array) -> Array:
         """Return the quantiles of a new error."""

@@ -273,8 +273,13 @@ class Dependence:
 
     def variance(self, weights: Array, noise: Array) -> Array:
         """Return the variance of fits with these weights on distinct rows, whose σ² is `noise`."""
-        weights = self.unit_weights(weights).T
-        return np.square(self.noise_loadings(self.covariance, slice(None), weights, noise)).sum(0)
+        return np.square(self.loadings(weights, noise)).sum(0)
+
+    def loadings(self, weights: Array, noise: Array) -> Array:
+        """Return M, for which Mᵀ M is the covariance of the same fits."""
+        return self.noise_loadings(
+            self.covariance, slice(None), self.unit_weights(weights).T, noise
+        )
 
     def taken_from(self, sample: Sample) -> Array:
         """Return the offset that each sorted row of the sample has lost."""

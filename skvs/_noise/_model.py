@@ -65,6 +65,13 @@ class NoiseModel:
             return lambda weights: self.gain * dependence.variance(weights, variance)
         return independent_form(sample.weight, self.variance_mass(sample, noise))
 
+    def covariance(self, sample: Sample, noise: Field, weights: Array) -> Array:
+        """Return the covariances between the rows of weights."""
+        if dependence := self.dependence:
+            loadings = dependence.loadings(weights, self.restored * noise(sample.X))
+            return self.gain * loadings.T @ loadings
+        return weights * (self.variance_mass(sample, noise) / sample.weight**2) @ weights.T
+
     def offset_variance(self, terms: list[Summand]) -> Array:
         """Return about what the offsets add to the variance of a contrast."""
         if not (offsets := self.offsets):

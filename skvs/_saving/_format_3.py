@@ -16,6 +16,7 @@ _NEW_FIELDS: Final[dict[str, State]] = {
     "coordinates": {"flag_share": None},
     "trend": {"blend": None, "marginal": None, "evidence": None},
     "correlation": {"is_filtered": False},
+    "stages": {"products": None},
     "fence": {"deviation": np.inf},
     "calibration": {
         "fewest_mapped": _FEW_ROWS,
@@ -33,6 +34,7 @@ _PLAIN_LINK: Final = {
     "seen": (-np.inf, np.inf),
     "shift": 0.0,
     "responses": None,
+    "explained": None,
     "room": 1.0,
     "plain_reach": 3.0,
 }

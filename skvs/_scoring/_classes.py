@@ -1,9 +1,10 @@
 """Fits each class against the rest. All share the sorted rows and the additive terms."""
 
-from functools import reduce
+from dataclasses import replace
 
 import numpy as np
 from joblib import Parallel, delayed
+from scipy import special
 
 from .._arrays import Array
 from .._data._sample import Sample
@@ -25,18 +26,19 @@ def fit_classes(
         best, progress = scoring.run(likelihood)
         return finish(inner, scoring, likelihood, best), progress
 
-    if size == 2:
-        only, progress = fit(1)
-        return [only.estimator], Classes([only.link], None), [progress]
-    results = Parallel(require="sharedmem")(map(delayed(fit), range(size)))
-    found = [one for one, _ in results]
-    group = sample.repeats.group if sample.repeats else np.arange(len(codes))
-    counts = np.bincount(group * size + codes, sample.rows.weights, len(sample.y) * size)
-    counts = counts.reshape(-1, size) * (sample.n_effective / counts.sum())
-    held_out = [held_out_fit(one.estimator._full_fit()) for one in found]
-    rows = reduce(np.intersect1d, (one.rows for one in held_out))
-    logits = np.column_stack([one.linear[np.isin(one.rows, rows)] for one in held_out])
-    coupling = fit_coupling(logits, counts[rows])
-    coupling = coupling.balanced(np.column_stack([one.linear for one in found]), counts)
-    classes = Classes([one.link for one in found], coupling)
-    return [one.estimator for one in found], classes, [progress for _, progress in results]
+    results = Parallel(require="sharedmem")(map(delayed(fit), range(size) if size > 2 else [1]))
+    found, weight = [one for one, _ in results], sample.rows.weights
+    # The rows that are held out depend on X alone, and so are the same for all classes.
+    held_out, weight = list(map(held_out_fit, found)), weight * (sample.n_effective / weight.sum())
+    rows, logits = held_out[0].rows, np.column_stack([one.linear for one in held_out])
+    counts, coupling = np.eye(size)[codes[rows]] * weight[rows, None], None
+    if size > 2:
+        group = sample.repeats.group if sample.repeats else np.arange(len(codes))
+        totals = np.bincount(group * size + codes, weight, len(sample.y) * size).reshape(-1, size)
+        fitted = np.column_stack([one.linear for one in found])
+        coupling = fit_coupling(logits, counts).balanced(fitted, totals)
+    entropy = float(special.entr(np.bincount(codes, weight) / weight.sum()).sum())
+    classes = Classes([one.link for one in found], coupling, entropy, 0.0)
+    log_loss = -float(np.sum(counts * classes.log_probabilities(logits)) / counts.sum())
+    estimators, progress = [one.estimator for one in found], [progress for _, progress in results]
+    return estimators, replace(classes, log_loss=log_loss), progress

@@ -7,18 +7,16 @@ import numpy as np
 from scipy import optimize
 from sklearn.base import clone
 
-from .._arrays import Array, evenly_spaced
+from .._arrays import Array
 from .._estimator._fitting import fit_setup
 from .._estimator._regressor import KernelRegressor
 from .._lazy import Deferred
-from .._model._fit import Fit
+from .._model._fit import errors_at_rows
 from .._model._link import Link
 from .._model._responses import Responses
+from .._trend import LONGEST_STEP
 from ._iteration import Round, Scoring
 from ._likelihood import Likelihood
-
-# New rows are judged by at most this many distinct ones.
-_HELD_OUT_ROWS = 5000
 
 
 class Finished(NamedTuple):
@@ -29,7 +27,7 @@ class Finished(NamedTuple):
 
 
 class HeldOutFit(NamedTuple):
-    """The link at some distinct rows, as it would be for new ones, and its variance."""
+    """The link at some sorted rows, as it would be for new ones, and its variance."""
 
     rows: Array
     linear: Array
@@ -59,14 +57,30 @@ def finish(
     return Finished(estimator, link, linear)
 
 
-def held_out_fit(fit: Fit) -> HeldOutFit:
-    rows = np.flatnonzero(fit.held_out_rows())
-    rows = rows[evenly_spaced(len(rows), _HELD_OUT_ROWS)]
-    mean, variance, _ = fit.at_own_rows(rows)
-    return HeldOutFit(rows, mean + fit.sample.y_centre, variance)
+def held_out_fit(found: Finished) -> HeldOutFit:
+    errors = errors_at_rows(fit := found.estimator._full_fit())
+    fitted = errors.forecast.mean
+    linear = fitted + (errors.held_out - fitted).clip(-LONGEST_STEP, LONGEST_STEP)
+    return HeldOutFit(errors.rows, linear + fit.sample.y_centre, errors.forecast.variance)
 
 
-def fit_responses(likelihood: Likelihood, found: Finished, best: Round) -> tuple[Responses, float]:
+def deviance_explained(likelihood: Likelihood, held_out: HeldOutFit) -> float:
+    family, y, exposure = (
+        likelihood.family,
+        likelihood.y[held_out.rows],
+        likelihood.exposure[held_out.rows],
+    )
+    if not np.ptp(y):
+        return 0.0
+    constant = np.full(len(y), family.link(np.average(y, weights=exposure)))
+    return 1 - family.deviance(y, held_out.linear, exposure) / family.deviance(
+        y, constant, exposure
+    )
+
+
+def fit_responses(
+    likelihood: Likelihood, found: Finished, best: Round, held_out: HeldOutFit
+) -> tuple[Responses, float]:
     """Return the distribution of a new y, and Pearson's dispersion."""
     family, y, total = likelihood.family, likelihood.y, likelihood.total
     linear = (best.fit.mean - best.fit.own + found.link.shift).clip(*likelihood.limits)
@@ -83,12 +97,10 @@ def fit_responses(likelihood: Likelihood, found: Finished, best: Round) -> tuple
     responses = Responses(family.name, family.power, *parts, np.zeros(1), np.zeros(1))
     if likelihood.is_fixed:
         return replace(responses, factor=1.0), dispersion.pooled
-    held_out = held_out_fit(found.estimator._full_fit())
-    some = likelihood.at(held_out.rows)
-    own = evenly_spaced(len(some.y), 4 * _HELD_OUT_ROWS)
-    at = some.repeats.group[own]
-    forecast = held_out.linear[at], held_out.variance[at], some.total[own]
-    return responses.corrected(some.y[own], *forecast, some.share[own]), dispersion.pooled
+    rows, forecast = held_out.rows, (held_out.linear, held_out.variance)
+    return responses.corrected(
+        y[rows], *forecast, total[rows], likelihood.share[rows]
+    ), dispersion.pooled
 
 
 def _event_rate(scale: Array, is_positive: Array, weight: Array) -> float:

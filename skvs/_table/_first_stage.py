@@ -134,6 +134,14 @@ class FirstStage:
             fence, leverage=fence.leverage * float(self.trend.leverage(X).max(initial=1))
         )
 
+    @property
+    def products(self) -> Array:
+        """The sums that the trend's `inverse` belongs to, once any `ManyLevels` are eliminated."""
+        sums, levels, dependence = self.sums.total, self.trend.levels, self.table.model.dependence
+        if levels and sums.by_level is not None:
+            return sums.products - sums.by_level.T * levels.inverse[:-1] @ sums.by_level
+        return sums.products * (dependence.growth if dependence else 1.0)
+
     @lazy
     def means(self) -> HeldOut:
         """The trend and its refits, to whose residuals the planes are fitted.

@@ -2,20 +2,27 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Final, NamedTuple
+from functools import reduce
+from operator import add
+from typing import Any, Final, NamedTuple
 
 import numpy as np
+from joblib import Parallel, delayed
 from scipy import sparse
 
-from .._arrays import Array, evenly_spaced, in_blocks
+from .._arrays import Array, blocks, evenly_spaced, in_blocks, membership
 from .._data._repeats import LEAST_TIES
 from .._lazy import lazy
+from .._model._averages import Averages
 from .._model._calibration import Calibration
 from .._model._contrasts import Slope
+from .._model._findings import Finding
 from .._model._fit import Contrast, Fit
 from .._model._intervals import Bias
 from ..kernels import GaussianKernel, shape_of
 from ..weights import Queries, Stencil, Summand
+from ._reference import Reference
+from ._significance import examine_columns
 from ._stabilization import Blend, blend_weights
 from ._stages import Stages, used_features
 from ._variance import Combination, DependentVariance, Variance, scaled
@@ -113,6 +120,42 @@ class TableFit(Fit):
     def sum_of(self, terms: list[Summand], position: float | None = None) -> "Sum":
         """Return Σ c · fit(X) over the terms, as a difference or a slope is."""
         return Sum(self, terms, [self.evaluate(X, position) for X, _ in terms])
+
+    def averages(self, X: Array, mix: sparse.csr_array) -> Averages:
+        reference, trend, shares = self._reference, self.stages.trend, mix.tocsc()
+        size = len(trend.levels.inverse) if trend.levels else 0
+
+        def add_up(rows: slice) -> list[Any]:
+            at, own, leverage = X[rows], shares[:, rows], trend.leverage(X[rows])
+            found = self.evaluate(at, leverage=leverage)
+            levels = membership(trend.level_index(at), np.ones(len(at)), size) if size else None
+            # What no row tells is taken to be the same error at each point.
+            unknown = own @ np.sqrt(self._unknown(at, found, leverage))
+            at_levels = 0.0 if levels is None else (own @ levels.T).toarray()
+            means[rows] = found.mean
+            return [own @ trend.columns(at), at_levels, own @ found.combination.local, unknown]
+
+        means, run = np.empty(len(X)), Parallel(require="sharedmem", return_as="generator")
+        parts = run(delayed(add_up)(rows) for rows in blocks(len(X), _BLOCK))
+        columns, levels, local, unknown = reduce(lambda a, b: list(map(add, a, b)), parts)
+        error = self.variance_of.error_of_sums(columns, levels, local.tocsr(), reference)
+        return Averages(mix @ means, error, self.usual_freedom, means).biased_by(unknown)
+
+    def findings(self) -> list[Finding] | None:
+        return None if self.stages.products is None else self._findings
+
+    @lazy
+    def _findings(self) -> list[Finding]:
+        return examine_columns(self.stages, self._reference, self.variance_of, self.usual_freedom)
+
+    @lazy
+    def _reference(self) -> Reference:
+        if (products := self.stages.products) is None:
+            raise ValueError(
+                "This table was fitted by a release that kept too little to tell the error of an "
+                "average or an effect. Fit it again."
+            )
+        return Reference.of(self.stages.trend, products, self.stages.total_weight)
 
     def held_out_rows(self) -> Array:
         return np.isin(np.arange(len(self.sample.y)), self.stages.held_out)

@@ -104,6 +104,21 @@ class Stages:
     # Some distinct rows, in order, and what both stages predict of each when it is held out.
     held_out: Array
     predictions: Array
+    # These are the cross products of the trend's columns and y. Models of format 3 lack them.
+    products: Array | None
+
+    @property
+    def has_planes(self) -> bool:
+        return bool(self.window.shrinkage and np.std(self.neighbors.residuals) >= _ROUNDING)
+
+    def errors(self, own: Array, points: Array) -> Array:
+        """Return what plain planes miss of some neighbours, each left out and set at a point."""
+        window, neighbors = self.window, self.neighbors
+        index = self.search(points, window.n_neighbors + 2)
+        offsets = (neighbors.points[index] - points[:, None]) @ window.metric
+        planes = window.planes(offsets, self._relative_weight[index] * (index != own[:, None]))
+        fitted = window.shrinkage * (planes.weights() * neighbors.residuals[index]).sum(axis=1)
+        return neighbors.residuals[own] - fitted
 
     def place(self, X: Array, trend: Array) -> Array:
         """Return where rows with this value of the trend lie among the neighbours."""
@@ -171,23 +186,15 @@ def used_features(stages: Stages, n_shuffled: int, least_rise: float) -> Array:
     Shuffling one among `n_shuffled` neighbours must raise their error by `least_rise` standard
     errors.
     """
-    window, neighbors, feature = stages.window, stages.neighbors, stages.embedding.feature
+    neighbors, feature = stages.neighbors, stages.embedding.feature
     used = np.zeros(len(stages.embedding.coordinates.knots), dtype=bool)
-    if not window.shrinkage or np.std(neighbors.residuals) < _ROUNDING:
+    if not stages.has_planes:
         return used
     own = np.random.default_rng(0).permutation(len(neighbors.weight))[:n_shuffled]
     points = neighbors.points[own]
-    weight = neighbors.weight / neighbors.weight.mean()
-
-    def losses(points: Array) -> Array:
-        index = stages.search(points, window.n_neighbors + 2)
-        offsets = (neighbors.points[index] - points[:, None]) @ window.metric
-        planes = window.planes(offsets, weight[index] * (index != own[:, None]))
-        fitted = window.shrinkage * (planes.weights() * neighbors.residuals[index]).sum(axis=1)
-        return np.abs(neighbors.residuals[own] - fitted)
-
-    usual = losses(points)
+    usual = np.abs(stages.errors(own, points))
     for j in np.unique(feature[1:]):
-        rise = losses(np.where(feature == j, np.roll(points, 1, axis=0), points)) - usual
+        shuffled = np.where(feature == j, np.roll(points, 1, axis=0), points)
+        rise = np.abs(stages.errors(own, shuffled)) - usual
         used[j] = rise.sum() > least_rise * np.sqrt(rise @ rise)
     return used

@@ -180,6 +180,7 @@ class TunedTable:
             subsample_size=SEARCHED_ROWS,
             held_out=np.sort(table.drawn[rows] if kept is table.sample else rows),
             predictions=(first.predictions[rows] + skewing.predictions.fitted)[np.argsort(rows)],
+            products=first.products,
         )
 
 

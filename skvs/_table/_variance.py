@@ -5,6 +5,7 @@ With the planes' weights s, those on the rows are s + (ψ − s Ψ) A, where A y
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Final
 
 import numpy as np
 from scipy import linalg, sparse
@@ -18,11 +19,14 @@ from .._noise._covariance import Covariance, Dependence
 from .._noise._model import NoiseModel
 from .._trend import sandwich_middle
 from ..weights import Summand
+from ._reference import Reference
 from ._stages import Stages
 
 # The trend's columns at the neighbours are kept if they have at most this many entries (200 MB).
 _MOST_KEPT = 2.5e7
 _BLOCK = 1 << 12
+# Smoothing and shrinking may have taken this share from what the planes add to a long sum.
+_PLANES_BIAS: Final = 0.35
 
 
 @dataclass(frozen=True)
@@ -72,6 +76,54 @@ class Variance:
             levels = self._levels(sample.X, self._stages.unit * sample.weight)
             weights += (self._through_levels(contrast) @ levels.T).toarray()
         return self._without_offset(weights) + (contrast.local @ self._members).toarray()
+
+    def error_of_sums(
+        self, columns: Array, levels: Array, local: sparse.csr_array, reference: Reference
+    ) -> Array:
+        """Return the products of the errors of a few sums over many points, with the bias.
+
+        Each has its total of the trend's `columns`, of `ManyLevels`, and of the planes' weights.
+        """
+        trend, (smoothed, shared) = self._trend, self._smoothed(local)
+        missed = columns - smoothed
+        directions = missed @ reference.inverse
+        deviation = np.sqrt(self.noise_along(directions)[0])
+        bias = missed @ (reference.coefficients - trend.coefficients)
+        error = directions @ missed.T * np.outer(deviation, deviation) + np.outer(bias, bias)
+        if trend.levels:
+            through = levels - (local @ self._neighbor_levels).toarray()
+            error += trend.noise * (through * trend.levels.inverse) @ through.T
+        if local.nnz:
+            apart = (local @ scaled(self._neighbor_variance, local.T.tocsr())).toarray()
+            growth = np.sqrt(self.of_planes(local) / (apart.diagonal() + 1e-300))
+            crossed, bias = (
+                directions @ shared.T,
+                _PLANES_BIAS * local @ self._stages.neighbors.residuals,
+            )
+            error += apart * np.outer(growth, growth) + crossed + crossed.T + np.outer(bias, bias)
+        return error
+
+    def noise_along(self, directions: Array) -> tuple[Array, Array]:
+        """Return the noise variance that each mix of the trend's columns meets in the rows.
+
+        The first estimate is by the model of the noise, and the second by the trend's residuals.
+        """
+        total = np.zeros((3, len(directions)))
+        for part in self._squares_along(directions):
+            total += part
+        # A direction that these rows do not show gets the usual noise.
+        model, own = (total[1:] + 1e-100 * self._trend.noise) / (total[0] + 1e-100)
+        return model, own
+
+    def _squares_along(self, directions: Array) -> Iterator[list[Array]]:
+        """Yield, for blocks of rows: each mix's sum of squares, and both variances of its score."""
+        sample, trend, offset = self._sample, self._trend, self._stages.offset
+        drawn = subsample_rows(sample, self._stages.subsample_size)
+        for rows in (drawn[part] for part in blocks(len(drawn), _BLOCK)):
+            X, weight = sample.X[rows], self._stages.unit * sample.weight[rows]
+            left = sample.y[rows] - trend.mean(X) - (0.0 if offset is None else offset[rows])
+            factors = weight * np.array([np.ones(len(X)), self._ratio[rows], weight * left**2])
+            yield list(factors @ np.square(trend.columns(X) @ directions.T))
 
     def _without_offset(self, weights: Array) -> Array:
         """Turn weights on y less the offset into weights on y.
@@ -226,6 +278,18 @@ class DependentVariance(Variance):
             own = local[part] - covariance.offsets(local[part], transposed=True)
             weights.append(own + self._through(part, covariance, columns, missed))
         return self._dependence.on_rows(self._sample, np.vstack(weights).T)
+
+    def _squares_along(self, directions: Array) -> Iterator[list[Array]]:
+        dependence, growth = self._dependence, self._dependence.growth
+        for part, covariance, columns in self._parts():
+            units, white = dependence.units[part], covariance.whiten(columns @ directions.T)
+            weights = covariance.whiten(white, transposed=True)
+            loadings = dependence.noise_loadings(covariance, part, weights, self._noise_at_rows)
+            left = units.y - self._trend.mean(dependence.X[units.row])
+            scores = white * covariance.whiten(left[:, None])
+            scores = covariance.by_group(scores) if dependence.offsets else scores
+            sizes, model, own = (np.square(one).sum(axis=0) for one in (white, loadings, scores))
+            yield [sizes / growth, self._model.gain * model, own]
 
     def _parts(self) -> Iterator[tuple[slice, Covariance, Array]]:
         dependence = self._dependence

@@ -36,6 +36,7 @@ def test_the_whitener_is_exact_on_even_steps(correlation):
     series = time // 20
     whitener = make_whitener(correlation, time, series)
     matrix = correlation(time[:, None] - time) * (series[:, None] == series)
+    np.fill_diagonal(matrix, 1.0)
     np.testing.assert_allclose(whitener(whitener(matrix).T), np.eye(30), atol=1e-7)
     weights = np.sin([time, time**2])
     np.testing.assert_allclose(

@@ -1,0 +1,102 @@
+"""One column in the caller's own type, from which new rows are made for any preprocessing."""
+
+from collections import Counter
+from datetime import UTC, date, datetime, timedelta
+from typing import Any
+
+import numpy as np
+
+from .._arrays import Array
+from ._columns import DURATIONS, NUMBERS, is_missing, read_column
+
+
+class GivenColumn:
+    """A column of any library. `values` are its numbers, or its labels if `kind` is None."""
+
+    kind: str | None
+
+    def __init__(self, source: Any) -> None:
+        self._source = source
+        try:
+            values, self.kind = read_column(source, "")
+            self.values: Array = values.astype(float)
+            self._known = np.flatnonzero(np.isfinite(self.values))
+        except ValueError:
+            self.values, self.kind = np.asarray(source, dtype=object), None
+            self._known = np.flatnonzero([not is_missing(value) for value in self.values])
+        self.has_levels = self.kind is None or str(getattr(source, "dtype", "")) == "category"
+
+    def drawable(self, values: Array) -> Array:
+        if self.kind is None:
+            return values.astype(str)
+        if self.kind in (NUMBERS, DURATIONS):
+            return values
+        return (values * 1e6).round().astype("datetime64[us]")
+
+    def rows_by_level(self) -> dict[str, Array]:
+        levels, index = np.unique(self.drawable(self.values[self._known]), return_inverse=True)
+        names = [f"{level:g}" if self.kind == NUMBERS else str(level) for level in levels]
+        return {name: self._known[index == code] for code, name in enumerate(names)}
+
+    def typical(self, size: int, observed: bool) -> Any:
+        """Return the median, or the most common level, `size` times."""
+        known = self.values[self._known]
+        if not len(known):
+            return self.take(np.zeros(size, dtype=int))
+        if self.kind is None:
+            row = list(known).index(Counter(known).most_common(1)[0][0])
+        elif self.kind == NUMBERS and not (observed or self.has_levels):
+            return np.full(size, np.median(known))
+        else:
+            row = int(np.argsort(known)[(len(known) - 1) // 2])
+        return self.take(np.full(size, self._known[row]))
+
+    def spread(self, size: int, observed: bool) -> Any:
+        """Return up to `size` values across the column's range, evenly spaced if they can be."""
+        known = self.values[self._known]
+        if not len(known):
+            raise ValueError("The feature to plot has only missing values.")
+        if observed or self.has_levels:
+            rows = self._known[np.unique(self.drawable(known), return_index=True)[1]]
+            return self.take(rows[np.unique(np.linspace(0, len(rows) - 1, size).astype(int))])
+        return self.like(np.linspace(known.min(), known.max(), size))
+
+    def like(self, numbers: Array) -> Any:
+        """Return some numbers as values of the column's own kind."""
+        return numbers if self.kind == NUMBERS else self._times(numbers)
+
+    def take(self, rows: Array) -> Any:
+        source = self._source
+        if hasattr(source, "iloc"):
+            return source.iloc[rows].reset_index(drop=True)
+        return source.gather(rows) if hasattr(source, "gather") else source.take(rows)
+
+    def _times(self, seconds: Array) -> Any:
+        """Return times in the column's own type and unit: a scaler would read the unit too."""
+        source, example = self._source, np.asarray(self._source)[self._known[0]]
+        if isinstance(example, np.datetime64 | np.timedelta64):
+            times = np.unique(
+                (seconds * 1e6).round().astype(f"{example.dtype.kind}8[us]").astype(example.dtype)
+            )
+            if isinstance(source, np.ndarray) or hasattr(source, "iloc"):
+                return times if source.dtype != object else np.array(list(times), dtype=object)
+            # polars and Arrow hand zoned times over in UTC, and take them back the same way.
+            if hasattr(source, "gather"):
+                return type(source)(times).cast(source.dtype)
+            import pyarrow
+
+            return pyarrow.array(times).cast(source.type)
+        cells = list(dict.fromkeys(_like(example, float(value)) for value in seconds))
+        if hasattr(source, "iloc"):
+            return type(source)(cells, dtype=source.dtype)
+        return np.array(cells, dtype=object)
+
+
+def _like(example: Any, seconds: float) -> Any:
+    """Return a Python or pandas time of the example's type."""
+    if isinstance(example, timedelta):
+        return timedelta(seconds=seconds)
+    time = datetime(1970, 1, 1) + timedelta(seconds=seconds)
+    if isinstance(example, datetime):
+        return time.replace(tzinfo=UTC).astimezone(example.tzinfo) if example.tzinfo else time
+    return time.date() if isinstance(example, date) else type(example)(time, freq=example.freq)

@@ -1,0 +1,71 @@
+"""The mean of an estimator's predictions over some rows, with its interval."""
+
+from dataclasses import replace
+from typing import Final, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from .._arrays import Array
+from .._data._families import Family
+from .._estimator._contrasts import FittedContrast
+from .._estimator._wrappers import Inner
+from .._model._averages import Averages
+from .._model._link import Held, Link
+from .._scoring._base import LinkedEstimator, link_at
+from ..classifier import KernelClassifier
+from ._sums import smoothers_of, sums_of_contrast, sums_of_fit
+
+# A mean over some of the rows meets interactions that were too faint to find. Their square is
+# taken to be this share of its variance.
+_UNSEEN: Final = 0.15
+
+
+class Mean(NamedTuple):
+    mean: float
+    std: float
+    interval: Array
+
+
+def means_over_rows(inner: Inner, share: Array, confidence: float) -> list[Mean]:
+    """Return one mean, or one for each of more than two classes. The rows have these shares."""
+    model, mix = inner.model, sparse.csr_array(share[None])
+    if isinstance(model, FittedContrast):
+        return [_plain(sums_of_contrast(model, inner.rows, mix), 0.0, confidence)]
+    values, smoothers = model._read(inner.rows), smoothers_of(model)
+    if not isinstance(model, LinkedEstimator):
+        return [_plain(sums_of_fit(model, values, mix, inner.to_outer), _UNSEEN, confidence)]
+    if inner.to_outer is not np.asarray:
+        raise ValueError("An average cannot pass both a link and a transformed target. Drop one.")
+    links = model._fitted.links if isinstance(model, KernelClassifier) else [model._fitted]
+    linear = np.column_stack(
+        [link_at(*pair, values).linear for pair in zip(smoothers, links, strict=True)]
+    )
+    if isinstance(model, KernelClassifier):
+        means = np.exp(model._fitted.log_probabilities(linear))[:, -len(links) :]
+    else:
+        means = links[0].mean(linear)
+    found = []
+    for smoother, link, held, fitted in zip(smoothers, links, linear.T, means.T, strict=True):
+        # The mean moves with the link as each row's own mean does.
+        pull = share * Family(link.family, 1.0).slope(held) + 1e-300
+        sums = sums_of_fit(smoother, values, sparse.csr_array(pull[None] / pull.sum()))
+        sums = sums.biased_by(sums.mean - pull @ held / pull.sum()).biased_by(
+            np.array([link.shift])
+        )
+        found.append(_on_link(link, float(share @ fitted), sums.scaled(pull.sum()), confidence))
+    return found
+
+
+def _plain(sums: Averages, unseen: float, confidence: float) -> Mean:
+    mean, std = float(sums.mean[0]), float(sums.std[0]) * (1 + unseen) ** 0.5
+    return Mean(mean, std, mean + sums.multiple(confidence, "pointwise") * std * np.array([-1, 1]))
+
+
+def _on_link(link: Link, mean: float, sums: Averages, confidence: float) -> Mean:
+    """Return the interval that is even on the scale of the link, and so stays in range."""
+    family, (_, std, ends) = Family(link.family, 1.0), _plain(sums, _UNSEEN, confidence)
+    linear = family.link(np.clip([mean], 1e-300, 1 - 1e-16 if family.is_share else np.inf))
+    ends = linear + (ends - sums.mean) / family.slope(linear)
+    held = Held(linear, np.array([-np.inf]), np.array([np.inf]))
+    return Mean(mean, std, link.mean(replace(link, shift=0.0).widened(ends[None], held)[0]))

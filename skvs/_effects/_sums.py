@@ -1,0 +1,69 @@
+"""Weighted sums of what an estimator predicts at rows that have been read."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, Final
+
+import numpy as np
+from scipy import sparse
+
+from .._arrays import Array, membership
+from .._data._missing import Imputations
+from .._estimator._base import (
+    FittedSmoother,
+    finite,
+    in_units_of_y,
+    on_own_threads,
+    warn_without_residuals,
+)
+from .._estimator._contrasts import FittedContrast
+from .._model._averages import Averages
+
+# The slope of a transformed target is a difference over this share of the spread of y.
+_STEP: Final = 1e-6
+
+
+def smoothers_of(model: Any) -> list[FittedSmoother]:
+    """Return the regressors behind a model: itself, that on its link, or one for each class."""
+    return getattr(model, "_smoothers", [model])
+
+
+@on_own_threads
+def sums_of_fit(
+    smoother: FittedSmoother,
+    values: Array,
+    mix: sparse.csr_array,
+    to_outer: Callable[[Array], Array] = np.asarray,
+) -> Averages:
+    """Return the sums under each row of `mix`, of the fit as it is after `to_outer`."""
+    fit, at = smoother._place(values)
+    warn_without_residuals(fit)
+    scale, centre, slope = fit.sample.y_scale, fit.sample.y_centre, np.ones(len(values))
+    if to_outer is not np.asarray:
+        inner, step = fit_at(smoother, values), _STEP * scale
+        slope = (to_outer(inner + step) - to_outer(inner - step)) / (2 * step)
+    found = fit.averages(at.points, _over_imputations(mix @ sparse.diags_array(slope), at))
+    fitted = finite(to_outer(at.mean(found.at_points) * scale + centre))
+    return replace(found.scaled(scale), mean=mix @ fitted, at_points=fitted)
+
+
+@on_own_threads
+def fit_at(smoother: FittedSmoother, values: Array) -> Array:
+    fit, at = smoother._place(values, mean_only=True)
+    return in_units_of_y(fit, at.mean(fit.mean(at.points)))
+
+
+@on_own_threads
+def sums_of_contrast(contrast: FittedContrast, X: Any, mix: sparse.csr_array) -> Averages:
+    at, unit = contrast._prepare(X)
+    warn_without_residuals(contrast.estimator._full_fit())
+    mix = _over_imputations(mix @ sparse.diags_array(unit), at)
+    found = contrast._contrast.averages(at.points, mix)
+    return replace(found, at_points=finite(unit * at.mean(found.at_points)))
+
+
+def _over_imputations(mix: sparse.csr_array, at: Imputations) -> sparse.csr_array:
+    if at.count is None:
+        return mix.tocsr()
+    row = np.arange(len(at.count)).repeat(at.count)
+    return (mix @ membership(row, 1 / at.count[row], len(at.count))).tocsr()

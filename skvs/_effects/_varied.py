@@ -1,0 +1,151 @@
+"""The rows of X with a feature set to other values, as the skvs estimator inside reads them."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Final
+
+import numpy as np
+
+from .._arrays import Array, mesh_over
+from .._data._categories import encode_levels, find_levels
+from .._data._columns import NUMBERS, as_array, column_names, column_position, frame_columns
+from .._data._given_column import GivenColumn
+from .._estimator._blocks import in_memory
+from .._estimator._contrasts import FittedContrast
+from .._model._averages import interpolation
+from ..intervals import regressor_inside
+
+# A number with no more values than this is taken at those alone. They may be codes.
+_FEW_VALUES: Final = 25
+
+
+class Rows:
+    """The caller's X, and the way from it to the estimator inside any wrappers."""
+
+    def __init__(self, estimator: Any, X: Any) -> None:
+        X = in_memory(X)
+        self.names = column_names(X)
+        self._estimator, self._X = estimator, X if self.names else as_array(X)
+        self.inner = regressor_inside(estimator, self._X)
+        if isinstance(self.inner.model, FittedContrast):
+            raise ValueError("An effect needs a fitted estimator. For a contrast, use average.")
+        self.values: Array = self.inner.model._read(self.inner.rows)
+        # Without steps before it, the estimator knows the levels and the kinds of X's own columns.
+        self.is_direct = self.inner.rows is self._X
+        self.columns = frame_columns(X) if self.names else list(self._X.T)
+
+    def position(self, feature: Any) -> int:
+        if self.is_direct and not self.names:
+            return self.inner.model._features.position(feature)
+        return column_position(feature, self.names, len(self.columns))
+
+    def label(self, position: int) -> str:
+        return str(self.names[position]) if self.names else f"x{position}"
+
+    def varies(self, position: int) -> bool:
+        return len(find_levels(self.columns[position])) > 1
+
+    def with_values(self, rows: Array, settings: Mapping[int, Sequence[Any]]) -> Array:
+        """Return some rows once for each value, with the features at those positions set to it."""
+        size, features = len(next(iter(settings.values()))), self.inner.model._features
+        if self.is_direct:
+            values = np.tile(self.values[rows], (size, 1))
+            for position, own in settings.items():
+                numbers = [features.read_value(position, value) for value in own]
+                values[:, position] = np.repeat(numbers, len(rows))
+            return values
+        columns = [GivenColumn(column).take(np.tile(rows, size)) for column in self.columns]
+        for position, own in settings.items():
+            listed = self._as_column(position, own)
+            columns[position] = GivenColumn(listed).take(np.arange(size).repeat(len(rows)))
+        if self.names:
+            frame: Any = type(self._X)
+            X = getattr(frame, "from_pydict", frame)(dict(zip(self.names, columns, strict=True)))
+        else:
+            X = np.column_stack(columns)
+        return self.inner.model._read(regressor_inside(self._estimator, X).rows)
+
+    def _as_column(self, position: int, values: Sequence[Any]) -> Any:
+        """Return some values in the type of a column, which is what a transformer expects."""
+        source, column = self.columns[position], GivenColumn(self.columns[position])
+        if not column.has_levels:
+            given = GivenColumn(as_array(list(values)))
+            if given.kind != column.kind:
+                raise ValueError(f"{self.label(position)!r} holds {column.kind}, got {values!r}.")
+            times = (column.like(given.values[[i]]) for i in range(len(values)))
+            return given.values if column.kind == NUMBERS else _joined(list(times))
+        levels = find_levels(source)
+        codes, wanted = encode_levels(source, levels), encode_levels(list(values), levels)
+        for value in (value for value, code in zip(values, wanted, strict=True) if not code >= 0):
+            raise ValueError(f"{self.label(position)!r} has no level {value!r} in X, but {levels}.")
+        return column.take(np.array([np.argmax(codes == code) for code in wanted]))
+
+
+def _joined(parts: list[Any]) -> Any:
+    """Return pieces of a column as one, in a type from which rows can be taken."""
+    if isinstance(parts[0], np.ndarray):
+        return np.concatenate(parts)
+    cells = [next(iter(part)) for part in parts]
+    if hasattr(parts[0], "dtype"):
+        return type(parts[0])(cells, dtype=parts[0].dtype)
+    import pyarrow
+
+    return pyarrow.concat_arrays(parts)
+
+
+class Grid:
+    """Values across one column of X, and the share of its rows that each stands for."""
+
+    values: Array
+    shares: Array
+    # This is what the column holds and where the values lie, as matplotlib should draw them.
+    observed: Array
+    places: Array
+
+    def __init__(self, rows: Rows, position: int, size: int) -> None:
+        source, features = rows.columns[position], rows.inner.model._features
+        column, known = (
+            GivenColumn(source),
+            features.levels.get(position) if rows.is_direct else None,
+        )
+        self.has_levels = known is not None or column.has_levels
+        if self.has_levels:
+            self._of_levels(source, known or find_levels(source))
+        else:
+            self._of_numbers(column, size)
+        if not self.shares.any():
+            raise ValueError(f"{rows.label(position)!r} has only missing or unknown values in X.")
+        self.shares = self.shares / self.shares.sum()
+
+    def nearest(self) -> Array:
+        """Return the index of the value nearest to each row's own, or −1 for a missing one."""
+        middles = self.places[:-1] + np.diff(self.places) / 2
+        return np.where(np.isnan(self.observed), -1, np.searchsorted(middles, self.observed))
+
+    def _of_levels(self, source: Any, levels: list[Any]) -> None:
+        # A pandas category has an order of its own.
+        listed = encode_levels(
+            list(getattr(getattr(source, "dtype", None), "categories", [])), levels
+        )
+        order = list(dict.fromkeys([*listed[listed >= 0].astype(int), *range(len(levels))]))
+        levels = [levels[code] for code in order]
+        self.values, codes = as_array(levels), encode_levels(source, levels)
+        self.values = (
+            self.values.astype(str) if all(isinstance(v, str) for v in levels) else self.values
+        )
+        self.observed, self.places = np.where(codes >= 0, codes, np.nan), np.arange(len(levels))
+        self.shares = np.bincount(codes[codes >= 0].astype(np.intp), minlength=len(levels))
+
+    def _of_numbers(self, column: GivenColumn, size: int) -> None:
+        x = np.sort(column.values[np.isfinite(column.values)])
+        self.shares, nodes = np.zeros(0), np.unique(x)
+        if not len(x):
+            return
+        values = column.like(
+            nodes if len(nodes) <= min(size, _FEW_VALUES) else np.unique(mesh_over(x, size))
+        )
+        nodes = GivenColumn(values).values
+        self.values = np.asarray(
+            values.to_pylist() if hasattr(values, "to_pylist") else list(values)
+        )
+        self.observed, self.places = column.drawable(column.values), column.drawable(nodes)
+        self.shares = interpolation(x, nodes).sum(axis=0)

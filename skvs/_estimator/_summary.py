@@ -1,0 +1,120 @@
+"""The table that `summary` returns."""
+
+from dataclasses import dataclass
+from html import escape
+from typing import Any, Final
+
+import numpy as np
+
+from .._model._findings import joint_p_value
+from .._model._summary import learned_by
+from ._base import FittedSmoother, on_own_threads
+from ._setup import table_beside
+
+# Each form says more than those before it.
+_FORMS: Final = "ignored", "line", "levels", "curve"
+_LEAST_SHOWN: Final = 1e-4
+
+
+@dataclass(frozen=True, repr=False)
+class Summary:
+    """Which features matter to a fit, and how. It prints as a table, also in a notebook.
+
+    Attributes
+    ----------
+    title : str
+        The estimator, and the scale of its effects.
+    head : dict
+        The number of rows, the noise, and the score on held-out rows.
+    """
+
+    __module__ = "skvs"
+    title: str
+    head: dict[str, float]
+    _columns: dict[str, list[Any]]
+
+    def to_dict(self) -> dict[str, list[Any]]:
+        """Return one list a column, with one entry a feature, ready for `pandas.DataFrame`.
+
+        Returns
+        -------
+        dict
+            `feature` has the names, and `form` is as in `feature_effects_`. `importance` is the
+            standard deviation of the fit as that feature varies and the others are held, in the
+            units of y or on the scale of the link. `p_value` tests for no effect of any kind.
+            `p_nonlinear` tests for at most a line, without interactions, and is NaN for levels
+            and for a column of two values. `interacts_with` has a list of names for each.
+        """
+        columns = {name: list(values) for name, values in self._columns.items()}
+        return columns | {"interacts_with": list(map(list, columns["interacts_with"]))}
+
+    def __repr__(self) -> str:
+        rows = self._cells()
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        lines = (
+            "  ".join(
+                f"{cell:{side}{width}}"
+                for cell, side, width in zip(row, "<<>>><", widths, strict=True)
+            )
+            for row in rows
+        )
+        return "\n".join([self.title, self._head(), "", *(line.rstrip() for line in lines)])
+
+    def _repr_html_(self) -> str:
+        def row(cells: list[str], tag: str) -> str:
+            return "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>"
+
+        names, *rows = self._cells()
+        caption = f"<caption>{escape(self.title)}<br>{escape(self._head())}</caption>"
+        body = "".join(row(cells, "td") for cells in rows)
+        return f"<table>{caption}<thead>{row(names, 'th')}</thead><tbody>{body}</tbody></table>"
+
+    def _head(self) -> str:
+        formats = {name: "," if name == "rows" else ".3g" for name in self.head}
+        return "; ".join(f"{name} {value:{formats[name]}}" for name, value in self.head.items())
+
+    def _cells(self) -> list[list[str]]:
+        rows = [
+            [str(name), form, f"{size:.3g}", *map(_p_text, p_values), ", ".join(others)]
+            for name, form, size, *p_values, others in zip(*self._columns.values(), strict=True)
+        ]
+        return [list(self._columns), *rows]
+
+
+def _p_text(p_value: float) -> str:
+    if np.isnan(p_value):
+        return "-"
+    return f"<{_LEAST_SHOWN:.4f}" if p_value < _LEAST_SHOWN else f"{p_value:.4f}"
+
+
+def summarize(title: str, smoothers: list[Any], head: dict[str, float]) -> Summary:
+    """Return the summary of one fitted regressor, or of those of all classes together."""
+    names, found = list(smoothers[0].feature_effects_), list(map(_learned, smoothers))
+    forms = zip(*(one.feature_effects_.values() for one in smoothers), strict=True)
+    importance, p_value, p_nonlinear, partners = zip(*found, strict=True)
+
+    def joined(p_values: tuple[Any, ...]) -> list[float]:
+        return [joint_p_value([(p, 1.0) for p in own]) for own in zip(*p_values, strict=True)]
+
+    columns: dict[str, list[Any]] = {
+        "feature": list(map(str, names)),
+        "form": [max(own, key=_FORMS.index) for own in forms],
+        "importance": np.sqrt(np.mean(np.square(importance), axis=0)).tolist(),
+        "p_value": joined(p_value),
+        "p_nonlinear": joined(p_nonlinear),
+        "interacts_with": [
+            [str(names[other]) for other in sorted(set().union(*own))]
+            for own in zip(*partners, strict=True)
+        ],
+    }
+    sample = smoothers[0]._full_fit().sample
+    return Summary(title, {"rows": len(sample.order) or sample.n_rows, **head}, columns)
+
+
+@on_own_threads
+def _learned(smoother: FittedSmoother) -> tuple[Any, ...]:
+    fit = smoother._full_fit()
+    findings = fit.findings() or table_beside(fit).findings()
+    assert findings is not None
+    found = learned_by(fit, findings, smoother._features.missing)
+    return found.importance * fit.sample.y_scale, found.p_value, found.p_nonlinear, found.partners

@@ -1,0 +1,67 @@
+"""Weighted sums of a fit over many points, such as averages and effects, and their errors."""
+
+from dataclasses import dataclass, replace
+from typing import Final
+
+import numpy as np
+from scipy import sparse, special
+
+from .._arrays import Array, mesh_over
+
+_DRAWS: Final = 4000
+# A curve's weights are taken at so many points, between which the others are interpolated.
+_NODES: Final = 300
+
+
+@dataclass(frozen=True)
+class Averages:
+    """Some weighted sums, and the expected products of their errors, with the bias."""
+
+    mean: Array
+    error: Array
+    # The noise is known as if from so many degrees of freedom.
+    freedom: float
+    # These are the values that were summed.
+    at_points: Array
+
+    @property
+    def std(self) -> Array:
+        return np.sqrt(self.error.diagonal().clip(0.0))
+
+    def biased_by(self, bias: Array) -> "Averages":
+        return replace(self, error=self.error + np.outer(bias, bias))
+
+    def scaled(self, unit: float) -> "Averages":
+        return Averages(unit * self.mean, unit**2 * self.error, self.freedom, unit * self.at_points)
+
+    def multiple(self, confidence: float, kind: str) -> float:
+        """Return how many `std` cover each of the sums, or all of them at once."""
+        pointwise = float(special.stdtrit(self.freedom, (1 + confidence) / 2))
+        if kind == "pointwise" or not (varies := self.std > 1e-8 * self.std.max()).any():
+            return pointwise
+        correlation = (self.error / np.outer(*[self.std + 1e-300**0.5] * 2))[np.ix_(varies, varies)]
+        values, vectors = np.linalg.eigh(correlation)
+        # The symmetric root does not depend on the signs that the eigenvectors happen to have.
+        root, rng = vectors * np.sqrt(values.clip(0.0)) @ vectors.T, np.random.default_rng(0)
+        largest = np.abs(root @ rng.standard_normal((len(root), _DRAWS))).max(axis=0)
+        # Past what the draws resolve, the errors count as the same number of independent ones.
+        level = min(confidence, 1 - 40 / _DRAWS)
+        each = special.ndtr(-np.quantile(largest, level)) * np.log(confidence) / np.log(level)
+        return max(-float(special.stdtrit(self.freedom, each)), pointwise)
+
+
+def interpolation(x: Array, nodes: Array) -> sparse.csr_array:
+    """Return the matrix that takes values at sorted `nodes` to lines between them at each x."""
+    place = np.interp(x, nodes, np.arange(len(nodes)))
+    below = np.minimum(place.astype(np.intp), max(len(nodes) - 2, 0))
+    index = np.column_stack([below, np.minimum(below + 1, len(nodes) - 1)])
+    shares = np.column_stack([1 - (place - below), place - below])
+    entries = shares.ravel(), index.ravel(), 2 * np.arange(len(x) + 1)
+    return sparse.csr_array(entries, (len(x), len(nodes)))
+
+
+def on_few_points(X: Array, mix: sparse.csr_array) -> tuple[Array, sparse.csr_array]:
+    """Return about the same sums of a curve, over no more points than its weights need."""
+    nodes = np.unique(X[:, 0])
+    nodes = nodes if len(nodes) <= _NODES else np.unique(mesh_over(nodes, _NODES))
+    return nodes[:, None], mix @ interpolation(X[:, 0], nodes)

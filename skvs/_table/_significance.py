@@ -1,0 +1,155 @@
+"""Tests each column of a table: for a line, for a bend, for pairs, and for its use by the planes.
+
+A test is a score against the reference trend without what is tested. It does not rest on the prior
+that the fit gave that term, and where the term itself was chosen it allows for the candidates.
+"""
+
+from dataclasses import dataclass
+from typing import Final
+
+import numpy as np
+from scipy import special
+
+from .._arrays import Array
+from .._model._findings import Finding
+from .._trend import Bend, Bumps, Levels, Line, ManyLevels, Pair, Trend
+from ._reference import Reference
+from ._stages import Stages
+from ._variance import Variance
+
+# These are the shares of the false alarms that each kind of test may raise.
+_SHARES: Final = {Line: 0.5, Levels: 0.5, Bend: 0.4, Pair: 0.05, Bumps: 0.02}
+_OF_PLANES: Final = 0.03
+# In a bend and in a pair, the direction of this rank counts half as much as the smoothest.
+_HALF_RANK: Final = {Bend: 2.2, Pair: 9.0}
+# Bumps are the best of about this many candidates.
+_BUMP_CANDIDATES: Final = 1000
+# A pair is named if the best of all pairs would be this sure by chance.
+_NAMED: Final = 0.05
+# The planes are tested on so many neighbours. Their window was learned on the same rows, which adds
+# about so much to a score. From the last number on, they are said to use a feature.
+_SHUFFLED: Final = 1000
+_LEARNED_SCORE: Final = 1.0
+_USED_SCORE: Final = 3.0
+
+
+@dataclass(frozen=True)
+class _Test:
+    """Each row of `directions`, times the sums of y, is a score whose variance is the noise."""
+
+    term: int
+    feature: int
+    directions: Array
+
+
+def examine_columns(
+    stages: Stages, reference: Reference, variance: Variance, freedom: float
+) -> list[Finding]:
+    """Return what is found of each column, where the noise has so many degrees of `freedom`."""
+    trend, n_columns = stages.trend, len(stages.trend.basis.coordinates.knots)
+    assert stages.products is not None
+    tests = [test for test in _tests(trend, reference, n_columns) if len(test.directions)]
+    directions = np.vstack([stages.products[:0, :-1], *(test.directions for test in tests)])
+    # The rows' own squares follow uneven noise, and the model's guard against skewed noise.
+    noise = np.maximum(*variance.noise_along(directions))
+    squares = (directions @ stages.products[-1, :-1]) ** 2 / noise
+    ends = np.cumsum([len(test.directions) for test in tests])
+    scores = plane_scores(stages) - _LEARNED_SCORE
+    findings = [Finding([], [], [], score > _USED_SCORE) for score in scores]
+    for test, own in zip(tests, np.split(squares, ends), strict=False):
+        kind = next(kind for kind in _SHARES if isinstance(trend.basis.terms[test.term], kind))
+        p_value, finding = (
+            _p_value(own, _HALF_RANK.get(kind, np.inf), freedom),
+            findings[test.feature],
+        )
+        if kind is Pair:
+            (other,) = set(trend.basis.terms[test.term].features) - {test.feature}
+            finding.partners.extend([other] * int(p_value * special.comb(n_columns, 2) < _NAMED))
+        p_value = min(p_value * {Pair: n_columns - 1, Bumps: _BUMP_CANDIDATES}.get(kind, 1), 1.0)
+        tested = finding.of_line if kind in (Line, Levels) else finding.of_curve
+        tested.append((p_value, _SHARES[kind]))
+    for finding, score in zip(findings, scores, strict=True):
+        finding.of_curve.extend([(float(special.ndtr(-score)), _OF_PLANES)] * int(score > 0))
+    if term := trend.basis.many_levels:
+        findings[term.feature].of_line.append((_of_many_levels(trend), _SHARES[Levels]))
+    return findings
+
+
+def _tests(trend: Trend, reference: Reference, n_columns: int) -> list[_Test]:
+    """Return a line's test without the feature's other terms, and each other's beside the rest."""
+    basis, tests = trend.basis, []
+
+    def scores(columns: Array) -> tuple[Array, Array]:
+        """Return the map to these columns' scores in a trend without them, and their variance."""
+        precision = np.linalg.inv(reference.inverse[np.ix_(columns, columns)])
+        return precision @ reference.inverse[columns], precision - np.diag(
+            reference.penalty[columns]
+        )
+
+    for feature in range(n_columns):
+        own = [index for index, term in enumerate(basis.terms) if feature in term.features]
+        columns = np.flatnonzero(np.isin(basis.term, own))
+        maps, covariance = scores(columns)
+        is_line = basis.columns_of(lambda term: isinstance(term, Line))[columns]
+        for index in own:
+            term, part = basis.terms[index], basis.term[columns] == index
+            if isinstance(term, Pair | Bumps):
+                found = scores(columns[part])
+            else:
+                given = is_line & ~part
+                slope = covariance[np.ix_(part, given)] / (covariance.diagonal()[given] + 1e-300)
+                left = covariance[np.ix_(part, part)] - slope @ covariance[np.ix_(given, part)]
+                found = maps[part] - slope @ maps[given], left
+            tests.append(_Test(index, feature, _whitened(*found, 1 / reference.inverse[0, 0])))
+    return tests
+
+
+def _whitened(maps: Array, covariance: Array, scale: float) -> Array:
+    """Return independent scores, those of most variance first. For waves those are the longest."""
+    values, vectors = np.linalg.eigh(covariance)
+    kept = np.flatnonzero(values > 1e-9 * max(scale, values.max(initial=0.0)))[::-1]
+    return (vectors[:, kept] / np.sqrt(values[kept])).T @ maps
+
+
+def _p_value(squares: Array, half_rank: float, freedom: float) -> float:
+    """Return that of a weighted sum of squared scores, by the χ² of the same three moments."""
+    weights = 1 / (1 + (np.arange(len(squares)) / half_rank) ** 2) ** 1.5
+    first, second, third = (np.sum(weights**power) for power in (1, 2, 3))
+    count = second**3 / third**2
+    statistic = count + (weights @ squares - first) * np.sqrt(count / second)
+    return float(special.fdtrc(count, freedom, max(statistic, 0.0) / count))
+
+
+def _of_many_levels(trend: Trend) -> float:
+    """Return the p-value of the levels' means, if all that they add were noise of single rows."""
+    assert trend.levels is not None and trend.prior is not None
+    is_many = [isinstance(term, ManyLevels) for term in trend.basis.terms]
+    levels, noise = trend.levels, trend.noise + float(trend.prior @ is_many)
+    excess = (levels.effects[:-1] / levels.inverse[:-1]) ** 2 / (noise * levels.weight[:-1]) - 1
+    return float(
+        special.ndtr(-excess.sum() / np.sqrt(max(float(excess @ excess), 2 * len(excess))))
+    )
+
+
+def plane_scores(stages: Stages) -> Array:
+    """Return by how many standard errors the planes' loss rises without each feature.
+
+    Only the part that the other features do not predict is shuffled, so that the rows stay
+    plausible (Candès, Fan, Janson and Lv, 2018).
+    """
+    neighbors, feature = stages.neighbors, stages.embedding.feature
+    scores = np.zeros(len(stages.embedding.coordinates.knots))
+    if not stages.has_planes:
+        return scores
+    own = np.random.default_rng(0).permutation(len(neighbors.weight))[:_SHUFFLED]
+    points = neighbors.points[own]
+    usual, centred = stages.errors(own, points) ** 2, points - points.mean(axis=0)
+    for j in np.unique(feature[1:]):
+        others, moved = centred[:, (feature != j) & (feature >= 0)], points.copy()
+        part = centred[:, feature == j]
+        part -= others @ np.linalg.lstsq(others, part, rcond=1e-8)[0]
+        moved[:, feature == j] += np.roll(part, 1, axis=0) - part
+        rise = neighbors.weight[own] * (stages.errors(own, moved) ** 2 - usual)
+        least = 1e-9 * neighbors.weight[own] @ usual
+        scores[j] = rise.sum() / (np.sqrt(rise @ rise) + least + 1e-300)
+    return scores

@@ -1,0 +1,130 @@
+"""Draws one effect: as a curve, as points, or for two features as a map."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._arrays import Array
+
+# A curve is drawn without this share of the rows at either end, which may lie far out.
+_CROPPED = 0.004
+# Longer labels, with so many letters in all, are slanted.
+_UPRIGHT_LETTERS = 32
+
+
+@dataclass(frozen=True)
+class EffectPanel:
+    """With several classes, `effect` and `interval` have a second axis for their `names`."""
+
+    label: str
+    values: Array
+    effect: Array
+    interval: Array
+    # These are some sorted values of the rows. Levels have none.
+    rug: Array | None
+    names: list[str]
+
+    def draw(self, ax: Any, unit: str, is_ratio: bool) -> None:
+        size, shown = len(self.values), np.exp if is_ratio else np.asarray
+        effects, ends = (
+            shown(self.effect.reshape(size, -1)),
+            shown(self.interval.reshape(size, -1, 2)),
+        )
+        inside = self._inside()
+        for index, name in enumerate(self.names):
+            effect, (low, high) = effects[inside, index], ends[inside, index].T
+            if self.rug is None:
+                x = np.arange(size) + 0.6 * ((index + 0.5) / len(self.names) - 0.5)
+                ax.errorbar(x, effect, [effect - low, high - effect], fmt="o", ms=4, label=name)
+            else:
+                (line,) = ax.plot(self.values[inside], effect, label=name)
+                ax.fill_between(
+                    self.values[inside], low, high, color=line.get_color(), alpha=0.25, lw=0
+                )
+        if self.rug is None:
+            _name_levels(ax.xaxis, self.values)
+            ax.set_xlim(-0.6, size - 0.4)
+        else:
+            rug = self.rug[
+                (self.rug >= self.values[inside][0]) & (self.rug <= self.values[inside][-1])
+            ]
+            style = {"color": "0.3", "alpha": 0.4, "ms": 8, "transform": ax.get_xaxis_transform()}
+            ax.plot(rug, np.full(len(rug), 0.015), "|", **style)
+            _shorten_dates(ax.xaxis, self.values)
+        ax.axhline(float(is_ratio), color="0.6", lw=0.8, zorder=0)
+        ax.set(xlabel=self.label, ylabel=unit)
+        if is_ratio:
+            ax.set_yscale("log")
+            _tick_ratios(ax.yaxis, *ax.get_ylim())
+        if len(self.names) > 1:
+            ax.legend(fontsize="small")
+
+    def _inside(self) -> slice:
+        if self.rug is None:
+            return slice(None)
+        cropped = int(_CROPPED * len(self.rug))
+        first = np.searchsorted(self.values, self.rug[cropped], "right") - 1
+        return slice(max(first, 0), np.searchsorted(self.values, self.rug[-1 - cropped]) + 1)
+
+
+@dataclass(frozen=True)
+class MapPanel:
+    """Two features, each with its label and its values. `effect` is NaN where X has no row."""
+
+    label: list[str]
+    values: list[Array]
+    effect: Array
+    has_levels: list[bool]
+
+    def draw(self, ax: Any, unit: str, is_ratio: bool) -> None:
+        from matplotlib import colors
+
+        sides = list(zip((ax.xaxis, ax.yaxis), self.values, self.has_levels, strict=True))
+        places = [
+            np.arange(len(values)) if has_levels else values for _, values, has_levels in sides
+        ]
+        reach, effect = np.nanmax(np.abs(self.effect)) + 1e-12, np.ma.masked_invalid(self.effect.T)
+        norm = (
+            colors.LogNorm(*np.exp([-reach, reach]))
+            if is_ratio
+            else colors.Normalize(-reach, reach)
+        )
+        mesh = ax.pcolormesh(
+            *places,
+            np.exp(effect) if is_ratio else effect,
+            norm=norm,
+            cmap="coolwarm",
+            shading="nearest",
+        )
+        bar = ax.figure.colorbar(mesh, ax=ax, label=unit)
+        if is_ratio:
+            _tick_ratios(bar.ax.yaxis, *np.exp([-reach, reach]))
+        for axis, values, has_levels in sides:
+            (_name_levels if has_levels else _shorten_dates)(axis, values)
+        ax.set(xlabel=self.label[0], ylabel=self.label[1])
+
+
+def _name_levels(axis: Any, levels: Array) -> None:
+    names = [f"{level:g}" if isinstance(level, float) else str(level) for level in levels]
+    is_long = axis.axis_name == "x" and max(map(len, names)) * len(names) > _UPRIGHT_LETTERS
+    axis.set_ticks(range(len(names)), names, **{"rotation": 45, "ha": "right"} if is_long else {})
+
+
+def _shorten_dates(axis: Any, values: Array) -> None:
+    from matplotlib import dates
+
+    if values.dtype.kind == "M":
+        axis.set_major_formatter(dates.ConciseDateFormatter(axis.get_major_locator()))
+
+
+def _tick_ratios(axis: Any, low: float, high: float) -> None:
+    """Label a log axis with plain numbers, however narrow it is."""
+    from matplotlib import ticker
+
+    if high < 6 * low:
+        axis.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 5, 10]))
+    else:
+        axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,)))
+    axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
+    axis.set_minor_locator(ticker.NullLocator())

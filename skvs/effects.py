@@ -1,0 +1,160 @@
+"""What a fit says on average: the effect of a feature, and the mean over some rows."""
+
+from typing import Any, Final
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.utils import Bunch
+
+from ._arrays import Array
+from ._effects._means import means_over_rows
+from ._effects._partial import partial_effects
+from ._effects._varied import Grid, Rows
+from ._estimator._blocks import in_memory
+from ._estimator._settings import check_confidence_level, check_option
+from ._estimator._validation import check_weights
+from .intervals import regressor_inside
+
+__all__ = ["average", "partial_effect"]
+
+_GRID_SIZE: Final = 50
+# The fit is asked at no more than about so many points: the values times the rows.
+_MOST_POINTS: Final = 200_000
+
+
+def partial_effect(
+    estimator: Any,
+    X: ArrayLike,
+    feature: int | str,
+    *,
+    values: ArrayLike | None = None,
+    reference: Any = None,
+    confidence_level: float = 0.95,
+    kind: str = "pointwise",
+) -> Bunch:
+    """Return how the fit changes with one feature, on average over the rows of X.
+
+    The feature is set to each value in all rows. The rows count as fixed. An effect is causal only
+    if the features hold all that bears both on this one and on y.
+
+    Parameters
+    ----------
+    estimator : estimator
+        A fitted skvs regressor or classifier, also inside a pipeline, a search, a `FrozenEstimator`
+        or a `TransformedTargetRegressor`.
+    X : array-like of shape (n_rows, n_features)
+        The rows to average over. If the values times the rows pass 200,000, some rows are drawn,
+        and the interval allows for that.
+    feature : int or str
+        A column of X, by position or name.
+    values : array-like of shape (n_values,) or None, default=None
+        The feature's values. None is a grid over its range in X, or its levels.
+    reference : value or None, default=None
+        The value whose fit is subtracted. None subtracts the mean over the feature's values in X.
+    confidence_level : float, default=0.95
+        The coverage, between 0 and 1.
+    kind : {"pointwise", "simultaneous"}, default="pointwise"
+        Whether the effect is covered at each value, or at all of them at once.
+
+    Returns
+    -------
+    Bunch
+        `values`, and `effect` and `std` of shape (n_values,), and `interval` of shape
+        (n_values, 2). `std` holds the noise and the bias. With a link, all are on its scale. With
+        more than two classes, the last three have a second axis for each class's logit.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import skvs
+    >>> rng = np.random.default_rng(0)
+    >>> age = rng.random(1000)
+    >>> X = np.column_stack([age, rng.random(1000) < age])
+    >>> y = 4 * age**2 + X[:, 1] + 0.3 * rng.normal(size=1000)
+    >>> found = skvs.partial_effect(skvs.ConvexCombination().fit(X, y), X, 1, reference=0)
+    >>> found.effect.round(1)
+    array([0., 1.])
+    """
+    check_option("kind", kind, ("pointwise", "simultaneous"))
+    check_confidence_level(confidence_level)
+    rows = Rows(estimator, X)
+    position = rows.position(feature)
+    grid = Grid(rows, position, _GRID_SIZE) if values is None or reference is None else None
+    listed = _listed(grid.values if grid and values is None else values)
+    shown = grid.values if grid and values is None else np.asarray(values)
+    own = np.eye(len(listed))
+    if not grid or reference is not None:
+        listed, contrasts = [*listed, reference], np.column_stack([own, -np.ones(len(own))])
+    elif values is None:
+        contrasts = own - grid.shares
+    else:
+        listed = [*listed, *grid.values]
+        contrasts = np.hstack([own, np.tile(-grid.shares, (len(own), 1))])
+    found = partial_effects(rows, position, listed, contrasts, _MOST_POINTS)
+    effect, std = _by_class([one.mean for one in found]), _by_class([one.std for one in found])
+    half = _by_class([one.std * one.multiple(confidence_level, kind) for one in found])
+    interval = np.stack([effect - half, effect + half], axis=-1)
+    return Bunch(values=shown, effect=effect, std=std, interval=interval)
+
+
+def average(
+    estimator: Any,
+    X: ArrayLike,
+    *,
+    sample_weight: ArrayLike | None = None,
+    confidence_level: float = 0.95,
+) -> Bunch:
+    """Return the mean of what `predict` gives over the rows of X, with its interval.
+
+    The errors of the rows partly cancel, so this is far narrower than each row's own interval. The
+    rows count as fixed.
+
+    Parameters
+    ----------
+    estimator : estimator
+        A fitted skvs regressor, or its `Derivative` or `Difference`, also inside a pipeline, a
+        search, a `FrozenEstimator` or a `TransformedTargetRegressor`. For a classifier, the mean is
+        that of the second class's probability, or with more than two that of each.
+    X : array-like of shape (n_rows, n_features)
+        The rows.
+    sample_weight : array-like of shape (n_rows,), default=None
+        The weight of each row, such as its exposure.
+    confidence_level : float, default=0.95
+        The coverage, between 0 and 1.
+
+    Returns
+    -------
+    Bunch
+        `mean`, `std`, and `interval` of shape (2,), in the units of `predict`. `std` holds the
+        noise and the bias. With more than two classes, each has a first axis for them.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import skvs
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.random((1000, 2))
+    >>> model = skvs.ConvexCombination().fit(X, 3 * X[:, 0] ** 2 + 0.1 * rng.normal(size=1000))
+    >>> round(skvs.average(model.derivative(0), X).mean)
+    3
+    """
+    check_confidence_level(confidence_level)
+    inner = regressor_inside(estimator, in_memory(X))
+    weight = check_weights(in_memory(sample_weight), size := np.shape(inner.rows)[0])
+    weight = np.ones(size) if weight is None else weight
+    if size and not weight.any():
+        raise ValueError("sample_weight is zero for every row; some weight must be above zero.")
+    weight = weight / weight.max(initial=1e-300)
+    found = means_over_rows(inner, weight / max(weight.sum(), 1.0), confidence_level)
+    parts = found[0] if len(found) == 1 else map(np.array, zip(*found, strict=True))
+    return Bunch(**dict(zip(found[0]._fields, parts, strict=True)))
+
+
+def _listed(values: Any) -> list[Any]:
+    if np.ndim(values) != 1 or not len(values):
+        raise ValueError(f"values must be None or a list of the feature's values, got {values!r}.")
+    return list(values.to_pylist() if hasattr(values, "to_pylist") else values)
+
+
+def _by_class(parts: list[Array]) -> Array:
+    return parts[0] if len(parts) == 1 else np.column_stack(parts)
