@@ -1,4 +1,4 @@
-"""The size and power of `summary`'s tests, and the coverage of effects and averages, beside mgcv."""
+"""The size and power of the tests beside mgcv's, and the coverage of effects and averages."""
 
 import sys
 import time

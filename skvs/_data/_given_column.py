@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Array
+from .._lazy import lazy
 from ._columns import DURATIONS, NUMBERS, is_missing, read_column
 
 
@@ -20,11 +21,16 @@ class GivenColumn:
         try:
             values, self.kind = read_column(source, "")
             self.values: Array = values.astype(float)
-            self._known = np.flatnonzero(np.isfinite(self.values))
         except ValueError:
             self.values, self.kind = np.asarray(source, dtype=object), None
-            self._known = np.flatnonzero([not is_missing(value) for value in self.values])
         self.has_levels = self.kind is None or str(getattr(source, "dtype", "")) == "category"
+
+    @lazy
+    def _known(self) -> Array:
+        """The rows whose value is not missing."""
+        if self.kind is None:
+            return np.flatnonzero([not is_missing(value) for value in self.values])
+        return np.flatnonzero(np.isfinite(self.values))
 
     def drawable(self, values: Array) -> Array:
         if self.kind is None:

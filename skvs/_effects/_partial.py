@@ -11,7 +11,7 @@ from .._model._averages import Averages
 from ._sums import smoothers_of, sums_of_fit
 from ._varied import Rows
 
-_FEWEST_ROWS: Final = 100
+_FEWEST_ROWS: Final = 60
 
 
 def drawn_rows(rows: Rows, n_values: int, n_points: int) -> Array:

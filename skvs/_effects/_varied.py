@@ -101,7 +101,8 @@ class Grid:
     observed: Array
     places: Array
 
-    def __init__(self, rows: Rows, position: int, size: int) -> None:
+    def __init__(self, rows: Rows, position: int, size: int, cropped: float = 0.0) -> None:
+        """A grid of numbers leaves out the share `cropped` of the rows at either end."""
         source, features = rows.columns[position], rows.inner.model._features
         column, known = (
             GivenColumn(source),
@@ -111,7 +112,7 @@ class Grid:
         if self.has_levels:
             self._of_levels(source, known or find_levels(source))
         else:
-            self._of_numbers(column, size)
+            self._of_numbers(column, size, cropped)
         if not self.shares.any():
             raise ValueError(f"{rows.label(position)!r} has only missing or unknown values in X.")
         self.shares = self.shares / self.shares.sum()
@@ -135,13 +136,15 @@ class Grid:
         self.observed, self.places = np.where(codes >= 0, codes, np.nan), np.arange(len(levels))
         self.shares = np.bincount(codes[codes >= 0].astype(np.intp), minlength=len(levels))
 
-    def _of_numbers(self, column: GivenColumn, size: int) -> None:
+    def _of_numbers(self, column: GivenColumn, size: int, cropped: float) -> None:
         x = np.sort(column.values[np.isfinite(column.values)])
         self.shares, nodes = np.zeros(0), np.unique(x)
+        inner = x[int(cropped * len(x)) : len(x) - int(cropped * len(x))]
+        inner = inner if len(x) and inner[0] < inner[-1] else x
         if not len(x):
             return
         values = column.like(
-            nodes if len(nodes) <= min(size, _FEW_VALUES) else np.unique(mesh_over(x, size))
+            nodes if len(nodes) <= min(size, _FEW_VALUES) else np.unique(mesh_over(inner, size))
         )
         nodes = GivenColumn(values).values
         self.values = np.asarray(

@@ -1,13 +1,15 @@
 """The table that `summary` returns."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from html import escape
 from typing import Any, Final
 
 import numpy as np
 
-from .._model._findings import joint_p_value
-from .._model._summary import learned_by
+from .._arrays import Array
+from .._model._findings import Finding, joint_p_value
+from .._model._summary import Learned, learned_by, p_values_of
 from ._base import FittedSmoother, on_own_threads
 from ._setup import table_beside
 
@@ -92,16 +94,12 @@ def summarize(title: str, smoothers: list[Any], head: dict[str, float]) -> Summa
     names, found = list(smoothers[0].feature_effects_), list(map(_learned, smoothers))
     forms = zip(*(one.feature_effects_.values() for one in smoothers), strict=True)
     importance, p_value, p_nonlinear, partners = zip(*found, strict=True)
-
-    def joined(p_values: tuple[Any, ...]) -> list[float]:
-        return [joint_p_value([(p, 1.0) for p in own]) for own in zip(*p_values, strict=True)]
-
     columns: dict[str, list[Any]] = {
         "feature": list(map(str, names)),
         "form": [max(own, key=_FORMS.index) for own in forms],
         "importance": np.sqrt(np.mean(np.square(importance), axis=0)).tolist(),
-        "p_value": joined(p_value),
-        "p_nonlinear": joined(p_nonlinear),
+        "p_value": _joined(p_value),
+        "p_nonlinear": _joined(p_nonlinear),
         "interacts_with": [
             [str(names[other]) for other in sorted(set().union(*own))]
             for own in zip(*partners, strict=True)
@@ -111,10 +109,23 @@ def summarize(title: str, smoothers: list[Any], head: dict[str, float]) -> Summa
     return Summary(title, {"rows": len(sample.order) or sample.n_rows, **head}, columns)
 
 
+def p_values(smoothers: list[FittedSmoother]) -> list[float]:
+    """Return the summary's `p_value` alone, which takes less time."""
+    return _joined(p_values_of(_findings(one), one._features.missing) for one in smoothers)
+
+
+def _joined(of_classes: Iterable[Array]) -> list[float]:
+    return [joint_p_value([(p, 1.0) for p in own]) for own in zip(*of_classes, strict=True)]
+
+
 @on_own_threads
-def _learned(smoother: FittedSmoother) -> tuple[Any, ...]:
-    fit = smoother._full_fit()
-    findings = fit.findings() or table_beside(fit).findings()
+def _learned(smoother: FittedSmoother) -> Learned:
+    found = learned_by(fit := smoother._full_fit(), _findings(smoother), smoother._features.missing)
+    return found._replace(importance=found.importance * fit.sample.y_scale)
+
+
+@on_own_threads
+def _findings(smoother: FittedSmoother) -> list[Finding]:
+    findings = (fit := smoother._full_fit()).findings() or table_beside(fit).findings()
     assert findings is not None
-    found = learned_by(fit, findings, smoother._features.missing)
-    return found.importance * fit.sample.y_scale, found.p_value, found.p_nonlinear, found.partners
+    return findings

@@ -1,8 +1,7 @@
 """What a fit has learned of each feature: how surely it matters, how much, and beside which."""
 
-from dataclasses import dataclass
 from itertools import combinations
-from typing import Final
+from typing import Final, NamedTuple
 
 import numpy as np
 
@@ -12,8 +11,8 @@ from ._findings import Finding, joint_p_value
 from ._fit import Fit, errors_at_rows
 
 # The fit is asked at about so many points in all, and for each feature at a number in this range.
-_POINTS: Final = 20_000
-_ROWS: Final = 50, 1500
+_POINTS: Final = 6000
+_ROWS: Final = 200, 1500
 # Among so many features that the planes use, two interact if their joint part has this share of
 # the lesser one's variance, on so many rows.
 _MOST_USED: Final = 8
@@ -21,8 +20,7 @@ _JOINT_SHARE: Final = 0.05
 _PAIRED_ROWS: Final = 200
 
 
-@dataclass(frozen=True)
-class Learned:
+class Learned(NamedTuple):
     """One entry a feature. `importance` is in the fit's standard units."""
 
     importance: Array
@@ -31,30 +29,41 @@ class Learned:
     partners: list[set[int]]
 
 
+def owners_of(findings: list[Finding], missing: MissingValues) -> Array:
+    """Return the feature of each column. The last ones mark missing values."""
+    return np.append(np.arange(len(findings) - len(missing.owners)), missing.owners)
+
+
+def p_values_of(findings: list[Finding], missing: MissingValues) -> Array:
+    """Return each feature's p-value for no effect of any kind."""
+    owner = owners_of(findings, missing)
+    tests: list[list[tuple[float, float]]] = [[] for _ in np.unique(owner)]
+    for feature, finding in zip(owner, findings, strict=True):
+        tests[feature] += finding.of_line + finding.of_curve
+    return np.array(list(map(joint_p_value, tests)))
+
+
 def learned_by(fit: Fit, findings: list[Finding], missing: MissingValues) -> Learned:
-    """Join the findings of each feature's column with those of its indicator of missing values."""
-    sample, count = fit.sample, fit.sample.n_features - len(missing.owners)
-    owner, tests = np.append(np.arange(count), missing.owners), np.ones((2, count))
+    sample, owner = fit.sample, owners_of(findings, missing)
+    count, (low, high) = int(owner.max()) + 1, sample.bounds
+    # Levels have no order, and two values can have no bend.
+    is_flag = (low < high) & ((low == sample.X) | (high == sample.X)).all(axis=0)
+    p_nonlinear = np.array([joint_p_value(finding.of_curve) for finding in findings])
+    p_nonlinear[is_flag | (sample.n_levels > 0)] = np.nan
     shuffle, partners = _Shuffle(fit, owner, count), [set[int]() for _ in range(count)]
-    for feature in range(count):
-        own = [findings[column] for column in np.flatnonzero(owner == feature)]
-        tests[0, feature] = joint_p_value(
-            [test for one in own for test in one.of_line + one.of_curve]
-        )
-        tests[1, feature] = joint_p_value(own[0].of_curve)
-        partners[feature] = {int(owner[other]) for one in own for other in one.partners} - {feature}
-        # Levels have no order, and two values can have no bend.
-        x, (low, high) = sample.X[:, feature], (end[feature] for end in sample.bounds)
-        is_flag = low < high and np.isin(x, (low, high)).all()
-        tests[1, feature] = np.nan if sample.n_levels[feature] or is_flag else tests[1, feature]
+    for feature, finding in zip(owner.tolist(), findings, strict=True):
+        partners[feature] |= set(owner[finding.partners].tolist()) - {feature}
     variances = np.array([shuffle.variance(feature) for feature in range(count)])
-    used = np.unique(owner[[one.is_in_planes for one in findings]])
+    used = np.unique(owner[[finding.is_in_planes for finding in findings]])
     used = used[np.argsort(-variances[used], kind="stable")[:_MOST_USED]]
     for first, second in combinations(used.tolist(), 2):
-        if shuffle.joint_variance(first, second) > _JOINT_SHARE * variances[[first, second]].min():
+        least = _JOINT_SHARE * variances[[first, second]].min()
+        if second not in partners[first] and shuffle.joint_variance(first, second) > least:
             partners[first].add(second)
             partners[second].add(first)
-    return Learned(np.sqrt(variances), tests[0], tests[1], partners)
+    return Learned(
+        np.sqrt(variances), p_values_of(findings, missing), p_nonlinear[:count], partners
+    )
 
 
 class _Shuffle:

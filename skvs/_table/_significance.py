@@ -28,7 +28,7 @@ _BUMP_CANDIDATES: Final = 1000
 _NAMED: Final = 0.05
 # The planes are tested on so many neighbours. Their window was learned on the same rows, which adds
 # about so much to a score. From the last number on, they are said to use a feature.
-_SHUFFLED: Final = 1000
+_SHUFFLED: Final = 600
 _LEARNED_SCORE: Final = 1.0
 _USED_SCORE: Final = 3.0
 
@@ -51,7 +51,7 @@ def examine_columns(
     tests = [test for test in _tests(trend, reference, n_columns) if len(test.directions)]
     directions = np.vstack([stages.products[:0, :-1], *(test.directions for test in tests)])
     # The rows' own squares follow uneven noise, and the model's guard against skewed noise.
-    noise = np.maximum(*variance.noise_along(directions))
+    noise = np.maximum(*(variance.noise_along(directions, own) for own in (False, True)))
     squares = (directions @ stages.products[-1, :-1]) ** 2 / noise
     ends = np.cumsum([len(test.directions) for test in tests])
     scores = plane_scores(stages) - _LEARNED_SCORE

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from .._arrays import Array, blocks, in_blocks, membership
-from .._data._rows import subsample_rows
+from .._data._rows import add_parts, subsample_rows
 from .._data._sample import Sample
 from .._fields._field import Field
 from .._lazy import lazy
@@ -87,7 +87,7 @@ class Variance:
         trend, (smoothed, shared) = self._trend, self._smoothed(local)
         missed = columns - smoothed
         directions = missed @ reference.inverse
-        deviation = np.sqrt(self.noise_along(directions)[0])
+        deviation = np.sqrt(self.noise_along(directions))
         bias = missed @ (reference.coefficients - trend.coefficients)
         error = directions @ missed.T * np.outer(deviation, deviation) + np.outer(bias, bias)
         if trend.levels:
@@ -103,27 +103,30 @@ class Variance:
             error += apart * np.outer(growth, growth) + crossed + crossed.T + np.outer(bias, bias)
         return error
 
-    def noise_along(self, directions: Array) -> tuple[Array, Array]:
+    def noise_along(self, directions: Array, by_residuals: bool = False) -> Array:
         """Return the noise variance that each mix of the trend's columns meets in the rows.
 
-        The first estimate is by the model of the noise, and the second by the trend's residuals.
+        It comes from the model of the noise, or else from the trend's residuals.
         """
-        total = np.zeros((3, len(directions)))
-        for part in self._squares_along(directions):
-            total += part
+        pair = self._grams[0], self._grams[1 + by_residuals]
+        size, variance = (np.einsum("ij,ij->i", directions @ gram, directions) for gram in pair)
         # A direction that these rows do not show gets the usual noise.
-        model, own = (total[1:] + 1e-100 * self._trend.noise) / (total[0] + 1e-100)
-        return model, own
+        least = 1e-12 * np.square(directions) @ pair[0].diagonal() + 1e-100
+        return (variance.clip(0.0) + least * self._trend.noise) / (size.clip(0.0) + least)
 
-    def _squares_along(self, directions: Array) -> Iterator[list[Array]]:
-        """Yield, for blocks of rows: each mix's sum of squares, and both variances of its score."""
+    @lazy
+    def _grams(self) -> list[Array]:
+        """The cross products of the trend's columns, and both covariances of their sums with y."""
+        return add_parts([part.T @ part for part in parts] for parts in self._loadings())
+
+    def _loadings(self) -> Iterator[list[Array]]:
         sample, trend, offset = self._sample, self._trend, self._stages.offset
         drawn = subsample_rows(sample, self._stages.subsample_size)
         for rows in (drawn[part] for part in blocks(len(drawn), _BLOCK)):
-            X, weight = sample.X[rows], self._stages.unit * sample.weight[rows]
+            X, root = sample.X[rows], np.sqrt(self._stages.unit * sample.weight[rows])
             left = sample.y[rows] - trend.mean(X) - (0.0 if offset is None else offset[rows])
-            factors = weight * np.array([np.ones(len(X)), self._ratio[rows], weight * left**2])
-            yield list(factors @ np.square(trend.columns(X) @ directions.T))
+            columns, factors = trend.columns(X), (1.0, np.sqrt(self._ratio[rows]), root * left)
+            yield [columns * (root * factor)[:, None] for factor in factors]
 
     def _without_offset(self, weights: Array) -> Array:
         """Turn weights on y less the offset into weights on y.
@@ -279,17 +282,16 @@ class DependentVariance(Variance):
             weights.append(own + self._through(part, covariance, columns, missed))
         return self._dependence.on_rows(self._sample, np.vstack(weights).T)
 
-    def _squares_along(self, directions: Array) -> Iterator[list[Array]]:
-        dependence, growth = self._dependence, self._dependence.growth
+    def _loadings(self) -> Iterator[list[Array]]:
+        dependence = self._dependence
         for part, covariance, columns in self._parts():
-            units, white = dependence.units[part], covariance.whiten(columns @ directions.T)
+            units, white = dependence.units[part], covariance.whiten(columns)
             weights = covariance.whiten(white, transposed=True)
-            loadings = dependence.noise_loadings(covariance, part, weights, self._noise_at_rows)
+            modelled = dependence.noise_loadings(covariance, part, weights, self._noise_at_rows)
             left = units.y - self._trend.mean(dependence.X[units.row])
-            scores = white * covariance.whiten(left[:, None])
-            scores = covariance.by_group(scores) if dependence.offsets else scores
-            sizes, model, own = (np.square(one).sum(axis=0) for one in (white, loadings, scores))
-            yield [sizes / growth, self._model.gain * model, own]
+            own = white * covariance.whiten(left[:, None])
+            own = covariance.by_group(own) if dependence.offsets else own
+            yield [white / dependence.growth**0.5, self._model.gain**0.5 * modelled, own]
 
     def _parts(self) -> Iterator[tuple[slice, Covariance, Array]]:
         dependence = self._dependence

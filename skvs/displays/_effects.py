@@ -11,17 +11,20 @@ from .._effects._partial import drawn_rows, partial_effects
 from .._effects._sums import fit_at, smoothers_of
 from .._effects._varied import Grid, Rows
 from .._estimator._settings import check_confidence_level, check_option
+from .._estimator._summary import p_values
 from .._scoring._base import LinkedEstimator
 from ..classifier import KernelClassifier, class_index
 from ._axis import new_axes
 from ._panels import EffectPanel, MapPanel
 
 # A panel has so many values and a map so many a side. Each asks the fit at so many points.
-_VALUES, _SIDE, _POINTS = 40, 16, 6000
+_VALUES, _SIDE, _POINTS = 30, 16, 2400
 # A feature matters if its p-value is below this.
 _MATTERS = 0.05
 # A panel shows at most so many levels, the commonest, and marks so many rows.
 _MOST_LEVELS, _RUG_ROWS = 30, 300
+# This share of the rows at either end may lie far out, and is not drawn.
+_CROPPED = 0.004
 _COLUMNS = 3
 
 
@@ -35,7 +38,7 @@ class EffectsDisplay:
     panels : list
         What to draw. Each has the `label` of its feature, its `values`, and their `effect` and
         `interval`. A map has a pair of labels and of values, and no interval.
-    unit : str, default="change in y"
+    unit : str, default="change in the fit"
         What an effect is.
     is_ratio : bool, default=False
         Whether effects are logarithms, to be drawn as ratios on a log axis.
@@ -64,7 +67,7 @@ class EffectsDisplay:
         self,
         *,
         panels: Sequence[EffectPanel | MapPanel],
-        unit: str = "change in y",
+        unit: str = "change in the fit",
         is_ratio: bool = False,
         band_label: str = "",
     ) -> None:
@@ -94,7 +97,7 @@ class EffectsDisplay:
             The rows. Of many, some are drawn, and the bands allow for that.
         features : list or None, default=None
             Columns of X by position or name, and pairs of them for maps. None takes those with a
-            p-value below 0.05, the most important first; behind a transformer, those whose band
+            p-value below 0.05, the largest first; behind a transformer, those whose band
             leaves 0; and if there are none, all.
         kind : {"simultaneous", "pointwise"}, default="simultaneous"
             Whether a band covers a whole effect, or each value.
@@ -148,7 +151,7 @@ class _PanelMaker:
     def __init__(self, rows: Rows, target: Any, confidence: float, kind: str) -> None:
         self._rows, self._band, model = rows, (confidence, kind), rows.inner.model
         # These are the smoothers to draw, the sign that each needs, and their names.
-        self._chosen, self._sign, self._names, self.unit = [0], 1, [""], "change in y"
+        self._chosen, self._sign, self._names, self.unit = [0], 1, [""], "change in the fit"
         if isinstance(model, KernelClassifier) and target is None and len(model.classes_) > 2:
             self._chosen, self._names = (
                 list(range(len(model.classes_))),
@@ -166,13 +169,14 @@ class _PanelMaker:
             self.unit = "odds ratio" if model._fitted.family == "binomial" else "ratio"
 
     def __call__(self, position: int) -> EffectPanel:
-        grid = Grid(self._rows, position, _VALUES)
+        grid = Grid(self._rows, position, _VALUES, _CROPPED)
         shown = self._shown(grid)
         contrasts = np.eye(len(grid.values))[shown] - grid.shares
         found = partial_effects(self._rows, position, list(grid.values), contrasts, _POINTS)
         found = [found[index] for index in self._chosen]
         effect = self._sign * np.column_stack([one.mean for one in found])
         half = np.column_stack([one.std * one.multiple(*self._band) for one in found])
+        size = float(grid.shares[shown] @ np.square(effect).sum(axis=1))
         interval, label = np.stack([effect - half, effect + half], -1), self._rows.label(position)
         if len(found) == 1:
             effect, interval = effect[:, 0], interval[:, 0]
@@ -183,17 +187,17 @@ class _PanelMaker:
             else rug[evenly_spaced(len(rug), _RUG_ROWS)]
         )
         values = (grid.values if rug is None else grid.places)[shown]
-        return EffectPanel(label, values, effect, interval, rug, self._names)
+        return EffectPanel(label, values, effect, interval, rug, self._names, size)
 
     def of_what_matters(self) -> list[EffectPanel]:
         rows = self._rows
         varying = [j for j in range(len(rows.columns)) if rows.varies(j)]
-        if not rows.is_direct:
-            panels = sorted(map(self, varying), key=lambda panel: -np.ptp(panel.effect))
-            return [one for one in panels if (one.interval.prod(axis=-1) > 0).any()] or panels
-        found = rows.inner.model.summary().to_dict()
-        varying.sort(key=lambda j: -found["importance"][j])
-        return list(map(self, [j for j in varying if found["p_value"][j] < _MATTERS] or varying))
+        if rows.is_direct:
+            found = p_values(smoothers_of(rows.inner.model))
+            varying = [j for j in varying if found[j] < _MATTERS] or varying
+        panels = sorted(map(self, varying), key=lambda panel: -panel.size)
+        sure = [one for one in panels if rows.is_direct or (one.interval.prod(axis=-1) > 0).any()]
+        return sure or panels
 
     def of_pair(self, pair: Sequence[Any]) -> MapPanel:
         rows = self._rows
@@ -201,7 +205,7 @@ class _PanelMaker:
             raise ValueError(f"A map needs two different features, got {pair!r}.")
         if len(self._chosen) > 1:
             raise ValueError(f"A map shows one class. Set target to one of {self._names}.")
-        grids = [Grid(rows, position, _SIDE) for position in positions]
+        grids = [Grid(rows, position, _SIDE, _CROPPED) for position in positions]
         shown = [self._shown(grid) for grid in grids]
         cells = [grid.nearest() for grid in grids]
         counts, is_known = (

@@ -7,8 +7,6 @@ import numpy as np
 
 from .._arrays import Array
 
-# A curve is drawn without this share of the rows at either end, which may lie far out.
-_CROPPED = 0.004
 # Longer labels, with so many letters in all, are slanted.
 _UPRIGHT_LETTERS = 32
 
@@ -24,6 +22,8 @@ class EffectPanel:
     # These are some sorted values of the rows. Levels have none.
     rug: Array | None
     names: list[str]
+    # This is the mean square of the effect over the rows.
+    size: float
 
     def draw(self, ax: Any, unit: str, is_ratio: bool) -> None:
         size, shown = len(self.values), np.exp if is_ratio else np.asarray
@@ -31,24 +31,19 @@ class EffectPanel:
             shown(self.effect.reshape(size, -1)),
             shown(self.interval.reshape(size, -1, 2)),
         )
-        inside = self._inside()
         for index, name in enumerate(self.names):
-            effect, (low, high) = effects[inside, index], ends[inside, index].T
+            effect, (low, high) = effects[:, index], ends[:, index].T
             if self.rug is None:
                 x = np.arange(size) + 0.6 * ((index + 0.5) / len(self.names) - 0.5)
                 ax.errorbar(x, effect, [effect - low, high - effect], fmt="o", ms=4, label=name)
             else:
-                (line,) = ax.plot(self.values[inside], effect, label=name)
-                ax.fill_between(
-                    self.values[inside], low, high, color=line.get_color(), alpha=0.25, lw=0
-                )
+                (line,) = ax.plot(self.values, effect, label=name)
+                ax.fill_between(self.values, low, high, color=line.get_color(), alpha=0.25, lw=0)
         if self.rug is None:
             _name_levels(ax.xaxis, self.values)
             ax.set_xlim(-0.6, size - 0.4)
         else:
-            rug = self.rug[
-                (self.rug >= self.values[inside][0]) & (self.rug <= self.values[inside][-1])
-            ]
+            rug = self.rug[(self.rug >= self.values[0]) & (self.rug <= self.values[-1])]
             style = {"color": "0.3", "alpha": 0.4, "ms": 8, "transform": ax.get_xaxis_transform()}
             ax.plot(rug, np.full(len(rug), 0.015), "|", **style)
             _shorten_dates(ax.xaxis, self.values)
@@ -59,13 +54,6 @@ class EffectPanel:
             _tick_ratios(ax.yaxis, *ax.get_ylim())
         if len(self.names) > 1:
             ax.legend(fontsize="small")
-
-    def _inside(self) -> slice:
-        if self.rug is None:
-            return slice(None)
-        cropped = int(_CROPPED * len(self.rug))
-        first = np.searchsorted(self.values, self.rug[cropped], "right") - 1
-        return slice(max(first, 0), np.searchsorted(self.values, self.rug[-1 - cropped]) + 1)
 
 
 @dataclass(frozen=True)
