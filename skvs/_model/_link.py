@@ -29,13 +29,15 @@ class Link:
     resolved: tuple[float, float]
     # Past the data, the fit levels off within `room` of the range that it has at the rows.
     seen: tuple[float, float]
+    # Above this it levels off anywhere. On a log scale it is about the largest y.
+    top: float
     # The smoother holds this shift, at which the fitted total is the observed one.
     shift: float
     # These are the distribution of a new y, and the share of the held-out deviance that the fit
     # explains. Both are None for a class, and in models of format 3.
     responses: Responses | None = None
     explained: float | None = None
-    room: float = 0.7
+    room: float = 0.5
     # On a log scale, an upper end that lies farther than this from the fit grows only as the
     # logarithm of that distance, as a score interval does. Else a stretch of zeros would allow any
     # rate at all.
@@ -48,9 +50,12 @@ class Link:
         if len(outside):
             edge[outside] = _on_link(fit, inside[outside])
         low, high = np.minimum(edge, self.seen[0]), np.maximum(edge, self.seen[1])
+        low, high = low.clip(max=self.top), high.clip(max=self.top)
+        return Held(*(at.mean(part) for part in (self.levelled(linear, low, high), low, high)))
+
+    def levelled(self, linear: Array, low: Array | float, high: Array | float) -> Array:
         free = linear.clip(low, high)
-        linear = free + self.room * np.tanh((linear - free) / self.room)
-        return Held(*(at.mean(part) for part in (linear, low, high)))
+        return free + self.room * np.tanh((linear - free) / self.room)
 
     def mean(self, linear: Array) -> Array:
         return inverse_link(self.family, linear)

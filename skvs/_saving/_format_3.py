@@ -32,6 +32,7 @@ _NEW_FIELDS: Final[dict[str, State]] = {
 _PLAIN_LINK: Final = {
     "record": "link",
     "seen": (-np.inf, np.inf),
+    "top": np.inf,
     "shift": 0.0,
     "responses": None,
     "explained": None,

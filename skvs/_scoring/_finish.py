@@ -1,6 +1,7 @@
 """From the last round of scoring to a fitted regressor whose total balances, and its link."""
 
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,9 @@ from .._model._responses import Responses
 from .._trend import LONGEST_STEP
 from ._iteration import Round, Scoring
 from ._likelihood import Likelihood
+
+# A mean may lie this far above the largest y before it levels off, on a log scale.
+_ABOVE_ALL = 0.1
 
 
 class Finished(NamedTuple):
@@ -45,15 +49,18 @@ def finish(
     fit, first = result.model.fit.value, np.unique(likelihood.repeats.group, return_index=True)[1]
     at = result.features.missing.impute(scoring.given.values[sample.order[first]], fit.sample)
     linear = at.mean(fit.mean(at.points))
+    link = Link(likelihood.family.name, likelihood.resolved(), (-np.inf, np.inf), np.inf, 0.0)
     # A given bandwidth promises plain local likelihood, also past the data.
-    is_tuned = isinstance(scoring.given.bandwidth, str)
-    linear += (shift := likelihood.balance(linear) if is_tuned else 0.0)
-    fit = replace(fit, sample=replace(fit.sample, y_centre=shift))
+    if isinstance(scoring.given.bandwidth, str):
+        if not likelihood.family.is_share and likelihood.y.any():
+            link = replace(link, top=float(np.log(likelihood.y.max())) + _ABOVE_ALL)
+        levelled = partial(link.levelled, low=-np.inf, high=link.top)
+        linear += (shift := likelihood.balance(linear, levelled))
+        link = replace(link, seen=(float(linear.min()), float(linear.max())), shift=shift)
+    fit = replace(fit, sample=replace(fit.sample, y_centre=link.shift))
     estimator = clone(inner).set_params(weight_type=scoring.settings.weight_type)
     model = replace(result.model, fit=Deferred.known(fit))
     estimator._adopt(result.features, model, estimator._attributes(result))
-    seen = (linear.min(), linear.max()) if is_tuned else (-np.inf, np.inf)
-    link = Link(likelihood.family.name, likelihood.resolved(), seen, shift)
     return Finished(estimator, link, linear)
 
 

@@ -1,5 +1,6 @@
 """The rows under a family, and their working response about any values of the link."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -146,7 +147,7 @@ class Likelihood:
     def deviance(self, linear: Array) -> float:
         return self.family.deviance(self.y, linear[self.repeats.group], self.exposure)
 
-    def balance(self, linear: Array) -> float:
+    def balance(self, linear: Array, levelled: Callable[[Array], Array] = np.asarray) -> float:
         """Return the shift of the link at which the fitted total is the observed one."""
         family, exposure = self.family, np.bincount(self.repeats.group, self.exposure)
         observed = self.exposure @ self.y / exposure.sum()
@@ -154,7 +155,9 @@ class Likelihood:
             return 0.0
 
         def excess(shift: float) -> float:
-            return float(np.average(family.mean(linear + shift), weights=exposure) / observed - 1)
+            return float(
+                np.average(family.mean(levelled(linear + shift)), weights=exposure) / observed - 1
+            )
 
         level = family.link(np.minimum(observed, 1 - 1e-15 if family.is_share else np.inf))
         return optimize.brentq(excess, level - linear.max() - 1, level - linear.min() + 1)

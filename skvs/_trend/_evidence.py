@@ -50,8 +50,9 @@ class Spectrum:
 # A term's prior variance is drawn toward that of its family, as if by this many coefficients. More
 # is safer in small tables, and slower to drop a useless feature.
 _POOLING = 3.0
-# Under a family the noise is known, so that a term cannot pass it off as signal, and less will do.
-_POOLING_IF_KNOWN = 0.5
+# Where the noise is known, a term cannot pass it off as signal. Each term of a family then adds
+# this much to the pooling, since a few say little of what is usual.
+_POOLING_PER_TERM = 0.1
 # The priors are updated this often. On few rows, more updates would follow the noise.
 UPDATES = 10
 # Each update goes this many times as far, on the log scale, which saves a third of them.
@@ -113,7 +114,10 @@ def weigh_terms(
     prior *= min(noise, spread) / len(basis.coordinates.knots)
     if start is not None and start.prior is not None:
         np.copyto(prior[: len(start.prior)], start.prior, where=~np.isnan(start.prior))
-    noise, pooling = (sums.noise, _POOLING_IF_KNOWN) if sums.noise else (noise, _POOLING)
+    pooling = np.full(len(terms), _POOLING)
+    if sums.noise:
+        noise = sums.noise
+        pooling = np.minimum(_POOLING_PER_TERM * np.bincount(family)[family].clip(4), pooling)
     for _ in range(n_updates):
         solution, used = Solution(basis, sums, noise, prior), (noise, prior)
         freedom, squares, left = solution.measure()
