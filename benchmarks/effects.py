@@ -92,8 +92,8 @@ def trial(kind: str, seed: int) -> dict[str, float]:
     summary, bands = model.summary().to_dict(), []
     is_found, is_bent = (np.array(summary[name]) < 0.05 for name in ("p_value", "p_nonlinear"))
     for j in (STRONG, BESIDE, STRAIGHT, FAINT_BEND):
-        found = skvs.partial_effect(model, X, j, kind="simultaneous")
-        truth = scale * (effect_of(j, found["values"]) - effect_of(j, X[:, j]).mean())
+        found = skvs.partial_effect(model, X[:100], j, kind="simultaneous")
+        truth = scale * (effect_of(j, found["values"]) - effect_of(j, X[:100, j]).mean())
         bands.append(
             [
                 covers(found.interval, truth),

@@ -4,11 +4,12 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy import special
+from scipy import sparse, special
 
 from .._arrays import Array, evenly_spaced, mesh_over, ramp, sort_with_order
 from .._data._repeats import LEAST_TIES
 from .._lazy import Deferred, lazy
+from .._model._averages import interpolation
 from .._model._calibration import Calibration
 from .._model._fit import Contrast, Fit
 from .._model._intervals import Bias, solve_multiple
@@ -158,6 +159,16 @@ class CurveFit(SmootherFit):
             )
         bias = Bias(points, pilot.bins.weight, mean / np.sqrt(variance), bias_variance / variance)
         return bias.at_least(self._best_squared_bias)
+
+    def _with_bias(
+        self, covariance: Array, weights: Array, X: Array, mix: sparse.csr_array
+    ) -> Array:
+        if not (pilot := self.pilot.value).resolved:
+            return super()._with_bias(covariance, weights, X, mix)
+        x, at_rows = pilot.bins.x, self.sample.X[:, 0]
+        missed = weights @ interpolation(at_rows, x, True) - mix @ interpolation(X[:, 0], x, True)
+        bias = missed @ pilot.mean
+        return covariance + np.outer(bias, bias) + missed @ pilot.covariance @ missed.T
 
     @lazy
     def _spread_of_y(self) -> float:

@@ -1,7 +1,7 @@
 """The mean of an estimator's predictions over some rows, with its interval."""
 
 from dataclasses import replace
-from typing import Final, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -16,10 +16,6 @@ from .._scoring._base import LinkedEstimator, link_at
 from ..classifier import KernelClassifier
 from ._sums import smoothers_of, sums_of_contrast, sums_of_fit
 
-# A mean over some of the rows meets interactions that were too faint to find. Their square is
-# taken to be this share of its variance.
-_UNSEEN: Final = 0.15
-
 
 class Mean(NamedTuple):
     mean: float
@@ -31,10 +27,10 @@ def means_over_rows(inner: Inner, share: Array, confidence: float) -> list[Mean]
     """Return one mean, or one for each of more than two classes. The rows have these shares."""
     model, mix = inner.model, sparse.csr_array(share[None])
     if isinstance(model, FittedContrast):
-        return [_plain(sums_of_contrast(model, inner.rows, mix), 0.0, confidence)]
+        return [_plain(sums_of_contrast(model, inner.rows, mix), confidence)]
     values, smoothers = model._read(inner.rows), smoothers_of(model)
     if not isinstance(model, LinkedEstimator):
-        return [_plain(sums_of_fit(model, values, mix, inner.to_outer), _UNSEEN, confidence)]
+        return [_plain(sums_of_fit(model, values, mix, inner.to_outer), confidence)]
     if inner.to_outer is not np.asarray:
         raise ValueError("An average cannot pass both a link and a transformed target. Drop one.")
     links = model._fitted.links if isinstance(model, KernelClassifier) else [model._fitted]
@@ -57,14 +53,14 @@ def means_over_rows(inner: Inner, share: Array, confidence: float) -> list[Mean]
     return found
 
 
-def _plain(sums: Averages, unseen: float, confidence: float) -> Mean:
-    mean, std = float(sums.mean[0]), float(sums.std[0]) * (1 + unseen) ** 0.5
+def _plain(sums: Averages, confidence: float) -> Mean:
+    mean, std = float(sums.mean[0]), float(sums.std[0])
     return Mean(mean, std, mean + sums.multiple(confidence, "pointwise") * std * np.array([-1, 1]))
 
 
 def _on_link(link: Link, mean: float, sums: Averages, confidence: float) -> Mean:
     """Return the interval that is even on the scale of the link, and so stays in range."""
-    family, (_, std, ends) = Family(link.family, 1.0), _plain(sums, _UNSEEN, confidence)
+    family, (_, std, ends) = Family(link.family, 1.0), _plain(sums, confidence)
     linear = family.link(np.clip([mean], 1e-300, 1 - 1e-16 if family.is_share else np.inf))
     ends = linear + (ends - sums.mean) / family.slope(linear)
     held = Held(linear, np.array([-np.inf]), np.array([np.inf]))

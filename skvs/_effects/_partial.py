@@ -30,6 +30,11 @@ def partial_effects(
     """Return these `contrasts` of the mean fit at each value, for each smoother of the model."""
     drawn, found = drawn_rows(rows, len(values), n_points), []
     points, size = rows.with_values(drawn, {position: values}), len(drawn)
+    # A value that is also the reference must cancel exactly.
+    blocks, seen = np.split(points, len(values)), dict[bytes, int]()
+    same = [seen.setdefault(block.tobytes(), index) for index, block in enumerate(blocks)]
+    kept = list(seen.values())
+    points, contrasts = np.vstack([blocks[i] for i in kept]), contrasts @ np.equal.outer(same, kept)
     mix = sparse.csr_array(sparse.kron(contrasts, np.full((1, size), 1 / size)))
     for smoother in smoothers_of(rows.inner.model):
         sums = sums_of_fit(smoother, points, mix, rows.inner.to_outer)

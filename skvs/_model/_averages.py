@@ -50,12 +50,16 @@ class Averages:
         return max(-float(special.stdtrit(self.freedom, each)), pointwise)
 
 
-def interpolation(x: Array, nodes: Array) -> sparse.csr_array:
-    """Return the matrix that takes values at sorted `nodes` to lines between them at each x."""
-    place = np.interp(x, nodes, np.arange(len(nodes)))
-    below = np.minimum(place.astype(np.intp), max(len(nodes) - 2, 0))
+def interpolation(x: Array, nodes: Array, goes_on: bool = False) -> sparse.csr_array:
+    """Return the matrix that takes values at sorted `nodes` to lines between them at each x.
+
+    Past the last nodes they are constant, unless the line `goes_on`.
+    """
+    below = (np.searchsorted(nodes, x) - 1).clip(0, max(len(nodes) - 2, 0))
     index = np.column_stack([below, np.minimum(below + 1, len(nodes) - 1)])
-    shares = np.column_stack([1 - (place - below), place - below])
+    rise = (x - nodes[below]) / np.maximum(np.diff(nodes[index])[:, 0], 1e-200)
+    rise = rise if goes_on else rise.clip(0.0, 1.0)
+    shares = np.column_stack([1 - rise, rise])
     entries = shares.ravel(), index.ravel(), 2 * np.arange(len(x) + 1)
     return sparse.csr_array(entries, (len(x), len(nodes)))
 

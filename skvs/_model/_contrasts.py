@@ -49,7 +49,9 @@ class Slope(Generic[F]):
             at[:, self.stencil.feature] %= 1
         parts = sparse.hstack([mix @ sparse.diags_array(c) for _, c in terms], format="csr")
         plain = self.fit.averages(np.vstack([at for at, _ in terms]), parts)
-        found = replace(plain, mean=mix @ at_points, at_points=at_points)
+        # A difference has a bias of its own, most of all near an end.
+        error = (1 + self.fit.differencing.least_bias) * plain.error
+        found = replace(plain, mean=mix @ at_points, error=error, at_points=at_points)
         return found.biased_by(found.mean - plain.mean)
 
     @lazy

@@ -110,17 +110,18 @@ class Fit:
             used = np.unique(columns[:, rows].indices)
             weights[used] += columns[:, rows].tocsr()[used] @ self.weights(X[rows])
         covariance = self.noise_model.covariance(sample, self.noise, weights)
-        bias, unsure = self._bias_at(X)
-        found = Averages(mean, (1 + unsure) * covariance, self.usual_freedom, at_points)
-        return found.biased_by(mix @ bias)
+        error = self._with_bias(covariance, weights, X, mix)
+        return Averages(mean, error, self.usual_freedom, at_points)
 
     def findings(self) -> list[Finding] | None:
         """Return the tests of each column, if the route has its own."""
         return None
 
-    def _bias_at(self, X: Array) -> tuple[Array, float]:
-        """Return the bias at some points, and the mean square of what that misses, in variances."""
-        return np.zeros(len(X)), self.bias.mean_square
+    def _with_bias(
+        self, covariance: Array, weights: Array, X: Array, mix: sparse.csr_array
+    ) -> Array:
+        """Add the products of the biases to the covariance of sums that have these `weights`."""
+        return (1 + self.bias.mean_square) * covariance
 
     @property
     def usual_freedom(self) -> float:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import TypeVar
 
 import numpy as np
+from scipy import sparse
 
 from .._arrays import DENSE_BLOCK, Array, in_blocks
 from .._lazy import lazy
@@ -71,9 +72,12 @@ class SmootherFit(Fit):
         )
         return replace(bias, mean=moved).at_least(self._best_squared_bias)
 
-    def _bias_at(self, X: Array) -> tuple[Array, float]:
+    def _with_bias(
+        self, covariance: Array, weights: Array, X: Array, mix: sparse.csr_array
+    ) -> Array:
         unsure = np.average(self.bias.variance, weights=self.bias.mass)
-        return self._bias_by_widening(X), float(unsure)
+        bias = mix @ self._bias_by_widening(X)
+        return (1 + unsure) * covariance + np.outer(bias, bias)
 
     def _bias_by_widening(self, X: Array) -> Array:
         """Estimate the bias from how the fit moves when its windows widen."""

@@ -25,6 +25,7 @@ from ._reference import Reference
 from ._significance import examine_columns
 from ._stabilization import Blend, blend_weights
 from ._stages import Stages, used_features
+from ._unseen import Unseen
 from ._variance import Combination, DependentVariance, Variance, scaled
 
 # A thread takes this many queries at once.
@@ -139,7 +140,8 @@ class TableFit(Fit):
         parts = run(delayed(add_up)(rows) for rows in blocks(len(X), _BLOCK))
         columns, levels, local, unknown = reduce(lambda a, b: list(map(add, a, b)), parts)
         error = self.variance_of.error_of_sums(columns, levels, local.tocsr(), reference)
-        return Averages(mix @ means, error, self.usual_freedom, means).biased_by(unknown)
+        found = Averages(mix @ means, error, self.usual_freedom, means)
+        return found.biased_by(unknown).biased_by(mix @ self._unseen(X))
 
     def findings(self) -> list[Finding] | None:
         return None if self.stages.products is None else self._findings
@@ -147,6 +149,10 @@ class TableFit(Fit):
     @lazy
     def _findings(self) -> list[Finding]:
         return examine_columns(self.stages, self._reference, self.variance_of, self.usual_freedom)
+
+    @lazy
+    def _unseen(self) -> Unseen:
+        return Unseen.of(self.stages, self.sample)
 
     @lazy
     def _reference(self) -> Reference:

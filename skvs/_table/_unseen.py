@@ -1,0 +1,53 @@
+"""The interactions that were too faint to enter a trend, as far as its residuals hint at them.
+
+At one point they are lost in the noise of the fit. But they do not cancel in a mean over a corner.
+"""
+
+from dataclasses import dataclass
+from typing import Final
+
+import numpy as np
+
+from .._arrays import Array
+from .._data._rows import subsample
+from .._data._sample import Sample
+from .._trend import Trend
+from ._stages import Stages
+
+# Only so many features are crossed, those that explain most.
+_MOST_FEATURES: Final = 20
+
+
+@dataclass(frozen=True)
+class Unseen:
+    """The function zᵀ `products` z, for the centred coordinates z of some `features`."""
+
+    trend: Trend
+    features: Array
+    centre: Array
+    products: Array
+
+    @classmethod
+    def of(cls, stages: Stages, sample: Sample) -> "Unseen":
+        trend, rows = stages.trend, subsample(sample, stages.subsample_size)
+        order = np.argsort(-trend.per_feature(trend.explained_squares).round(6), kind="stable")
+        features, mass = order[sample.n_levels[order] <= 2][:_MOST_FEATURES], rows.weight
+        z = _coordinates(trend, features, rows.X)
+        z -= (centre := np.average(z, axis=0, weights=mass))
+        scores = mass * (rows.y - trend.mean(rows.X))
+        along, size = z.T * scores @ z, (z * z).T * mass @ (z * z) + 1e-300
+        # Each is shrunk as by James and Stein, and is left to the planes as far as they count.
+        kept = 1 - (z * z).T * scores**2 @ (z * z) / (along**2 + 1e-300)
+        products = np.triu(along / size * kept.clip(0.0), 1) * (1 - stages.window.shrinkage)
+        return cls(trend, features, centre, products)
+
+    def __call__(self, X: Array) -> Array:
+        z = _coordinates(self.trend, self.features, X) - self.centre
+        return np.einsum("ij,ij->i", z @ self.products, z)
+
+
+def _coordinates(trend: Trend, features: Array, X: Array) -> Array:
+    coordinates, z = trend.basis.coordinates, X[:, features].clip(0.0, 1.0)
+    for index in np.flatnonzero(coordinates.n_levels[features] == 0):
+        z[:, index] = coordinates.warp(features[index], X[:, features[index]])
+    return z
