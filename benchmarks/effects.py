@@ -155,7 +155,7 @@ def time_over_fit() -> float:
     return (time.process_time() - fitted) / (fitted - start)
 
 
-def main(n_repeats: int = 150, first_seed: int = FIRST_SEED) -> None:
+def main(n_repeats: int = 120, first_seed: int = FIRST_SEED) -> None:
     if not (beside_mgcv := mgcv.available()):
         print(mgcv.MISSING)
     table(

@@ -22,6 +22,14 @@ _GRID_SIZE: Final = 50
 _MOST_POINTS: Final = 200_000
 
 
+class _Effect(Bunch):
+    """A `Bunch` whose `values` are its entry of that name, and not the method of a dictionary."""
+
+    @property
+    def values(self) -> Array:
+        return self["values"]
+
+
 def partial_effect(
     estimator: Any,
     X: ArrayLike,
@@ -94,7 +102,7 @@ def partial_effect(
     effect, std = _by_class([one.mean for one in found]), _by_class([one.std for one in found])
     half = _by_class([one.std * one.multiple(confidence_level, kind) for one in found])
     interval = np.stack([effect - half, effect + half], axis=-1)
-    return Bunch(values=shown, effect=effect, std=std, interval=interval)
+    return _Effect(values=shown, effect=effect, std=std, interval=interval)
 
 
 def average(

@@ -86,7 +86,7 @@ def test_without_a_reference_the_effect_has_a_mean_of_zero(rng):
     centre = by_hand(model.predict, X, 0, X[:, 0]).mean()
     for one in found, own:
         assert_allclose(one.effect, by_hand(model.predict, X, 0, one["values"]) - centre, atol=2e-3)
-    assert_allclose(found["values"][[0, -1]], [X[:, 0].min(), X[:, 0].max()])
+    assert_allclose(found.values[[0, -1]], [X[:, 0].min(), X[:, 0].max()])
 
 
 @pytest.mark.parametrize("n_features", [1, 3])

@@ -46,7 +46,7 @@ class EffectPanel:
             rug = self.rug[(self.rug >= self.values[0]) & (self.rug <= self.values[-1])]
             style = {"color": "0.3", "alpha": 0.4, "ms": 8, "transform": ax.get_xaxis_transform()}
             ax.plot(rug, np.full(len(rug), 0.015), "|", **style)
-            _shorten_dates(ax.xaxis, self.values)
+            _tick_numbers(ax.xaxis, self.values)
         ax.axhline(float(is_ratio), color="0.6", lw=0.8, zorder=0)
         ax.set(xlabel=self.label, ylabel=unit)
         if is_ratio:
@@ -89,7 +89,7 @@ class MapPanel:
         if is_ratio:
             _tick_ratios(bar.ax.yaxis, *np.exp([-reach, reach]))
         for axis, values, has_levels in sides:
-            (_name_levels if has_levels else _shorten_dates)(axis, values)
+            (_name_levels if has_levels else _tick_numbers)(axis, values)
         ax.set(xlabel=self.label[0], ylabel=self.label[1])
 
 
@@ -99,11 +99,15 @@ def _name_levels(axis: Any, levels: Array) -> None:
     axis.set_ticks(range(len(names)), names, **{"rotation": 45, "ha": "right"} if is_long else {})
 
 
-def _shorten_dates(axis: Any, values: Array) -> None:
-    from matplotlib import dates
+def _tick_numbers(axis: Any, values: Array) -> None:
+    """Use few ticks, since a panel is narrow."""
+    from matplotlib import dates, ticker
 
     if values.dtype.kind == "M":
         axis.set_major_formatter(dates.ConciseDateFormatter(axis.get_major_locator()))
+    else:
+        is_whole = bool(np.all(values == values.round()))
+        axis.set_major_locator(ticker.MaxNLocator(5, steps=[1, 2, 5, 10], integer=is_whole))
 
 
 def _tick_ratios(axis: Any, low: float, high: float) -> None:
@@ -111,7 +115,7 @@ def _tick_ratios(axis: Any, low: float, high: float) -> None:
     from matplotlib import ticker
 
     if high < 6 * low:
-        axis.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 5, 10]))
+        axis.set_major_locator(ticker.MaxNLocator(8, steps=[1, 2, 5, 10]))
     else:
         axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,)))
     axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
