@@ -89,7 +89,7 @@ CASES = {
 
 
 def trial(case: Case, seed: int) -> list[float]:
-    """Return our error, the plain fit's and boosting's; both times; and the coverage."""
+    """Return our error, the plain fit's and boosting's; both times; and both coverages."""
     warnings.simplefilter("ignore", NoiseWarning)
     X, y, weight, queries = case.draw(seed)
     models = GeneralizedRegressor(family=case.family), ConvexCombination(weight_type="precision")
@@ -102,7 +102,10 @@ def trial(case: Case, seed: int) -> list[float]:
     boosting = HistGradientBoostingRegressor(loss=loss, early_stopping=True, random_state=0)
     errors.append(case.error(queries, boosting.fit(X, y, weight).predict(queries)))
     (low, high), truth = models[0].predict_interval(queries).T, case.mean(queries)
-    return [*errors, *seconds, np.mean((low <= truth) & (truth <= high))]
+    X, y, weight, _ = case.draw(seed + FIRST_SEED)
+    least, most = models[0].predict_interval(X, 0.9, "prediction", weight).T
+    held = np.mean((least - 1e-9 <= y) & (y <= most + 1e-9))
+    return [*errors, *seconds, np.mean((low <= truth) & (truth <= high)), held]
 
 
 def error_of_mgcv(case: Case, seeds: range) -> float:
@@ -117,10 +120,15 @@ def rows(n_repeats: int, first_seed: int) -> Iterator[list]:
     for name, case in CASES.items():
         seeds = range(first_seed, first_seed + n_repeats // (1 if case.n_features == 1 else 5))
         results = run(delayed(trial)(case, seed) for seed in seeds)
-        ours, plain, boosting, seconds, plain_seconds, coverage = np.mean(results, axis=0)
+        ours, plain, boosting, seconds, plain_seconds, *shares = np.mean(results, axis=0)
         over_mgcv = ours / error_of_mgcv(case, seeds) if has_mgcv else "–"
         ratios = ours / plain, over_mgcv, ours / boosting, f"{seconds / plain_seconds:.1f}"
-        yield [name, f"{case.n_rows} × {case.n_features}", *ratios, f"{100 * coverage:.0f}%"]
+        yield [
+            name,
+            f"{case.n_rows} × {case.n_features}",
+            *ratios,
+            *(f"{100 * share:.0f}%" for share in shares),
+        ]
 
 
 def main(n_repeats: int = 50, first_seed: int = FIRST_SEED) -> None:
@@ -134,6 +142,7 @@ def main(n_repeats: int = 50, first_seed: int = FIRST_SEED) -> None:
         "Over boosting",
         "Time over plain",
         "Covers",
+        "Holds",
     ]
     table("The mean of (μ̂ − μ)² / V(μ)", header, rows(n_repeats, first_seed))
 

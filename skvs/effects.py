@@ -51,8 +51,8 @@ def partial_effect(
         A fitted skvs regressor or classifier, also inside a pipeline, a search, a `FrozenEstimator`
         or a `TransformedTargetRegressor`.
     X : array-like of shape (n_rows, n_features)
-        The rows to average over. If the values times the rows pass 200,000, some rows are drawn,
-        and the interval allows for that.
+        The rows to average over. If the values times the rows pass 200,000, or fewer with a given
+        bandwidth, some rows are drawn, and the interval allows for that.
     feature : int or str
         A column of X, by position or name.
     values : array-like of shape (n_values,) or None, default=None

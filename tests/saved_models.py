@@ -20,6 +20,8 @@ from skvs import (
     LocalLinear,
     VSBandwidthCC,
     VSWeightingCC,
+    average,
+    partial_effect,
 )
 from skvs._saving._format import FORMAT
 from skvs.datasets import choi_hall_design
@@ -66,6 +68,14 @@ def outputs(model, X, with_slopes=True):
     }
 
 
+def averages(model, X):
+    """Return an effect and a mean, which formats before 4 were saved without."""
+    if isinstance(model, FeasibilityChecker):
+        return {}
+    effect = partial_effect(model, X[:3], 0, values=X[:2, 0], reference=0.5, kind="simultaneous")
+    return {"effect": effect.interval, "average": average(model, X).interval}
+
+
 def _difference(model, X):
     return model.difference({0: np.asarray(X)[0, 0]})
 
@@ -75,7 +85,8 @@ def saved_and_found(path):
     with np.load(path.with_suffix(".npz")) as file:
         saved = dict(file)
     model, queries = pickle.loads(path.read_bytes()), saved.pop("queries")
-    return saved, outputs(model, queries, with_slopes="slope_pointwise" in saved)
+    found = outputs(model, queries, with_slopes="slope_pointwise" in saved)
+    return saved, found | (averages(model, queries) if "effect" in saved else {})
 
 
 def fitted_models():
@@ -159,5 +170,6 @@ if __name__ == "__main__":
     folder = FOLDER / f"format_{FORMAT}"
     folder.mkdir(parents=True)
     for name, model, queries in fitted_models():
-        np.savez(folder / f"{name}.npz", queries=queries, **outputs(model, queries))
+        found = outputs(model, queries) | averages(model, queries)
+        np.savez(folder / f"{name}.npz", queries=queries, **found)
         (folder / f"{name}.pickle").write_bytes(pickle.dumps(model, protocol=4))

@@ -43,6 +43,20 @@ def test_the_fitted_total_is_the_observed_one(family, n_features, rng):
     assert weight @ fitted == pytest.approx(weight @ y, rel=1e-6)
 
 
+@pytest.mark.slow
+def test_rare_claims_at_many_levels_are_not_followed_one_by_one(rng):
+    level, errors = (200 * rng.random(3000) ** 2).astype(int), []
+    for _ in range(6):
+        X, truth = (
+            np.column_stack([rng.random(3000), level]),
+            np.exp(0.6 * rng.normal(size=200))[level],
+        )
+        y = rng.poisson(0.05 * truth**0.5) * rng.lognormal(-0.6, 1.1, 3000) * truth**0.5
+        model = GeneralizedRegressor(ConvexCombination(categorical_features=[1]), family="tweedie")
+        errors.append(np.std(np.log(model.fit(X, y).predict(X) / truth)))
+    assert max(errors) < 0.9
+
+
 def test_long_tails(rng):
     X = rng.random((2000, 3))
     y, truth = np.exp(effects(X) + 1.5 * rng.normal(size=2000)), np.exp(effects(X) + 1.125)

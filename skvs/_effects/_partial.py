@@ -16,6 +16,7 @@ _FEWEST_ROWS: Final = 60
 
 def drawn_rows(rows: Rows, n_values: int, n_points: int) -> Array:
     """Return the rows of X, or as many as make `n_points` in all. Their order does not matter."""
+    n_points = int(min(n_points, smoothers_of(rows.inner.model)[0]._full_fit().most_points))
     values, most = rows.values, max(n_points // n_values, _FEWEST_ROWS)
     if len(rows.columns) == 1:
         return np.zeros(1, dtype=np.intp)

@@ -113,6 +113,11 @@ class Fit:
         error = self._with_bias(covariance, weights, X, mix)
         return Averages(mean, error, self.usual_freedom, at_points)
 
+    @property
+    def most_points(self) -> float:
+        """The number of points at which an effect can afford to ask the fit."""
+        return np.inf
+
     def findings(self) -> list[Finding] | None:
         """Return the tests of each column, if the route has its own."""
         return None

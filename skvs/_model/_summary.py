@@ -5,7 +5,7 @@ from typing import Final, NamedTuple
 
 import numpy as np
 
-from .._arrays import Array
+from .._arrays import Array, in_blocks
 from .._data._missing import MissingValues
 from ._findings import Finding, joint_p_value
 from ._fit import Fit, errors_at_rows
@@ -53,7 +53,7 @@ def learned_by(fit: Fit, findings: list[Finding], missing: MissingValues) -> Lea
     shuffle, partners = _Shuffle(fit, owner, count), [set[int]() for _ in range(count)]
     for feature, finding in zip(owner.tolist(), findings, strict=True):
         partners[feature] |= set(owner[finding.partners].tolist()) - {feature}
-    variances = np.array([shuffle.variance(feature) for feature in range(count)])
+    variances = shuffle.variances
     used = np.unique(owner[[finding.is_in_planes for finding in findings]])
     used = used[np.argsort(-variances[used], kind="stable")[:_MOST_USED]]
     for first, second in combinations(used.tolist(), 2):
@@ -73,23 +73,29 @@ class _Shuffle:
         sample, rng = fit.sample, np.random.default_rng(0)
         size, cumulative = int(np.clip(_POINTS // count, *_ROWS)), np.cumsum(sample.weight)
         rows = np.searchsorted(cumulative, (np.arange(size) + 0.5) / size * cumulative[-1])
-        self._fit, self._owner, self._moved = fit, owner, dict[int, Array]()
+        self._fit, self._owner = fit, owner
         self._X, self._others = (sample.X[rng.permutation(rows)] for _ in range(2))
         self._usual = fit.mean(self._X)
 
-    def variance(self, feature: int) -> float:
-        """Return the variance of the fit as the feature varies, with all the others held."""
-        self._moved[feature] = self._at([feature], len(self._X))
-        return float(np.mean((self._moved[feature] - self._usual) ** 2) / 2)
+        def moved(features: slice) -> Array:
+            return fit.mean(np.vstack([self._mixed([j]) for j in range(count)[features]]))
+
+        # Several features share a call, each of which costs time on a wide table.
+        self._moved = in_blocks(moved, count, _POINTS // size).reshape(count, size)
+
+    @property
+    def variances(self) -> Array:
+        """The variance of the fit as each feature varies, with all the others held."""
+        return np.mean((self._moved - self._usual) ** 2, axis=1) / 2
 
     def joint_variance(self, first: int, second: int) -> float:
-        """Return the variance of what two features add only together, once each has had its own."""
+        """Return the variance of what two features add only together."""
         apart = (self._moved[first] + self._moved[second] - self._usual)[:_PAIRED_ROWS]
-        return float(np.mean((self._at([first, second], _PAIRED_ROWS) - apart) ** 2) / 4)
+        together = self._fit.mean(self._mixed([first, second])[:_PAIRED_ROWS])
+        return float(np.mean((together - apart) ** 2) / 4)
 
-    def _at(self, features: list[int], size: int) -> Array:
-        is_moved = np.isin(self._owner, features)
-        return self._fit.mean(np.where(is_moved, self._others[:size], self._X[:size]))
+    def _mixed(self, features: list[int]) -> Array:
+        return np.where(np.isin(self._owner, features), self._others, self._X)
 
 
 def held_out_r2(fit: Fit) -> float:

@@ -1,6 +1,7 @@
 """A fit under a product kernel, whose variance each point may stabilize by itself."""
 
 from dataclasses import dataclass, replace
+from typing import Final
 
 import numpy as np
 
@@ -10,6 +11,9 @@ from .._model._plans import Path
 from .._rules._stabilization import Limits, solve_positions, within
 from .._theory._skewing import VarianceFactor
 from ..weights import Evaluator, Queries
+
+# An effect takes about so many pairs of a point and a row, which is a few seconds of work.
+_MOST_PAIRS: Final = 3e7
 
 
 @dataclass(frozen=True)
@@ -69,6 +73,11 @@ class ProductFit(SmootherFit):
     def mean_and_variance(self, X: Array) -> tuple[Array, Array]:
         queries = self.queries(X)
         return self.smoother.mean(self.sample.y)(queries), self.variance_function()(queries)
+
+    @property
+    def most_points(self) -> float:
+        # Each point sums over all rows, and about ten times if it solves for its bandwidth.
+        return _MOST_PAIRS / len(self.sample.y) / (10 if self.solver else 1)
 
     def _parameters(self, X: Array, at: Array) -> tuple[Array, Array]:
         if self.solver is None:

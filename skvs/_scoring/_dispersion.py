@@ -1,6 +1,6 @@
 """How much more y varies than its family says."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -26,6 +26,13 @@ class Dispersion:
 
     def precision(self, weight: Array) -> Array:
         return weight / (self.factor + self.extra * weight)
+
+    def with_factor(self, factor: float) -> "Dispersion":
+        """Return about the same pooled dispersion, with more of it in the `factor`."""
+        if factor == self.factor:
+            return self
+        left = (self.pooled - factor) / (self.pooled - self.factor)
+        return replace(self, factor=factor, extra=self.extra * left)
 
 
 def estimate_dispersion(

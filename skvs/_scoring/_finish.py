@@ -5,7 +5,6 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize
 from sklearn.base import clone
 
 from .._arrays import Array
@@ -93,10 +92,7 @@ def fit_responses(
     linear = (best.fit.mean - best.fit.own + found.link.shift).clip(*likelihood.limits)
     dispersion = likelihood.dispersion(linear, best.fit.taken, None)
     is_counted = likelihood.nominal is not None
-    rate = np.inf
-    if y.min() == 0 and not (is_counted or family.is_share):
-        scale = total * family.mean(linear[likelihood.repeats.group]) ** (2 - family.power)
-        rate = _event_rate(scale, y > 0, likelihood.share)
+    rate = likelihood.event_rate(linear)
     # A skewed residual tells about half as much of a variance as a normal one.
     freedom = max(likelihood.share.sum() * (1 - best.fit.taken) / 2, 1.0)
     freedom = freedom if dispersion.sampling_variance else np.inf
@@ -108,13 +104,3 @@ def fit_responses(
     return responses.corrected(
         y[rows], *forecast, total[rows], likelihood.share[rows]
     ), dispersion.pooled
-
-
-def _event_rate(scale: Array, is_positive: Array, weight: Array) -> float:
-    """Return the rate at which rows of this `scale` expect as many zeros as they hold."""
-    zeros, scale = np.average(~is_positive, weights=weight), np.log(scale)
-
-    def excess(logarithm: float) -> float:
-        return float(np.average(np.exp(-np.exp(logarithm + scale)), weights=weight) - zeros)
-
-    return float(np.exp(optimize.brentq(excess, -scale.max() - 40, 4 - scale.min())))

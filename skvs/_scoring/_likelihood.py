@@ -129,9 +129,29 @@ class Likelihood:
         """Estimate it about a fit that has `taken` this share of the degrees of freedom."""
         if self.is_fixed:
             return Dispersion(self.nominal or 1.0, 0.0, self.nominal or 1.0, 0.0)
+        if not self.nominal:
+            # Only the rows with an amount tell its spread, and the fit takes its freedom from them.
+            taken /= max(np.average(self.y > 0, weights=self.share), 1e-9)
         residual, weight = self.family.working(self.y, linear[self.repeats.group])
         squares = self.total * weight * residual**2 / max(1 - taken, 0.1) ** 1.25
-        return estimate_dispersion(squares, self.total * weight, self.share, self.nominal, start)
+        found = estimate_dispersion(squares, self.total * weight, self.share, self.nominal, start)
+        # Zeros say how few the events are, and an amount is no more precise than their count.
+        # Without that floor, a fit that follows the zeros would take them for ever more precise.
+        least = min(1 / self.event_rate(linear), found.pooled) if found.extra else 0.0
+        return found.with_factor(max(least, found.factor))
+
+    def event_rate(self, linear: Array) -> float:
+        """Return the events of an amount for each unit of its weight, as its zeros tell them."""
+        if self.nominal or self.y.min() > 0:
+            return np.inf
+        weight = self.family.working(self.y, linear[self.repeats.group])[1]
+        zeros, scale = np.average(self.y == 0, weights=self.share), np.log(self.total * weight)
+
+        def excess(logarithm: float) -> float:
+            expected = np.exp(-np.exp(np.minimum(logarithm + scale, 10.0)))
+            return float(np.average(expected, weights=self.share) - zeros)
+
+        return float(np.exp(optimize.brentq(excess, -scale.max() - 40, 4 - scale.min())))
 
     def about(self, linear: Array, dispersion: Dispersion) -> Working:
         """Return the working response about a value of the link at each distinct row."""

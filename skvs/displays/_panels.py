@@ -9,6 +9,8 @@ from .._arrays import Array
 
 # Longer labels, with so many letters in all, are slanted.
 _UPRIGHT_LETTERS = 32
+# A band that says next to nothing is drawn up to this logarithm of a ratio.
+_FARTHEST = 20.0
 
 
 @dataclass(frozen=True)
@@ -26,7 +28,7 @@ class EffectPanel:
     size: float
 
     def draw(self, ax: Any, unit: str, is_ratio: bool) -> None:
-        size, shown = len(self.values), np.exp if is_ratio else np.asarray
+        size, shown = len(self.values), _ratios if is_ratio else np.asarray
         effects, ends = (
             shown(self.effect.reshape(size, -1)),
             shown(self.interval.reshape(size, -1, 2)),
@@ -91,6 +93,10 @@ class MapPanel:
         for axis, values, has_levels in sides:
             (_name_levels if has_levels else _tick_numbers)(axis, values)
         ax.set(xlabel=self.label[0], ylabel=self.label[1])
+
+
+def _ratios(logarithms: Array) -> Array:
+    return np.exp(logarithms.clip(-_FARTHEST, _FARTHEST))
 
 
 def _name_levels(axis: Any, levels: Array) -> None:
