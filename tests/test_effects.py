@@ -142,6 +142,7 @@ def test_features_that_go_together_have_wide_bands(rng):
 
 @pytest.mark.parametrize("contain", [pd.DataFrame, pl.from_pandas], ids=["pandas", "polars"])
 @pytest.mark.parametrize("has_steps", [False, True])
+@pytest.mark.slow
 def test_dates_levels_and_gaps_in_frames_and_pipelines(has_steps, contain, trial):
     X, y = trial
     X = contain(X.assign(noise=X["noise"].where(X.index > 100)))
@@ -214,6 +215,7 @@ def test_each_of_many_levels(rng):
 
 
 @pytest.mark.parametrize("n_features", [1, 2])
+@pytest.mark.slow
 def test_a_fit_from_dask_knows_all_its_rows(n_features, rng):
     da = pytest.importorskip("dask.array")
     X = rng.random((60_000, n_features))

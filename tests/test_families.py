@@ -24,6 +24,7 @@ def test_rare_events_in_pure_noise_are_flat(rng):
     assert 0.008 < chances.min() < chances.max() < 0.04
 
 
+@pytest.mark.slow
 def test_rare_events_on_a_plane_are_near_logistic_regression(rng):
     X = rng.normal(size=(8000, 3))
     y = rng.random(8000) < special.expit(X[:, 0] / 2 + X[:, 1] - 2.5)

@@ -43,6 +43,7 @@ def test_known_answers():
     assert "SD, trim 0.15" in str(results)
 
 
+@pytest.mark.slow
 def test_the_numbers_do_not_depend_on_n_jobs():
     assert_same(small_run(), small_run(n_jobs=2))
 

@@ -92,6 +92,7 @@ def test_a_column_of_many_levels(rng):
 @pytest.mark.parametrize(
     "settings", [{}, {"bandwidth": "cv"}, {"bandwidth": 0.1, "algorithm": "cells"}], ids=str
 )
+@pytest.mark.slow
 def test_on_every_route(settings, n_features, rng):
     X, noise = rng.random((300, n_features)), 0.3 * rng.normal(size=300)
     line, wave, flat = (
@@ -103,6 +104,7 @@ def test_on_every_route(settings, n_features, rng):
 
 
 @pytest.mark.parametrize("n_features", [1, 3])
+@pytest.mark.slow
 def test_a_fit_from_dask(n_features, rng):
     da = pytest.importorskip("dask.array")
     X = rng.random((30_000, n_features))
@@ -113,6 +115,7 @@ def test_a_fit_from_dask(n_features, rng):
 
 
 @pytest.mark.parametrize("n_classes", [0, 2, 3])
+@pytest.mark.slow
 def test_under_a_link(n_classes, frame, rng):
     X, linear = frame
     if n_classes:

@@ -128,5 +128,11 @@ def link_and_error(estimator: KernelRegressor, link: Link, values: Array) -> tup
     fit, at = estimator._place(values)
     mean, variance = at.mix(*fit.mean_and_error(at.points))
     linear = link.held(fit, at).linear
+    if len(gaps := np.flatnonzero(np.isnan(values).any(axis=1))):
+        # A family has one dispersion, but a y varies with whatever its missing values were.
+        missing = estimator._features.missing
+        missing = replace(missing, imputed_share=np.ones(len(missing.features)))
+        at = missing.impute(values[gaps], fit.sample)
+        variance[gaps] = np.maximum(variance[gaps], at.spread(fit.mean(at.points)))
     # What levelling off has cut may have been right.
     return linear, finite(variance + np.square(mean + fit.sample.y_centre - linear))

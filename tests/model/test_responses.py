@@ -51,6 +51,14 @@ def test_counts_have_the_quantiles_of_their_exposure(rng):
     assert_allclose(years[:, None] * ends, counts[:, [0, -1]])
 
 
+def test_a_missing_value_widens_the_interval(rng):
+    X = rng.random((3000, 2))
+    y, is_missing = rng.poisson(np.exp(2 + 3 * X[:, 1])), np.arange(3000) % 15 == 0
+    X[is_missing, 1] = np.nan
+    low, high = GeneralizedRegressor().fit(X, y).predict_interval(X, 0.9, "prediction").T
+    assert 0.85 < np.mean(((low <= y) & (y <= high))[is_missing]) and np.median(high / y) < 1.6
+
+
 def test_a_single_trial_is_0_or_1(rng):
     X = rng.random((500, 1))
     model = GeneralizedRegressor(family="binomial").fit(X, rng.random(500) < X[:, 0], X[:, 0] + 1)

@@ -65,6 +65,7 @@ def after_retuning(tmp_path_factory):
     return pickle.loads((folder / "found").read_bytes())
 
 
+@pytest.mark.slow
 def test_saved_models_do_not_move_but_a_new_fit_does(after_retuning):
     moved, new_fit = after_retuning
     for name in SAVED.keys() - WITHOUT_PILOT:

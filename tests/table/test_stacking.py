@@ -21,6 +21,7 @@ def held(model, X, y):
 
 
 @pytest.mark.parametrize("shape", [(60, 40), pytest.param((100, 100), marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_many_columns_of_pure_noise(shape, rng):
     n, spreads, shares = shape[0], [], []
     for _ in range(3):

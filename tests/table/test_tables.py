@@ -19,6 +19,7 @@ def shops(rng, n_rows=400, n_levels=4):
     return X, truth + 0.3 * rng.normal(size=n_rows), truth
 
 
+@pytest.mark.slow
 def test_few_rows_of_many_columns_do_as_well_as_ridge(rng):
     errors = np.zeros(2)
     for _ in range(4):
@@ -119,6 +120,7 @@ def test_bands_are_narrow_and_cover(regressor):
 
 
 @pytest.mark.parametrize("shape", [(8, 4), (24, 24)])
+@pytest.mark.slow
 def test_noise_is_not_interpolated_when_columns_are_many(shape):
     for seed in range(6):
         rng = np.random.default_rng(seed)
