@@ -142,6 +142,16 @@ class FirstStage:
             return sums.products - sums.by_level.T * levels.inverse[:-1] @ sums.by_level
         return sums.products * (dependence.growth if dependence else 1.0)
 
+    @property
+    def whole_trend(self) -> Trend:
+        """The trend before its stages were blended."""
+        trend, by_level = self.trend, self.sums.total.by_level
+        coefficients, levels = trend.inverse @ self.products[-1, :-1], trend.levels
+        if levels and by_level is not None:
+            left = np.append(by_level @ np.append(-coefficients, 1.0), 0.0)
+            levels = replace(levels, effects=left * levels.inverse)
+        return replace(trend, coefficients=coefficients, levels=levels, blend=None, marginal=None)
+
     @lazy
     def means(self) -> HeldOut:
         """The trend and its refits, to whose residuals the planes are fitted.

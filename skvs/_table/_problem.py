@@ -78,9 +78,11 @@ class TableProblem(Problem):
 
     def rough_fit(self) -> RoughFit:
         first, planes = self._learned.first, self._learned.planes_at_rows
-        taken = max(first.trend.blended_freedom, 1.0) / first.sums.total.count
+        # About a blend that is far simpler than the trend, y would be too skewed for the next one.
+        trend = first.trend if planes.leverage else first.whole_trend
+        taken = max(trend.blended_freedom, 1.0) / first.sums.total.count
         own = planes.own - planes.own.clip(-_OWN_PART, _OWN_PART)
-        mean = first.trend.mean(self.sample.X) + planes.fitted
+        mean = trend.mean(self.sample.X) + planes.fitted
         return RoughFit(mean + own, own, taken + planes.leverage, taken)
 
     def gamma_within(self, domain: Array) -> Field:
