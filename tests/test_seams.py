@@ -41,7 +41,7 @@ def judged(seed, most_rows):
 @pytest.mark.parametrize(
     ("seeds", "most_rows"),
     [
-        (range(20), 400),
+        pytest.param(range(20), 400, marks=pytest.mark.slow),
         *(
             pytest.param(range(start, start + 40), 35_000, marks=pytest.mark.slow)
             for start in (1000, 1040)

@@ -10,6 +10,9 @@ from ._trend import Trend
 
 # The quadratic is trusted this far from where it was taken, on the scale of the link.
 LONGEST_STEP = 2.0
+# The deviance of an amount grows as fast as y / μ, so one held-out row could decide a blend. Past
+# so many standard deviations, it grows only as the logarithm.
+_WILD = 6.0
 
 
 @dataclass(frozen=True)
@@ -54,6 +57,9 @@ class Expansion:
         family, slope = self.family, self.family.slope(self.linear)
         linear = (fitted + self.offset).clip(*self.limits)
         residual, precision = family.working(self.observed(response), linear)
+        if family.power > 1:
+            variance = self.noise * slope ** (2 - family.power) / (weight * precision)
+            residual = np.minimum(residual, _WILD * np.sqrt(variance))
         # Where an amount lies above its fit, the deviance bends more than is expected.
         bend = 1 + (family.power - 1) * residual.clip(0.0)
         growth = bend * precision / slope ** (2 - family.power)
