@@ -50,9 +50,9 @@ class Spectrum:
 # A term's prior variance is drawn toward that of its family, as if by this many coefficients. More
 # is safer in small tables, and slower to drop a useless feature.
 _POOLING = 3.0
-# Where the noise is known, a term cannot pass it off as signal. Each term of a family then adds
-# this much to the pooling, since a few say little of what is usual.
-_POOLING_PER_TERM = 0.1
+# Where the noise is known, a term cannot pass it off as signal. The pooling then grows with
+# the terms of a family, since a few say little of what is usual: between these counts and values.
+_POOLING_IF_KNOWN = (5, 10, 30), (0.25, 0.7, _POOLING)
 # The priors are updated this often. On few rows, more updates would follow the noise.
 UPDATES = 10
 # Each update goes this many times as far, on the log scale, which saves a third of them.
@@ -117,7 +117,7 @@ def weigh_terms(
     pooling = np.full(len(terms), _POOLING)
     if sums.noise:
         noise = sums.noise
-        pooling = np.minimum(_POOLING_PER_TERM * np.bincount(family)[family].clip(4), pooling)
+        pooling = np.interp(np.bincount(family)[family], *_POOLING_IF_KNOWN)
     for _ in range(n_updates):
         solution, used = Solution(basis, sums, noise, prior), (noise, prior)
         freedom, squares, left = solution.measure()
