@@ -56,7 +56,7 @@ def test_a_missing_value_widens_the_interval(rng):
     y, is_missing = rng.poisson(np.exp(2 + 3 * X[:, 1])), np.arange(3000) % 15 == 0
     X[is_missing, 1] = np.nan
     low, high = GeneralizedRegressor().fit(X, y).predict_interval(X, 0.9, "prediction").T
-    assert 0.85 < np.mean(((low <= y) & (y <= high))[is_missing]) and np.median(high / y) < 1.6
+    assert np.mean(((low <= y) & (y <= high))[is_missing]) > 0.85 and np.median(high / y) < 1.6
 
 
 def test_a_single_trial_is_0_or_1(rng):
