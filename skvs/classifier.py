@@ -111,6 +111,11 @@ class KernelClassifier(ClassifierMixin, LinkedEstimator):
                     f"{settings.owner} needs samples of at least 2 classes in the data, but the "
                     f"data contains only one class: {labels.tolist()[0]!r}."
                 )
+            if len(labels) > 2 and scoring.given.restrictions.directions is not None:
+                raise ValueError(
+                    f"monotonic_cst needs two classes, and y has {len(labels)}: the chances add up "
+                    "to 1, so they cannot all rise."
+                )
             estimators, classes, progress = fit_classes(inner, scoring, sample, codes[sample.order])
         attributes = {
             "classes_": labels,

@@ -1,5 +1,6 @@
 """The four regressors. They are one linear smoother, and differ in how they pick h(x) and λ(x)."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -67,6 +68,9 @@ class LocalLinear(KernelRegressor):
         robust: bool = False,
         period: Any = None,
         verbose: int = 0,
+        smoothing: float = 1.0,
+        interactions: bool = True,
+        monotonic_cst: Mapping[Any, int] | ArrayLike | None = None,
     ) -> None:
         self.bandwidth = bandwidth
         self.kernel = kernel
@@ -80,6 +84,9 @@ class LocalLinear(KernelRegressor):
         self.robust = robust
         self.period = period
         self.verbose = verbose
+        self.smoothing = smoothing
+        self.interactions = interactions
+        self.monotonic_cst = monotonic_cst
 
 
 @with_shared_docs
@@ -141,6 +148,9 @@ class ConvexCombination(KernelRegressor):
         robust: bool = False,
         period: Any = None,
         verbose: int = 0,
+        smoothing: float = 1.0,
+        interactions: bool = True,
+        monotonic_cst: Mapping[Any, int] | ArrayLike | None = None,
     ) -> None:
         self.bandwidth = bandwidth
         self.skew_weight = skew_weight
@@ -156,6 +166,9 @@ class ConvexCombination(KernelRegressor):
         self.robust = robust
         self.period = period
         self.verbose = verbose
+        self.smoothing = smoothing
+        self.interactions = interactions
+        self.monotonic_cst = monotonic_cst
 
     def _settings(self) -> Settings:
         return replace(
@@ -236,6 +249,9 @@ class VSBandwidthCC(KernelRegressor):
         robust: bool = False,
         period: Any = None,
         verbose: int = 0,
+        smoothing: float = 1.0,
+        interactions: bool = True,
+        monotonic_cst: Mapping[Any, int] | ArrayLike | None = None,
     ) -> None:
         self.bandwidth = bandwidth
         self.skew_weight = skew_weight
@@ -253,6 +269,9 @@ class VSBandwidthCC(KernelRegressor):
         self.robust = robust
         self.period = period
         self.verbose = verbose
+        self.smoothing = smoothing
+        self.interactions = interactions
+        self.monotonic_cst = monotonic_cst
 
     def _settings(self) -> Settings:
         return replace(
@@ -338,6 +357,9 @@ class VSWeightingCC(KernelRegressor):
         robust: bool = False,
         period: Any = None,
         verbose: int = 0,
+        smoothing: float = 1.0,
+        interactions: bool = True,
+        monotonic_cst: Mapping[Any, int] | ArrayLike | None = None,
     ) -> None:
         self.bandwidth = bandwidth
         self.objective = objective
@@ -356,6 +378,9 @@ class VSWeightingCC(KernelRegressor):
         self.robust = robust
         self.period = period
         self.verbose = verbose
+        self.smoothing = smoothing
+        self.interactions = interactions
+        self.monotonic_cst = monotonic_cst
 
     def _settings(self) -> Settings:
         return replace(

@@ -3,6 +3,7 @@
 from ._condensed import condensed_sample, middle_sample
 from ._fit import CurveFit
 from ._kinks import KinkPrior
+from ._monotone import MonotoneCurveFit
 from ._pilot import Pilot
 from ._problem import CurveProblem
 from ._risk import CurveTuning, RiskAveraging
@@ -12,6 +13,7 @@ __all__ = [
     "CurveProblem",
     "CurveTuning",
     "KinkPrior",
+    "MonotoneCurveFit",
     "Pilot",
     "RiskAveraging",
     "condensed_sample",

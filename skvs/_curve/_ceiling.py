@@ -38,10 +38,10 @@ def cap_curve(fit: CurveFit, estimates: Estimates, request: Request, plain: Plan
         table = estimates.risk(factor.share_mise if path.share is None else path.share)
         if isinstance(plain, TabledPlan):
             base = np.interp(knots, plain.knots, plain.positions)
-            proposed = (
-                table.lowest_ceiling() * sample.variance_mass.sum() / sample.tuning_mass.sum()
-            )
-        widest = np.interp(knots, table.x, table.limits.high) - np.log(path.bandwidth[0]) - base
+            proposed = table.lowest_ceiling() * fit.variance_ratio(knots)
+            proposed = proposed * sample.variance_mass.sum() / sample.tuning_mass.sum()
+        chosen = np.log(path.bandwidth[0] / fit.smoothing) + base
+        widest = np.interp(knots, table.x, table.limits.high) - chosen
         room = widest.clip(0.0, np.log(_MOST_WIDENING))
     room = room + inside * np.maximum(-np.log(path.bandwidth[0] * sd) - base - room, 0.0)
 

@@ -1,7 +1,7 @@
 """A fit on one feature: tables for very many queries, and the pilot's knowledge of the bias."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy import sparse, special
@@ -45,6 +45,8 @@ class CurveFit(SmootherFit):
     pilot: Deferred[Pilot]
     # The prior of a kink is None where an oracle gives the true curve.
     kinks: KinkPrior | None
+    # The bandwidths are this many times those that the rule chose.
+    smoothing: float
     tuning: CurveTuning = field(default_factory=CurveTuning)
     calibration: Calibration = field(default_factory=lambda: Calibration(residual_rows=20_000))
 
@@ -99,7 +101,16 @@ class CurveFit(SmootherFit):
     def slope(self, feature: int, order: int) -> Contrast:
         if not (pilot := self.pilot.value).resolved:
             return super().slope(feature, order)
-        return CurveSlope(self, Stencil.along(self.sample, feature, order), pilot, self.tuning)
+        stencil = Stencil.along(self.sample, feature, order)
+        return CurveSlope(self, stencil, pilot, self.tuning, self.smoothing)
+
+    def variance_ratio(self, x: Array) -> float:
+        """Return the median factor by which `smoothing` has changed the variance at some points."""
+        if self.smoothing == 1:
+            return 1.0
+        queries, variance = self.queries(x[:, None]), self.variance_function()
+        chosen = replace(queries, bandwidth=queries.bandwidth / self.smoothing)
+        return float(np.median(variance(queries) / variance(chosen)))
 
     def contrast_variance(self, terms: list[Summand]) -> Array:
         if self.noise_model.dependence:

@@ -1,6 +1,7 @@
 """Tunes a curve: the pilot, the risk of each bandwidth, and the plan that follows."""
 
-from dataclasses import replace
+from dataclasses import fields, replace
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -14,16 +15,18 @@ from .._fields._oracle import Derivatives
 from .._fields._profiles import NOISE_FLOOR, NoiseEstimate, density_from_spacings
 from .._lazy import lazy
 from .._messages import report
+from .._model._fit import Fit
 from .._model._plans import Path, Plan, TabledPlan
 from .._model._problem import Choice, Problem, Request
 from .._rules._bandwidth import best_width, given, leave_out_loss
 from .._rules._stabilization import asymptotic_target, stabilization_path
 from ..kernels import Kernel, shape_of
-from ..weights import make_smoother
+from ..weights import FLAT, make_smoother
 from ._ceiling import cap_curve
 from ._differences import rough_noise
 from ._fit import CurveFit
 from ._kinks import KinkPrior
+from ._monotone import MonotoneCurveFit
 from ._pilot import Pilot, fit_pilot, hides_structure, profile_smoother
 from ._risk import RiskAveraging, RiskTable, tabulate_risk
 from ._stabilization import stabilize_curve
@@ -90,11 +93,17 @@ class CurveProblem(Problem):
     def build(self, choice: Choice) -> CurveFit:
         if self.sample.period[0]:
             choice = replace(choice, plan=choice.plan.closed())
-        return CurveFit(
-            **self._common_fields(choice),
-            pilot=self._estimate(choice, lambda: self.pilot),
-            kinks=None if self.design else KinkPrior(),
-        )
+        parts: dict[str, Any] = self._common_fields(choice) | {
+            "pilot": self._estimate(choice, lambda: self.pilot),
+            "kinks": None if self.design else KinkPrior(),
+            "smoothing": min(self.restrictions.smoothing, FLAT),
+        }
+        if (directions := self.restrictions.directions) is None:
+            return CurveFit(**parts)
+        return MonotoneCurveFit(**parts, direction=int(directions[0]))
+
+    def free_fit(self, fit: Fit) -> CurveFit:
+        return CurveFit(**{entry.name: getattr(fit, entry.name) for entry in fields(CurveFit)})
 
     def stabilize(self, request: Request, choice: Choice) -> CurveFit:
         if request.stabilization == "ceiling":

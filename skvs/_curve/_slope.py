@@ -21,6 +21,7 @@ _GAUSSIAN = get_kernel("gaussian")
 class CurveSlope(SmootherSlope[SmootherFit]):
     pilot: Pilot
     tuning: CurveTuning
+    smoothing: float
 
     def half_width(self, X: Array, confidence: float, kind: str) -> Array:
         x, is_band = self.pilot.bins.x, kind == "simultaneous"
@@ -51,7 +52,7 @@ class CurveSlope(SmootherSlope[SmootherFit]):
     def _plan(self) -> Plan:
         share, averaging = variance_factor(_GAUSSIAN, 1).share_mise, self.tuning.averaging
         table = tabulate_risk(self.pilot, _GAUSSIAN, True, share, averaging, self._difference)
-        plan = TabledPlan(Path(np.ones(1), share), table.x, table.best)
+        plan = TabledPlan(Path(np.array([self.smoothing]), share), table.x, table.best)
         return plan.closed() if self.stencil.cyclic else plan
 
     @property

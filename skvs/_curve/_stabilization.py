@@ -11,7 +11,7 @@ from .._fields._field import Field
 from .._messages import warn
 from .._model._plans import Path, TabledPlan
 from .._model._problem import CENTRAL, Choice, Request
-from .._rules._stabilization import Limits, choose_target, solve_positions, within
+from .._rules._stabilization import CAPPED_SHARE, Limits, choose_target, solve_positions, within
 from .._theory._skewing import VarianceFactor, offset_from_share, target_range
 from ..kernels import shape_of
 from ..weights import Queries, Summand
@@ -62,7 +62,9 @@ def curve_limits(
         # This shift gives the position at which the path has the variance of a tabled bandwidth.
         shift = 0.0 if path.share is not None else np.log(path.corner / factor.at(share))
         narrow, wide = (np.interp(x, table.x, end) - origin + shift for end in table.limits)
-        low, wide = np.minimum(narrow, -path.span(factor)), wide + _SLACK
+        # The caller's smoothing moves the pilot's limits, but a window may still narrow as far.
+        moved = np.log(fit.smoothing)
+        low, wide = np.minimum(narrow + min(moved, 0.0), -path.span(factor)), wide + moved + _SLACK
         if by_risk:
             high = np.maximum(wide, low)
             cap = np.interp(x, table.x, table.best) - origin + shift
@@ -222,7 +224,8 @@ class _Stabilizer:
         if self.proposed is not None:
             proposed = self.proposed * sample.variance_mass.sum() / sample.tuning_mass.sum()
             proposed += np.median(fit.noise_model.offset_variance(Summand.whole(knots[:, None])))
-            if path.share is not None:
+            proposed = self._under_smoothing(proposed, knots)
+            if path.share is not None or fit.smoothing > 1:
                 return proposed
         mass = self.estimates.pilot.bins.mass_around(knots)
         gamma = self.estimates.gamma(knots[:, None])
@@ -239,6 +242,19 @@ class _Stabilizer:
         if proposed is not None and self.request.least_error:
             return float(np.clip(proposed, *limits))
         return choose_target(fit, self.request, lowest[rim] / path.corner, mass[rim], limits)
+
+    def _under_smoothing(self, target: float, knots: Array) -> float:
+        """Return the pilot's target as `smoothing` moves it, but within reach of most rows.
+
+        The widest window gives a line, whose variance is large toward its ends.
+        """
+        if (ratio := self.fit.variance_ratio(knots)) >= 1:
+            return ratio * target
+        least = np.exp(self.log_variance(knots, self.limits(knots).high))
+        reached = weighted_quantile(
+            least, self.estimates.pilot.bins.mass_around(knots), CAPPED_SHARE
+        )
+        return float(np.clip(reached, ratio * target, target))
 
     def raise_for_domain(self, target: float, knots: Array) -> float:
         """Return a target that the worst point of the domain can reach."""

@@ -1,6 +1,6 @@
 """Where a table's rows lie for the automatic rule: skewed features are drawn toward their ranks."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import interpolate
@@ -21,6 +21,8 @@ _MOST_LEVELS, _LEAST_SHARE = 48, 0.005
 _TAIL_START = 1.2
 # In that span the distinct values have this weight, since most rows may hold one of them.
 _DISTINCT_SHARE = 0.3
+# A monotone feature's grid has at most so many steps, and that of any other feature so many.
+_MONOTONE_STEPS, _OTHER_STEPS = 256, 48
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,26 @@ class Coordinates:
     # For a number that took two values, this is the share of the rows at the upper one. Otherwise
     # it is 0.
     flag_share: Array | None = None
+    # A trend is monotone in the features whose direction is not 0. The terms that involve them are
+    # linear between the points of each feature's grid.
+    directions: Array | None = None
+    grids: list[Array] | None = None
+
+    def is_monotone(self, *features: int) -> bool:
+        return self.directions is not None and bool(self.directions[list(features)].any())
+
+    def with_directions(self, directions: Array, sample: Sample) -> "Coordinates":
+        grids = []
+        for feature, x in enumerate(map(np.unique, sample.X.T)):
+            steps = _MONOTONE_STEPS if directions[feature] else _OTHER_STEPS
+            if self.n_levels[feature]:
+                x = np.arange(-1.0, self.n_levels[feature])
+            elif len(x) > steps or self.period[feature]:
+                x = np.interp(
+                    np.linspace(0, 1, steps + 1), self.values[feature], self.knots[feature]
+                )
+            grids.append(np.unique(x))
+        return replace(self, directions=directions, grids=grids)
 
     @property
     def is_flag(self) -> Array:

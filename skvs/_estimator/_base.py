@@ -148,8 +148,7 @@ def mean_intervals(
     _check_residuals(fit)
     mean, variance = at.mix(*fit.mean_and_variance(at.points))
     multiple = (fit.pointwise_multiple if kind == "pointwise" else fit.band_multiple)(confidence)
-    half = multiple * np.sqrt(fit.promised(variance))
-    ends = in_units_of_y(fit, mean[:, None] + half[:, None] * [-1, 1])
+    ends = in_units_of_y(fit, fit.interval(at.points, mean, variance, multiple))
     return support.confine(fit, at.mean(fit.noise(at.points)), ends, variance, multiple)
 
 

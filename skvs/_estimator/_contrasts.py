@@ -44,10 +44,10 @@ class FittedContrast:
         at, unit = self._prepare(X)
         value = self._contrast.mean(at.points)
         if not return_std:
-            return finite(at.mean(value) * unit)
+            return finite(at.mean(value) * unit).clip(*self._range)
         warn_without_residuals(self.estimator._full_fit())
         value, variance = at.mix(value, self._contrast.variance(at.points))
-        return finite(value * unit), finite(np.sqrt(variance) * unit)
+        return finite(value * unit).clip(*self._range), finite(np.sqrt(variance) * unit)
 
     @on_own_threads
     def predict_interval(
@@ -76,7 +76,13 @@ class FittedContrast:
         value = self._contrast.mean(at.points)
         half = at.mean(self._contrast.half_width(at.points, confidence_level, kind))
         half = np.hypot(half, special.ndtri((1 + confidence_level) / 2) * np.sqrt(at.spread(value)))
-        return finite((at.mean(value)[:, None] + half[:, None] * [-1, 1]) * unit[:, None])
+        ends = (at.mean(value)[:, None] + half[:, None] * [-1, 1]) * unit[:, None]
+        return finite(ends).clip(*self._range)
+
+    @property
+    def _range(self) -> tuple[float, float]:
+        """The values that a constraint leaves possible."""
+        return -np.inf, np.inf
 
     @property
     def n_jobs(self) -> int | None:
@@ -145,6 +151,11 @@ class Derivative(FittedContrast):
 
     def _make_contrast(self) -> Contrast:
         return self.estimator._full_fit().slope(self.feature, self.order)
+
+    @property
+    def _range(self) -> tuple[float, float]:
+        direction = self.estimator._full_fit().directions[self.feature] * (self.order == 1)
+        return 0.0 if direction > 0 else -np.inf, 0.0 if direction < 0 else np.inf
 
     def _prepare(self, X: Any) -> tuple[Imputations, Array]:
         rule = self.estimator.extrapolation

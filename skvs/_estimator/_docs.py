@@ -34,6 +34,16 @@ _PARAMETERS = """
         The feature lies on a circle: x + period is x. None is a feature that does not wrap.
     verbose : int, default=0
         With 1, `fit` prints its steps.
+    smoothing : float, default=1.0
+        A factor on the smoothing that the bandwidth rule chooses, or on a given bandwidth. More is
+        smoother and has less variance, and ``np.inf`` leaves lines and level effects.
+    interactions : bool, default=True
+        With False, a table's fit is a sum of one function of each feature. That needs the
+        automatic bandwidth, and the variance-stabilizing classes refuse it.
+    monotonic_cst : dict, array-like of shape (n_features,) or None, default=None
+        1 for a feature along which the fit may only rise, −1 to fall, and 0 for a free one; or
+        those by name or position. It holds for all values of the other features, and past the data.
+        On a table it needs the automatic bandwidth. `fit` warns if the data plainly contradict it.
 """
 _ATTRIBUTES = """
     feature_effects_ : dict of str to str

@@ -3,10 +3,14 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from .._arrays import Array
 from .._data._features import Features
 from .._lazy import Deferred
 from .._messages import warn
+from .._model._contradiction import is_contradicted
+from .._model._fit import Fit
 from .._model._missing import with_imputed_shares
 from .._model._model import Model
 from .._model._problem import Choice, Problem, Request
@@ -49,6 +53,7 @@ def fit_setup(settings: Settings, setup: Setup) -> FitResult:
     request = make_request(settings, problem, check_domain(settings, features, problem.sample))
     verdict = _check_feasibility(settings, setup, request.domain)
     tuned = tune(problem, request, setup.bandwidth)
+    _warn_of_contradictions(setup, tuned.fit)
     model = Model(Deferred.known(tuned.fit), setup.support)
     if whole := setup.whole_sample:
         # Both samples are scaled by the range of x, so the plan carries over.
@@ -90,6 +95,20 @@ def _check_feasibility(settings: Settings, setup: Setup, domain: Array | None) -
             + verdict.summary()
         )
     return verdict
+
+
+def _warn_of_contradictions(setup: Setup, fit: Fit) -> None:
+    if not fit.directions.any():
+        return
+    free = setup.problem.free_fit(fit)
+    for feature in np.flatnonzero(fit.directions).tolist():
+        if is_contradicted(free, feature, direction := fit.directions[feature]):
+            asked, found = ("rise", "fall")[::direction]
+            warn(
+                f"{setup.features.labels[feature]} is held monotone, so that the fit may only "
+                f"{asked} along it. But the data contradict that: they plainly {found} somewhere, "
+                "and the fit is flat there. Check monotonic_cst, or plot the fit without it."
+            )
 
 
 def _attributes(setup: Setup, tuned: Tuned, request: Request) -> dict[str, Any]:

@@ -35,9 +35,10 @@ from ._settings import (
     Settings,
     check_confidence_level,
     check_correlation,
+    check_flag,
     check_option,
     check_quantiles,
-    check_robust,
+    check_smoothing,
     check_verbose,
 )
 from ._summary import Summary, summarize
@@ -59,6 +60,9 @@ class KernelRegressor(RegressorMixin, FittedSmoother):
     robust: bool
     period: Any
     verbose: int
+    smoothing: float
+    interactions: bool
+    monotonic_cst: Any
 
     # Groups that are meant for a splitter are not ours, unless `set_fit_request` says so.
     __metadata_request__fit: ClassVar[dict[str, bool]] = {"groups": False}
@@ -406,7 +410,10 @@ class KernelRegressor(RegressorMixin, FittedSmoother):
             takes_missing=self._takes_missing,
             algorithm=self.algorithm,
             serial=check_correlation(self.correlation),
-            robust=check_robust(self.robust),
+            robust=check_flag("robust", self.robust),
+            smoothing=check_smoothing(self.smoothing),
+            interactions=check_flag("interactions", self.interactions),
+            monotonic_cst=self.monotonic_cst,
         )
 
     def _attributes(self, result: FitResult) -> dict[str, Any]:

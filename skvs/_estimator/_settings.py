@@ -1,6 +1,6 @@
 """The parameters as `fit` hands them down, and their checks."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any
@@ -11,6 +11,7 @@ from .._arrays import Array
 from .._data._columns import CATEGORIES, DURATIONS, NUMBERS, as_array, read_cell
 from .._data._features import Features
 from .._data._repeats import WEIGHT_TYPES
+from .._data._restrictions import MOST_SMOOTHING, Restrictions
 from .._data._sample import Sample, Schema
 from .._rules._bandwidth import RULES
 from ..design import Design
@@ -36,6 +37,9 @@ class Settings:
     clip: bool = True
     serial: bool = False
     robust: bool = False
+    smoothing: float = 1.0
+    interactions: bool = True
+    monotonic_cst: object = None
     # This is λ, or the name of what λ minimizes. With `on_infeasible`, λ stabilizes the variance.
     skew_weight: float | str = 0.0
     stabilization: str | None = None
@@ -44,6 +48,11 @@ class Settings:
     def __post_init__(self) -> None:
         check_option("weight_type", self.weight_type, WEIGHT_TYPES)
         check_option("algorithm", self.algorithm, ("auto", "exact", "cells"))
+        if self.stabilization and not self.interactions:
+            raise ValueError(
+                "The variance-stabilizing classes cannot take interactions=False: they level the "
+                "variance by local planes, in which features interact. Use ConvexCombination."
+            )
         if not (self.oracle is None or isinstance(self.oracle, Design)):
             raise ValueError(f"oracle must be None or a skvs.Design, got {self.oracle!r}.")
 
@@ -116,10 +125,16 @@ def check_correlation(correlation: Any) -> bool:
     )
 
 
-def check_robust(robust: Any) -> bool:
-    if not isinstance(robust, bool | np.bool_):
-        raise ValueError(f"robust must be True or False, got {robust!r}.")
-    return bool(robust)
+def check_flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name} must be True or False, got {value!r}.")
+    return bool(value)
+
+
+def check_smoothing(smoothing: Any) -> float:
+    if isinstance(smoothing, bool) or not (isinstance(smoothing, Real) and float(smoothing) > 0):
+        raise ValueError(f"smoothing must be a positive number or np.inf, got {smoothing!r}.")
+    return float(np.clip(float(smoothing), 1 / MOST_SMOOTHING, MOST_SMOOTHING))
 
 
 def check_quantiles(quantiles: Any) -> Array:
@@ -145,7 +160,7 @@ def check_bandwidth(settings: Settings, features: Features) -> Array | str:
     widths, kinds = _read_parameter(bandwidth)
     if widths.shape in ((), (n_features,)) and np.all((widths > 0) & np.isfinite(widths)):
         _check_units(features, "bandwidth", kinds, _span_kinds(features))
-        return np.broadcast_to(widths, n_features).astype(float)
+        return settings.smoothing * np.broadcast_to(widths, n_features).astype(float)
     also = f", a positive number or one positive number for each of the {n_features} feature(s)"
     names = [name for name in RULES if settings.takes_plain_rules or not RULES[name].plain_only]
     rule = check_option("bandwidth", bandwidth, names, also)
@@ -155,6 +170,52 @@ def check_bandwidth(settings: Settings, features: Features) -> Array | str:
             "Use 'auto', 'cv' or numbers."
         )
     return rule
+
+
+def check_restrictions(settings: Settings, features: Features) -> Restrictions:
+    """Return what the parameters ask of the fit's shape. A given bandwidth holds its smoothing."""
+    directions = _check_directions(settings, features)
+    is_table = features.count > 1 or bool(features.levels)
+    asked = {"monotonic_cst": directions.any(), "interactions=False": not settings.interactions}
+    for name in (name for name in asked if asked[name] and is_table and not settings.is_automatic):
+        raise ValueError(
+            f"On a table, {name} needs the trend, which only bandwidth='auto' has, and not under "
+            "stabilization='asymptotic'. Use those defaults, and set smoothing for a smoother fit."
+        )
+    return Restrictions(
+        settings.smoothing if isinstance(settings.bandwidth, str) else 1.0,
+        settings.interactions or not is_table,
+        directions if directions.any() else None,
+    )
+
+
+def _check_directions(settings: Settings, features: Features) -> Array:
+    given, directions = settings.monotonic_cst, np.zeros(features.count, dtype=np.intp)
+    if given is None:
+        return directions
+    if not (isinstance(given, Mapping) or np.shape(as_array(given)) == (features.count,)):
+        raise ValueError(
+            "monotonic_cst must be None, a dictionary from features to directions, or one "
+            f"direction for each of the {features.count} feature(s), got {given!r}."
+        )
+    for feature, sign in (
+        given.items() if isinstance(given, Mapping) else enumerate(as_array(given))
+    ):
+        try:
+            position = features.position(feature)
+        except ValueError as error:
+            raise ValueError(f"monotonic_cst names an unknown feature: {error}") from None
+        if not (isinstance(sign, Real) and sign in (-1, 0, 1)):
+            raise ValueError(f"A direction in monotonic_cst must be 1, -1 or 0, got {sign!r}.")
+        directions[position] = float(sign)
+    kinds = {"categorical": features.n_levels, "cyclic": _check_period(settings, features)}
+    for kind, is_of_kind in kinds.items():
+        for feature in np.flatnonzero(directions * is_of_kind):
+            raise ValueError(
+                f"{features.labels[feature]} is {kind}, so it has no order in which the fit could "
+                "rise or fall. Leave it out of monotonic_cst."
+            )
+    return directions
 
 
 def _read_parameter(value: Any) -> tuple[Array, Array]:

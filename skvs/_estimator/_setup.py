@@ -12,6 +12,7 @@ from .._cells import CellProblem
 from .._curve import CurveProblem, condensed_sample, middle_sample
 from .._data._features import Features
 from .._data._missing import find_missing
+from .._data._restrictions import UNRESTRICTED, Restrictions
 from .._data._rows import MOST_STORED_ROWS, Rows
 from .._data._sample import RawRows, Sample, Schema, build_sample
 from .._data._sketch import CURVE_CELLS, curve_cells
@@ -30,7 +31,7 @@ from ..kernels import get_kernel, shape_of
 from ..weights import refuse_large_table
 from ._blocks import beside_rows_in_memory, is_dask, with_blocks
 from ._dask import DaskRows, read_dask
-from ._settings import Settings, check_bandwidth, check_schema
+from ._settings import Settings, check_bandwidth, check_restrictions, check_schema
 from ._validation import check_groups, read_rows
 
 # One standard deviation of a window must span this many cells.
@@ -66,6 +67,7 @@ class Input:
     schema: Schema
     bandwidth: Array | str
     groups: Array | None
+    restrictions: Restrictions
 
 
 def read_input(settings: Settings, X: Any, y: Any, weight: Any, groups: Any) -> Input:
@@ -79,7 +81,8 @@ def read_input(settings: Settings, X: Any, y: Any, weight: Any, groups: Any) -> 
         features = replace(features, missing=find_missing(rows, schema.n_levels))
         rows = replace(rows, X=features.missing.fill(rows.X))
         schema = features.missing.extend(schema)
-    return Input(features, values, rows, schema, bandwidth, groups)
+    asked = check_restrictions(settings, features).padded(rows.X.shape[1])
+    return Input(features, values, rows, schema, bandwidth, groups, asked)
 
 
 def check_arguments(settings: Settings, y: Any, groups: Any) -> list[str]:
@@ -98,6 +101,7 @@ def set_up(settings: Settings, X: Any, y: Any, weight: Any, groups: Any) -> Setu
     rows, schema, bandwidth = given.rows, given.schema, given.bandwidth
     support = support_of(rows.counted.y)
     is_plain = settings.clip and not (used or settings.stabilization or isinstance(bandwidth, str))
+    is_plain = is_plain and given.restrictions.directions is None
     if is_plain and (condensed := condensed_sample(rows, schema, bandwidth, settings.kernel)):
         return replace(
             pose(settings, given, condensed, INDEPENDENT, support),
@@ -124,7 +128,7 @@ def pose(
         sample, model, correlation = find_dependence(
             sample, model, settings.serial, given.groups, turn, local_pattern
         )
-    problem = _problem(settings, sample, model)
+    problem = _problem(settings, sample, model, asked=given.restrictions)
     setup = Setup(problem, given.features, given.bandwidth, support, problem.algorithm, sample)
     correlation = correlation if settings.serial else None
     return replace(setup, may_be_serial=not is_dependent, correlation=correlation)
@@ -139,12 +143,13 @@ def _from_dask(settings: Settings, used: list[str], X: Any, y: Any, weight: Any)
         )
     rows = with_blocks(partial(read_dask, settings), X, y, weight)
     sample, bandwidth = rows.sample, check_bandwidth(settings, rows.features)
+    asked = check_restrictions(settings, rows.features).padded(sample.n_features)
     if sample.n_features > 1 or sample.n_levels[0]:
         check_size(settings, sample.X, is_streamed=True)
-        problem = _problem(settings, sample, stream=rows)
+        problem = _problem(settings, sample, stream=rows, asked=asked)
         algorithm = problem.algorithm
     else:
-        problem, algorithm = _problem(settings, _in_cells(rows, bandwidth)), "cells"
+        problem, algorithm = _problem(settings, _in_cells(rows, bandwidth), asked=asked), "cells"
     return Setup(problem, rows.features, bandwidth, rows.support, algorithm, sample)
 
 
@@ -162,12 +167,19 @@ def _in_cells(rows: DaskRows, bandwidth: Array | str) -> Sample:
 
 
 def _problem(
-    settings: Settings, sample: Sample, model: NoiseModel = INDEPENDENT, stream: Rows | None = None
+    settings: Settings,
+    sample: Sample,
+    model: NoiseModel = INDEPENDENT,
+    stream: Rows | None = None,
+    asked: Restrictions = UNRESTRICTED,
 ) -> Problem:
     # A family tells that there is noise, even where a plane passes through all rows.
     has_family = model.expansion is not None and len(sample.y) > 1
     route = choose_route(settings, sample, stream is not None, has_family)
-    return route(sample, settings.kernel, settings.clip, model, settings.oracle, stream)
+    if asked.directions is not None and not sample.is_curve and len(sample.y) > 1:
+        # A plane through all rows, or a line through two, may slope the wrong way.
+        route = TableProblem
+    return route(sample, settings.kernel, settings.clip, model, settings.oracle, stream, asked)
 
 
 def _turns(sample: Sample, rows: RawRows, schema: Schema) -> Array | None:

@@ -43,8 +43,7 @@ class Slope(Generic[F]):
 
     def averages(self, X: Array, mix: sparse.csr_array) -> Averages:
         """Return sums of slopes. Their errors are those of the same differences of the fit."""
-        queries, at_points = self._queries(X), self.mean(X)
-        terms = self.stencil.terms(queries.at, self._step(queries))
+        terms, at_points = self.terms(X), self.mean(X)
         for at, _ in terms if self.stencil.cyclic else ():
             at[:, self.stencil.feature] %= 1
         parts = sparse.hstack([mix @ sparse.diags_array(c) for _, c in terms], format="csr")
@@ -53,6 +52,11 @@ class Slope(Generic[F]):
         error = (1 + self.fit.differencing.least_bias) * plain.error
         found = replace(plain, mean=mix @ at_points, error=error, at_points=at_points)
         return found.biased_by(found.mean - plain.mean)
+
+    def terms(self, X: Array) -> list[Summand]:
+        """Return the points and the coefficients of a difference of about this slope's step."""
+        queries = self._queries(X)
+        return self.stencil.terms(queries.at, self._step(queries))
 
     @lazy
     def _plan(self) -> Plan:

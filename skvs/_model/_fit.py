@@ -122,6 +122,15 @@ class Fit:
         """Return the tests of each column, if the route has its own."""
         return None
 
+    @property
+    def directions(self) -> Array:
+        """For each column, 1 if the fit is held to rise, −1 if to fall, and otherwise 0."""
+        return np.zeros(self.sample.n_features, dtype=np.intp)
+
+    def interval(self, X: Array, mean: Array, variance: Array, multiple: float) -> Array:
+        """Return the ends of the intervals about a mean and a variance that were found at X."""
+        return mean[:, None] + np.outer(multiple * np.sqrt(self.promised(variance)), [-1, 1])
+
     def _with_bias(
         self, covariance: Array, weights: Array, X: Array, mix: sparse.csr_array
     ) -> Array:

@@ -1,12 +1,13 @@
 """The interface of a route while it is tuned: what the bandwidth rules ask of it, and answer."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from .._arrays import Array, evenly_spaced, weighted_quantile
+from .._data._restrictions import UNRESTRICTED, Restrictions
 from .._data._rows import Rows
 from .._data._sample import Sample
 from .._fields._field import Field
@@ -17,6 +18,7 @@ from .._noise._model import INDEPENDENT, NoiseModel
 from .._theory._skewing import VarianceFactor, target_range
 from ..design import Design
 from ..kernels import Kernel, variance_factor
+from ..weights import FLAT
 from ._fit import Fit
 from ._plans import Plan
 
@@ -101,6 +103,7 @@ class Problem:
     noise_model: NoiseModel = INDEPENDENT
     design: Design | None = None
     stream: Rows | None = None
+    restrictions: Restrictions = UNRESTRICTED
 
     algorithm: ClassVar[str] = "exact"
 
@@ -118,6 +121,10 @@ class Problem:
     def measure_noise(self) -> NoiseEstimate:
         raise NotImplementedError
 
+    def free_fit(self, fit: Fit) -> Fit:
+        """Return what a monotone fit of this problem would be without its constraints."""
+        raise NotImplementedError
+
     def prepare(self) -> None:
         """Tune now whatever every use of this route needs, before any diagnostic asks for it."""
 
@@ -132,6 +139,15 @@ class Problem:
     def automatic(self, request: Request) -> Choice | None:
         """Return the route's own best choice, if it has a better one than cross-validation."""
         return None
+
+    def smoothed(self, choice: Choice) -> Choice:
+        """Return a rule's choice under the caller's `smoothing`, for which its AMISE is void."""
+        if (smoothing := self.restrictions.smoothing) == 1:
+            return choice
+        path = choice.plan.path
+        bandwidth = np.where(path.bandwidth < FLAT, smoothing * path.bandwidth, FLAT).clip(max=FLAT)
+        plan = replace(choice.plan, path=replace(path, bandwidth=bandwidth))
+        return replace(choice, plan=plan, amise=None)
 
     def derivatives(self, x: Array) -> Derivatives | None:
         """Return what the papers' formulas need at points of one feature, if it can be had."""

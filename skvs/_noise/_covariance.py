@@ -281,6 +281,13 @@ class Dependence:
             self.covariance, slice(None), self.unit_weights(weights).T, noise
         )
 
+    def offsets_beside(self, trend: Trend) -> Array:
+        """Return what its group adds to each unit, as the residuals of a trend tell it."""
+        if not self.offsets:
+            return np.zeros(len(self.units))
+        left = (self.units.y - trend.mean(self.X)[self.units.row])[:, None]
+        return np.vstack([covariance.offsets(left[part]) for part, covariance in self.parts])[:, 0]
+
     def taken_from(self, sample: Sample) -> Array:
         """Return the offset that each sorted row of the sample has lost."""
         rows = sample.rows
@@ -324,7 +331,7 @@ class DependentObservations(Observations):
         )
 
     def residuals(self, trend: Trend) -> Residuals:
-        offsets = self.dependence.at_rows(self.offsets(trend))[self.drawn]
+        offsets = self.dependence.at_rows(self.dependence.offsets_beside(trend))[self.drawn]
         sample = self.sample
         left = sample.y - offsets - trend.mean(sample.X)
         return Residuals.of(sample, left, self.inflation, self.noise)
@@ -333,16 +340,6 @@ class DependentObservations(Observations):
         part, covariance = self.dependence.parts[0]
         X = self.dependence.X[self.dependence.units.row[part]]
         return X, self.dependence.units.y[part] - trend.mean(X), covariance.whiten
-
-    def offsets(self, trend: Trend) -> Array:
-        """Return what its group adds to each unit, as the residuals of a trend tell it."""
-        dependence = self.dependence
-        if not dependence.offsets:
-            return np.zeros(len(dependence.units))
-        left = (dependence.units.y - trend.mean(dependence.X)[dependence.units.row])[:, None]
-        return np.vstack([covariance.offsets(left[part]) for part, covariance in dependence.parts])[
-            :, 0
-        ]
 
     def _columns(self, basis: Basis, part: slice) -> Array:
         units = self.dependence.units[part]

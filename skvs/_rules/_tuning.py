@@ -31,7 +31,7 @@ def tune(problem: Problem, request: Request, bandwidth: Array | str) -> Tuned:
         share = request.typical_share(problem.variance_factor)
         first = replace(request, stabilization=None, share=share)
     if isinstance(bandwidth, str):
-        choice = RULES[bandwidth].choose(problem, first)
+        choice = problem.smoothed(RULES[bandwidth].choose(problem, first))
     else:
         choice = given(np.clip(bandwidth / problem.sample.x_scale, _NARROWEST, FLAT), first)
         choice = replace(choice, is_tuned=request.stabilization is not None)

@@ -12,7 +12,15 @@ from typing import Any, Final, Self
 from sklearn.base import BaseEstimator
 
 from .._cells import CellFit, Cells, Lattice, Resolution, Summary
-from .._curve import CurveFit, CurveProblem, CurveTuning, KinkPrior, Pilot, RiskAveraging
+from .._curve import (
+    CurveFit,
+    CurveProblem,
+    CurveTuning,
+    KinkPrior,
+    MonotoneCurveFit,
+    Pilot,
+    RiskAveraging,
+)
 from .._data._bins import Bins
 from .._data._coordinates import Coordinates
 from .._data._features import Features
@@ -48,7 +56,17 @@ from .._table import (
     Window,
 )
 from .._threads import one_blas_thread
-from .._trend import Basis, Bend, Bumps, LevelEffects, Levels, Line, ManyLevels, Pair, Trend
+from .._trend import (
+    Basis,
+    Bend,
+    Bumps,
+    LevelEffects,
+    Levels,
+    Line,
+    ManyLevels,
+    Pair,
+    Trend,
+)
 from ..kernels import KERNEL_NAMES, Kernel, get_kernel
 from ._format_1 import from_format_1
 from ._format_2 import from_format_2
@@ -102,6 +120,7 @@ _RECORDS: dict[str, type] = {
     "pair": Pair,
     # The routes.
     "curve fit": CurveFit,
+    "monotone curve fit": MonotoneCurveFit,
     "pilot": Pilot,
     "bins": Bins,
     "kink prior": KinkPrior,

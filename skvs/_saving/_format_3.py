@@ -13,10 +13,11 @@ _NORMAL_ERRORS: Final = 35.0
 # The fields that each record has gained, with the values under which it answers as it did.
 _NEW_FIELDS: Final[dict[str, State]] = {
     "gaps": {"imputed_share": None},
-    "coordinates": {"flag_share": None},
+    "coordinates": {"flag_share": None, "directions": None, "grids": None},
     "trend": {"blend": None, "marginal": None, "evidence": None},
     "correlation": {"is_filtered": False},
-    "stages": {"products": None},
+    "stages": {"products": None, "projection": None, "displacement": 0.0},
+    "curve fit": {"smoothing": 1.0},
     "fence": {"deviation": np.inf},
     "calibration": {
         "fewest_mapped": _FEW_ROWS,
@@ -58,6 +59,8 @@ _RENAMED: Final = {
 
 
 def from_format_3(state: State) -> None:
+    if "bandwidth" in state:
+        state.update(smoothing=1.0, interactions=True, monotonic_cst=None)
     for name in state.keys() & {"_fitted", "_features"}:
         state[name] = _converted(state[name])
     if "family" in state.get("_fitted", {}):

@@ -84,7 +84,8 @@ class LinkedEstimator(TabularEstimator):
         given = read_input(settings, X, y, weight, groups)
         check_size(settings, given.rows.counted.X)
         sample = build_sample(given.rows, given.schema)
-        additive = additive_basis(subsample(sample, SEARCHED_ROWS))
+        directions = given.restrictions.directions
+        additive = additive_basis(subsample(sample, SEARCHED_ROWS), directions=directions)
         return Scoring(settings, given, additive, self.max_iter, self.tol), sample
 
     def _count_rounds(self, found: list[Progress]) -> int:

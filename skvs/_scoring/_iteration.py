@@ -89,9 +89,10 @@ class Scoring:
         """Return the likelihood, of totals if ties share their noise, and its first expansion."""
         is_independent = self.given.groups is None and not self.settings.serial
         drawn = subsample_rows(likelihood.sample, SEARCHED_ROWS)
+        pairs = self.given.restrictions.interactions
 
         def about(likelihood: Likelihood, fine: bool) -> Working:
-            trend = penalized_trend(likelihood.at(drawn), self.additive, fine)
+            trend = penalized_trend(likelihood.at(drawn), self.additive, fine, pairs)
             linear = trend.mean(likelihood.sample.X).clip(*likelihood.limits)
             taken = trend.blended_freedom / likelihood.sample.count[drawn].sum()
             working = likelihood.about(linear, likelihood.dispersion(linear, taken, None))

@@ -29,10 +29,10 @@ _UPDATES, _STEPS = 3, (3, 12)
 _SETTLED = 0.03
 
 
-def penalized_trend(likelihood: Likelihood, additive: Basis, fine: bool) -> Trend:
-    """Return the trend that starts from the `additive` terms. With `fine` it may have bumps."""
+def penalized_trend(likelihood: Likelihood, additive: Basis, fine: bool, pairs: bool) -> Trend:
+    """Return the trend that adds to the `additive` terms: bumps if `fine`, and any `pairs`."""
     rows = _ScoredObservations(likelihood.sample, likelihood=likelihood)
-    return fit_trend(rows, additive, fine)[0]
+    return fit_trend(rows, additive, fine, pairs)[0]
 
 
 def step_toward(working: Working, fitted: Array, last: Array | float) -> Array:

@@ -57,13 +57,16 @@ class Embedding:
         return np.array([-1, *(block.feature for block in self.blocks)])[self.block]
 
 
-def make_embedding(sample: Sample, trend: Trend, fitted: Array) -> Embedding:
-    """Give coordinates to the features that are strongest in the trend, with variance 1."""
+def make_embedding(sample: Sample, trend: Trend, fitted: Array, hidden: Array) -> Embedding:
+    """Give coordinates to the features that are strongest in the trend, with variance 1.
+
+    A feature that is `hidden` gets none, and acts through the trend's value alone.
+    """
     coordinates, mass = trend.basis.coordinates, sample.weight / sample.weight.sum()
     blocks: list[Block] = []
     parts, room = [fitted[:, None]], _MOST_COORDINATES
     importance = trend.per_feature(trend.explained_squares)
-    varying = np.flatnonzero(np.ptp(sample.X, axis=0))
+    varying = np.setdiff1d(np.flatnonzero(np.ptp(sample.X, axis=0)), hidden)
     for feature in varying[np.argsort(-importance[varying].round(6), kind="stable")].tolist():
         own = Block(
             feature, _level_table(sample, feature, fitted) if sample.n_levels[feature] else None

@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from .._arrays import Array, evenly_spaced
+from .._data._restrictions import UNRESTRICTED, Restrictions
 from .._data._rows import SEARCHED_ROWS, Rows, SampleRows, subsample_rows, take_rows
 from .._data._sample import Sample
 from .._data._sketch import hash_rows
@@ -47,6 +48,7 @@ class Table:
     stream: Rows | None
     # This many rows on either side share much of a row's noise.
     correlated: int
+    restrictions: Restrictions = UNRESTRICTED
 
     @lazy
     def drawn(self) -> Array:
@@ -118,6 +120,8 @@ class FirstStage:
     unit: float
     # These are the drawn rows with their clusters, and with the groups' offsets still in y.
     rows: HeldOutRows
+    # This matrix has made the trend's coefficients monotone.
+    projection: Array | None = None
 
     @property
     def fold(self) -> Array:
@@ -127,7 +131,10 @@ class FirstStage:
     @property
     def fence(self) -> Fence:
         """The table's fence. Under a family, rows without events have a large leverage too."""
-        fence, X = self.table.fence, self.table.subsample.X
+        fence, X, asked = self.table.fence, self.table.subsample.X, self.table.restrictions
+        if asked.is_additive or asked.directions is not None:
+            # A fence acts on the whole fit, which would then be neither additive nor monotone.
+            return replace(fence, low=-np.inf, high=np.inf, usual=np.inf)
         if not self.rows.expansion:
             return fence
         return replace(
@@ -195,10 +202,20 @@ def fit_beside(table: Table, start: Trend, offset: Array) -> FirstStage:
     return replace(first, table=table, rows=rows)
 
 
-def _fit_terms(rows: Observations, start: Trend | None, dense: bool) -> tuple[Trend, list[Sums]]:
+def without_offsets(table: Table, trend: Trend) -> Table:
+    """Return the table whose y has lost the groups' offsets, as they are beside this trend."""
+    dependence, sample = table.model.dependence, table.sample
+    assert dependence is not None
+    offsets = dependence.offsets_beside(trend)[dependence.unit_of_row]
+    return replace(table, sample=sample.without(-dependence.taken_from(sample)).without(offsets))
+
+
+def _fit_terms(table: Table, rows: Observations, start: Trend | None) -> tuple[Trend, list[Sums]]:
     if start:
         return rows.fit(start.basis, start, _LAST_UPDATES)[1:]
-    return fit_trend(rows, additive_basis(rows.sample, dense))
+    asked, dense = table.restrictions, bool(table.model.dependence)
+    additive = additive_basis(rows.sample, dense, asked.directions)
+    return fit_trend(rows, additive, pairs=asked.interactions)
 
 
 def refit_first_stage(
@@ -230,7 +247,7 @@ def _fit_independent(table: Table, start: Trend | None) -> FirstStage:
     fold = deal_runs(cluster) if table.correlated else deal_rows(table.shuffled)
     inflation = float(np.mean(table.model.inflation))
     observations = Observations(subsample, fold, inflation=inflation, noise=table.noise)
-    trend, parts = _fit_terms(observations, start, dense=False)
+    trend, parts = _fit_terms(table, observations, start)
     total, unit = sum(parts[1:], parts[0]), subsample.n_effective / subsample.weight.sum()
     if table.n_rows > len(table.drawn):
         total, own_unit = add_up_sums(trend.basis, table.every_row)
@@ -260,7 +277,7 @@ def _fit_dependent(table: Table, dependence: Dependence, start: Trend | None) ->
     observations = DependentObservations(
         given.subsample, fold, None, inflation, table.noise, dependence=dependence, drawn=drawn
     )
-    trend, parts = _fit_terms(observations, start, dense=True)
+    trend, parts = _fit_terms(table, observations, start)
     sums = WorkingSums.of(parts)
     trend = with_reach(trend, sums.total, given.subsample)
     marginal = (
@@ -277,8 +294,7 @@ def _fit_dependent(table: Table, dependence: Dependence, start: Trend | None) ->
     judges = HeldOutRows(*columns, limits, table.expansion_at(units.row[some]))
     trend, held_out = stack_trend(trend, sums, judges, marginal)
     if dependence.offsets:
-        offsets = observations.offsets(trend)[dependence.unit_of_row]
-        table = replace(table, sample=given.sample.without(offsets))
+        table = without_offsets(table, trend)
     # A leverage is now a share of the whole variance of a new row, as it is without groups.
     trend = replace(
         trend, noise=trend.noise * dependence.growth, inverse=trend.inverse / dependence.growth

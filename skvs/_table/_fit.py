@@ -21,6 +21,7 @@ from .._model._fit import Contrast, Fit
 from .._model._intervals import Bias
 from ..kernels import GaussianKernel, shape_of
 from ..weights import Queries, Stencil, Summand
+from ._monotone import N_KNOTS, Knots, rising_path
 from ._reference import Reference
 from ._significance import examine_columns
 from ._stabilization import Blend, blend_weights
@@ -194,8 +195,21 @@ class TableFit(Fit):
         return bias.pointwise_multiple(self.noise_freedom(bias.points), confidence)
 
     def row_weights(self, X: Array) -> Array:
-        _, combination, kept = self.evaluate(X)
-        return self.variance_of.row_weights(combination * kept, 1 - kept)
+        (mean, combination, kept), stages = self.evaluate(X), self.stages
+        if stages.projection is None:
+            return self.variance_of.row_weights(combination * kept, 1 - kept)
+        projected = replace(stages, trend=stages.trend.after(stages.projection))
+        weights = replace(self, stages=projected).variance_of.row_weights(combination, 0 * kept)
+        # What keeps the planes in order is a fixed pattern, times an estimate of its size: 1.
+        rows, dependence = self.sample.rows, self.noise_model.dependence
+        y = rows.y + (dependence.taken_from(self.sample) if dependence else 0.0)
+        size = rows.weights * (y - np.average(y, weights=rows.weights))
+        return weights + np.outer(mean - weights @ y, size / (size @ y + 1e-300))
+
+    @property
+    def directions(self) -> Array:
+        directions = self.stages.trend.basis.coordinates.directions
+        return super().directions if directions is None else directions
 
     def slope(self, feature: int, order: int) -> Contrast:
         return TableSlope(self, Stencil.along(self.sample, feature, order))
@@ -218,8 +232,8 @@ class TableFit(Fit):
         Each point does without the neighbour that is `left_out`, if that is not −1.
         """
         stages, trend = self.stages, self.stages.trend.mean(X)
-        local = self._local(X, trend, position, left_out)[0]
-        mean = trend + local @ stages.neighbors.residuals
+        local, pattern, _ = self._planes(X, trend, position, left_out)
+        mean = trend + pattern
         kept = stages.fence.kept_share(stages.trend, X, mean, leverage)
         mean += (kept - 1) * (mean - stages.trend.coefficients[0])
         return Evaluated(mean, Combination(Summand.whole(X), local), kept)
@@ -304,18 +318,37 @@ class TableFit(Fit):
     def _parameters(self, X: Array, at: Array) -> tuple[Array, Array]:
         position = np.zeros(len(X))
         if self.blend:
-            position = _threaded(lambda part: self._local(part, self.stages.trend.mean(part))[1], X)
+            position = _threaded(
+                lambda part: self._planes(part, self.stages.trend.mean(part))[2], X
+            )
         widening, share, shrinkage = self._settings(position)
         return self.stages.bandwidth(self.kernel, widening, shrinkage), share
 
-    def _local(
+    def _planes(
         self, X: Array, trend: Array, position: float | None = None, left_out: Array | int = -1
+    ) -> tuple[sparse.csr_array, Array, Array]:
+        """Return the planes' weights, what they add to the trend, and the positions on the path."""
+        stages, residuals = self.stages, self.stages.neighbors.residuals
+        if not (stages.window.shrinkage or (self.blend if position is None else position)):
+            return sparse.csr_array((len(X), len(residuals))), np.zeros(len(X)), np.zeros(len(X))
+        if stages.projection is None:
+            local, positions = self._local(X, trend, position, left_out)
+            return local, local @ residuals, positions
+        knots = Knots.of(stages.trend, self._rising_path, X, trend)
+        left_out = np.broadcast_to(left_out, len(X)).repeat(N_KNOTS)
+        local, positions = self._local(knots.X, knots.trend, position, left_out)
+        return knots.mix @ local, knots.rising_pattern(local @ residuals), knots.mix @ positions
+
+    @lazy
+    def _rising_path(self) -> Array:
+        return rising_path(self.sample, self.directions)
+
+    def _local(
+        self, X: Array, trend: Array, position: float | None, left_out: Array | int
     ) -> tuple[sparse.csr_array, Array]:
         """Return the planes' weights, and each point's position on the path."""
         stages, is_gaussian = self.stages, isinstance(self.kernel, GaussianKernel)
         blend = self.blend if position is None else None
-        if not (stages.window.shrinkage or blend or position):
-            return sparse.csr_array((len(X), len(stages.neighbors.weight))), np.zeros(len(X))
         at, shape = stages.place(X, trend), None if is_gaussian else shape_of(self.kernel)
 
         def weights_at(position: float, points: Array) -> sparse.csr_array:
@@ -366,7 +399,8 @@ class TableFit(Fit):
         if 0 < window.shrinkage < 1:
             # Shrinking the planes leaves out a part of their fit, which is bias too.
             squared += excess_square(usual * (1 / window.shrinkage - 1))
-        return self.stages.trend.shrinkage_variance(points) / variance, squared
+        of_trend = self.stages.trend.shrinkage_variance(points) + self.stages.displacement
+        return of_trend / variance, squared
 
 
 @dataclass(frozen=True)

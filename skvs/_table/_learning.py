@@ -47,7 +47,7 @@ _CHANCE_SCORE, _CHOSEN_SCORE = 2.0, 7.0
 _PATIENCE, _LEAST_SCORE, _BEHIND = 10, 3.2, 1.02
 
 
-def first_window(validation: Validation, importance: Array) -> Window:
+def first_window(validation: Validation, importance: Array, searches: bool = True) -> Window:
     """Return the best of a few plain windows. Each coordinate has an `importance` in the trend.
 
     Gradient steps from a wide window cannot see fine detail in a few features. So a narrow window
@@ -60,7 +60,7 @@ def first_window(validation: Validation, importance: Array) -> Window:
         return Window(np.diag(scales), _NEIGHBORS, sharpness, _POWER, _POWER, 0.0, ridge)
 
     usual = window((0.05 + 0.95 * importance / (importance.max() + 1e-300)) ** 0.25)
-    if len(rows) < _FEWEST_ROWS:
+    if len(rows) < _FEWEST_ROWS or not searches:
         return usual
     starts = [usual, window(np.ones(size))]
     for axes, side in find_patterns(rows[:_COUNTED_ROWS]):

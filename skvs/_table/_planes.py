@@ -85,7 +85,7 @@ class Window:
             ridge[1:] = self.plain_ridge
         return replace(
             window,
-            n_neighbors=round(self.n_neighbors * np.exp(step)),
+            n_neighbors=max(round(self.n_neighbors * np.exp(step)), 2),
             usual_radius=self.usual_radius * np.exp(2 * step / self.dimension),
             ridge=ridge,
         )

@@ -5,11 +5,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._arrays import Array, evenly_spaced, weighted_quantile
+from .._data._restrictions import Restrictions
 from .._data._rows import subsample
 from .._data._sample import Sample
 from .._fields._field import Field
 from .._fields._profiles import NoiseEstimate, noise_from_squares
 from .._lazy import lazy
+from .._model._fit import Fit
 from .._model._plans import Path, Plan
 from .._model._problem import Choice, Problem, Request, RoughFit
 from .._noise._model import NoiseModel
@@ -24,6 +26,7 @@ from .._rules._stabilization import (
 from ._fit import TableFit
 from ._noise import measure_noise
 from ._planes import MOST_SKEWED
+from ._restricting import restrict_table, restrict_trend, smoothed_table
 from ._skewing import Skewing, choose_skewing
 from ._stabilization import Blend, rungs
 from ._stages import Stages
@@ -45,6 +48,8 @@ class _TableChoice(Choice):
     """A choice with its own stages, since the window depends on the skewing."""
 
     stages: Stages
+    # With groups, the rows have lost the offsets that go with these stages.
+    kept: Sample
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,9 +82,13 @@ class TableProblem(Problem):
         return replace(self, previous=previous._learned)
 
     def rough_fit(self) -> RoughFit:
-        first, planes = self._learned.first, self._learned.planes_at_rows
-        # About a blend that is far simpler than the trend, y would be too skewed for the next one.
-        trend = first.trend if planes.leverage else first.whole_trend
+        learned = smoothed_table(self._learned, self.restrictions)
+        first, planes = learned.first, learned.planes_at_rows
+        trend = first.trend
+        if not planes.leverage:
+            # About a far simpler blend, y would be too skewed for the next trend.
+            free, smoothing = self._learned.first, Restrictions(self.restrictions.smoothing)
+            trend = restrict_trend(replace(free, trend=free.whole_trend), smoothing).trend
         taken = max(trend.blended_freedom, 1.0) / first.sums.total.count
         own = planes.own - planes.own.clip(-_OWN_PART, _OWN_PART)
         mean = trend.mean(self.sample.X) + planes.fitted
@@ -104,17 +113,33 @@ class TableProblem(Problem):
         return noise.over(Field(knots, [-part for part in values], [0 * part for part in values]))
 
     def automatic(self, request: Request) -> Choice:
-        tuned, share = self._tuned, request.typical_share(self.variance_factor)
-        validation, validated = tuned.validation, tuned.validated
-        if request.share is None or not validated.window.shrinkage:
-            # Each point finds its own share, or there are no planes to skew.
-            skewing = Skewing(validated.window, share, validated.predictions)
-        else:
-            skewing = choose_skewing(validation, validated, None if request.least_error else share)
-        stages, shrinkage = tuned.stages(skewing), np.array([skewing.window.shrinkage])
-        bandwidth = stages.bandwidth(self.kernel, np.zeros(1), shrinkage)[0]
-        path = Path(bandwidth, skewing.share, widens=request.widens)
-        return _TableChoice(Plan(path), stages=stages)
+        share = request.typical_share(self.variance_factor)
+
+        def skew(tuned: TunedTable) -> Skewing:
+            validated, fixed = tuned.validated, None if request.least_error else share
+            if request.share is None or not validated.window.shrinkage:
+                # Each point finds its own share, or there are no planes to skew.
+                return Skewing(validated.window, share, validated.predictions)
+            return choose_skewing(tuned.validation, validated, fixed)
+
+        return self._choice(*restrict_table(self._tuned, skew), request.widens)
+
+    def free_fit(self, fit: Fit) -> TableFit:
+        tuned = self._tuned
+        stages = tuned.stages(
+            Skewing(tuned.validated.window, 0.0, tuned.validated.predictions), 0.0
+        )
+        return self.build(self._choice(stages, tuned.kept, 0.0))
+
+    def _choice(self, stages: Stages, kept: Sample, share: float, widens: bool = True) -> Choice:
+        bandwidth = stages.bandwidth(self.kernel, np.zeros(1), np.array([stages.window.shrinkage]))[
+            0
+        ]
+        return _TableChoice(Plan(Path(bandwidth, share, widens=widens)), stages=stages, kept=kept)
+
+    def smoothed(self, choice: Choice) -> Choice:
+        # The trend is smoothed too, so `automatic` has done it all.
+        return choice
 
     def residuals(self, X: Array, y: Array) -> Array:
         return y - self._tuned.first.trend.mean(X)
@@ -125,12 +150,13 @@ class TableProblem(Problem):
 
     def build(self, choice: Choice) -> TableFit:
         assert isinstance(choice, _TableChoice)
-        return TableFit(**self._common_fields(choice), stages=choice.stages)
+        fit = TableFit(**self._common_fields(choice), stages=choice.stages)
+        return replace(fit, sample=choice.kept)
 
     def stabilize(self, request: Request, choice: Choice) -> TableFit:
         path = stabilization_path(choice.plan.path, request, self.variance_factor)
         fit = self.build(replace(choice, plan=Plan(path)))
-        blend = choose_blend(fit, request.domain)
+        blend = choose_blend(fit, request.domain, may_vary=not self.restrictions.is_linear)
         return replace(fit, target=blend.target, blend=blend)
 
     @lazy
@@ -141,17 +167,17 @@ class TableProblem(Problem):
     def _learned(self) -> TunedTable:
         if self.previous:
             return learn_again(self.previous, self.sample, self.noise_model)
-        return learn_table(self.sample, self.noise_model, self.stream)
+        return learn_table(self.sample, self.noise_model, self.stream, self.restrictions)
 
     @lazy
     def _surveyed(self) -> Sample:
         return subsample(self.kept, _DENSITY_ROWS)
 
 
-def choose_blend(fit: TableFit, domain: Array | None) -> Blend:
+def choose_blend(fit: TableFit, domain: Array | None, may_vary: bool) -> Blend:
     """Return the common variance, and the windows among which each point finds it."""
     path = fit.plan.path
-    narrower, wider = rungs(path, fit.variance_factor)
+    narrower, wider = rungs(path, fit.variance_factor) if may_vary else np.empty((2, 0))
 
     def variance(points: Array, positions: Array, left_out: Array | int = -1) -> Array:
         return np.array(
@@ -171,7 +197,7 @@ def choose_blend(fit: TableFit, domain: Array | None) -> Blend:
             weighted_quantile(found.min(axis=0), mass, CAPPED_SHARE),
         )
     if domain is not None and path.widens:
-        found = variance(domain_points(fit.sample, at, domain), np.append(0.0, wider[-1]))
+        found = variance(domain_points(fit.sample, at, domain), np.append(0.0, wider[-1:]))
         target = max(target, DOMAIN_MARGIN * found.min(axis=0).max())
     return Blend(float(target), narrower, wider)
 

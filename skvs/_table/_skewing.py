@@ -31,11 +31,11 @@ def choose_skewing(
     The window was learned for plain planes. With less bias, a wider one may have less error.
     """
     rows = validation.held_out
-    best = _with_share(rows, validated, share)
+    best = with_share(rows, validated, share)
     for _ in range(_MOST_WIDENINGS):
         if not best.share:
             break
-        wider = _with_share(rows, validation.validate(_doubled(best.window)), share)
+        wider = with_share(rows, validation.validate(_doubled(best.window)), share)
         if z_score(rows.losses(best.predictions) - rows.losses(wider.predictions)) < _LEAST_GAIN:
             break
         best = wider
@@ -49,7 +49,8 @@ def _doubled(window: Window) -> Window:
     return window.widened(np.log(2))
 
 
-def _with_share(rows: ValidationRows, validated: ValidatedWindow, share: float | None) -> Skewing:
+def with_share(rows: ValidationRows, validated: ValidatedWindow, share: float | None) -> Skewing:
+    """Return the predictions at a share, or with None at the best one."""
     plain, skewed = validated.predictions, validated.skewed
     assert skewed is not None
     change = np.subtract(skewed.columns, plain.columns)

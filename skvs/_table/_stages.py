@@ -106,6 +106,10 @@ class Stages:
     predictions: Array
     # These are the cross products of the trend's columns and y. Models of format 3 lack them.
     products: Array | None
+    # The trend's coefficients have been through this projection, but its variance has not.
+    projection: Array | None
+    # This is the mean squared distance by which restrictions have moved the fit. It counts as bias.
+    displacement: float
 
     @property
     def has_planes(self) -> bool:

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._arrays import Array
 from .._data._repeats import LEAST_TIES
+from .._data._restrictions import Restrictions
 from .._data._rows import MOST_STORED_ROWS, SEARCHED_ROWS, Rows
 from .._data._sample import Sample
 from .._lazy import lazy
@@ -40,17 +41,21 @@ _POOLING, _DEPTHS = 3, (9, 14)
 _MIXED = 0.8
 
 
-def learn_table(sample: Sample, model: NoiseModel, stream: Rows | None) -> "TunedTable":
+def learn_table(
+    sample: Sample, model: NoiseModel, stream: Rows | None, asked: Restrictions
+) -> "TunedTable":
     """Return the trend, and a first window of plain planes. `sample` may be part of a `stream`."""
-    table = Table(sample, model, stream, max(model.correlated_rows, 0))
+    table = Table(sample, model, stream, max(model.correlated_rows, 0), asked)
     # A family has chosen the terms already, though for independent rows.
     start = model.expansion.trend if model.expansion and not model.dependence else None
-    return _learn_on_subsample(fit_first_stage(table, start))
+    return _learn_on_subsample(fit_first_stage(table, start), asked.interactions)
 
 
 def learn_again(previous: "TunedTable", sample: Sample, model: NoiseModel) -> "TunedTable":
     """Fit another working response with the same terms. After one more look, the window is kept."""
-    table = Table(sample, model, None, max(model.correlated_rows, 0))
+    table = Table(
+        sample, model, None, max(model.correlated_rows, 0), previous.first.table.restrictions
+    )
     window, start, offset = previous.validated.window, previous.first.trend, None
     if not window.shrinkage or model.dependence or table.correlated:
         first = fit_first_stage(table, start)
@@ -63,10 +68,21 @@ def learn_again(previous: "TunedTable", sample: Sample, model: NoiseModel) -> "T
     tuned = replace(previous, first=first, offset=offset)
     if window.shrinkage and previous.is_rough:
         return _widen(_learn_on_all_rows(tuned))
-    validation = _validation_on_rows(first, tuned.validation.embedding, bool(window.shrinkage))
-    if tuned.leaves is not None:
-        validation = _validation_on_leaves(first, validation, tuned.leaves)
-    return replace(tuned, validation=validation)
+    return replace(tuned, validation=_validation_beside(first, tuned, bool(window.shrinkage)))
+
+
+def learn_monotone(free: "TunedTable", first: FirstStage) -> "TunedTable":
+    """Return planes beside a monotone trend, if the `free` fit has found any use for planes."""
+    tuned = _learn_on_subsample(first, searches=bool(free.validated.window.shrinkage))
+    if tuned.is_rough:
+        tuned = _widen(_learn_on_all_rows(tuned) if tuned.validated.window.shrinkage else tuned)
+    return replace(tuned, validated=_stack_planes(tuned), offset=free.offset)
+
+
+def with_trend(tuned: "TunedTable", first: FirstStage) -> "TunedTable":
+    """Return the table whose neighbours and held-out rows have another trend's residuals."""
+    uses_all = len(tuned.validation.neighbors.weight) > len(first.table.drawn)
+    return replace(tuned, first=first, validation=_validation_beside(first, tuned, uses_all))
 
 
 def finish_table(tuned: "TunedTable") -> "TunedTable":
@@ -88,7 +104,7 @@ def _widen(tuned: "TunedTable") -> "TunedTable":
 def local_pattern(sample: Sample, model: NoiseModel, correlated: int) -> Array:
     """Return what planes add to the trend at each row, from rows that do not share its noise."""
     table, pattern = Table(sample, model, None, correlated), np.zeros(len(sample.y))
-    tuned = _learn_on_subsample(fit_first_stage(table))
+    tuned = _learn_on_subsample(fit_first_stage(table), searches=True)
     if (window := tuned.validated.window).shrinkage:
         found = tuned.validation.validate(window, len(pattern), skews=False)
         pattern[table.drawn[tuned.validation.held_out.rows]] = found.predictions.fitted
@@ -153,7 +169,12 @@ class TunedTable:
         is_stored = uses_all or table.model.dependence or table.sample.n_rows <= MOST_STORED_ROWS
         return table.sample if is_stored else table.subsample
 
-    def stages(self, skewing: Skewing) -> Stages:
+    def predictions(self, skewing: Skewing) -> Array:
+        """Return what both stages predict of the first held-out rows."""
+        rows = self.validation.held_out.rows[: len(skewing.predictions)]
+        return self.first.predictions[rows] + skewing.predictions.fitted
+
+    def stages(self, skewing: Skewing, displacement: float) -> Stages:
         """Return the record from which a fit answers."""
         first, table, kept = self.first, self.first.table, self.kept
         neighbors, embedding = self.validation.neighbors, self.validation.embedding
@@ -179,17 +200,26 @@ class TunedTable:
             fence=first.fence,
             subsample_size=SEARCHED_ROWS,
             held_out=np.sort(table.drawn[rows] if kept is table.sample else rows),
-            predictions=(first.predictions[rows] + skewing.predictions.fitted)[np.argsort(rows)],
+            predictions=self.predictions(skewing)[np.argsort(rows)],
             products=first.products,
+            projection=first.projection,
+            displacement=displacement,
         )
 
 
-def _learn_on_subsample(first: FirstStage) -> TunedTable:
-    embedding = make_embedding(first.table.subsample, first.trend, first.fitted[:, 0])
-    report("learning which rows are near")
+def _learn_on_subsample(first: FirstStage, searches: bool) -> TunedTable:
+    """Return a first window. Unless it `searches` for one, that is a plain one without a share."""
+    directions = None if first.projection is None else first.table.restrictions.directions
+    hidden = np.flatnonzero([] if directions is None else directions)
+    embedding = make_embedding(first.table.subsample, first.trend, first.fitted[:, 0], hidden)
     validation = _validation_on_rows(first, embedding, uses_all=False)
     importance = first.trend.per_feature(first.trend.explained_squares)
-    start = first_window(validation, np.append(importance, importance.max())[embedding.feature])
+    importance = np.append(importance, importance.max())[embedding.feature]
+    start = first_window(validation, importance, searches)
+    if not searches:
+        unused = validation.validate(replace(start, shrinkage=0.0))
+        return TunedTable(first, validation, unused, is_rough=False)
+    report("learning which rows are near")
     return TunedTable(first, validation, learn_window(validation, start, _FIRST_EFFORT))
 
 
@@ -267,6 +297,14 @@ def _stack_planes(tuned: TunedTable) -> ValidatedWindow:
     both = first.predictions[own, None] + np.outer(validated.predictions.fitted, [0, 1])
     share = float(stack(both.clip(*rows.limits), rows, default=1)[1])
     return validated.shrunk(share * validated.window.shrinkage)
+
+
+def _validation_beside(first: FirstStage, tuned: TunedTable, uses_all: bool) -> Validation:
+    """Return the held-out rows and the neighbours of `tuned`, with another trend's residuals."""
+    validation = _validation_on_rows(first, tuned.validation.embedding, uses_all)
+    if tuned.leaves is None:
+        return validation
+    return _validation_on_leaves(first, validation, tuned.leaves)
 
 
 def _validation_on_leaves(first: FirstStage, of_rows: Validation, leaves: Leaves) -> Validation:

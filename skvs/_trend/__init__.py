@@ -3,7 +3,9 @@
 from ._basis import Basis, make_basis
 from ._evidence import GUESSED_NOISE, LEAST_FREEDOM, Spectrum, ridge_start, weigh_terms
 from ._expansion import LONGEST_STEP, Expansion
+from ._monotone import monotone_projection
 from ._selection import Observations, Residuals, additive_basis, additive_terms, fit_trend
+from ._smoothing import smoothing_map
 from ._stacking import HeldOut, HeldOutRows, WorkingSums, keep_whole, stack, stack_trend
 from ._sums import Sums, add_up_sums, response_sums, sandwich_middle, sums_of_columns
 from ._terms import Bend, Bumps, Inputs, Levels, Line, ManyLevels, Pair, Term, products
@@ -38,10 +40,12 @@ __all__ = [
     "fit_trend",
     "keep_whole",
     "make_basis",
+    "monotone_projection",
     "products",
     "response_sums",
     "ridge_start",
     "sandwich_middle",
+    "smoothing_map",
     "stack",
     "stack_trend",
     "sums_of_columns",

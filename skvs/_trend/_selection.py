@@ -116,15 +116,20 @@ def additive_terms(sample: Sample, n_waves: int) -> list[Term]:
     return terms
 
 
-def additive_basis(sample: Sample, dense: bool = False) -> Basis:
+def additive_basis(sample: Sample, dense: bool = False, directions: Array | None = None) -> Basis:
     """Return the terms that every trend has. With `dense`, every level effect has a column."""
     n_bending = sum(len(np.unique(x)) > 2 for x in sample.X.T[sample.n_levels == 0])
     terms = additive_terms(sample, min(_WAVES, _BEND_COLUMNS // max(n_bending, 1)))
     terms = terms if dense else _with_many_levels(sample, terms)
-    return make_basis(find_coordinates(sample, short_tails=True), terms, sample.X, sample.weight)
+    coordinates = find_coordinates(sample, short_tails=True)
+    if directions is not None:
+        coordinates = coordinates.with_directions(directions, sample)
+    return make_basis(coordinates, terms, sample.X, sample.weight)
 
 
-def fit_trend(rows: Observations, additive: Basis, fine: bool = True) -> tuple[Trend, list[Sums]]:
+def fit_trend(
+    rows: Observations, additive: Basis, fine: bool = True, pairs: bool = True
+) -> tuple[Trend, list[Sums]]:
     """Return the trend that starts from the `additive` terms, and the sums of each fold.
 
     Without `fine` no bumps are looked for, since they would follow noise whose correlation is not
@@ -138,7 +143,7 @@ def fit_trend(rows: Observations, additive: Basis, fine: bool = True) -> tuple[T
 
     rows, trend, sums = rows.fit(additive, None)
     residuals = rows.residuals(trend)
-    if terms := find_pairs(rows, trend, residuals):
+    if pairs and (terms := find_pairs(rows, trend, residuals)):
         rows, trend, sums = rows.fit(extended(trend, terms), trend)
         residuals = rows.residuals(trend)
     # Bumps come last, or they would take up the part of an interaction that lies along one feature.

@@ -1,6 +1,9 @@
 """The kinds of term in a trend. Each gives its columns, one a row, before centring and scaling."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Final
 
 import numpy as np
 
@@ -10,6 +13,8 @@ from .._data._coordinates import Coordinates
 # The prior's standard deviation falls by these powers of the frequency, or of the degree. The
 # first is the cubic spline's. The second is tuned on the benchmark's tables.
 BEND_DECAY, PAIR_DECAY = 2.0, 1.5
+# Past the data, a monotone feature goes on along its chord over this last share of its grid.
+_CHORD: Final = 0.2
 
 
 class Inputs:
@@ -18,6 +23,29 @@ class Inputs:
     def __init__(self, coordinates: Coordinates, X: Array, reach: Array | None = None) -> None:
         self.coordinates, self.X, self._reach = coordinates, X, reach
         self._places: dict[int, tuple[Array, Array, Array]] = {}
+
+    @classmethod
+    def on_grid(cls, coordinates: Coordinates, feature: int) -> "Inputs":
+        """Return the points of a feature's grid, for functions of that feature alone."""
+        assert coordinates.grids is not None
+        grid, free = coordinates.grids[feature], replace(coordinates, directions=None)
+        return cls(free, np.broadcast_to(grid[:, None], (len(grid), len(coordinates.grids))))
+
+    def interpolate(
+        self, feature: int, columns: Callable[["Inputs"], Array], goes_on: bool = False
+    ) -> Array:
+        """Return some functions of a feature, as lines between their values on its grid."""
+        on_grid = Inputs.on_grid(self.coordinates, feature)
+        grid, table = on_grid.X[:, 0], columns(on_grid)
+        place = np.interp(self.X[:, feature], grid, np.arange(len(grid)))
+        below = np.minimum(place.astype(np.intp), len(grid) - 2)
+        rows = table[:, below] + (place - below) * np.diff(table)[:, below]
+        if goes_on:
+            x, steps = self.value(feature), max(int(_CHORD * len(grid)), 1)
+            for end, inner, outside in ((0, steps, x < grid[0]), (-1, -1 - steps, x > grid[-1])):
+                slope = (table[:, end] - table[:, inner]) / (grid[end] - grid[inner])
+                rows[:, outside] += np.outer(slope, x[outside] - grid[end])
+        return rows
 
     def value(self, feature: int) -> Array:
         x = self.X[:, feature]
@@ -92,6 +120,8 @@ class Bend(Term):
     decay: float = BEND_DECAY
 
     def columns(self, inputs: Inputs) -> Array:
+        if inputs.coordinates.is_monotone(self.feature):
+            return inputs.interpolate(self.feature, self.columns, goes_on=True)
         u, outside, beyond = inputs.place(self.feature)
         if inputs.coordinates.period[self.feature]:
             return _harmonics(u, self.size, self.decay)
@@ -109,6 +139,8 @@ class Bumps(Term):
     chosen: Array
 
     def columns(self, inputs: Inputs) -> Array:
+        if inputs.coordinates.is_monotone(self.feature):
+            return inputs.interpolate(self.feature, self.columns, goes_on=True)
         cyclic = bool(inputs.coordinates.period[self.feature])
         index, values = b_splines(inputs.place(self.feature)[0], self.n_steps, cyclic)
         column = np.full(self.n_steps + 3, -1)
@@ -171,8 +203,13 @@ class Pair(Term):
         return self.feature, self.other
 
     def factors(self, inputs: Inputs) -> list[Array]:
-        sides = zip(self.features, (self.size, self.other_size), strict=True)
-        return [inputs.factor(feature, size, self.decay) for feature, size in sides]
+        return [self.factor(side, inputs) for side in (0, 1)]
+
+    def factor(self, side: int, inputs: Inputs) -> Array:
+        feature, coordinates = self.features[side], inputs.coordinates
+        if coordinates.is_monotone(*self.features) and not coordinates.n_levels[feature]:
+            return inputs.interpolate(feature, partial(self.factor, side))
+        return inputs.factor(feature, (self.size, self.other_size)[side], self.decay)
 
     def columns(self, inputs: Inputs) -> Array:
         return products(*self.factors(inputs))

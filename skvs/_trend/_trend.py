@@ -72,6 +72,12 @@ class Trend:
         """The matrix that takes Ψᵀ V⁻¹ y to the coefficients."""
         return self.inverse if self.blend is None else self.blend @ self.inverse
 
+    def after(self, matrix: Array) -> "Trend":
+        """Return the trend whose weights on y are these, multiplied by a matrix."""
+        blend = matrix if self.blend is None else matrix @ self.blend
+        marginal = None if self.marginal is None else matrix @ self.marginal
+        return replace(self, blend=blend, marginal=marginal)
+
     def columns(self, X: Array) -> Array:
         columns = self.basis(X)
         return columns - self.levels.means[self.level_index(X)] if self.levels else columns

@@ -1,0 +1,43 @@
+"""Tells whether the data plainly contradict a monotone constraint, by what it costs a free fit."""
+
+import numpy as np
+from scipy import optimize
+
+from .._arrays import Array, evenly_spaced
+from ..weights import Summand
+from ._fit import Fit
+
+# The fit is followed along the feature at so many quantiles, from so many rows of a table. Its
+# variance is taken at so many of those points.
+_QUANTILES, _ROWS, _VARIANCE_POINTS = 24, 40, 150
+# The constraint must cost this χ², plus so much for each degree of freedom along the feature. It
+# must also cost this share of what the feature explains, which the ripples beside a step do not.
+_LEAST_COST, _COST_PER_FREEDOM, _LEAST_SHARE = 10.0, 1.0, 0.01
+
+
+def is_contradicted(free: Fit, feature: int, direction: int) -> bool:
+    sample = free.sample
+    cumulative, shares = np.cumsum(sample.weight), (np.arange(_ROWS) + 0.5) / _ROWS
+    rows = [0] if sample.is_curve else np.searchsorted(cumulative, shares * cumulative[-1])
+    x = sample.quantiles((np.arange(_QUANTILES) + 0.5) / _QUANTILES)[:, feature]
+
+    def at(values: Array) -> Array:
+        points = sample.X[rows].repeat(_QUANTILES, axis=0)
+        points[:, feature] = np.tile(values, len(rows))
+        return points
+
+    points, middle = at(x), at(np.full(_QUANTILES, np.median(x)))
+    curves = direction * free.mean(points).reshape(-1, _QUANTILES)
+    moved = curves - [optimize.isotonic_regression(curve).x for curve in curves]
+    precision = free.n_independent * sample.noise_unit / free.noise_of_new_row(points)
+    cost, explained = (
+        np.mean(precision * part.ravel() ** 2)
+        for part in (moved, curves - curves.mean(axis=1, keepdims=True))
+    )
+    if cost < max(_LEAST_COST, _LEAST_SHARE * explained):
+        return False
+    some = evenly_spaced(len(points), _VARIANCE_POINTS)
+    terms = [*Summand.whole(points[some]), Summand(middle[some], -np.ones(len(some)))]
+    # A difference between two points has twice the variance of each.
+    freedom = np.mean(precision[some] * free.contrast_variance(terms)) / 2
+    return bool(cost > _LEAST_COST + _COST_PER_FREEDOM * freedom)
