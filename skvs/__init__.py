@@ -3,6 +3,7 @@
 from . import datasets, kernels, simulation
 from ._estimator._contrasts import Derivative, Difference
 from ._estimator._summary import Summary
+from .calibrated import CalibratedRegressorCV
 from .classifier import KernelClassifier
 from .design import Design
 from .displays import CurveDisplay, EffectsDisplay, FeasibilityDisplay, VarianceDisplay
@@ -16,6 +17,7 @@ from .regressors import ConvexCombination, LocalLinear, VSBandwidthCC, VSWeighti
 __version__ = "0.4.0"
 
 __all__ = [
+    "CalibratedRegressorCV",
     "ConvexCombination",
     "CurveDisplay",
     "Derivative",

@@ -1,45 +1,78 @@
 """Holds BLAS to one thread while its calls are small: more only spin, and slow other processes."""
 
+import os
 import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from functools import cache
+from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
-# The limit may be the whole process's, and only the thread that has set it may be able to lift it.
-# So one thread at a time holds it, and the others leave it alone.
-_lock, _own = threading.Lock(), threading.local()
-
 
 @cache
-def _controller() -> ThreadpoolController:
-    return ThreadpoolController().select(user_api="blas")
+def _libraries() -> list[Any]:
+    return ThreadpoolController().select(user_api="blas").lib_controllers
+
+
+class _Limit:
+    """The limit may be the whole process's, and only the thread that set it may be able to lift it.
+
+    So one thread at a time holds it, and the others leave it alone.
+    """
+
+    def __init__(self) -> None:
+        self.lock = threading.Lock()
+        self.holder: int | None = None
+        self._before: list[tuple[Any, int]] = []
+
+    def impose(self) -> None:
+        # A library that is on one thread may be held there by other code, which will put it back.
+        self._before = [(each, n) for each in _libraries() if (n := each.num_threads) > 1]
+        for library, _ in self._before:
+            library.set_num_threads(1)
+
+    def lift(self) -> None:
+        for library, n_threads in self._before:
+            if library.num_threads == 1:
+                library.set_num_threads(n_threads)
+        self._before = []
+
+    def after_fork(self) -> None:
+        """A child has no thread but the one that forked, so no other will lift the limit."""
+        if self.holder != threading.get_ident():
+            self.lift()
+            self.lock, self.holder = threading.Lock(), None
+
+
+_limit = _Limit()
+if os.name == "posix":
+    os.register_at_fork(after_in_child=_limit.after_fork)
 
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
-    if not _lock.acquire(blocking=False):
+    if not _limit.lock.acquire(blocking=False):
         yield
         return
     try:
-        with ExitStack() as _own.limit:
-            _own.limit.enter_context(_controller().limit(limits=1))
-            yield
+        _limit.holder = threading.get_ident()
+        _limit.impose()
+        yield
     finally:
-        _own.limit = None
-        _lock.release()
+        _limit.lift()
+        _limit.holder = None
+        _limit.lock.release()
 
 
 @contextmanager
 def callers_blas_threads(is_large: bool) -> Iterator[None]:
     """Lift the limit for work whose single calls are large."""
-    limit = getattr(_own, "limit", None) if is_large else None
-    if limit is None:
+    if not is_large or _limit.holder != threading.get_ident():
         yield
         return
-    limit.close()
+    _limit.lift()
     try:
         yield
     finally:
-        limit.enter_context(_controller().limit(limits=1))
+        _limit.impose()

@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 from sklearn.utils import Bunch
 
 from ._arrays import Array
+from ._data._containers import as_list
 from ._effects._means import means_over_rows
 from ._effects._partial import partial_effects
 from ._effects._varied import Grid, Rows
@@ -161,7 +162,7 @@ def average(
 def _listed(values: Any) -> list[Any]:
     if np.ndim(values) != 1 or not len(values):
         raise ValueError(f"values must be None or a list of the feature's values, got {values!r}.")
-    return list(values.to_pylist() if hasattr(values, "to_pylist") else values)
+    return as_list(values)
 
 
 def _by_class(parts: list[Array]) -> Array:

@@ -10,10 +10,9 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from ._arrays import Array
-from ._data._columns import column_names
+from ._data._containers import column_names, is_dask
 from ._data._features import Features
 from ._estimator._base import TabularEstimator
-from ._estimator._blocks import is_dask
 from ._estimator._dask import map_blocks
 from ._estimator._settings import Settings, check_domain, check_option
 from ._estimator._setup import set_up

@@ -16,11 +16,15 @@ from ._columns import (
     NUMBERS,
     ZONED_DATES,
     as_array,
-    column_names,
-    frame_columns,
     is_missing,
     read_cell,
     read_column,
+)
+from ._containers import (
+    column_names,
+    frame_columns,
+    has_categories,
+    is_pandas_categorical,
     time_zone,
 )
 
@@ -33,7 +37,7 @@ def table_columns(X: Any) -> list[Any]:
     """Return the columns of a frame or an array, or none if X is neither."""
     if column_names(X):
         return frame_columns(X)
-    return list(array.T) if (array := as_array(X)).ndim == 2 else []
+    return list(array.T) if (array := as_array(X, exact=True)).ndim == 2 else []
 
 
 def categorical_positions(X: Any, setting: Any) -> list[int]:
@@ -93,11 +97,11 @@ def _check_kinds(level: Any, levels: list[Any], label: str) -> None:
 
 def _factorize(column: Any) -> tuple[list[Any], Array]:
     """Return some values, and for each row an index into them."""
-    if _is_pandas_categorical(column):
+    if is_pandas_categorical(column):
         values, order = _factorize(column.cat.categories.to_series())
         codes = column.cat.codes.to_numpy().astype(np.intp) % (len(order) + 1)
         return [*(values[i] for i in order), None], codes
-    array = as_array(column)
+    array = as_array(column, exact=True)
     if array.dtype.kind in "biufUSMm":
         found, index = np.unique(array, return_inverse=True)
         is_zoned = array.dtype.kind == "M" and time_zone(column)
@@ -139,14 +143,10 @@ def _level(value: Any) -> Any:
 
 def _as_in_format_2(column: Any, values: list[Any]) -> list[Any]:
     """Return the levels as in format 2: a time as printed, a short float with all its digits."""
-    if _is_pandas_categorical(column):
+    if is_pandas_categorical(column):
         values = [*column.cat.categories, None]
     plain = (value.item() if isinstance(value, np.number) else value for value in values)
     return [str(v) if isinstance(v, date | timedelta | np.datetime64) else v for v in plain]
-
-
-def _is_pandas_categorical(column: Any) -> bool:
-    return hasattr(getattr(column, "dtype", None), "categories") and hasattr(column, "iloc")
 
 
 def _kind(level: Any) -> str:
@@ -158,12 +158,12 @@ def _kind(level: Any) -> str:
 
 def _has_named_levels(column: Any) -> bool:
     """Whether a column is categorical, with levels that are neither numbers nor times."""
-    dtype = column.dtype if hasattr(column, "dtype") else column.type
-    if not str(dtype).lower().startswith(("categor", "enum", "dictionary")):
+    if not has_categories(column):
         return False
-    is_pandas = hasattr(column, "iloc") and hasattr(dtype, "categories")
     try:
-        read_column(as_array(dtype.categories if is_pandas else column), "")
+        read_column(
+            as_array(column.cat.categories if is_pandas_categorical(column) else column), ""
+        )
     except ValueError:
         return True
     return False

@@ -1,5 +1,6 @@
 """Reads arrays, lists and frames as floats, and tells the kind of value that each column held."""
 
+import sys
 from collections.abc import Mapping
 from datetime import date, datetime, time, timedelta
 from numbers import Integral
@@ -9,22 +10,19 @@ import numpy as np
 from scipy import sparse
 
 from .._arrays import Array
+from ._containers import as_column, column_names, frame_columns, is_of, time_zone, values_of
 
 # Saved models hold these names for the kinds of column, and messages show them.
 NUMBERS, DURATIONS, CATEGORIES = "numbers", "durations", "categories"
 DATES, ZONED_DATES = "dates without a time zone", "dates with a time zone"
 
 
+class TextCell(ValueError):
+    """A cell that holds text where a number is needed."""
+
+
 class UnreadableCell(ValueError, TypeError):
     """A cell that is no number. scikit-learn's checks expect a `TypeError` for it."""
-
-
-def column_names(data: Any) -> list[Any]:
-    """Return the labels of a pandas, polars or Arrow frame, or an empty list."""
-    # In Arrow, `columns` holds the data. In pandas, `column_names` could be a column.
-    if not hasattr(data, "iloc") and hasattr(data, "column_names"):
-        return list(data.column_names)
-    return list(getattr(data, "columns", []))
 
 
 def column_labels(names: Any, n_columns: int, table: str = "X") -> list[str]:
@@ -43,14 +41,6 @@ def column_position(feature: Any, names: list[Any], n_columns: int) -> int:
     return int(feature)
 
 
-def frame_columns(frame: Any) -> list[Any]:
-    """Return the columns of a frame, in its library's own type."""
-    names = column_names(frame)
-    if hasattr(frame, "iloc"):
-        return [frame.iloc[:, index] for index in range(len(names))]
-    return [frame[name] for name in names]
-
-
 def read_table(
     data: Any, name: str, coded: Mapping[int, Array] | None = None
 ) -> tuple[Any, list[str] | None]:
@@ -67,13 +57,12 @@ def read_table(
     if names := column_names(data):
         columns = frame_columns(data)
     else:
-        array = data if _is_series(data) else as_array(data)
-        if isinstance(array, np.ndarray) and not (
-            (coded or array.dtype.kind in "OUSTMm") and array.size and array.ndim in (1, 2)
-        ):
-            return array, None
-        if getattr(array, "ndim", 1) == 1:
-            values, kind = read_column(array, name)
+        if (column := as_column(data)) is None:
+            array = as_array(data)
+            if not ((coded or array.dtype.kind in "OUSTMm") and array.size and 0 < array.ndim < 3):
+                return array, None
+        if column is not None or array.ndim == 1:
+            values, kind = read_column(array if column is None else column, name)
             return values, [kind]
         columns = list(array.T)
     labels = column_labels(names, len(columns), name)
@@ -86,38 +75,30 @@ def read_table(
     return np.column_stack([values for values, _ in parts]), [kind for _, kind in parts]
 
 
-def as_array(data: Any) -> Array:
-    """Return an array in which the cells of a mixed list keep their own types."""
+def as_array(data: Any, exact: bool = False) -> Array:
+    """Return an array in which the cells of a mixed list keep their own types.
+
+    With `exact`, no integer is rounded to a float.
+    """
     if isinstance(data, list | tuple):
         try:
             array = np.asarray(data)
         except TypeError:
             array = np.empty(0, dtype=object)
-        if array.dtype.kind in "biufc":
+        is_rounded = exact and array.dtype.kind == "f" and (np.abs(array) >= 2**53).any()
+        if array.dtype.kind in "biufc" and not is_rounded:
             return array
         # NumPy would turn a number beside text into text, and one beside a duration into days.
         return np.array([list(row) if np.ndim(row) else row for row in data], dtype=object)
-    return _values_of(data)
-
-
-def _values_of(column: Any) -> Array:
-    """Return a column of any library as an array, in which a missing value stays missing."""
-    if hasattr(getattr(column, "dtype", None), "pyarrow_dtype"):
-        column = column.array.__arrow_array__()
-    if hasattr(column, "null_count") and hasattr(getattr(column, "type", None), "value_type"):
-        # NumPy would read a null of an Arrow dictionary as one of its levels.
-        column = column.cast(column.type.value_type)
-    if np.ma.is_masked(column):
-        return np.where(column.mask, np.array(None), column.data)
-    return np.asarray(column)
+    return values_of(data, exact)
 
 
 def read_column(column: Any, label: str) -> tuple[Array, str]:
     """Return the values as numbers, with NaN for a missing one, and their kind."""
     zone = time_zone(column)
-    if zone is not None and hasattr(column, "isna") and hasattr(column.dtype, "tz"):
-        column = getattr(column, "dt", column).tz_convert(None)
-    values = _values_of(column)
+    if zone is not None and is_of(column, "pandas", "Series"):
+        column = column.dt.tz_convert(None) if column.dtype.kind == "M" else column
+    values = values_of(column)
     if values.dtype.kind in "biufc":
         return values, NUMBERS
     if values.dtype.kind in "Mm":
@@ -133,7 +114,7 @@ def read_column(column: Any, label: str) -> tuple[Array, str]:
 def read_cell(value: Any, label: str) -> tuple[float, str | None]:
     """Return one value as a number, and its kind, which is None if it is missing."""
     if isinstance(value, str | bytes):
-        raise ValueError(
+        raise TextCell(
             f"{label} holds strings, such as {str(value)!r}, and only numbers, dates and "
             "durations can be smoothed. If they are levels, convert the column with "
             'astype("category") or name it in categorical_features. Otherwise convert it to '
@@ -141,7 +122,7 @@ def read_cell(value: Any, label: str) -> tuple[float, str | None]:
         )
     if is_missing(value):
         return np.nan, None
-    if hasattr(value, "to_timestamp"):
+    if is_of(value, "pandas", "Period"):
         value = value.to_timestamp()
     if isinstance(value, datetime) and value.tzinfo is not None:
         return value.timestamp(), ZONED_DATES
@@ -159,8 +140,9 @@ def read_cell(value: Any, label: str) -> tuple[float, str | None]:
 
 
 def is_missing(value: Any) -> bool:
-    # pandas' NA cannot be compared, and pandas may not be imported here.
-    return value is None or type(value).__name__ == "NAType" or bool(np.any(value != value))
+    # pandas' NA cannot be compared.
+    is_na = value is None or value is getattr(sys.modules.get("pandas"), "NA", None)
+    return is_na or bool(np.any(value != value))
 
 
 def _describe(value: Any, error: Exception) -> str:
@@ -169,24 +151,12 @@ def _describe(value: Any, error: Exception) -> str:
             f"times of day, such as {value}. Convert them to numbers, such as hour + minute / 60, "
             "or to durations since midnight."
         )
-    if hasattr(value, "mid"):
+    if is_of(value, "pandas", "Interval"):
         return (
             f"intervals, such as {value}. Use their middles (.mid), or better the numbers from "
             "before they were cut."
         )
     return f"{value!r}, which is not a number ({error}). Convert the column or drop it."
-
-
-def _is_series(data: Any) -> bool:
-    return hasattr(data, "to_numpy") and len(getattr(data, "shape", [0])) == 1
-
-
-def time_zone(column: Any) -> Any:
-    """Return the zone of a pandas, polars or Arrow column, or None."""
-    dtype = column.dtype if hasattr(column, "dtype") else getattr(column, "type", None)
-    dtype = getattr(dtype, "pyarrow_dtype", dtype)
-    dtype = getattr(dtype, "value_type", dtype)
-    return getattr(dtype, "tz", None) or getattr(dtype, "time_zone", None)
 
 
 def _seconds(times: Array) -> Array:

@@ -11,7 +11,8 @@ from sklearn.utils.validation import validate_data
 from .._arrays import Array
 from .._messages import warn
 from ._categories import categorical_positions, encode_levels, find_levels, table_columns
-from ._columns import NUMBERS, column_labels, column_names, column_position, read_cell, read_table
+from ._columns import NUMBERS, column_labels, column_position, read_cell, read_table
+from ._containers import column_names
 from ._missing import NONE_MISSING, MissingValues
 
 
@@ -71,7 +72,7 @@ class Features:
         return number
 
     def check_finite(self, X: Array, takes_missing: bool) -> None:
-        takes_missing = self.count > 1 and (takes_missing or len(self.missing.features) > 0)
+        takes_missing = takes_missing or len(self.missing.features) > 0
         try:
             assert_all_finite(X, allow_nan=takes_missing)
         except ValueError:
@@ -98,17 +99,22 @@ class Features:
             )
 
 
+def feature_names(X: Any) -> Array | None:
+    """Return the labels of a frame, if all are text. scikit-learn does not know every frame."""
+    names = column_names(X)
+    return np.array(names, object) if names and all(type(n) is str for n in names) else None
+
+
 def learn_features(X: Any, categorical: Any, owner: str) -> tuple[Features, Array]:
     """Return what the columns are, and X as floats."""
-    # scikit-learn decides which labels count as names, and records them on an estimator.
-    recorder = BaseEstimator()
-    if column_names(X):
-        validate_data(recorder, X, skip_check_array=True)
+    if (names := feature_names(X)) is None and column_names(X):
+        # scikit-learn refuses a mix of text and other labels.
+        validate_data(BaseEstimator(), X, skip_check_array=True)
     positions = categorical_positions(X, categorical)
     columns = table_columns(X) if positions else []
     levels = {index: find_levels(columns[index]) for index in positions}
     values, kinds = _read(X, levels, owner)
-    return Features(len(kinds), getattr(recorder, "feature_names_in_", None), kinds, levels), values
+    return Features(len(kinds), names, kinds, levels), values
 
 
 def _read(X: Any, levels: dict[int, list[Any]], owner: str) -> tuple[Array, list[str]]:

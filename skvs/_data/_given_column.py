@@ -9,6 +9,14 @@ import numpy as np
 from .._arrays import Array
 from .._lazy import lazy
 from ._columns import DURATIONS, NUMBERS, is_missing, read_column
+from ._containers import (
+    is_arrow_column,
+    is_pandas,
+    is_pandas_categorical,
+    is_polars_column,
+    take_rows,
+    values_of,
+)
 
 
 class GivenColumn:
@@ -22,8 +30,8 @@ class GivenColumn:
             values, self.kind = read_column(source, "")
             self.values: Array = values.astype(float)
         except ValueError:
-            self.values, self.kind = np.asarray(source, dtype=object), None
-        self.has_levels = self.kind is None or str(getattr(source, "dtype", "")) == "category"
+            self.values, self.kind = values_of(source).astype(object), None
+        self.has_levels = self.kind is None or is_pandas_categorical(source)
 
     @lazy
     def _known(self) -> Array:
@@ -72,28 +80,27 @@ class GivenColumn:
         return numbers if self.kind == NUMBERS else self._times(numbers)
 
     def take(self, rows: Array) -> Any:
-        source = self._source
-        if hasattr(source, "iloc"):
-            return source.iloc[rows].reset_index(drop=True)
-        return source.gather(rows) if hasattr(source, "gather") else source.take(rows)
+        taken = take_rows(self._source, rows)
+        return taken.reset_index(drop=True) if is_pandas(taken) else taken
 
     def _times(self, seconds: Array) -> Any:
         """Return times in the column's own type and unit: a scaler would read the unit too."""
-        source, example = self._source, np.asarray(self._source)[self._known[0]]
+        source = self.take(self._known[:1])
+        example = np.asarray(source)[0]
         if isinstance(example, np.datetime64 | np.timedelta64):
             times = np.unique(
                 (seconds * 1e6).round().astype(f"{example.dtype.kind}8[us]").astype(example.dtype)
             )
-            if isinstance(source, np.ndarray) or hasattr(source, "iloc"):
-                return times if source.dtype != object else np.array(list(times), dtype=object)
             # polars and Arrow hand zoned times over in UTC, and take them back the same way.
-            if hasattr(source, "gather"):
+            if is_polars_column(source):
                 return type(source)(times).cast(source.dtype)
-            import pyarrow
+            if is_arrow_column(source):
+                import pyarrow
 
-            return pyarrow.array(times).cast(source.type)
+                return pyarrow.array(times).cast(source.type)
+            return times if source.dtype != object else np.array(list(times), dtype=object)
         cells = list(dict.fromkeys(_like(example, float(value)) for value in seconds))
-        if hasattr(source, "iloc"):
+        if is_pandas(source):
             return type(source)(cells, dtype=source.dtype)
         return np.array(cells, dtype=object)
 

@@ -171,7 +171,7 @@ class Sample:
         """Return the sum of squares among the ties at each distinct row, and its freedom."""
         return self.scatter / self.weight * self.precision, np.maximum(self.count - 1, 0.0)
 
-    def quantiles(self, shares: list[float]) -> Array:
+    def quantiles(self, shares: list[float] | Array) -> Array:
         """Return weighted quantiles, with one row a share and one column a feature."""
         if self.is_curve and not self.repeats:
             rank = np.clip(np.array(shares) * len(self.y) - 0.5, 0, len(self.y) - 1)[:, None]

@@ -7,7 +7,15 @@ import numpy as np
 
 from .._arrays import Array, mesh_over
 from .._data._categories import encode_levels, find_levels
-from .._data._columns import NUMBERS, as_array, column_names, column_position, frame_columns
+from .._data._columns import NUMBERS, as_array, column_position
+from .._data._containers import (
+    as_list,
+    column_names,
+    frame_columns,
+    frame_like,
+    is_arrow_column,
+    is_pandas_categorical,
+)
 from .._data._given_column import GivenColumn
 from .._estimator._blocks import in_memory
 from .._estimator._contrasts import FittedContrast
@@ -57,11 +65,7 @@ class Rows:
         for position, own in settings.items():
             listed = self._as_column(position, own)
             columns[position] = GivenColumn(listed).take(np.arange(size).repeat(len(rows)))
-        if self.names:
-            frame: Any = type(self._X)
-            X = getattr(frame, "from_pydict", frame)(dict(zip(self.names, columns, strict=True)))
-        else:
-            X = np.column_stack(columns)
+        X = frame_like(self._X, columns) if self.names else np.column_stack(columns)
         return self.inner.model._read(regressor_inside(self._estimator, X).rows)
 
     def _as_column(self, position: int, values: Sequence[Any]) -> Any:
@@ -85,7 +89,7 @@ def _joined(parts: list[Any]) -> Any:
     if isinstance(parts[0], np.ndarray):
         return np.concatenate(parts)
     cells = [next(iter(part)) for part in parts]
-    if hasattr(parts[0], "dtype"):
+    if not is_arrow_column(parts[0]):
         return type(parts[0])(cells, dtype=parts[0].dtype)
     import pyarrow
 
@@ -124,9 +128,8 @@ class Grid:
 
     def _of_levels(self, source: Any, levels: list[Any]) -> None:
         # A pandas category has an order of its own.
-        listed = encode_levels(
-            list(getattr(getattr(source, "dtype", None), "categories", [])), levels
-        )
+        own = list(source.cat.categories) if is_pandas_categorical(source) else []
+        listed = encode_levels(own, levels)
         order = list(dict.fromkeys([*listed[listed >= 0].astype(int), *range(len(levels))]))
         levels = [levels[code] for code in order]
         self.values, codes = as_array(levels), encode_levels(source, levels)
@@ -147,8 +150,6 @@ class Grid:
             nodes if len(nodes) <= min(size, _FEW_VALUES) else np.unique(mesh_over(inner, size))
         )
         nodes = GivenColumn(values).values
-        self.values = np.asarray(
-            values.to_pylist() if hasattr(values, "to_pylist") else list(values)
-        )
+        self.values = np.asarray(as_list(values))
         self.observed, self.places = column.drawable(column.values), column.drawable(nodes)
         self.shares = interpolation(x, nodes).sum(axis=0)

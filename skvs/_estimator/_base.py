@@ -1,8 +1,9 @@
 """What the estimators share: their columns, their fitted state, and the way to answer a query."""
 
 import functools
+import warnings
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import replace
 from typing import Any, TypeVar, cast
 
@@ -12,8 +13,8 @@ from scipy import special
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .._arrays import Array
-from .._data._columns import column_names
-from .._data._features import Features
+from .._data._containers import column_names, is_dask
+from .._data._features import Features, feature_names
 from .._data._missing import Imputations
 from .._data._sample import Sample
 from .._messages import warn
@@ -22,7 +23,7 @@ from .._model._model import Model, Support
 from .._model._quantiles import Forecast
 from .._saving._format import PersistentEstimator
 from .._threads import one_blas_thread
-from ._blocks import empty_frame, in_memory, is_dask
+from ._blocks import empty_frame, in_memory
 from ._settings import check_n_jobs, check_option
 
 
@@ -33,7 +34,7 @@ class TabularEstimator(PersistentEstimator):
 
     @property
     def _takes_missing(self) -> bool:
-        """Whether the parameters allow missing values in X, if it has several features."""
+        """Whether the parameters allow missing values in X."""
         return False
 
     def _adopt(self, features: Features, fitted: object, attributes: Mapping[str, Any]) -> None:
@@ -46,9 +47,19 @@ class TabularEstimator(PersistentEstimator):
         self.__dict__ = state
 
     def _check_names(self, X: Any) -> None:
-        if column_names(X):
+        names, known = feature_names(X), self._features.names
+        are_named = names is not None and known is not None
+        if not column_names(X) or (are_named and np.array_equal(names, known)):
+            return
+        with warnings.catch_warnings(action="ignore") if are_named else nullcontext():
             validate_data(
                 self, empty_frame(X) if is_dask(X) else X, reset=False, skip_check_array=True
+            )
+        if are_named:
+            # scikit-learn has a fuller message, but only for the frames that it knows.
+            raise ValueError(
+                "The feature names should match those that were passed during fit, in the same "
+                f"order: {known}. Got {names}."
             )
 
     def _read(self, X: Any) -> Array:

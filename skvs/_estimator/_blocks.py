@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._data._columns import as_array
+from .._data._containers import is_dask, is_dask_array, is_dask_frame, is_pandas
 from .._messages import warn
 
 # Partial results are merged this many at a time, so that no worker holds many.
@@ -23,19 +24,19 @@ class Unpaired(ValueError):
     """The blocks of X and of another column do not hold the same rows."""
 
 
-def is_dask(data: Any) -> bool:
-    return hasattr(data, "__dask_graph__") and hasattr(data, "to_delayed")
-
-
 def in_memory(data: Any) -> Any:
     return data.compute() if is_dask(data) else data
 
 
 def beside_rows_in_memory(*columns: Any) -> list[Any]:
     """Compute the columns that go with an X in memory, as after a pipeline's transformers."""
-    if any(is_dask(column) and _shuffles(column) for column in columns):
-        warn(_SHUFFLED.format("X in memory has"))
+    warn_if_shuffled("X in memory has", *columns)
     return list(map(in_memory, columns))
+
+
+def warn_if_shuffled(partner: str, *parts: Any) -> None:
+    if any(is_dask(part) and _shuffles(part) for part in parts):
+        warn(_SHUFFLED.format(partner))
 
 
 def empty_frame(frame: Any) -> Any:
@@ -44,9 +45,9 @@ def empty_frame(frame: Any) -> Any:
 
 
 def blocks_of(data: Any) -> list[Any]:
-    if hasattr(data, "chunks") and data.ndim > 1 and data.numblocks[1] > 1:
+    if is_dask_array(data) and data.ndim > 1 and data.numblocks[1] > 1:
         data = data.rechunk({1: -1})
-    if hasattr(data, "simplify") and not _shuffles(data):
+    if is_dask_frame(data) and not _shuffles(data):
         # Drops the columns that are not needed from what is read.
         data = data.simplify()
     # The tasks are not fused, so that X and y share those that make both.
@@ -87,11 +88,11 @@ def _is_rows(column: Any) -> bool:
 
 
 def _has_index(data: Any) -> bool:
-    return hasattr(data, "loc")
+    return is_pandas(data) or is_dask_frame(data)
 
 
 def _n_blocks(data: Any) -> int:
-    return data.numblocks[0] if hasattr(data, "chunks") else data.npartitions
+    return data.numblocks[0] if is_dask_array(data) else data.npartitions
 
 
 def _shuffles(data: Any) -> set[str]:
@@ -186,7 +187,7 @@ class _Survey(NamedTuple):
 def _survey(data: Any) -> list[_Survey]:
     import dask
 
-    if hasattr(data, "chunks") and not np.isnan(data.shape[0]):
+    if is_dask_array(data) and not np.isnan(data.shape[0]):
         return list(map(_Survey, data.chunks[0]))
     return list(dask.compute(*map(dask.delayed(_Survey.of), blocks_of(data))))
 
@@ -223,14 +224,15 @@ def _recut(blocks: list[Any], lengths: list[int], wanted: list[int]) -> list[Any
         start = stop - size
         used = np.flatnonzero((edges[:-1] < stop) & (edges[1:] > start)).tolist() or [0]
         cuts = (
-            dask.delayed(_rows)(blocks[i], max(start - edges[i], 0), stop - edges[i]) for i in used
+            dask.delayed(rows_of)(blocks[i], max(start - edges[i], 0), stop - edges[i])
+            for i in used
         )
         pieces.append(dask.delayed(_concatenate)(*cuts))
     return pieces
 
 
-def _rows(block: Any, start: int, stop: int) -> Any:
-    return getattr(block, "iloc", block)[start:stop]
+def rows_of(block: Any, start: int, stop: int) -> Any:
+    return (block.iloc if is_pandas(block) else block)[start:stop]
 
 
 def _concatenate(*parts: Any) -> Any:

@@ -10,6 +10,7 @@ from sklearn.utils import assert_all_finite
 
 from .._arrays import Array, blocks
 from .._data._categories import find_levels, sort_levels, table_columns
+from .._data._containers import is_dask_array
 from .._data._features import Features, learn_features
 from .._data._missing import find_missing
 from .._data._rows import CHUNK_ROWS, SEARCHED_ROWS, Measure, add_parts
@@ -18,7 +19,7 @@ from .._data._sketch import Scaling, Sketch, merge_sketches
 from .._messages import report
 from .._model._model import Support, support_of
 from ._base import TabularEstimator
-from ._blocks import blocks_of, reduce_blocks, with_blocks
+from ._blocks import blocks_of, reduce_blocks, rows_of, warn_if_shuffled, with_blocks
 from ._settings import Settings, check_schema
 from ._validation import check_weights, read_block, read_response
 
@@ -85,7 +86,7 @@ def _is_number(text: str) -> bool:
 
 def _head(block: tuple[Any, ...]) -> Any:
     X, *_ = block
-    return getattr(X, "iloc", X)[:_HEAD_ROWS].copy()
+    return rows_of(X, 0, _HEAD_ROWS).copy()
 
 
 def _levels(positions: list[int], X: Any, y: Any, weight: Any) -> list[list[Any]]:
@@ -129,9 +130,10 @@ def map_blocks(
     import dask
     import dask.array as da
 
+    warn_if_shuffled("the array of results has", X)
     # The model is copied, so that a later `fit` does not change the lazy result.
     model, blocks = dask.delayed(estimator._snapshot(), traverse=False), blocks_of(X)
-    lengths = X.chunks[0] if hasattr(X, "chunks") else [np.nan] * len(blocks)
+    lengths = X.chunks[0] if is_dask_array(X) else [np.nan] * len(blocks)
     answer = dask.delayed(partial(_answer, method, shapes), nout=len(shapes))
     return [
         da.concatenate(

@@ -11,6 +11,7 @@ from sklearn.utils import Bunch, Tags
 from sklearn.utils.validation import check_is_fitted
 
 from .._arrays import DENSE_BLOCK, Array, blocks
+from .._data._containers import is_dask
 from .._data._rows import MOST_STORED_ROWS
 from .._messages import reporting
 from .._model._summary import held_out_r2
@@ -27,7 +28,7 @@ from ._base import (
     on_own_threads,
     warn_without_residuals,
 )
-from ._blocks import beside_rows_in_memory, is_dask
+from ._blocks import beside_rows_in_memory
 from ._contrasts import Derivative, Difference
 from ._dask import map_blocks, score_blocks
 from ._fitting import FitResult, fit_model
@@ -93,8 +94,8 @@ class KernelRegressor(RegressorMixin, FittedSmoother):
         ----------
         X : array-like of shape (n_samples, n_features)
             The features. Dates and durations are counted in seconds. X and y may be Dask arrays or
-            frames, which are then summed block by block. With several features and the automatic
-            bandwidth, X may have missing values.
+            frames, which are then summed block by block. With the automatic bandwidth, X may have
+            missing values.
         y : array-like of shape (n_samples,)
             The response.
         sample_weight : array-like of shape (n_samples,), default=None

@@ -10,6 +10,7 @@ import numpy as np
 from .._arrays import Array, evenly_spaced
 from .._cells import CellProblem
 from .._curve import CurveProblem, condensed_sample, middle_sample
+from .._data._containers import is_dask
 from .._data._features import Features
 from .._data._missing import find_missing
 from .._data._restrictions import UNRESTRICTED, Restrictions
@@ -29,7 +30,7 @@ from .._rules._tuning import tune
 from .._table import TableProblem, local_pattern
 from ..kernels import get_kernel, shape_of
 from ..weights import refuse_large_table
-from ._blocks import beside_rows_in_memory, is_dask, with_blocks
+from ._blocks import beside_rows_in_memory, with_blocks
 from ._dask import DaskRows, read_dask
 from ._settings import Settings, check_bandwidth, check_restrictions, check_schema
 from ._validation import check_groups, read_rows
@@ -77,10 +78,8 @@ def read_input(settings: Settings, X: Any, y: Any, weight: Any, groups: Any) -> 
     groups, values = check_groups(groups, len(rows)), rows.X
     if settings.serial:
         features.check_complete(rows.counted.X, 0, "correlation")
-    if features.count > 1:
-        features = replace(features, missing=find_missing(rows, schema.n_levels))
-        rows = replace(rows, X=features.missing.fill(rows.X))
-        schema = features.missing.extend(schema)
+    features = replace(features, missing=find_missing(rows, schema.n_levels))
+    rows, schema = replace(rows, X=features.missing.fill(rows.X)), features.missing.extend(schema)
     asked = check_restrictions(settings, features).padded(rows.X.shape[1])
     return Input(features, values, rows, schema, bandwidth, groups, asked)
 

@@ -11,7 +11,8 @@ from sklearn.utils.validation import column_or_1d
 
 from .._arrays import Array
 from .._data._categories import encode_levels, find_levels
-from .._data._columns import DURATIONS, NUMBERS, as_array, column_names, is_missing, read_table
+from .._data._columns import DURATIONS, NUMBERS, TextCell, as_array, is_missing, read_table
+from .._data._containers import as_column, column_names
 from .._data._features import Features, learn_features
 from .._data._sample import RawRows
 from ..design import Design
@@ -53,10 +54,12 @@ def check_groups(groups: Any, n_rows: int) -> Array | None:
     """Return a code for each row's group."""
     if groups is None:
         return None
-    column = groups if hasattr(groups, "iloc") and groups.ndim == 1 else as_array(groups)
-    column = column[:, 0] if column.shape == (n_rows, 1) else column
-    if column.shape != (n_rows,):
-        raise ValueError(f"groups must have shape ({n_rows},), got {column.shape}.")
+    if (column := as_column(groups)) is None:
+        column = as_array(groups, exact=True)
+        column = column[:, 0] if column.shape == (n_rows, 1) else column
+    shape = column.shape if isinstance(column, np.ndarray) else (len(column),)
+    if shape != (n_rows,):
+        raise ValueError(f"groups must have shape ({n_rows},), got {shape}.")
     codes = encode_levels(column, find_levels(column))
     if np.isnan(codes).any():
         raise ValueError(
@@ -79,7 +82,13 @@ def _check_rows(settings: Settings, features: Features, rows: RawRows) -> None:
 
 
 def read_response(owner: str, y: Any, n_rows: int) -> Array:
-    values, kinds = read_table(y, "y")
+    try:
+        values, kinds = read_table(y, "y")
+    except TextCell:
+        raise ValueError(
+            f"y holds strings, and {owner} needs numbers. If they are the labels of classes, use "
+            "KernelClassifier. Otherwise convert them to numbers."
+        ) from None
     if kinds and kinds[0] != NUMBERS:
         # Predictions would be bare seconds, which no score can compare with y.
         span = "y" if kinds[0] == DURATIONS else "(y - y.min())"

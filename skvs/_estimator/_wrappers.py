@@ -1,17 +1,27 @@
 """The way through pipelines, searches and other wrappers to the skvs estimator inside."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from sklearn.base import BaseEstimator
 from sklearn.compose import TransformedTargetRegressor
 from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
 from .._arrays import Array
-from .._messages import warn
+from .._model._recalibration import LEVELS, Recalibration
+from .._saving._format import PersistentEstimator
+from ._images import image_of_intervals
+from ._settings import check_confidence_level
+
+
+class Recalibrated(PersistentEstimator):
+    """A wrapper that sets the prediction intervals of the estimator inside it."""
+
+    estimator_: Any
+    _fitted: Recalibration
 
 
 @dataclass(frozen=True)
@@ -20,65 +30,74 @@ class Inner:
 
     model: Any
     rows: Any
-    # This takes a column of the model's predictions to the units of the outermost wrapper.
-    to_outer: Callable[[Array], Array] = np.asarray
+    # These are the transformers that y has passed on its way to the model.
+    transformers: tuple[Any, ...] = ()
+    recalibration: Recalibration | None = None
 
-    def interval(self, confidence_level: float, kind: str) -> Array:
-        """Return the model's intervals in the outer units: the image of each."""
-        ends = self.model.predict_interval(self.rows, confidence_level, kind)
-        if self.to_outer is np.asarray:
-            return ends
-        low, high = np.asarray(ends).T
-        # The inverse of a square root turns round at 0.
-        inner = (
-            low,
-            high,
-            np.asarray(self.model.predict(self.rows)).clip(low, high),
-            np.clip(0, low, high),
-        )
-        with np.errstate(all="ignore"):
-            outer = np.array([self.to_outer(values) for values in inner])
-        is_lost = np.isnan(outer[:2])
-        if is_lost.any():
-            warn(
-                "Some intervals reach past the values that the target's transformer can invert. "
-                "They are left open at that end."
-            )
-            # An end lies on the other side of the fit than the opposite end.
-            side = np.nan_to_num(np.sign(outer[2] - outer[1::-1]))
-            side = np.where(side, side, [[-1], [1]])
-            outer[:2][is_lost] = side[is_lost] * np.inf
-        return np.column_stack([np.nanmin(outer, axis=0), np.nanmax(outer, axis=0)])
+    def to_inner(self, y: Array) -> Array:
+        for transformer in self.transformers:
+            y = np.ravel(transformer.transform(y[:, None]))
+        return y
+
+    def to_outer(self, values: Array) -> Array:
+        """Take a column of the model's predictions to the units of the outermost wrapper."""
+        for transformer in self.transformers[::-1]:
+            values = np.ravel(transformer.inverse_transform(np.asarray(values)[:, None]))
+        return np.asarray(values)
+
+    def interval(self, confidence_level: float, kind: str, **exposure: Any) -> Array:
+        """Return the model's intervals, in the outer units."""
+        if self.recalibration and kind == "prediction":
+            check_confidence_level(confidence_level)
+            return self.recalibrated(np.array([confidence_level]), **exposure)[:, 0]
+        return self._image(self.model.predict_interval(self.rows, confidence_level, kind))
+
+    def recalibrated(self, coverages: Array, **exposure: Any) -> Array:
+        """Return central intervals for a new y, as rows × coverages × sides, in the outer units."""
+        assert self.recalibration is not None
+        quantiles = np.asarray(self.model.predict_quantiles(self.rows, LEVELS, **exposure))
+        ends = self.recalibration.intervals(quantiles, coverages)
+        return self._image(ends.reshape(-1, 2)).reshape(ends.shape)
 
     def std_in_outer(self, mean: Array, std: Array) -> Array:
-        if self.to_outer is np.asarray:
+        if not self.transformers:
             return std
         return np.abs(self.to_outer(mean + std) - self.to_outer(mean - std)) / 2
 
+    def _image(self, ends: Array) -> Array:
+        return image_of_intervals(self.to_outer, np.asarray(ends)) if self.transformers else ends
+
+
+def is_search(estimator: Any) -> bool:
+    """Whether it is a search of any library. scikit-learn's base class for those is private."""
+    names = estimator.get_params(deep=False) if isinstance(estimator, BaseEstimator) else {}
+    return {"estimator", "refit"} <= names.keys()
+
 
 def unwrap(estimator: Any, rows: Any, kinds: Any, wanted: str) -> Inner:
-    """Follow the rows through pipelines, searches, frozen estimators and transformed targets."""
+    """Follow the rows through pipelines, searches and the other wrappers that the error names."""
     if isinstance(estimator, FrozenEstimator):
         return unwrap(estimator.estimator, rows, kinds, wanted)
     if isinstance(estimator, Pipeline):
         for _, step in estimator.steps[:-1]:
             rows = rows if step is None or step == "passthrough" else step.transform(rows)
         return unwrap(estimator[-1], rows, kinds, wanted)
-    if isinstance(estimator, TransformedTargetRegressor):
-        check_is_fitted(estimator)
-        inner = unwrap(estimator.regressor_, rows, kinds, wanted)
-        inverse = estimator.transformer_.inverse_transform
-        return replace(inner, to_outer=lambda y: np.ravel(inverse(inner.to_outer(y)[:, None])))
-    if hasattr(estimator, "refit"):
-        check_is_fitted(estimator)
-        if not hasattr(estimator, "best_estimator_"):
-            raise ValueError("This search has refit=False, so it holds no fitted estimator.")
-        return unwrap(estimator.best_estimator_, rows, kinds, wanted)
-    if not isinstance(estimator, kinds):
+    is_wrapper = isinstance(estimator, TransformedTargetRegressor | Recalibrated)
+    if not (is_wrapper or is_search(estimator) or isinstance(estimator, kinds)):
         raise ValueError(
-            f"This needs {wanted}, alone or in a pipeline, a search, a FrozenEstimator "
-            f"or a TransformedTargetRegressor, got {estimator!r}."
+            f"This needs {wanted}, alone or in a pipeline, a search, a CalibratedRegressorCV, a "
+            f"FrozenEstimator or a TransformedTargetRegressor, got {estimator!r}."
         )
-    if hasattr(estimator, "fit"):
+    if isinstance(estimator, BaseEstimator):
         check_is_fitted(estimator)
-    return Inner(estimator, rows)
+    if isinstance(estimator, TransformedTargetRegressor):
+        inner = unwrap(estimator.regressor_, rows, kinds, wanted)
+        return replace(inner, transformers=(estimator.transformer_, *inner.transformers))
+    if isinstance(estimator, Recalibrated):
+        inner = unwrap(estimator.estimator_, rows, kinds, wanted)
+        return replace(inner, recalibration=estimator._fitted)
+    if not is_search(estimator):
+        return Inner(estimator, rows)
+    if not estimator.refit:
+        raise ValueError("This search has refit=False, so it holds no fitted estimator.")
+    return unwrap(estimator.best_estimator_, rows, kinds, wanted)

@@ -36,6 +36,7 @@ from .._model._intervals import Bias
 from .._model._link import Link
 from .._model._model import Model, Support
 from .._model._plans import AsymptoticPlan, Path, Plan, TabledPlan
+from .._model._recalibration import Recalibration
 from .._model._responses import Responses
 from .._noise._covariance import Dependence, Offsets, RandomEffects, Units
 from .._noise._model import NoiseModel
@@ -83,6 +84,7 @@ _RECORDS: dict[str, type] = {
     "model": Model,
     "support": Support,
     "verdict": Verdict,
+    "recalibration": Recalibration,
     # Families and classes.
     "link": Link,
     "responses": Responses,

@@ -11,10 +11,10 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags, get_tags
 
 from .._arrays import Array
+from .._data._containers import is_dask
 from .._data._rows import SEARCHED_ROWS, subsample
 from .._data._sample import Sample, build_sample
 from .._estimator._base import TabularEstimator, finite, mean_intervals, on_own_threads, own_threads
-from .._estimator._blocks import is_dask
 from .._estimator._regressor import KernelRegressor
 from .._estimator._settings import Settings, check_verbose
 from .._estimator._setup import check_arguments, check_size, read_input

@@ -7,12 +7,8 @@ from typing import Any, TypeVar
 import numpy as np
 
 from .._arrays import Array
-from .._data._columns import (
-    as_array,
-    column_names,
-    column_position,
-    frame_columns,
-)
+from .._data._columns import as_array, column_position
+from .._data._containers import column_names, frame_columns, frame_like
 from .._data._given_column import GivenColumn
 
 Result = TypeVar("Result")
@@ -86,10 +82,7 @@ class FeatureAxis:
         ]
         for position, row in self._held.items():
             parts[position] = self._columns[position].take(row.repeat(len(self.grid)))
-        if not self._names:
-            return np.column_stack(parts)
-        frame: Any = type(self._X)
-        return getattr(frame, "from_pydict", frame)(dict(zip(self._names, parts, strict=True)))
+        return frame_like(self._X, parts) if self._names else np.column_stack(parts)
 
 
 def new_axes(n_panels: int, most_columns: int = 3) -> Array:

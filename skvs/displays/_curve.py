@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._arrays import Array, evenly_spaced
-from .._data._columns import column_names
+from .._data._containers import column_names
 from .._estimator._contrasts import Derivative, Difference, FittedContrast
 from ..classifier import KernelClassifier, class_index
 from ..intervals import regressor_inside

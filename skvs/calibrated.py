@@ -1,0 +1,298 @@
+"""Prediction intervals that are set by the errors on held-out rows."""
+
+import warnings
+from numbers import Integral
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn import get_config
+from sklearn.base import MetaEstimatorMixin, RegressorMixin, clone
+from sklearn.compose import TransformedTargetRegressor
+from sklearn.model_selection import GroupKFold, check_cv
+from sklearn.pipeline import Pipeline
+from sklearn.utils import Tags, get_tags
+from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
+from sklearn.utils.parallel import Parallel, delayed
+from sklearn.utils.validation import check_is_fitted
+
+from ._arrays import Array
+from ._data._containers import is_dask, take_rows
+from ._estimator._regressor import KernelRegressor
+from ._estimator._settings import check_quantiles
+from ._estimator._validation import check_groups, check_weights, read_response
+from ._estimator._wrappers import Inner, Recalibrated, is_search, unwrap
+from ._model._recalibration import LEVELS, Recalibration, excess
+from .generalized import GeneralizedRegressor
+from .regressors import ConvexCombination
+
+__all__ = ["CalibratedRegressorCV"]
+
+
+class CalibratedRegressorCV(MetaEstimatorMixin, RegressorMixin, Recalibrated):
+    """A regressor whose prediction intervals are set by its errors on the held-out rows of `cv`.
+
+    A model's own intervals are for new rows like the old ones. Choose a splitter that mimics the
+    rows to come, such as `TimeSeriesSplit` for later times or `GroupKFold` for new sites. The
+    intervals are stretched or shrunk to hold their share of those rows, and keep their shape along
+    x. Predictions, and intervals for the mean, are those of the estimator fitted on all rows.
+
+    Parameters
+    ----------
+    estimator : regressor or None, default=None
+        An skvs regressor, also inside a pipeline, a search or a `TransformedTargetRegressor`. None
+        is `ConvexCombination`.
+    cv : int, splitter or iterable of (train, test), default=5
+        A number means `KFold`, which does not shuffle, or `GroupKFold` if `fit` gets groups.
+    n_jobs : int or None, default=None
+        The number of folds that are fitted at once.
+
+    Attributes
+    ----------
+    estimator_ : regressor
+        The fit on all rows.
+    n_features_in_ : int
+        The number of features.
+    feature_names_in_ : ndarray of str
+        Their names, if X had any.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sklearn.model_selection import TimeSeriesSplit
+    >>> from skvs import CalibratedRegressorCV
+    >>> rng = np.random.default_rng(0)
+    >>> X = np.column_stack([np.arange(600.0), rng.random(600)])
+    >>> y = 5 * X[:, 1] + np.cumsum(0.2 * rng.normal(size=600)) + rng.normal(size=600)
+    >>> model = CalibratedRegressorCV(cv=TimeSeriesSplit(3)).fit(X[:500], y[:500])
+    >>> model.predict_interval(X[500:], 0.9, kind="prediction").shape
+    (100, 2)
+    """
+
+    # Groups that are meant for an outer splitter are not ours, unless `set_fit_request` says so.
+    __metadata_request__fit: ClassVar[dict[str, bool]] = {"groups": False}
+
+    def __init__(self, estimator: Any = None, *, cv: Any = 5, n_jobs: int | None = None) -> None:
+        self.estimator = estimator
+        self.cv = cv
+        self.n_jobs = n_jobs
+
+    def fit(
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        groups: ArrayLike | None = None,
+    ) -> Self:
+        """Fit the estimator on all rows, and once more for each fold.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            The features, in any form that the estimator takes but Dask. For `TimeSeriesSplit` the
+            rows must be in the order of time.
+        y : array-like of shape (n_samples,)
+            The response.
+        sample_weight : array-like of shape (n_samples,), default=None
+            Passed to the estimator.
+        groups : array-like of shape (n_samples,), default=None
+            Passed to the splitter and to the estimator. Under metadata routing, an `estimator` that
+            was given gets it only on request.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+        """
+        owner = type(self).__name__
+        if any(map(is_dask, (X, y, sample_weight, groups))):
+            raise ValueError(
+                f"{owner} needs all rows in memory, and got a Dask collection. Call compute() on "
+                "it first."
+            )
+        if y is None:
+            raise ValueError(f"{owner} requires y to be passed, but the target y is None.")
+        whole = clone(self._estimator()).fit(X, y, **self._route(sample_weight, groups))
+        inner = _inside(whole, X)
+        y = read_response(owner, y, len(inner.model._read(inner.rows)))
+        weight = check_weights(sample_weight, len(y))
+        columns = self._route(weight, check_groups(groups, len(y)))
+        weight = np.ones(len(y)) if weight is None else weight
+        found = Parallel(n_jobs=self.n_jobs)(
+            delayed(_held_out)(clone(self._estimator()), X, y, weight, columns, train, test)
+            for train, test in self._splits(X, y, groups)
+            if weight[test].any()
+        )
+        if not found:
+            raise ValueError(f"cv holds out no row with a weight above zero, got {self.cv!r}.")
+        excesses, mass = map(np.concatenate, zip(*found, strict=True))
+        least = 0.0 if inner.to_inner(y[weight > 0]).min() >= 0 else -np.inf
+        is_share = (
+            isinstance(inner.model, GeneralizedRegressor) and inner.model.family == "binomial"
+        )
+        self._fitted = Recalibration.of(excesses, mass, least, 1.0 if is_share else np.inf)
+        self.estimator_ = whole
+        return self
+
+    def predict(self, X: ArrayLike, **params: Any) -> Any:
+        """Return the predictions of `estimator_`.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_queries, n_features)
+            The points.
+        **params
+            Passed to its `predict`, such as `return_std`.
+
+        Returns
+        -------
+        ndarray of shape (n_queries,)
+            The fit.
+        """
+        check_is_fitted(self)
+        return self.estimator_.predict(X, **params)
+
+    def predict_interval(
+        self,
+        X: ArrayLike,
+        confidence_level: float = 0.95,
+        kind: str = "pointwise",
+        sample_weight: ArrayLike | None = None,
+    ) -> Array:
+        """Return calibrated intervals for a new y, or the estimator's own for the mean.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_queries, n_features)
+            The points.
+        confidence_level : float, default=0.95
+            The coverage, between 0 and 1.
+        kind : {"pointwise", "simultaneous", "prediction"}, default="pointwise"
+            As in the estimator. Only "prediction" is calibrated: no held-out row shows the mean.
+        sample_weight : array-like of shape (n_queries,), default=None
+            Around a `GeneralizedRegressor`, the exposure or the number of trials of each new y.
+
+        Returns
+        -------
+        ndarray of shape (n_queries, 2)
+            The lower and the upper ends.
+        """
+        inner = _inside(self, X)
+        return inner.interval(confidence_level, kind, **_exposure(inner, sample_weight))
+
+    def predict_quantiles(
+        self, X: ArrayLike, quantiles: ArrayLike, sample_weight: ArrayLike | None = None
+    ) -> Array:
+        """Return quantiles of a new y: the ends of the calibrated intervals. They never cross.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_queries, n_features)
+            The points.
+        quantiles : array-like of shape (n_quantiles,)
+            The levels, between 0 and 1.
+        sample_weight : array-like of shape (n_queries,), default=None
+            Around a `GeneralizedRegressor`, the exposure or the number of trials of each new y.
+
+        Returns
+        -------
+        ndarray of shape (n_queries, n_quantiles)
+            One column a level, in the order given.
+        """
+        inner, levels = _inside(self, X), check_quantiles(quantiles)
+        ends = inner.recalibrated(np.abs(2 * levels - 1), **_exposure(inner, sample_weight))
+        return np.where(levels < 0.5, ends[..., 0], ends[..., 1])
+
+    def get_metadata_routing(self) -> MetadataRouter:
+        """Return where the weights and the groups go under metadata routing."""
+        router = MetadataRouter(owner=type(self).__name__)
+        router.add(splitter=self.cv, method_mapping=_calling("split"))
+        if self.estimator is None:
+            return router.add_self_request(self)
+        return router.add(estimator=self.estimator, method_mapping=_calling("fit"))
+
+    @property
+    def n_features_in_(self) -> int:
+        return self.estimator_.n_features_in_
+
+    @property
+    def feature_names_in_(self) -> Array:
+        return self.estimator_.feature_names_in_
+
+    def __sklearn_tags__(self) -> Tags:
+        tags, inner = super().__sklearn_tags__(), get_tags(self._estimator())
+        tags.input_tags, tags.target_tags = inner.input_tags, inner.target_tags
+        return tags
+
+    def _estimator(self) -> Any:
+        return ConvexCombination() if self.estimator is None else self.estimator
+
+    def _route(self, sample_weight: Any, groups: Any) -> dict[str, Any]:
+        """Return the arguments of the estimator's `fit`."""
+        given = {"sample_weight": sample_weight, "groups": groups}
+        given = {name: value for name, value in given.items() if value is not None}
+        if given and self.estimator is not None and get_config()["enable_metadata_routing"]:
+            return process_routing(self, "fit", **given).estimator.fit
+        return {_path(self.estimator, name): value for name, value in given.items()}
+
+    def _splits(self, X: Any, y: Array, groups: Any) -> list[tuple[Array, Array]]:
+        by_group, rows = groups is not None and isinstance(self.cv, Integral), np.arange(len(y))
+        splitter = GroupKFold(self.cv) if by_group else check_cv(self.cv)
+        with warnings.catch_warnings():
+            # The groups may be meant for the estimator alone.
+            warnings.filterwarnings("ignore", "The groups parameter is ignored")
+            return [(rows[train], rows[test]) for train, test in splitter.split(X, y, groups)]
+
+
+def _calling(method: str) -> MethodMapping:
+    return MethodMapping().add(caller="fit", callee=method)
+
+
+def _inside(estimator: Any, X: Any) -> Inner:
+    return unwrap(estimator, X, (KernelRegressor, GeneralizedRegressor), "an skvs regressor")
+
+
+def _path(estimator: Any, name: str) -> str:
+    """Return the name under which an argument of `fit` reaches the regressor without routing."""
+    if isinstance(estimator, Pipeline):
+        step, last = estimator.steps[-1]
+        return f"{step}__{_path(last, name)}"
+    if isinstance(estimator, TransformedTargetRegressor):
+        return _path(estimator.regressor, name)
+    # A search hands the groups to its own splitter.
+    return _path(estimator.estimator, name) if is_search(estimator) and name != "groups" else name
+
+
+def _exposure(inner: Inner, weight: Any) -> dict[str, Any]:
+    if weight is not None and not isinstance(inner.model, GeneralizedRegressor):
+        raise ValueError("A new y has a sample_weight only in a GeneralizedRegressor.")
+    return {} if weight is None else {"sample_weight": weight}
+
+
+def _held_out(
+    estimator: Any,
+    X: Any,
+    y: Array,
+    weight: Array,
+    columns: dict[str, Any],
+    train: Array,
+    test: Array,
+) -> tuple[Array, Array]:
+    """Return how far the held-out rows lie outside a fold's intervals, and what each counts."""
+    test = test[weight[test] > 0]
+    with warnings.catch_warnings():
+        # The fit on all rows has said what there is to say about the data.
+        warnings.simplefilter("ignore", UserWarning)
+        arguments = {name: column[train] for name, column in columns.items()}
+        estimator.fit(take_rows(X, train), y[train], **arguments)
+        inner, weight = _inside(estimator, take_rows(X, test)), weight[test]
+        has_exposure = isinstance(inner.model, GeneralizedRegressor)
+        exposure = _exposure(inner, weight if has_exposure else None)
+        quantiles = inner.model.predict_quantiles(inner.rows, LEVELS, **exposure)
+    y, median = inner.to_inner(y[test]), quantiles[:, 0]
+    if has_exposure:
+        return excess(quantiles, y), np.ones(len(y))
+    if inner.model.weight_type_ == "precision":
+        # The intervals are for a row of weight 1.
+        return excess(quantiles, median + (y - median) * np.sqrt(weight)), np.ones(len(y))
+    return excess(quantiles, y), weight
