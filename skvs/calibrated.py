@@ -118,19 +118,19 @@ class CalibratedRegressorCV(MetaEstimatorMixin, RegressorMixin, Recalibrated):
         weight = check_weights(sample_weight, len(y))
         columns = self._route(weight, check_groups(groups, len(y)))
         weight = np.ones(len(y)) if weight is None else weight
-        found = Parallel(n_jobs=self.n_jobs)(
-            delayed(_held_out)(clone(self._estimator()), X, y, weight, columns, train, test)
-            for train, test in self._splits(X, y, groups)
-            if weight[test].any()
-        )
+        # The fit on all rows has said what there is to say about the data.
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
+            found = Parallel(n_jobs=self.n_jobs)(
+                delayed(_held_out)(clone(self._estimator()), X, y, weight, columns, train, test)
+                for train, test in self._splits(X, y, groups)
+                if weight[test].any()
+            )
         if not found:
             raise ValueError(f"cv holds out no row with a weight above zero, got {self.cv!r}.")
         excesses, mass = map(np.concatenate, zip(*found, strict=True))
         least = 0.0 if inner.to_inner(y[weight > 0]).min() >= 0 else -np.inf
-        is_share = (
-            isinstance(inner.model, GeneralizedRegressor) and inner.model.family == "binomial"
-        )
-        self._fitted = Recalibration.of(excesses, mass, least, 1.0 if is_share else np.inf)
+        most = 1.0 if inner.model.get_params().get("family") == "binomial" else np.inf
+        self._fitted = Recalibration.of(excesses, mass, least, most)
         self.estimator_ = whole
         return self
 
@@ -238,10 +238,7 @@ class CalibratedRegressorCV(MetaEstimatorMixin, RegressorMixin, Recalibrated):
     def _splits(self, X: Any, y: Array, groups: Any) -> list[tuple[Array, Array]]:
         by_group, rows = groups is not None and isinstance(self.cv, Integral), np.arange(len(y))
         splitter = GroupKFold(self.cv) if by_group else check_cv(self.cv)
-        with warnings.catch_warnings():
-            # The groups may be meant for the estimator alone.
-            warnings.filterwarnings("ignore", "The groups parameter is ignored")
-            return [(rows[train], rows[test]) for train, test in splitter.split(X, y, groups)]
+        return [(rows[train], rows[test]) for train, test in splitter.split(X, y, groups)]
 
 
 def _calling(method: str) -> MethodMapping:
@@ -280,15 +277,12 @@ def _held_out(
 ) -> tuple[Array, Array]:
     """Return how far the held-out rows lie outside a fold's intervals, and what each counts."""
     test = test[weight[test] > 0]
-    with warnings.catch_warnings():
-        # The fit on all rows has said what there is to say about the data.
-        warnings.simplefilter("ignore", UserWarning)
-        arguments = {name: column[train] for name, column in columns.items()}
-        estimator.fit(take_rows(X, train), y[train], **arguments)
-        inner, weight = _inside(estimator, take_rows(X, test)), weight[test]
-        has_exposure = isinstance(inner.model, GeneralizedRegressor)
-        exposure = _exposure(inner, weight if has_exposure else None)
-        quantiles = inner.model.predict_quantiles(inner.rows, LEVELS, **exposure)
+    arguments = {name: column[train] for name, column in columns.items()}
+    estimator.fit(take_rows(X, train), y[train], **arguments)
+    inner, weight = _inside(estimator, take_rows(X, test)), weight[test]
+    has_exposure = isinstance(inner.model, GeneralizedRegressor)
+    exposure = _exposure(inner, weight if has_exposure else None)
+    quantiles = inner.model.predict_quantiles(inner.rows, LEVELS, **exposure)
     y, median = inner.to_inner(y[test]), quantiles[:, 0]
     if has_exposure:
         return excess(quantiles, y), np.ones(len(y))

@@ -14,9 +14,9 @@ MODULES = sorted(path for path in PACKAGE.rglob("*.py") if path != PACKAGE / "__
 ROUTES = "_curve", "_table", "_product", "_cells"
 LAYERS = (
     "displays effects _effects intervals calibrated classifier generalized _scoring simulation "
-    "regressors feasibility datasets _estimator _saving _cells _product _table _curve _rules _model "
-    "_noise _fields _trend design weights kernels _data _theory exceptions _messages _threads "
-    "_lazy _arrays"
+    "regressors feasibility datasets _estimator _saving _cells _product _table _curve _rules "
+    "_model _noise _fields _trend design weights kernels _data _theory exceptions _messages "
+    "_threads _lazy _arrays"
 )
 
 

@@ -30,8 +30,8 @@ def means_over_rows(inner: Inner, share: Array, confidence: float) -> list[Mean]
         return [_plain(sums_of_contrast(model, inner.rows, mix), confidence)]
     values, smoothers = model._read(inner.rows), smoothers_of(model)
     if not isinstance(model, LinkedEstimator):
-        return [_plain(sums_of_fit(model, values, mix, inner.to_outer), confidence)]
-    if inner.to_outer is not np.asarray:
+        return [_plain(sums_of_fit(model, values, mix, inner), confidence)]
+    if inner.transformers:
         raise ValueError("An average cannot pass both a link and a transformed target. Drop one.")
     links = model._fitted.links if isinstance(model, KernelClassifier) else [model._fitted]
     linear = np.column_stack(

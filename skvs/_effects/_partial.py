@@ -38,7 +38,7 @@ def partial_effects(
     points, contrasts = np.vstack([blocks[i] for i in kept]), contrasts @ np.equal.outer(same, kept)
     mix = sparse.csr_array(sparse.kron(contrasts, np.full((1, size), 1 / size)))
     for smoother in smoothers_of(rows.inner.model):
-        sums = sums_of_fit(smoother, points, mix, rows.inner.to_outer)
+        sums = sums_of_fit(smoother, points, mix, rows.inner)
         # Where the feature interacts, the mean over some rows is not quite that over all.
         spread = contrasts @ sums.at_points.reshape(-1, size) - sums.mean[:, None]
         unseen = spread @ spread.T / size**2 * (1 - size / len(rows.values))

@@ -1,6 +1,5 @@
 """Weighted sums of what an estimator predicts at rows that have been read."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Final
 
@@ -17,6 +16,7 @@ from .._estimator._base import (
     warn_without_residuals,
 )
 from .._estimator._contrasts import FittedContrast
+from .._estimator._wrappers import Inner
 from .._model._averages import Averages
 
 # The slope of a transformed target is a difference over this share of the spread of y.
@@ -33,13 +33,14 @@ def sums_of_fit(
     smoother: FittedSmoother,
     values: Array,
     mix: sparse.csr_array,
-    to_outer: Callable[[Array], Array] = np.asarray,
+    wrapped: Inner | None = None,
 ) -> Averages:
-    """Return the sums under each row of `mix`, of the fit as it is after `to_outer`."""
+    """Return the sums under each row of `mix`, in the units of the outermost wrapper."""
     fit, at = smoother._place(values)
     warn_without_residuals(fit)
     scale, centre, slope = fit.sample.y_scale, fit.sample.y_centre, np.ones(len(values))
-    if to_outer is not np.asarray:
+    to_outer = wrapped.to_outer if wrapped else np.asarray
+    if wrapped and wrapped.transformers:
         inner, step = fit_at(smoother, values), _STEP * scale
         slope = (to_outer(inner + step) - to_outer(inner - step)) / (2 * step)
     found = fit.averages(at.points, _over_imputations(mix @ sparse.diags_array(slope), at))

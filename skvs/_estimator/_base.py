@@ -49,7 +49,9 @@ class TabularEstimator(PersistentEstimator):
     def _check_names(self, X: Any) -> None:
         names, known = feature_names(X), self._features.names
         are_named = names is not None and known is not None
-        if not column_names(X) or (are_named and np.array_equal(names, known)):
+        if not column_names(X) or (
+            are_named and np.array_equal(np.asarray(names), np.asarray(known))
+        ):
             return
         with warnings.catch_warnings(action="ignore") if are_named else nullcontext():
             validate_data(

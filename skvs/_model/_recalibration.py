@@ -55,7 +55,7 @@ class Recalibration:
         rank = (held < _COVERAGES[1:] - 1e-12).sum(axis=0)
         stretch = np.sort(excesses, axis=0)[rank.clip(max=len(weight) - 1), range(len(rank))]
         # A coverage that so few rows cannot vouch for is stretched as the last one that they can.
-        first = max(np.count_nonzero(rank < len(weight)), 1) - 1
+        first = max(int(np.sum(rank < len(weight))) - 1, 0)
         stretch[first + 1 :] = np.maximum(stretch[first + 1 :], max(stretch[first], 0.0))
         return cls(stretch, least, most)
 

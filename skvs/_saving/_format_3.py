@@ -14,7 +14,7 @@ _NORMAL_ERRORS: Final = 35.0
 _NEW_FIELDS: Final[dict[str, State]] = {
     "gaps": {"imputed_share": None},
     "coordinates": {"flag_share": None, "directions": None, "grids": None},
-    "trend": {"blend": None, "marginal": None, "evidence": None},
+    "trend": {"blend": None, "marginal": None, "evidence": None, "doubt": 0.0},
     "correlation": {"is_filtered": False},
     "stages": {"products": None, "projection": None, "displacement": 0.0},
     "curve fit": {"smoothing": 1.0},

@@ -301,7 +301,8 @@ class TableFit(Fit):
 
     def _unknown_to_trend(self, X: Array, leverage: Array) -> Array:
         trend = self.stages.trend
-        return trend.extrapolation_variance(X, leverage) + trend.unseen_pair_variance(X)
+        unseen = trend.unseen_pair_variance(X) + trend.turning_variance(X)
+        return trend.extrapolation_variance(X, leverage) + unseen
 
     @lazy
     def _usual_planes(self) -> tuple[float, float]:

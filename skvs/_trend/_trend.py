@@ -62,6 +62,8 @@ class Trend:
     # This is what each term explains that no other could. It is used in place of the sum of
     # squares.
     evidence: Array | None = None
+    # What the curves add past the data is uncertain by this share of itself.
+    doubt: float = 1.0
 
     def mean(self, X: Array) -> Array:
         mean = self.basis.combine(X, self.coefficients)
@@ -136,6 +138,20 @@ class Trend:
             if isinstance(term, Line):
                 lost = X[:, term.feature] - inputs.value(term.feature)
                 total += (lost * (self.coefficients * basis.scale)[basis.term == index]) ** 2
+        return total
+
+    def turning_variance(self, X: Array) -> Array:
+        """Return the variance of how the curves go on past the data, where they may turn again."""
+        coordinates, total = self.basis.coordinates, np.zeros(len(X))
+        ends = np.array([knots[[0, -1]] for knots in coordinates.knots]).T
+        inside = np.where(coordinates.n_levels + coordinates.period > 0, X, X.clip(*ends))
+        if len(past := np.flatnonzero((inside != X).any(axis=1))):
+            curved = self.basis.columns_of(lambda term: isinstance(term, Bend | Pair))
+            there, edge = (
+                self.basis.combine(points[past], self.coefficients * curved)
+                for points in (X, inside)
+            )
+            total[past] = (self.doubt * (there - edge)) ** 2
         return total
 
     def unseen_pair_variance(self, X: Array) -> Array:
