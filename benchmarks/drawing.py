@@ -58,8 +58,31 @@ def draw(seed: int, most_rows: int = 35_000) -> Problem:
         "period": [360 if "cycle" in name else None for name in X] if "cycle" in about else None,
         "weight_type": "precision" if about.get("weights") == "precision" else "auto",
     }
+    settings |= _restrictions(rng, about, X.columns[0], scores, truth)
     count = n_groups or n / inflation
     return Problem(about, X, truth + noise, truth, weight, groups, settings, unit, count)
+
+
+def _restrictions(
+    rng: np.random.Generator,
+    about: dict[str, Any],
+    first: str,
+    scores: list[np.ndarray],
+    truth: np.ndarray,
+) -> dict[str, Any]:
+    """Return some of the settings that a user who knew the truth might give, and note them."""
+    chosen: dict[str, Any] = {}
+    if rng.random() < 0.1:
+        chosen["smoothing"] = float(rng.choice([0.7, 1.5]))
+    if rng.random() < 0.15 and about["shape"] != "pair" and "VS" not in about["model"]:
+        chosen["interactions"] = False
+    if rng.random() < 0.3 and about["shape"] in ("none", "lines") and "cycle" not in first:
+        slope = np.linalg.lstsq(np.column_stack([*scores, np.ones(len(truth))]), truth, rcond=None)[
+            0
+        ][0]
+        chosen["monotonic_cst"] = {first: 1 if slope >= 0 else -1}
+    about.update(chosen)
+    return chosen
 
 
 def _pick(rng: np.random.Generator, **chances: float) -> str:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
+from scipy import stats
 from sklearn.compose import make_column_transformer
 from sklearn.impute import SimpleImputer
 from sklearn.linear_model import Ridge
@@ -16,19 +17,19 @@ from sklearn.preprocessing import OneHotEncoder, StandardScaler
 
 import skvs
 
+from . import mgcv
 from .drawing import NEW_ROWS, Problem, draw
 from .report import FIRST_SEED, table
 
-N_PROBLEMS = 200
+N_PROBLEMS = 1000
+NOISES = "groups", "missing values", "weights", "spikes", "correlation", "cycle"
+SETTINGS = "smoothing", "interactions", "monotonic_cst"
 KINDS: dict[str, Callable[[dict[str, Any]], bool]] = {
     "under 20 rows": lambda about: about["rows"] < 20,
     "one feature": lambda about: about["columns"] == 1,
     "several": lambda about: about["columns"] > 1,
     "over 10,000 rows": lambda about: about["rows"] > 10_000,
-    **{
-        name: lambda about, name=name: name in about
-        for name in ("groups", "missing values", "weights", "spikes", "correlation", "cycle")
-    },
+    **{name: lambda about, name=name: name in about for name in (*NOISES, *SETTINGS)},
     "**all**": lambda about: True,
 }
 
@@ -125,6 +126,49 @@ def run(seed: int) -> tuple[dict[str, Any], dict[str, float], list[str]]:
     return problem.about, *judge(problem, fit(problem))
 
 
+class Additive:
+    """mgcv's additive model of a problem, with what `judge` asks of it on the new rows."""
+
+    def __init__(self, problem: Problem) -> None:
+        X, train = problem.X.copy(), problem.train
+        for name in X.select_dtypes("category"):
+            X[name] = mgcv.LEVELS + X[name].cat.codes.astype(float)
+        job = X[train].to_numpy(), problem.y[train], np.tile(X[~train], (3, 1))
+        self.mean, *self.errors = mgcv.predict([job], mgcv.WITH_ERRORS)[0].reshape(3, -1)
+        self.t = stats.t(max(train.sum() - X.shape[1] - 1, 1))
+
+    def predict(self, X: Any) -> np.ndarray:
+        return self.mean
+
+    def predict_interval(self, X: Any, level: float = 0.95, kind: str = "pointwise") -> np.ndarray:
+        error = self.errors[kind == "prediction"]
+        return self.mean[:, None] + np.outer(error, self.t.interval(level))
+
+
+def suits_mgcv(about: dict[str, Any]) -> bool:
+    """Whether the truth is additive, and the noise needs no setting."""
+    return about["shape"] != "pair" and about["rows"] <= 6000 and not about.keys() & set(NOISES)
+
+
+def mgcv_faults(seed: int) -> list[str] | None:
+    """Return the names of its faults, or None if it refuses the problem."""
+    model = Additive(problem := draw(seed))
+    return judge(problem, model)[1] if np.isfinite(model.mean).all() else None
+
+
+def beside_mgcv(found: dict[int, list[str]]) -> None:
+    if not mgcv.available():
+        return print(mgcv.MISSING)
+    theirs = Parallel(n_jobs=-1)(map(delayed(mgcv_faults), found))
+    pairs = [
+        (bool(ours), bool(other))
+        for ours, other in zip(found.values(), theirs, strict=True)
+        if other is not None
+    ]
+    row = [len(pairs), *(100 * np.mean(pairs, axis=0))]
+    table("Additive problems with a fault, in percent", ["Number", "skvs", "mgcv"], [row], digits=1)
+
+
 def rows(results: list[tuple]) -> Iterator[list]:
     for name, is_of_kind in KINDS.items():
         own = [(figures, faults) for about, figures, faults in results if is_of_kind(about)]
@@ -148,6 +192,8 @@ def main() -> None:
     for seed, (about, figures, faults) in zip(seeds, results, strict=True):
         if faults:
             print(seed, about, {name: round(figures[name], 2) for name in faults})
+    judged = zip(seeds, results, strict=True)
+    beside_mgcv({seed: faults for seed, (about, _, faults) in judged if suits_mgcv(about)})
 
 
 if __name__ == "__main__":

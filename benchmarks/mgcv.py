@@ -37,6 +37,31 @@ terms <- ifelse(k >= 3 & n_values > 5, smooths, names(n_values))
 fit <- gam(reformulate(terms[n_values > 1], "y"), data = rows, method = "REML")
 """
 
+# A column from LEVELS up holds the codes of a factor. The queries come three times: for the fit,
+# its standard error, and that of a new y. What mgcv refuses to fit is NaN.
+LEVELS = 1e6
+WITH_ERRORS = f"""
+is_factor <- sapply(rows[names(n_values)], min) >= {LEVELS}
+for (name in names(n_values)[is_factor]) {{
+  levels <- unique(c(rows[[name]], queries[[name]]))
+  rows[[name]] <- factor(rows[[name]], levels)
+  queries[[name]] <- factor(queries[[name]], levels)
+}}
+most <- if (length(n_values) == 1) 20 else 10
+k <- pmin(most, n_values - 1, (nrow(rows) - 2) %/% length(n_values))
+smooths <- sprintf('s(%s, k = %d, bs = "cr")', names(n_values), k)
+terms <- ifelse(k >= 3 & n_values > 5, smooths, names(n_values))
+terms <- ifelse(is_factor, sprintf('s(%s, bs = "re")', names(n_values)), terms)
+fit <- tryCatch(suppressWarnings({{
+  formula <- reformulate(terms[n_values > 1], "y")
+  fitter <- if (nrow(rows) < 1000) gam else bam
+  fit <- fitter(formula, data = rows, method = "REML", drop.unused.levels = FALSE)
+  found <- mgcv::predict.gam(fit, queries[1:(nrow(queries) / 3), , drop = FALSE], se.fit = TRUE)
+  c(found$fit, found$se.fit, sqrt(found$se.fit^2 + fit$sig2))
+}}), error = function(e) rep(NaN, nrow(queries)))
+predict <- function(fit, ...) fit
+"""
+
 # This answers its first queries with each feature's p-value. The last column holds the groups.
 TESTS = """
 d <- length(n_values) - 1

@@ -78,3 +78,5 @@ class Model:
     support: Support
     # This gives the same mean while `fit` is still to be made. It is not saved.
     quick: Fit | None = field(default=None, metadata={"is_saved": False})
+    # Inside a family the fit is on this scale, which plots name.
+    scale: str | None = None

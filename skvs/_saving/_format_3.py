@@ -12,6 +12,7 @@ _FEW_ROWS: Final = 40.0
 _NORMAL_ERRORS: Final = 35.0
 # The fields that each record has gained, with the values under which it answers as it did.
 _NEW_FIELDS: Final[dict[str, State]] = {
+    "model": {"scale": None},
     "gaps": {"imputed_share": None},
     "coordinates": {"flag_share": None, "directions": None, "grids": None},
     "trend": {"blend": None, "marginal": None, "evidence": None, "doubt": 0.0},

@@ -9,6 +9,7 @@ from typing import Any, ClassVar
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags, get_tags
+from sklearn.utils.metadata_routing import MetadataRequest
 
 from .._arrays import Array
 from .._data._containers import is_dask
@@ -38,6 +39,15 @@ class LinkedEstimator(TabularEstimator):
         if self.estimator is None or isinstance(self.estimator, KernelRegressor):
             tags.input_tags.allow_nan = get_tags(self._inner()).input_tags.allow_nan
         return tags
+
+    def get_metadata_routing(self) -> MetadataRequest:
+        """Return the metadata that `fit` asks for, with whatever the inner regressor asks for."""
+        request = super().get_metadata_routing()
+        if isinstance(self.estimator, KernelRegressor):
+            for name, alias in self.estimator.get_metadata_routing().fit.requests.items():
+                if alias and not request.fit.requests.get(name):
+                    request.fit.add_request(param=name, alias=alias)
+        return request
 
     @property
     def _smoothers(self) -> list[KernelRegressor]:

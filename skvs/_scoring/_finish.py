@@ -58,7 +58,8 @@ def finish(
         link = replace(link, seen=(float(linear.min()), float(linear.max())), shift=shift)
     fit = replace(fit, sample=replace(fit.sample, y_centre=link.shift))
     estimator = clone(inner).set_params(weight_type=scoring.settings.weight_type)
-    model = replace(result.model, fit=Deferred.known(fit))
+    scale = "log odds of" if likelihood.family.is_share else "log"
+    model = replace(result.model, fit=Deferred.known(fit), scale=scale)
     estimator._adopt(result.features, model, estimator._attributes(result))
     return Finished(estimator, link, linear)
 

@@ -1,6 +1,6 @@
 """Rows along one feature, in the caller's own types, so that any preprocessing can take them."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from numbers import Integral
 from typing import Any, TypeVar
 
@@ -23,6 +23,8 @@ class FeatureAxis:
     # The feature at each row of X, and at each point, as matplotlib should draw them.
     observed: Array
     grid: Array
+    # Whether the points of `grid` are levels, with nothing between them.
+    has_levels: bool
     _n_points: int
 
     def __init__(self, X: Any, feature: int | str, n_points: int) -> None:
@@ -41,6 +43,11 @@ class FeatureAxis:
             self.label = names[self._feature]
         column = self._columns[self._feature]
         self.observed = column.drawable(column.values)
+
+    def read_as_levels(self, positions: Iterable[int]) -> None:
+        """Take the numbers in these columns as codes."""
+        for position in positions:
+            self._columns[position].has_levels = True
 
     def evaluate(self, function: Callable[[Any], Result]) -> Result:
         """Set `grid`, and return what `function` makes of its rows.
@@ -75,6 +82,7 @@ class FeatureAxis:
     def _rows(self, others_observed: bool, own_observed: bool) -> Any:
         column = self._columns[self._feature]
         along = column.spread(self._n_points, own_observed)
+        self.has_levels = own_observed or column.has_levels
         self.grid = column.drawable(GivenColumn(along).values)
         parts = [
             along if other is column else other.typical(len(self.grid), others_observed)

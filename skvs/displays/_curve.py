@@ -41,6 +41,8 @@ class CurveDisplay:
         The rows to mark as set aside by `robust`.
     others : list of CurveDisplay, default=()
         The curves of further levels, drawn on the same axes.
+    has_levels : bool, default=False
+        Whether x holds the levels of a category, which are drawn as points with bars.
 
     Attributes
     ----------
@@ -73,11 +75,12 @@ class CurveDisplay:
         ylabel: str = "y",
         set_aside: tuple[Array, Array] | None = None,
         others: Sequence["CurveDisplay"] = (),
+        has_levels: bool = False,
     ) -> None:
         self.x, self.mean, self.interval, self.stabilized = x, mean, interval, stabilized
         self.data, self.name, self.band_label = data, name, band_label
         self.xlabel, self.ylabel, self.others = xlabel, ylabel, list(others)
-        self.set_aside = set_aside
+        self.set_aside, self.has_levels = set_aside, has_levels
 
     @classmethod
     def from_estimator(
@@ -114,7 +117,8 @@ class CurveDisplay:
         confidence_level : float, default=0.95
             Its coverage.
         feature : int or str, default=0
-            The feature on the horizontal axis. Any others are held at their medians.
+            The feature on the horizontal axis. Any others are held at their medians. The levels of
+            a category are drawn as points with bars.
         by : int, str or None, default=None
             A feature with few levels, each of which gets a curve. The first level's is the
             display itself, and the rest are in its `others`.
@@ -139,6 +143,9 @@ class CurveDisplay:
         if response is not None and len(response) != len(axis.observed):
             raise ValueError(f"X has {len(axis.observed)} rows and y has {len(response)}.")
         y_names = [getattr(y, "name", None), *column_names(y)]
+        with suppress(ValueError):
+            if (given := regressor_inside(estimator, X)).rows is X:
+                axis.read_as_levels(_fitted(given.model)._features.levels)
 
         def curve(label: str | None, members: Array) -> Any:
             inner = axis.evaluate(partial(regressor_inside, estimator))
@@ -155,6 +162,8 @@ class CurveDisplay:
             else:
                 mean = inner.to_outer(model.predict(rows))
             is_contrast = isinstance(model, FittedContrast)
+            if scale := getattr(_fitted(model)._fitted, "scale", None):
+                ylabel = f"{scale} {ylabel}"
             if isinstance(model, Derivative):
                 ylabel = f"{('slope', 'curvature')[model.order - 1]} of {ylabel}"
             elif is_contrast:
@@ -181,6 +190,7 @@ class CurveDisplay:
                 band_label=f"{100 * confidence_level:g}% {kind} band",
                 xlabel=axis.label,
                 ylabel=ylabel,
+                has_levels=axis.has_levels,
             )
 
         if by is None:
@@ -212,7 +222,8 @@ class CurveDisplay:
     def _draw(self, ax: Any, line_kwargs: dict[str, Any], alone: bool) -> None:
         self.ax_, self.figure_ = ax, ax.figure
         self.scatter_ = self.band_ = self.stabilized_ = self.set_aside_ = None
-        (self.line_,) = ax.plot(self.x, self.mean, **{"label": self.name, **line_kwargs})
+        marks = {"marker": "o", "linestyle": "none"} if self.has_levels else {}
+        (self.line_,) = ax.plot(self.x, self.mean, **{"label": self.name, **marks, **line_kwargs})
         colour = self.line_.get_color()
         if self.data is not None:
             size = float(np.clip(4000 / len(self.data[1]), 3, 14))
@@ -220,8 +231,9 @@ class CurveDisplay:
             self.scatter_ = ax.scatter(*self.data, s=size, linewidths=0, **style)
         if self.interval is not None:
             label = self.band_label if alone else None
-            self.band_ = ax.fill_between(
-                self.x, *self.interval.T, color=colour, alpha=0.3, lw=0, label=label
+            draw, width = (ax.vlines, 8) if self.has_levels else (ax.fill_between, 0)
+            self.band_ = draw(
+                self.x, *self.interval.T, color=colour, alpha=0.3, lw=width, label=label
             )
         if self.set_aside is not None and len(self.set_aside[1]):
             # A missing-value code would flatten the plot, so far rows are drawn at its edge.
@@ -229,7 +241,7 @@ class CurveDisplay:
             x, y = self.set_aside[0], self.set_aside[1].clip(2 * low - high, 2 * high - low)
             label = "set aside" if alone else None
             self.set_aside_ = ax.scatter(x, y, s=24, marker="x", color="tab:red", label=label)
-        if self.stabilized is not None and alone:
+        if self.stabilized is not None and alone and not self.has_levels:
             self.stabilized_ = ax.fill_between(
                 self.x,
                 0,
@@ -240,3 +252,8 @@ class CurveDisplay:
                 lw=0,
                 label="stabilized",
             )
+
+
+def _fitted(model: Any) -> Any:
+    """Return the estimator itself, or the one of which this is a slope or a difference."""
+    return model.estimator if isinstance(model, FittedContrast) else model

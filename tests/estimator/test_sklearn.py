@@ -11,13 +11,14 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils import estimator_checks, get_tags
 
-from skvs import FeasibilityChecker, GeneralizedRegressor, KernelClassifier
+from skvs import CalibratedRegressorCV, FeasibilityChecker, GeneralizedRegressor, KernelClassifier
 from skvs.datasets import make_choi_hall
 
 from ..conftest import REGRESSORS
 
 CHECKERS = [FeasibilityChecker(), FeasibilityChecker(output="diagnostics")]
 ESTIMATORS = [kind() for kind in (*REGRESSORS, GeneralizedRegressor, KernelClassifier)] + CHECKERS
+ESTIMATORS += [CalibratedRegressorCV(cv=2)]
 
 
 @estimator_checks.parametrize_with_checks(ESTIMATORS)
