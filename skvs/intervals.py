@@ -19,8 +19,8 @@ def predict_interval(
     Parameters
     ----------
     estimator : estimator
-        A fitted skvs regressor or classifier; or a pipeline, a search, a `FrozenEstimator` or a
-        `TransformedTargetRegressor` around one, nested in any way.
+        A fitted skvs regressor or classifier; or a pipeline, a search, a `CalibratedRegressorCV`, a
+        `FrozenEstimator` or a `TransformedTargetRegressor` around one, nested in any way.
     X : array-like of shape (n_queries, n_features)
         The points, as that object's `predict` takes them.
     confidence_level : float, default=0.95

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from skvs import (
+    CalibratedRegressorCV,
     ConvexCombination,
     Derivative,
     Difference,
@@ -37,7 +38,7 @@ def outputs(model, X, with_slopes=True):
     X = pd.DataFrame(X) if isinstance(X, np.ndarray) and X.dtype.names else X
     if isinstance(model, FeasibilityChecker):
         return {"transform": model.transform(X), "gamma_ratio": model.gamma_ratio_}
-    if isinstance(model, GeneralizedRegressor):
+    if isinstance(model, GeneralizedRegressor | CalibratedRegressorCV):
         found = {"mean": model.predict(X), "pointwise": model.predict_interval(X)}
         # Format 3 did not measure the spread of a new y.
         with suppress(ValueError):
@@ -155,6 +156,16 @@ def fitted_models():
             (crossed, np.random.default_rng(4).poisson(np.exp(1 + 3 * ripples))),
         ),
         ("latent", GeneralizedRegressor(LocalLinear(correlation="auto")), (timed[:, :1], events)),
+        ("rising", ConvexCombination(monotonic_cst=[1], smoothing=1.5), (X, y + 8 * X[:, 0])),
+        (
+            "rising_table",
+            ConvexCombination(monotonic_cst=[1, 0, 0]),
+            (crossed, ripples + 9 * crossed[:, 0] * (1 + crossed[:, 1])),
+        ),
+        ("additive", LocalLinear(interactions=False, smoothing=2), (wide, smooth)),
+        ("line", VSBandwidthCC(smoothing=np.inf), (X, y)),
+        ("one_gappy_column", LocalLinear(), (np.where(X < 0.15, np.nan, X), y)),
+        ("calibrated", CalibratedRegressorCV(cv=3), (X, y)),
         ("two_classes", KernelClassifier(), (X, y > 0.5)),
         ("three_classes", KernelClassifier(), (wide, np.digitize(smooth, [-0.5, 0.5]))),
     ]:

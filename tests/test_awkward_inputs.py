@@ -180,12 +180,14 @@ def test_more_columns_than_rows(make, rng):
 
 @pytest.mark.parametrize(("bad", "word"), [(np.nan, "NaN"), (np.inf, "infinity")])
 def test_missing(make, bad, word):
+    # Only the automatic bandwidth takes gaps in X.
+    settings = {"bandwidth": "cv"} if word == "NaN" else {}
     with pytest.raises(ValueError, match=f"X contains {word}"):
-        make().fit(column([1, bad, 3]), [1, 2, 3])
+        make(**settings).fit(column([1, bad, 3]), [1, 2, 3])
     with pytest.raises(ValueError, match=f"y contains {word}"):
         make().fit(column([1, 2, 3]), [1, bad, 3])
     with pytest.raises(ValueError, match=f"X contains {word}"):
-        make().fit(column([1, 2, 3]), [1, 2, 4]).predict([[bad]])
+        make(**settings).fit(column([1, 2, 3]), [1, 2, 4]).predict([[bad]])
 
 
 @pytest.mark.parametrize(
@@ -197,8 +199,10 @@ def test_missing(make, bad, word):
     ],
 )
 def test_missing_in_frames(regressor, values):
+    X = pd.DataFrame({"x": values})
+    assert np.isfinite(regressor().fit(X, [1, 2, 3]).predict(X)).all()
     with pytest.raises(ValueError, match="X contains NaN"):
-        regressor().fit(pd.DataFrame({"x": values}), [1, 2, 3])
+        regressor(bandwidth="cv").fit(X, [1, 2, 3])
 
 
 def test_two_rows(make):

@@ -16,6 +16,8 @@ from skvs import (
     GeneralizedRegressor,
     KernelClassifier,
     LocalLinear,
+    VSBandwidthCC,
+    VSWeightingCC,
     partial_effect,
 )
 
@@ -78,11 +80,13 @@ def test_the_stabilizers_need_interactions(stabilizer, rng):
 
 @pytest.mark.slow
 def test_a_search_over_groups_finds_the_plain_fit(rng):
-    groups = np.arange(600) % 20
-    X = rng.normal(size=(20, 3))[groups] + 0.05 * rng.normal(size=(600, 3))
-    y = X[:, 0] + rng.normal(size=20)[groups] + 0.1 * rng.normal(size=600)
-    search = GridSearchCV(ConvexCombination(), {"smoothing": [1, np.inf]}, cv=GroupKFold(4))
-    assert search.fit(X, y, groups=groups).best_params_ == {"smoothing": np.inf}
+    groups, sites = np.arange(800) % 80, rng.normal(size=(2080, 3))
+    X = sites[groups] + 0.05 * rng.normal(size=(800, 3))
+    y = X[:, 0] + rng.normal(size=80)[groups] + 0.1 * rng.normal(size=800)
+    search = GridSearchCV(ConvexCombination(), {"smoothing": [1, 4, np.inf]}, cv=GroupKFold(4))
+    fits = search.fit(X, y, groups=groups), ConvexCombination().fit(X, y)
+    searched, default = (np.mean((fit.predict(sites[80:]) - sites[80:, 0]) ** 2) for fit in fits)
+    assert searched < 0.5 * default
 
 
 @pytest.mark.filterwarnings("error")
@@ -103,7 +107,15 @@ def test_a_monotone_curve_is_closer_to_a_monotone_truth_and_covers_it(shape, rng
 
 
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize(
+    ("regressor", "sign"),
+    [
+        (ConvexCombination, 1),
+        (LocalLinear, -1),
+        pytest.param(VSBandwidthCC, -1, marks=pytest.mark.slow),
+        pytest.param(VSWeightingCC, 1, marks=pytest.mark.slow),
+    ],
+)
 def test_a_monotone_table_holds_for_any_other_features(regressor, sign, rng):
     X = np.column_stack([rng.random((600, 2)), rng.integers(3, size=600)])
     truth = sign * X[:, 2] * CURVES["step"](X[:, 0]) + np.sin(5 * X[:, 1])

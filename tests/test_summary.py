@@ -1,6 +1,7 @@
 """What `summary` says of each feature."""
 
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -8,7 +9,13 @@ import pytest
 from scipy import signal, special
 from sklearn.base import is_regressor
 
-from skvs import ConvexCombination, GeneralizedRegressor, KernelClassifier, LocalLinear
+from skvs import (
+    ConvexCombination,
+    GeneralizedRegressor,
+    KernelClassifier,
+    LocalLinear,
+    NoiseWarning,
+)
 
 from .saved_models import SAVED
 
@@ -62,9 +69,11 @@ def test_features_that_act_only_together(n_together, rng):
 
 
 @pytest.mark.parametrize("kind", ["normal", "skewed", "groups", "series", "rare events"])
-@pytest.mark.filterwarnings("ignore::skvs.NoiseWarning")
 @pytest.mark.slow
 def test_useless_features_are_seldom_found(kind, rng):
+    if kind == "skewed":
+        # A long tail may rightly be taken for gross errors.
+        warnings.simplefilter("ignore", NoiseWarning)
     found, groups = [], np.arange(400) % 25 if kind == "groups" else None
     for _ in range(25):
         X, noise = rng.normal(size=(400, 5)), rng.normal(size=400)

@@ -250,11 +250,10 @@ class _Stabilizer:
         """
         if (ratio := self.fit.variance_ratio(knots)) >= 1:
             return ratio * target
-        least = np.exp(self.log_variance(knots, self.limits(knots).high))
-        reached = weighted_quantile(
-            least, self.estimates.pilot.bins.mass_around(knots), CAPPED_SHARE
-        )
-        return float(np.clip(reached, ratio * target, target))
+        least = np.exp(self.log_variance(knots, np.log(Limits.widest / self.width)))
+        mass = self.estimates.pilot.bins.mass_around(knots)
+        floor = min(float(weighted_quantile(least, mass, CAPPED_SHARE)), target)
+        return floor + ratio * (target - floor)
 
     def raise_for_domain(self, target: float, knots: Array) -> float:
         """Return a target that the worst point of the domain can reach."""

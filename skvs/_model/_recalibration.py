@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import Final
 
 import numpy as np
-from scipy import interpolate, special
+from scipy import interpolate, special, stats
 
 from .._arrays import Array
 
@@ -23,6 +23,8 @@ LEVELS: Final = np.concatenate([1 - _COVERAGES, 1 + _COVERAGES]) / 2
 # The end of a count may lie on its median. It counts as at least this share of the distance that
 # normal noise with the same 99.9% interval would have.
 _LEAST_REACH: Final = 0.1
+# Independent rows widen the intervals for the sake of one fold at most this often.
+_CHANCE: Final = 0.05
 
 
 def excess(quantiles: Array, y: Array) -> Array:
@@ -39,6 +41,17 @@ def _ends_and_reach(quantiles: Array) -> tuple[Array, Array]:
     return ends, np.maximum(np.abs(ends - ends[:, :, :1]), least) * [[-1], [1]]
 
 
+def _effective_size(weight: Array) -> float:
+    return float(weight.sum() ** 2 / (weight @ weight))
+
+
+def _quantiles(excesses: Array, weight: Array, share: Array) -> Array:
+    """Return for each column the least value that has its share of the weight at or under it."""
+    held = np.cumsum(weight[np.argsort(excesses, axis=0)], axis=0) / weight.sum()
+    rank = (held < share - 1e-12).sum(axis=0).clip(max=len(weight) - 1)
+    return np.sort(excesses, axis=0)[rank, range(len(rank))]
+
+
 @dataclass(frozen=True)
 class Recalibration:
     # At each coverage above 0, both ends move out by this share of their reach.
@@ -48,15 +61,23 @@ class Recalibration:
     most: float
 
     @classmethod
-    def of(cls, excesses: Array, weight: Array, least: float, most: float) -> "Recalibration":
-        """Take the quantile of the held-out rows' `excess` that a new row stays under."""
-        order, total = np.argsort(excesses, axis=0), weight.sum()
-        held = np.cumsum(weight[order], axis=0) / (total + weight @ weight / total)
-        rank = (held < _COVERAGES[1:] - 1e-12).sum(axis=0)
-        stretch = np.sort(excesses, axis=0)[rank.clip(max=len(weight) - 1), range(len(rank))]
+    def of(cls, folds: list[tuple[Array, Array]], least: float, most: float) -> "Recalibration":
+        """Take each fold's `excess` and weights, and find the quantile that a new row stays under.
+
+        A drift moves all rows of a fold together, so a few folds vouch for less than their rows
+        would. Hence no fold may fall short of a coverage by more than chance.
+        """
+        excesses, weight = map(np.concatenate, zip(*folds, strict=True))
+        share = _COVERAGES[1:] * (1 + 1 / _effective_size(weight))
+        stretch = _quantiles(excesses, weight, share)
         # A coverage that so few rows cannot vouch for is stretched as the last one that they can.
-        first = max(int(np.sum(rank < len(weight))) - 1, 0)
+        first = max(int(np.sum(share <= 1 + 1e-12)) - 1, 0)
         stretch[first + 1 :] = np.maximum(stretch[first + 1 :], max(stretch[first], 0.0))
+        for excesses, weight in folds:
+            size = round(_effective_size(weight))
+            share = stats.binom.ppf(_CHANCE / len(folds), size, _COVERAGES[1:]) / size
+            needed = np.where(share > 0, _quantiles(excesses, weight, share), -np.inf)
+            stretch = np.maximum(stretch, needed)
         return cls(stretch, least, most)
 
     def intervals(self, quantiles: Array, coverages: Array) -> Array:

@@ -75,7 +75,6 @@ def test_a_domain_must_suit_its_column():
 @pytest.mark.parametrize(
     ("X", "message"),
     [
-        ([[1], [pd.NA], [3]], "Column 0 of X contains NaN"),
         (pd.DataFrame({"at": [datetime.time(h) for h in (1, 2, 3)]}), "'at' .* times of day.*hour"),
         (pd.DataFrame({"age": pd.cut([1, 5, 9], 3).astype(object)}), "'age' .* intervals.*mid"),
         ([[1], [datetime.date(2020, 1, 1)], [3]], "Column 0 of X mixes"),
@@ -84,3 +83,8 @@ def test_a_domain_must_suit_its_column():
 def test_odd_cells(estimator, X, message):
     with pytest.raises(ValueError, match=message):
         estimator.fit(X, [1, 2, 4])
+
+
+def test_the_na_of_pandas_is_a_gap(estimator):
+    with pytest.raises(ValueError, match="Column 0 of X contains NaN"):
+        estimator.set_params(bandwidth=1.0).fit([[1], [pd.NA], [3]], [1, 2, 4])

@@ -55,10 +55,10 @@ def test_arrow_views_and_runs(shops):
 
 def test_nullable_arrays_are_read_as_their_series(shops):
     X, weight = shops[0], np.arange(120) > 0
-    y, groups = (
-        pd.Series([None, *values[1:]], dtype="Int64")
-        for values in ((10 * shops[1]).astype(int), np.arange(120) % 20)
-    )
+    y = pd.Series([None, *(10 * shops[1][1:]).astype(int)], dtype="Int64")
+    groups = pd.Series(np.arange(120) % 20, dtype="Int64")
+    with pytest.raises(ValueError, match="groups has a missing value in row 0"):
+        LocalLinear().fit(X, y, weight, groups.where(weight).values)
     expected = LocalLinear().fit(X, y, weight, groups).predict(X)
     assert_array_equal(LocalLinear().fit(X, y.values, weight, groups.values).predict(X), expected)
 

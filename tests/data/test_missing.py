@@ -91,7 +91,7 @@ def test_where_gaps_are_refused(rng):
         with pytest.raises(ValueError, match="Column 1 of X contains NaN"):
             model.fit(X, y)
     with pytest.raises(ValueError, match="Column 0 of X contains NaN"):
-        ConvexCombination().fit(X[:, 1:], y)
+        ConvexCombination(bandwidth=0.1).fit(X[:, 1:], y)
     with pytest.raises(ValueError, match="correlation needs its values"):
         ConvexCombination(correlation="auto").fit(X[:, ::-1], y)
     with pytest.raises(ValueError, match="a derivative needs its values"):

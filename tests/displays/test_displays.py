@@ -18,6 +18,7 @@ from skvs import (
     CurveDisplay,
     FeasibilityChecker,
     FeasibilityDisplay,
+    GeneralizedRegressor,
     LocalLinear,
     VarianceDisplay,
     VSWeightingCC,
@@ -163,3 +164,21 @@ def test_one_curve_a_level(rng):
         assert display.name == level
         rows = pd.DataFrame({"x": display.x, "kind": level})
         np.testing.assert_allclose(display.mean, model.predict(rows))
+
+
+@pytest.mark.parametrize("is_coded", [False, True])
+def test_levels_are_points_with_bars(is_coded):
+    codes = np.arange(300) % 3
+    table = pd.DataFrame({"arm": codes if is_coded else np.array(list("abc"))[codes], "x": X[:, 0]})
+    model = LocalLinear(categorical_features=["arm"]).fit(table, Y + 5 * codes)
+    display = CurveDisplay.from_estimator(model, table, feature="arm")
+    assert_allclose(np.diff(display.mean), 5, atol=1)
+    assert display.line_.get_linestyle() == "None" and len(display.band_.get_segments()) == 3
+
+
+@pytest.mark.parametrize(("family", "unit"), [("poisson", "log y"), ("binomial", "log odds of y")])
+def test_a_contrast_under_a_link_names_its_scale(family, unit):
+    smoother = GeneralizedRegressor(family=family).fit(X, Y > 0).estimator_
+    assert CurveDisplay.from_estimator(smoother.derivative(), X).ylabel == f"slope of {unit}"
+    difference = smoother.difference({0: 0.5})
+    assert CurveDisplay.from_estimator(difference, X).ylabel == f"difference in {unit}"

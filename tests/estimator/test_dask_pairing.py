@@ -58,6 +58,8 @@ def test_after_a_shuffle(step, frame):
     assert error(rows[:, :1], rows[:, 1]) < 0.05
     with pytest.warns(UserWarning, match="shuffled"):
         error(lazy[["x"]], lazy.y.values)
+    with pytest.warns(UserWarning, match="shuffled"):
+        LocalLinear().fit(frame[["x"]], frame.y).predict(lazy[["x"]])
 
 
 def test_blocks_that_are_cut_at_other_rows(frame):

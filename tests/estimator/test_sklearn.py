@@ -18,7 +18,7 @@ from ..conftest import REGRESSORS
 
 CHECKERS = [FeasibilityChecker(), FeasibilityChecker(output="diagnostics")]
 ESTIMATORS = [kind() for kind in (*REGRESSORS, GeneralizedRegressor, KernelClassifier)] + CHECKERS
-ESTIMATORS += [CalibratedRegressorCV(cv=2)]
+ESTIMATORS += [CalibratedRegressorCV(cv=3)]
 
 
 @estimator_checks.parametrize_with_checks(ESTIMATORS)

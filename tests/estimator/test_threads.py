@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 import numpy as np
@@ -10,6 +11,7 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from skvs import FeasibilityChecker, LocalLinear
+from skvs._threads import one_blas_thread
 
 
 def blas_threads():
@@ -68,3 +70,23 @@ with threadpool_limits(1):
     environment = {**os.environ, "OMP_NUM_THREADS": "2"}
     printed = subprocess.check_output([sys.executable, "-c", script], env=environment, text=True)
     assert printed.split() == ["4", "True", "{1}"]
+
+
+def test_a_limit_that_other_code_lifts_meanwhile_stays_lifted():
+    with threadpool_limits(2):
+        other = threadpool_limits(1)
+        with one_blas_thread():
+            other.restore_original_limits()
+        assert blas_threads() == {2}
+
+
+@pytest.mark.skipif(os.name != "posix", reason="Only POSIX forks.")
+@pytest.mark.filterwarnings("ignore:This process:DeprecationWarning")
+def test_a_child_that_is_forked_during_a_call_gets_its_threads_back():
+    def threads_in_child():
+        if not (child := os.fork()):
+            os._exit(min(blas_threads()))
+        return os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
+
+    with threadpool_limits(2), one_blas_thread(), ThreadPoolExecutor(1) as pool:
+        assert pool.submit(threads_in_child).result() == 2

@@ -3,15 +3,16 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from sklearn import config_context
 from sklearn.compose import TransformedTargetRegressor
 from sklearn.exceptions import NotFittedError
 from sklearn.frozen import FrozenEstimator
 from sklearn.linear_model import Ridge
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import PowerTransformer, StandardScaler
+from sklearn.preprocessing import FunctionTransformer, PowerTransformer, StandardScaler
 
-from skvs import LocalLinear, predict_interval
+from skvs import GeneralizedRegressor, KernelClassifier, LocalLinear, predict_interval
 
 
 @pytest.fixture
@@ -48,3 +49,26 @@ def test_what_has_no_intervals(data):
         predict_interval(make_pipeline(StandardScaler(), Ridge()).fit(*data), data[0])
     with pytest.raises(NotFittedError):
         predict_interval(make_pipeline(LocalLinear()), data[0])
+
+
+def test_a_root_and_then_a_scaler_keep_zero_in_the_interval(rng):
+    X = rng.random((400, 1))
+    y, root = rng.poisson(0.2 + 2 * X[:, 0]), FunctionTransformer(np.sqrt, np.square)
+    alone, scaled = (
+        predict_interval(model.fit(X, y), X, kind="prediction")
+        for transformer in (root, make_pipeline(root, StandardScaler()))
+        for model in [TransformedTargetRegressor(LocalLinear(), transformer=transformer)]
+    )
+    assert_allclose(scaled, alone, atol=1e-5)
+    assert scaled[:, 0].min() < 1e-9
+
+
+@pytest.mark.parametrize("outer", [GeneralizedRegressor, KernelClassifier])
+def test_what_the_inner_regressor_requests_arrives(outer, rng):
+    X, groups = rng.random((200, 1)), np.arange(200) % 10
+    y = rng.random(200) < rng.random(10)[groups]
+    with config_context(enable_metadata_routing=True):
+        routed = make_pipeline(outer(LocalLinear().set_fit_request(groups=True)))
+        routed.fit(X, y, groups=groups)
+    expected = outer(LocalLinear()).fit(X, y, groups=groups).predict_interval(X)
+    assert_allclose(predict_interval(routed, X), expected)
