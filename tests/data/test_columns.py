@@ -86,5 +86,7 @@ def test_odd_cells(estimator, X, message):
 
 
 def test_the_na_of_pandas_is_a_gap(estimator):
+    if "bandwidth" in estimator.get_params():
+        estimator.set_params(bandwidth=1.0)
     with pytest.raises(ValueError, match="Column 0 of X contains NaN"):
-        estimator.set_params(bandwidth=1.0).fit([[1], [pd.NA], [3]], [1, 2, 4])
+        estimator.fit([[1], [pd.NA], [3]], [1, 2, 4])

@@ -52,6 +52,6 @@ def test_a_line_that_is_pinned_down_stays_a_line(regressor, rng):
 def test_a_curve_that_has_often_turned_may_turn_again_past_the_data(rng):
     X = np.column_stack([np.linspace(0, 1.2, 720), rng.random(720)])
     y = np.sin(20 * X[:, 0]) + X[:, 1] + 0.2 * rng.normal(size=720)
-    model = LocalLinear().fit(X[:600], y[:600])
+    model = ConvexCombination().fit(X[:600], y[:600])
     low, high = model.predict_interval(X[600:660], 0.9, "prediction").T
     assert np.mean((low < y[600:660]) & (y[600:660] < high)) > 0.8
