@@ -45,6 +45,7 @@ _CHANCE_SCORE, _CHOSEN_SCORE = 2.0, 7.0
 # Learning stops after so many steps if the planes have not reached this z-score, or if their error
 # is still this multiple of a rival's.
 _PATIENCE, _LEAST_SCORE, _BEHIND = 10, 3.2, 1.02
+_MANY_ROWS = 3 * BATCH
 
 
 def first_window(validation: Validation, importance: Array, searches: bool = True) -> Window:
@@ -155,10 +156,10 @@ def learn_window(
         np.fill_diagonal(turn, scales[block])
         window = _moved(window, turn, ridge[ridge_block], shape)
     by_chance = _CHANCE_SCORE + _CHOSEN_SCORE * n_scales / size
-    shrinkage = (
-        1
-        - float(by_chance / max(rows.score(Predictions(*first), validation.noise), by_chance)) ** 4
-    )
+    # Planes that were nearly given up must not count nearly in full.
+    by_chance = max(by_chance, _LEAST_SCORE * (size >= _MANY_ROWS))
+    score = rows.score(Predictions(*first), validation.noise)
+    shrinkage = 1 - float(by_chance / max(score, by_chance)) ** 4
     # A window that was learned from noise is of no use, even for stabilizing the variance.
     window = replace(window if shrinkage else start, shrinkage=1.0)
     return ValidatedWindow(window, Predictions(*last)).shrunk(shrinkage)
@@ -166,7 +167,7 @@ def learn_window(
 
 def _is_hopeless(validation: Validation, first: Predictions, rival: Predictions | None) -> bool:
     """Whether further steps would waste time. On few rows they cost little, and are all taken."""
-    if len(rows := validation.held_out) < 3 * BATCH:
+    if len(rows := validation.held_out) < _MANY_ROWS:
         return False
     first = first[: _PATIENCE * BATCH]
     if rows.score(first, validation.noise) < _LEAST_SCORE:
