@@ -142,3 +142,11 @@ def test_more_rows_keep_helping_once_they_are_pooled_in_leaves(rng):
     models = (GeneralizedRegressor().fit(X[:size], y[:size]) for size in (15_000, 60_000))
     few, many = (special.kl_div(truth[-2000:], one.predict(X[-2000:])).mean() for one in models)
     assert many < 0.7 * few
+
+
+def test_one_far_row_that_is_held_out_does_not_flatten_large_counts(rng):
+    X = rng.normal(size=(200, 10))
+    X[0, 0] = 9
+    mean = np.exp(3 + 1.2 * X[:, 0].clip(max=3) + 0.5 * np.sin(2 * X[:, 1]))
+    fitted = GeneralizedRegressor().fit(X, rng.poisson(mean)).predict(X)
+    assert np.median(np.abs(np.log(fitted / mean))) < 0.2

@@ -95,6 +95,14 @@ class Table:
         expansion, dependence = self.model.expansion, self.model.dependence
         return expansion.noise / (dependence.growth if dependence else 1.0) if expansion else None
 
+    @property
+    def limits(self) -> tuple[float, float]:
+        """The range of a prediction. On a log scale it levels off above the largest y."""
+        (low, high), expansion = self.fence.limits, self.model.expansion
+        if expansion and not expansion.family.is_share:
+            high = min(high, float(expansion.limits[1]))
+        return low, high
+
     def expansion_at(self, rows: Array) -> Expansion | None:
         return self.model.expansion and self.model.expansion.take(rows)
 
@@ -197,7 +205,7 @@ def fit_beside(table: Table, start: Trend, offset: Array) -> FirstStage:
     """Return the first stage of a working response, of which planes explain the `offset`."""
     first = fit_first_stage(table.without(offset), start)
     rows = first.rows._replace(
-        y=table.subsample.y, limits=table.fence.limits, expansion=table.expansion_at(table.drawn)
+        y=table.subsample.y, limits=table.limits, expansion=table.expansion_at(table.drawn)
     )
     return replace(first, table=table, rows=rows)
 
@@ -255,7 +263,7 @@ def _fit_independent(table: Table, start: Trend | None) -> FirstStage:
         parts, unit = [part * (own_unit / unit) for part in parts], own_unit
         trend = weigh_terms(trend.basis, total, _LAST_UPDATES, trend)
     columns = subsample.X, subsample.y, subsample.weight, fold, cluster
-    rows = HeldOutRows(*columns, table.fence.limits, table.expansion_at(table.drawn))
+    rows = HeldOutRows(*columns, table.limits, table.expansion_at(table.drawn))
     sums = WorkingSums(total, parts)
     trend, held_out = stack_trend(with_reach(trend, total, subsample), sums, rows)
     folds = np.full(len(table.sample.y), -1)
@@ -265,7 +273,7 @@ def _fit_independent(table: Table, start: Trend | None) -> FirstStage:
 
 def _fit_dependent(table: Table, dependence: Dependence, start: Trend | None) -> FirstStage:
     """Fit the trend by generalized least squares, and hold out whole groups or runs in time."""
-    sample, drawn, units, limits = table.sample, table.drawn, dependence.units, table.fence.limits
+    sample, drawn, units, limits = table.sample, table.drawn, dependence.units, table.limits
     if dependence.offsets:
         cluster, fold = units.group, deal_groups(units)
     else:
