@@ -8,7 +8,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from sklearn.model_selection import KFold, cross_val_score
 from threadpoolctl import threadpool_limits
 
 from skvs import ConvexCombination, NoiseWarning
@@ -41,7 +40,6 @@ TABLES = {
     "InstEval": ("lme4", "y", ""),
 }
 CODED_LEVELS = {"InstEval": ["s", "d", "dept"]}
-YEARS = {"storms": "year", "txhousing": "year", "Births": "year", "ames": "Year_Built"}
 
 
 def load(name: str) -> tuple[Any, np.ndarray]:
@@ -107,23 +105,6 @@ def held_out_rows() -> Iterator[list]:
     yield ["**geometric mean**", "", "", *np.exp(logs.mean(axis=0))]
 
 
-def later_years_rows() -> Iterator[list]:
-    for name, column in YEARS.items():
-        X, y = load(name)
-        late = X[column].to_numpy() > X[column].quantile(0.8)
-        split = [(np.flatnonzero(~late), np.flatnonzero(late))]
-        ours, theirs = (trial(m, X, y, split)[0] for m in (ConvexCombination(), peers.boosting(X)))
-        yield [name, ours / theirs]
-
-
-def score_rows() -> Iterator[list]:
-    for name in ("diamonds", "storms"):
-        X, y = load(name)
-        for label, cv in (("`cv=5`", 5), ("shuffled", KFold(shuffle=True, random_state=0))):
-            models = ConvexCombination(), peers.boosting(X)
-            yield [name, label, *(cross_val_score(m, X, y, cv=cv).mean() for m in models)]
-
-
 def main() -> None:
     warnings.simplefilter("ignore", NoiseWarning)
     if not peers.HAS_CATBOOST:
@@ -131,9 +112,6 @@ def main() -> None:
     header = ["Table", "Size", "Best peer", "Over the best", "Over boosting", "Time over boosting"]
     header += ["Predict alone", "First interval over the fit"]
     table("`ConvexCombination`'s held-out squared error", header, held_out_rows())
-    table("Tested on the last fifth of the years", ["Table", "Over boosting"], later_years_rows())
-    header = ["Table", "Folds", "ConvexCombination", "Boosting"]
-    table("R² by `cross_val_score`", header, score_rows(), digits=3)
 
 
 if __name__ == "__main__":
