@@ -24,6 +24,8 @@ from ._stages import Stages
 
 # The trend's columns at the neighbours are kept if they have at most this many entries (200 MB).
 _MOST_KEPT = 2.5e7
+# Weights that fill this share of their matrix are multiplied as a dense one.
+_DENSE_SHARE = 0.03
 _BLOCK = 1 << 12
 # Smoothing and shrinking may have taken this share from what the planes add to a long sum.
 _PLANES_BIAS: Final = 0.35
@@ -185,7 +187,10 @@ class Variance:
         used, weights = np.unique(weights.indices), weights.tocsc()
         total = np.zeros((weights.shape[0], len(self._trend.inverse)))
         for rows in (used[part] for part in blocks(len(used), 4 * _BLOCK)):
-            total += weights[:, rows] @ self._trend.columns(self._sample.X[rows])
+            own = weights[:, rows]
+            # An average has weights on most rows, and a dense product is then far faster.
+            own = own.toarray() if own.nnz > _DENSE_SHARE * np.prod(own.shape) else own
+            total += own @ self._trend.columns(self._sample.X[rows])
         return total
 
     def _levels(self, X: Array, weight: Array) -> sparse.csr_array:

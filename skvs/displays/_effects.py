@@ -18,7 +18,7 @@ from ._axis import new_axes
 from ._panels import EffectPanel, MapPanel
 
 # A panel has so many values and a map so many a side. Each asks the fit at so many points.
-_VALUES, _SIDE, _POINTS = 30, 16, 2400
+_VALUES, _SIDE, _POINTS = 30, 16, 1800
 # A feature matters if its p-value is below this.
 _MATTERS = 0.05
 # A panel shows at most so many levels, the commonest, and marks so many rows.
