@@ -77,9 +77,8 @@ def _restrictions(
     if rng.random() < 0.15 and about["shape"] != "pair" and "VS" not in about["model"]:
         chosen["interactions"] = False
     if rng.random() < 0.3 and about["shape"] in ("none", "lines") and "cycle" not in first:
-        slope = np.linalg.lstsq(np.column_stack([*scores, np.ones(len(truth))]), truth, rcond=None)[
-            0
-        ][0]
+        lines = np.column_stack([*scores, np.ones(len(truth))])
+        slope = np.linalg.lstsq(lines, truth, rcond=None)[0][0]
         chosen["monotonic_cst"] = {first: 1 if slope >= 0 else -1}
     about.update(chosen)
     return chosen

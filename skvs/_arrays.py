@@ -76,6 +76,11 @@ def evenly_spaced(size: int, most: int) -> Array:
     return np.linspace(0, size - 1, most).round().astype(np.intp)
 
 
+def effective_size(weight: Array) -> float:
+    """Return the number of equal weights whose mean would be as precise."""
+    return float(weight.sum() ** 2 / (weight @ weight))
+
+
 def weighted_quantile(values: Array, weights: Array, shares: Any) -> Any:
     """Return quantiles that move continuously with the values and ignore the weights' scale."""
     order = np.argsort(values, kind="stable")

@@ -17,7 +17,8 @@ from sklearn.utils.parallel import Parallel, delayed
 from sklearn.utils.validation import check_is_fitted
 
 from ._arrays import Array
-from ._data._containers import is_dask, take_rows
+from ._data._containers import take_rows
+from ._estimator._blocks import check_in_memory
 from ._estimator._regressor import KernelRegressor
 from ._estimator._settings import check_quantiles
 from ._estimator._validation import check_groups, check_weights, read_response
@@ -105,11 +106,7 @@ class CalibratedRegressorCV(MetaEstimatorMixin, RegressorMixin, Recalibrated):
             The fitted estimator.
         """
         owner = type(self).__name__
-        if any(map(is_dask, (X, y, sample_weight, groups))):
-            raise ValueError(
-                f"{owner} needs all rows in memory, and got a Dask collection. Call compute() on "
-                "it first."
-            )
+        check_in_memory(owner, X, y, sample_weight, groups)
         if y is None:
             raise ValueError(f"{owner} requires y to be passed, but the target y is None.")
         whole = clone(self._estimator()).fit(X, y, **self._route(sample_weight, groups))

@@ -10,7 +10,15 @@ import numpy as np
 from scipy import sparse
 
 from .._arrays import Array
-from ._containers import as_column, column_names, frame_columns, is_of, time_zone, values_of
+from ._containers import (
+    as_column,
+    column_names,
+    frame_columns,
+    is_of,
+    may_be_rounded,
+    time_zone,
+    values_of,
+)
 
 # Saved models hold these names for the kinds of column, and messages show them.
 NUMBERS, DURATIONS, CATEGORIES = "numbers", "durations", "categories"
@@ -85,8 +93,7 @@ def as_array(data: Any, exact: bool = False) -> Array:
             array = np.asarray(data)
         except TypeError:
             array = np.empty(0, dtype=object)
-        is_rounded = exact and array.dtype.kind == "f" and (np.abs(array) >= 2**53).any()
-        if array.dtype.kind in "biufc" and not is_rounded:
+        if array.dtype.kind in "biufc" and not (exact and may_be_rounded(array)):
             return array
         # NumPy would turn a number beside text into text, and one beside a duration into days.
         return np.array([list(row) if np.ndim(row) else row for row in data], dtype=object)

@@ -112,9 +112,14 @@ def values_of(column: Any, exact: bool = False) -> Array:
     if np.ma.isMaskedArray(column) and np.ma.is_masked(column):
         return np.where(column.mask, np.array(None), column.data)
     values = np.asarray(column)
-    if exact and own is not None and values.dtype.kind == "f" and (np.abs(values) >= 2**53).any():
+    if exact and own is not None and may_be_rounded(values):
         return np.array(as_list(column), dtype=object)
     return values
+
+
+def may_be_rounded(values: Array) -> bool:
+    """Whether some values are floats too large to tell one integer from the next."""
+    return values.dtype.kind == "f" and bool((np.abs(values) >= 2**53).any())
 
 
 def has_categories(column: Any) -> bool:

@@ -28,6 +28,14 @@ def in_memory(data: Any) -> Any:
     return data.compute() if is_dask(data) else data
 
 
+def check_in_memory(owner: str, *parts: Any) -> None:
+    if any(map(is_dask, parts)):
+        raise ValueError(
+            f"{owner} needs all rows in memory, and got a Dask collection. Call compute() on "
+            "it first."
+        )
+
+
 def beside_rows_in_memory(*columns: Any) -> list[Any]:
     """Compute the columns that go with an X in memory, as after a pipeline's transformers."""
     warn_if_shuffled("X in memory has", *columns)

@@ -11,7 +11,7 @@ from typing import Final
 import numpy as np
 from scipy import interpolate, special, stats
 
-from .._arrays import Array
+from .._arrays import Array, effective_size
 
 # Intervals are calibrated at these coverages, and joined by lines in their normal scores.
 _COVERAGES: Final = np.array(
@@ -41,10 +41,6 @@ def _ends_and_reach(quantiles: Array) -> tuple[Array, Array]:
     return ends, np.maximum(np.abs(ends - ends[:, :, :1]), least) * [[-1], [1]]
 
 
-def _effective_size(weight: Array) -> float:
-    return float(weight.sum() ** 2 / (weight @ weight))
-
-
 def _quantiles(excesses: Array, weight: Array, share: Array) -> Array:
     """Return for each column the least value that has its share of the weight at or under it."""
     held = np.cumsum(weight[np.argsort(excesses, axis=0)], axis=0) / weight.sum()
@@ -68,13 +64,13 @@ class Recalibration:
         would. Hence no fold may fall short of a coverage by more than chance.
         """
         excesses, weight = map(np.concatenate, zip(*folds, strict=True))
-        share = _COVERAGES[1:] * (1 + 1 / _effective_size(weight))
+        share = _COVERAGES[1:] * (1 + 1 / effective_size(weight))
         stretch = _quantiles(excesses, weight, share)
         # A coverage that so few rows cannot vouch for is stretched as the last one that they can.
         first = max(int(np.sum(share <= 1 + 1e-12)) - 1, 0)
         stretch[first + 1 :] = np.maximum(stretch[first + 1 :], max(stretch[first], 0.0))
         for excesses, weight in folds:
-            size = round(_effective_size(weight))
+            size = round(effective_size(weight))
             share = stats.binom.ppf(_CHANCE / len(folds), size, _COVERAGES[1:]) / size
             needed = np.where(share > 0, _quantiles(excesses, weight, share), -np.inf)
             stretch = np.maximum(stretch, needed)

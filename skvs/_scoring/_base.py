@@ -12,10 +12,10 @@ from sklearn.utils import Tags, get_tags
 from sklearn.utils.metadata_routing import MetadataRequest
 
 from .._arrays import Array
-from .._data._containers import is_dask
 from .._data._rows import SEARCHED_ROWS, subsample
 from .._data._sample import Sample, build_sample
 from .._estimator._base import TabularEstimator, finite, mean_intervals, on_own_threads, own_threads
+from .._estimator._blocks import check_in_memory
 from .._estimator._regressor import KernelRegressor
 from .._estimator._settings import Settings, check_verbose
 from .._estimator._setup import check_arguments, check_size, read_input
@@ -80,11 +80,7 @@ class LinkedEstimator(TabularEstimator):
         if settings.oracle is not None:
             raise ValueError(f"oracle has no meaning in {owner}: it describes no working response.")
         check_arguments(settings, y, groups)
-        if any(map(is_dask, (X, y, weight, groups))):
-            raise ValueError(
-                f"{owner} needs all rows in memory, and got a Dask collection. Call compute() on "
-                "it first."
-            )
+        check_in_memory(owner, X, y, weight, groups)
         return settings
 
     def _scoring(

@@ -6,7 +6,7 @@ from itertools import combinations
 import numpy as np
 from scipy import linalg
 
-from .._arrays import Array
+from .._arrays import Array, effective_size
 from ._planes import Window
 from ._validation import BATCH, LeftOut, Predictions, ValidatedWindow, Validation, ValidationRows
 
@@ -128,7 +128,7 @@ def learn_window(
     plenty = float(np.interp(size, [BATCH, 8 * BATCH], [0.0, 1.0]))
     n_steps = round(effort * _STEPS * (1 + plenty) / 2)
     # A gradient of the log error, times this, is one of the log likelihood of all held-out rows.
-    count = rows.weight.sum() ** 2 / (rows.weight @ rows.weight) / 2
+    count = effective_size(rows.weight) / 2
     turn_step = _TURN_STEP * plenty * min(size / (_ROWS_PER_TURN * len(block) ** 2), 1.0)
     steps, turns, ridge_block = _Adam(count), _Adam(count), np.append(0, block + 1)
     n_scales = block[-1] + 1
