@@ -1,10 +1,12 @@
 """Writes the saved models of the current format: ``python -m tests.saved_models``.
 
-Run it once for each new format. The files of a released format are never written again.
+Run it for each new format. It adds the files that are missing, and writes none again.
 """
 
+import json
 import pickle
 from contextlib import suppress
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
@@ -24,7 +26,7 @@ from skvs import (
     average,
     partial_effect,
 )
-from skvs._saving._format import FORMAT
+from skvs._saving._format import FORMAT, record_fields
 from skvs.datasets import choi_hall_design
 from skvs.kernels import PowerKernel
 
@@ -35,7 +37,7 @@ EFFECTS = "ignored", "line", "levels", "curve"
 
 def outputs(model, X, with_slopes=True):
     """Return everything that a fitted estimator says about some rows. Records stand for a frame."""
-    X = pd.DataFrame(X) if isinstance(X, np.ndarray) and X.dtype.names else X
+    X = _as_rows(X)
     if isinstance(model, FeasibilityChecker):
         return {"transform": model.transform(X), "gamma_ratio": model.gamma_ratio_}
     if isinstance(model, GeneralizedRegressor | CalibratedRegressorCV):
@@ -73,8 +75,17 @@ def averages(model, X):
     """Return an effect and a mean, which formats before 4 were saved without."""
     if isinstance(model, FeasibilityChecker):
         return {}
-    effect = partial_effect(model, X[:3], 0, values=X[:2, 0], reference=0.5, kind="simultaneous")
-    return {"effect": effect.interval, "average": average(model, X).interval}
+    X = _as_rows(X)
+    found = {"average": average(model, X).interval}
+    if isinstance(model, Derivative | Difference):
+        return found
+    values = np.asarray(X)[:2, 0]
+    effect = partial_effect(model, X[:3], 0, values=values, reference=0.5, kind="simultaneous")
+    return found | {"effect": effect.interval}
+
+
+def _as_rows(X):
+    return pd.DataFrame(X) if isinstance(X, np.ndarray) and X.dtype.names else X
 
 
 def _difference(model, X):
@@ -87,7 +98,7 @@ def saved_and_found(path):
         saved = dict(file)
     model, queries = pickle.loads(path.read_bytes()), saved.pop("queries")
     found = outputs(model, queries, with_slopes="slope_pointwise" in saved)
-    return saved, found | (averages(model, queries) if "effect" in saved else {})
+    return saved, found | (averages(model, queries) if "average" in saved else {})
 
 
 def fitted_models():
@@ -177,10 +188,103 @@ def fitted_models():
         yield name, model.fit(*data), queries
 
 
+def combined_models():
+    """Yield the same for settings that meet, for frames, and for slopes and differences."""
+    rng = np.random.default_rng(5)
+    X, noise, groups = rng.random((300, 3)), rng.normal(size=300), np.arange(300) % 30
+    X[:, 0].sort()
+    line, own = X[:, :1], rng.normal(size=30)[groups]
+    mean = np.sin(5 * X[:, 0]) + 4 * (X[:, 1] - 0.5) * (X[:, 2] - 0.5)
+    y, drift = mean + 0.2 * noise, 0.2 * np.convolve(noise, np.ones(4), "same")
+    crossed = np.column_stack([X[:, 0], groups % 3, groups % 4])
+    between = np.column_stack([X[:, 0], own + 0.3 * noise])
+    gappy = np.where(np.arange(900).reshape(-1, 3) % 151 == 1, np.nan, X)
+    frame = np.rec.fromarrays(
+        [X[:, 0], np.array(["east", "north", "west"])[groups % 3], groups.astype("M8[D]")],
+        names="dose,site,day",
+    )
+    many = np.random.default_rng(6).random((5000, 3))
+    rough = np.sin(7 * many).prod(axis=1) + 0.8 * rng.normal(size=5000)
+    peak = 3 * np.exp(-(((X[:, 0] - 0.5) / 0.015) ** 2))
+    rising, by_site = ConvexCombination(monotonic_cst=[1, 0, 0]), {"categorical_features": ["site"]}
+    for name, model, data in [
+        ("frame", ConvexCombination(**by_site), (frame, y + groups % 3)),
+        ("frame_classes", KernelClassifier(LocalLinear(**by_site)), (frame, y + groups % 3 > 1)),
+        (
+            "crossed_levels",
+            LocalLinear(categorical_features=[1, 2]),
+            (crossed, y + np.sin(crossed[:, 1] * crossed[:, 2])),
+        ),
+        (
+            "levels_levelled",
+            VSBandwidthCC(bandwidth=0.2, categorical_features=[1, 2]),
+            (crossed, y),
+        ),
+        ("domain", VSBandwidthCC(bandwidth=0.3, domain=(0.2, 0.8)), (X[:, :2], y)),
+        ("bumps", ConvexCombination(), (X, y + peak)),
+        ("leaves", ConvexCombination(), (many, rough)),
+        ("few_gaps", LocalLinear(), (gappy, y)),
+        ("few_rows_table", LocalLinear(), (X[::25], y[::25])),
+        ("smoothed_table", ConvexCombination(smoothing=3), (X, y)),
+        ("table_ceiling", VSBandwidthCC(stabilization="ceiling"), (X, y)),
+        ("table_period", ConvexCombination(period=[1, None, None]), (X, y)),
+        ("table_robust", ConvexCombination(robust=True), (X, np.where(groups, y, 99))),
+        ("rising_levelled", VSBandwidthCC(monotonic_cst=[1]), (line, y + 6 * X[:, 0])),
+        ("given_groups", LocalLinear(bandwidth=0.3), (X[:, :2], y + own, None, groups)),
+        ("between_groups", LocalLinear(), (between, y + 2 * own, None, groups)),
+        ("table_groups_levelled", VSBandwidthCC(), (X, y + own, None, groups)),
+        (
+            "table_serial_groups",
+            LocalLinear(correlation="auto"),
+            (X, mean + drift + own, None, np.arange(300) // 30),
+        ),
+        ("poisson_curve", GeneralizedRegressor(), (line, rng.poisson(np.exp(mean)))),
+        ("rising_rates", GeneralizedRegressor(rising), (X, rng.poisson(np.exp(2 * X[:, 0])))),
+        ("gamma", GeneralizedRegressor(family="gamma"), (X, np.exp(y))),
+        ("tweedie", GeneralizedRegressor(family="tweedie"), (X, y.clip(0) ** 2)),
+        ("binomial_groups", GeneralizedRegressor(family="binomial"), (X, y > own, None, groups)),
+        ("classes_groups", KernelClassifier(), (X, y > own, None, groups)),
+        (
+            "calibrated_rates",
+            CalibratedRegressorCV(GeneralizedRegressor(), cv=2),
+            (X, rng.poisson(np.exp(mean))),
+        ),
+    ]:
+        rows = data[0][rng.choice(300, 12, replace=False) % len(data[0])]
+        yield name, model.fit(_as_rows(data[0]), *data[1:]), np.nan_to_num(rows)
+    curve, table = ConvexCombination().fit(line, y), ConvexCombination().fit(X, y)
+    yield "curve_slope", curve.derivative(order=2), line[::25]
+    yield "table_slope", table.derivative(1), X[::25]
+    yield "difference_curve", curve.difference({0: 0.5}), line[::25]
+    yield "difference", table.difference({1: 0.5}), X[::25]
+
+
+def dask_models():
+    """Yield the same for fits from Dask, which keep only a summary of their rows."""
+    from dask import array
+
+    rng = np.random.default_rng(7)
+    X = rng.random((1500, 2))
+    y = array.from_array(np.sin(6 * X).prod(axis=1) + 0.3 * rng.normal(size=1500), 500)
+    for name, model, width in [
+        ("dask", ConvexCombination(), 2),
+        ("dask_curve", VSBandwidthCC(), 1),
+        ("dask_cells", LocalLinear(bandwidth=0.3), 2),
+    ]:
+        yield name, model.fit(array.from_array(X[:, :width], (500, -1)), y), X[:12, :width]
+
+
 if __name__ == "__main__":
     folder = FOLDER / f"format_{FORMAT}"
-    folder.mkdir(parents=True)
-    for name, model, queries in fitted_models():
-        found = outputs(model, queries) | averages(model, queries)
-        np.savez(folder / f"{name}.npz", queries=queries, **found)
-        (folder / f"{name}.pickle").write_bytes(pickle.dumps(model, protocol=4))
+    folder.mkdir(exist_ok=True)
+    if not (listing := folder / "records.json").exists():
+        listing.write_text(json.dumps(record_fields(), indent=1) + "\n")
+    for name, model, queries in chain(fitted_models(), combined_models(), dask_models()):
+        if (path := folder / f"{name}.pickle").exists():
+            continue
+        found = outputs(model, queries)
+        # On cells, a model that keeps only a summary has no averages.
+        with suppress(ValueError):
+            found |= averages(model, queries)
+        np.savez(path.with_suffix(".npz"), queries=queries, **found)
+        path.write_bytes(pickle.dumps(model, protocol=4))

@@ -184,6 +184,11 @@ def decode(value: Any) -> Any:
     return kind(**parts | _unsaved_estimates(kind, parts))
 
 
+def record_fields() -> dict[str, list[str]]:
+    """Return the fields that this format saves of each record."""
+    return {name: sorted(_saved(kind)) for name, kind in _RECORDS.items()}
+
+
 def _saved(kind: type) -> list[str]:
     return [entry.name for entry in fields(kind) if entry.metadata.get("is_saved", True)]
 

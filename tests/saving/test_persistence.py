@@ -1,6 +1,7 @@
 """Pickles: round trips, and the saved models of every released format."""
 
 import io
+import json
 import pickle
 import subprocess
 import sys
@@ -11,10 +12,10 @@ import pytest
 from numpy.testing import assert_allclose, assert_equal
 
 from skvs import LocalLinear, VSWeightingCC
-from skvs._saving._format import FORMAT
+from skvs._saving._format import FORMAT, record_fields
 from skvs.datasets import make_choi_hall
 
-from ..saved_models import FOLDER, SAVED, fitted_models, outputs, saved_and_found
+from ..saved_models import FOLDER, SAVED, combined_models, fitted_models, outputs, saved_and_found
 from ..test_kernels import Laplace
 
 # Format 1 gave these curves too narrow a band on few rows. Each is now so many times as wide.
@@ -56,6 +57,12 @@ def test_every_format_has_saved_models():
     assert all(any(FOLDER.glob(f"format_{number}/*.pickle")) for number in range(1, FORMAT + 1))
 
 
+def test_the_records_have_the_fields_of_their_format():
+    """If this fails, raise FORMAT and add a migration. The list of a released format stays."""
+    listed = json.loads((FOLDER / f"format_{FORMAT}" / "records.json").read_text("utf-8"))
+    assert record_fields() == listed
+
+
 def private_names(saved):
     found = []
 
@@ -71,7 +78,8 @@ def private_names(saved):
 @pytest.mark.slow
 def test_round_trips(tmp_path):
     custom = VSWeightingCC(kernel=Laplace()).fit(*make_choi_hall(80, random_state=0))
-    for name, model, queries in [*fitted_models(), ("custom", custom, np.array([[0.2], [0.7]]))]:
+    models = *fitted_models(), *combined_models(), ("custom", custom, np.array([[0.2], [0.7]]))
+    for name, model, queries in models:
         before = pickle.dumps(model)
         expected = outputs(model, queries)
         # Only a given bandwidth puts off estimates, which are saved once they have been made.
