@@ -4,9 +4,10 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-from joblib import Parallel, delayed
 from numpy.typing import NDArray
 from scipy import sparse
+
+from ._threads import map_on_threads
 
 Array = NDArray[Any]
 
@@ -89,6 +90,15 @@ def weighted_quantile(values: Array, weights: Array, shares: Any) -> Any:
     return np.interp(shares, (cumulative - ordered / 2) / cumulative[-1], values[order])
 
 
+def symmetric_root(covariance: Array) -> Array:
+    """Return the root that does not depend on the signs or the order of the eigenvectors.
+
+    A simulation must use this one, or its result would differ between builds of LAPACK.
+    """
+    values, vectors = np.linalg.eigh(covariance)
+    return vectors * np.sqrt(values.clip(0.0)) @ vectors.T
+
+
 def ramp(value: Array, zero: float, one: float) -> Array:
     """Return a smooth step that is 0 at `zero` and 1 at `one`."""
     t = np.minimum(np.maximum((value - zero) / (one - zero), 0.0), 1.0)
@@ -125,16 +135,11 @@ def close_circle(x: Array, *tables: Array) -> list[Array]:
 def in_blocks(
     evaluate: Callable[[slice], Array], size: int, step: int, threaded: bool = False
 ) -> Array:
-    """Join what `evaluate` gives for slices of range(size), at most `step` long.
-
-    The estimator sets the number of threads, through joblib's configuration.
-    """
+    """Join what `evaluate` gives for slices of range(size), at most `step` long."""
     parts = blocks(size, max(step, 1))
     if len(parts) < 2:
         return evaluate(parts[0]) if parts else np.empty(0)
-    if threaded:
-        return np.concatenate(Parallel(require="sharedmem")(map(delayed(evaluate), parts)))
-    return np.concatenate(list(map(evaluate, parts)))
+    return np.concatenate(list((map_on_threads if threaded else map)(evaluate, parts)))
 
 
 def membership(owner: Array, weight: Array, size: int) -> sparse.csc_array:

@@ -1,13 +1,27 @@
-"""Holds BLAS to one thread while its calls are small: more only spin, and slow other processes."""
+"""Our own threads, and BLAS held to one while its calls are small, where more would only spin."""
 
 import os
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from functools import cache
-from typing import Any
+from typing import Any, TypeVar
 
+from joblib import Parallel, delayed
 from threadpoolctl import ThreadpoolController
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+def map_on_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+    """Yield the results in order. The estimator sets the threads, through joblib's configuration.
+
+    The preference is stated too, since joblib refuses shared memory if the caller has preferred
+    processes.
+    """
+    run = Parallel(prefer="threads", require="sharedmem", return_as="generator")
+    return run(map(delayed(function), items))
 
 
 @cache

@@ -12,22 +12,25 @@ from sklearn.compose import TransformedTargetRegressor
 from sklearn.model_selection import GroupKFold, check_cv
 from sklearn.pipeline import Pipeline
 from sklearn.utils import Tags, get_tags
-from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
+from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping
 from sklearn.utils.parallel import Parallel, delayed
 from sklearn.utils.validation import check_is_fitted
 
 from ._arrays import Array
-from ._data._containers import take_rows
+from ._data._containers import take_rows, writable_copy
 from ._estimator._blocks import check_in_memory
 from ._estimator._regressor import KernelRegressor
 from ._estimator._settings import check_quantiles
 from ._estimator._validation import check_groups, check_weights, read_response
 from ._estimator._wrappers import Inner, Recalibrated, is_search, unwrap
+from ._messages import warn
 from ._model._recalibration import LEVELS, Recalibration, excess
 from .generalized import GeneralizedRegressor
 from .regressors import ConvexCombination
 
 __all__ = ["CalibratedRegressorCV"]
+
+_METADATA = "sample_weight", "groups"
 
 
 class CalibratedRegressorCV(MetaEstimatorMixin, RegressorMixin, Recalibrated):
@@ -84,6 +87,7 @@ class CalibratedRegressorCV(MetaEstimatorMixin, RegressorMixin, Recalibrated):
         y: ArrayLike,
         sample_weight: ArrayLike | None = None,
         groups: ArrayLike | None = None,
+        **params: Any,
     ) -> Self:
         """Fit the estimator on all rows, and once more for each fold.
 
@@ -95,10 +99,14 @@ class CalibratedRegressorCV(MetaEstimatorMixin, RegressorMixin, Recalibrated):
         y : array-like of shape (n_samples,)
             The response.
         sample_weight : array-like of shape (n_samples,), default=None
-            Passed to the estimator.
+            They weight the held-out rows, and are passed to the estimator.
         groups : array-like of shape (n_samples,), default=None
             Passed to the splitter and to the estimator. Under metadata routing, an `estimator` that
-            was given gets it only on request.
+            was given gets it only on request. Inside a search it can get it in no other way.
+        **params
+            Under metadata routing, whatever else the estimator or the splitter requests, such as
+            the weights under an alias. Weights that the regressor gets also weight the held-out
+            rows.
 
         Returns
         -------
@@ -109,17 +117,21 @@ class CalibratedRegressorCV(MetaEstimatorMixin, RegressorMixin, Recalibrated):
         check_in_memory(owner, X, y, sample_weight, groups)
         if y is None:
             raise ValueError(f"{owner} requires y to be passed, but the target y is None.")
-        whole = clone(self._estimator()).fit(X, y, **self._route(sample_weight, groups))
+        given = {"sample_weight": sample_weight, "groups": groups, **params}
+        given = {name: value for name, value in given.items() if value is not None}
+        arguments, for_splitter = self._route(given)
+        whole = clone(self._estimator()).fit(writable_copy(X), y, **arguments)
         inner = _inside(whole, X)
         y = read_response(owner, y, len(inner.model._read(inner.rows)))
+        sample_weight, groups = (_consumed(inner.model, name, given) for name in _METADATA)
         weight = check_weights(sample_weight, len(y))
-        columns = self._route(weight, check_groups(groups, len(y)))
+        splits = self._splits(X, y, groups, for_splitter)
         weight = np.ones(len(y)) if weight is None else weight
         # The fit on all rows has said what there is to say about the data.
         with warnings.catch_warnings(action="ignore", category=UserWarning):
             found = Parallel(n_jobs=self.n_jobs)(
-                delayed(_held_out)(clone(self._estimator()), X, y, weight, columns, train, test)
-                for train, test in self._splits(X, y, groups)
+                delayed(_held_out)(clone(self._estimator()), X, y, weight, arguments, train, test)
+                for train, test in splits
                 if weight[test].any()
             )
         if not found:
@@ -146,7 +158,7 @@ class CalibratedRegressorCV(MetaEstimatorMixin, RegressorMixin, Recalibrated):
             The fit.
         """
         check_is_fitted(self)
-        return self.estimator_.predict(X, **params)
+        return self.estimator_.predict(writable_copy(X), **params)
 
     def predict_interval(
         self,
@@ -200,12 +212,17 @@ class CalibratedRegressorCV(MetaEstimatorMixin, RegressorMixin, Recalibrated):
         return np.where(levels < 0.5, ends[..., 0], ends[..., 1])
 
     def get_metadata_routing(self) -> MetadataRouter:
-        """Return where the weights and the groups go under metadata routing."""
-        router = MetadataRouter(owner=type(self).__name__)
-        router.add(splitter=self.cv, method_mapping=_calling("split"))
-        if self.estimator is None:
-            return router.add_self_request(self)
-        return router.add(estimator=self.estimator, method_mapping=_calling("fit"))
+        """Return which metadata this estimator consumes, and where it passes them."""
+        own, router = super().get_metadata_routing(), MetadataRouter(owner=type(self).__name__)
+        if self.estimator is not None:
+            if own.fit.requests.get("sample_weight") is None:
+                # The estimator's request decides, so that the weights need not be asked for twice.
+                own.fit.add_request(param="sample_weight", alias=False)
+            methods = MethodMapping().add(caller="fit", callee="fit")
+            methods.add(caller="predict", callee="predict")
+            router.add(estimator=self.estimator, method_mapping=methods)
+        splitting = MethodMapping().add(caller="fit", callee="split")
+        return router.add_self_request(own).add(splitter=self.cv, method_mapping=splitting)
 
     @property
     def n_features_in_(self) -> int:
@@ -223,22 +240,34 @@ class CalibratedRegressorCV(MetaEstimatorMixin, RegressorMixin, Recalibrated):
     def _estimator(self) -> Any:
         return ConvexCombination() if self.estimator is None else self.estimator
 
-    def _route(self, sample_weight: Any, groups: Any) -> dict[str, Any]:
-        """Return the arguments of the estimator's `fit`."""
-        given = {"sample_weight": sample_weight, "groups": groups}
-        given = {name: value for name, value in given.items() if value is not None}
-        if given and self.estimator is not None and get_config()["enable_metadata_routing"]:
-            return process_routing(self, "fit", **given).estimator.fit
-        return {_path(self.estimator, name): value for name, value in given.items()}
+    def _route(self, given: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+        """Return the arguments of the estimator's `fit`, and those that the splitter requests."""
+        others = {name: value for name, value in given.items() if name not in _METADATA}
+        if not get_config()["enable_metadata_routing"]:
+            for name in others:
+                raise TypeError(f"fit takes {name!r} only with enable_metadata_routing=True.")
+            return {_path(self.estimator, name): value for name, value in given.items()}, {}
+        router = self.get_metadata_routing()
+        router.validate_metadata(method="fit", params=others)
+        routed = router.route_params(caller="fit", params=given)
+        if self.estimator is None:
+            return {name: given[name] for name in _METADATA if name in given}, routed.splitter.split
+        return routed.estimator.fit, routed.splitter.split
 
-    def _splits(self, X: Any, y: Array, groups: Any) -> list[tuple[Array, Array]]:
+    def _splits(
+        self, X: Any, y: Array, groups: Any, requested: dict[str, Any]
+    ) -> list[tuple[Array, Array]]:
         by_group, rows = groups is not None and isinstance(self.cv, Integral), np.arange(len(y))
         splitter = GroupKFold(self.cv) if by_group else check_cv(self.cv)
-        return [(rows[train], rows[test]) for train, test in splitter.split(X, y, groups)]
+        # Splitters cannot read every container, nor labels of mixed types.
+        groups = check_groups(requested.get("groups", groups), len(y))
+        splits = splitter.split(X, y, **requested | {"groups": groups})
+        return [(rows[train], rows[test]) for train, test in splits]
 
 
-def _calling(method: str) -> MethodMapping:
-    return MethodMapping().add(caller="fit", callee=method)
+def _consumed(regressor: Any, name: str, given: dict[str, Any]) -> Any:
+    """Return the weights or the groups: our own, or else those that the regressor has aliased."""
+    return given.get(name, given.get(regressor.get_metadata_routing().fit.requests.get(name)))
 
 
 def _inside(estimator: Any, X: Any) -> Inner:
@@ -252,8 +281,16 @@ def _path(estimator: Any, name: str) -> str:
         return f"{step}__{_path(last, name)}"
     if isinstance(estimator, TransformedTargetRegressor):
         return _path(estimator.regressor, name)
-    # A search hands the groups to its own splitter.
-    return _path(estimator.estimator, name) if is_search(estimator) and name != "groups" else name
+    if not is_search(estimator):
+        return name
+    if name != "groups":
+        return _path(estimator.estimator, name)
+    warn(
+        "A search hands groups to its splitter alone, so the regressor inside takes the rows for "
+        "independent, and its intervals for the mean may be too narrow. To pass them on, set "
+        "enable_metadata_routing=True, and call set_fit_request(groups=True) on the regressor."
+    )
+    return name
 
 
 def _exposure(inner: Inner, weight: Any) -> dict[str, Any]:
@@ -267,13 +304,17 @@ def _held_out(
     X: Any,
     y: Array,
     weight: Array,
-    columns: dict[str, Any],
+    arguments: dict[str, Any],
     train: Array,
     test: Array,
 ) -> tuple[Array, Array]:
     """Return how far the held-out rows lie outside a fold's intervals, and what each counts."""
     test = test[weight[test] > 0]
-    arguments = {name: column[train] for name, column in columns.items()}
+    # As in scikit-learn, an argument with one entry a row is split, and any other is passed whole.
+    arguments = {
+        name: take_rows(value, train) if np.shape(value)[:1] == y.shape else value
+        for name, value in arguments.items()
+    }
     estimator.fit(take_rows(X, train), y[train], **arguments)
     inner, weight = _inside(estimator, take_rows(X, test)), weight[test]
     has_exposure = isinstance(inner.model, GeneralizedRegressor)

@@ -1,5 +1,6 @@
 """What a fit says on average: the effect of a feature, and the mean over some rows."""
 
+from collections.abc import Callable
 from typing import Any, Final
 
 import numpy as np
@@ -23,12 +24,36 @@ _GRID_SIZE: Final = 50
 _MOST_POINTS: Final = 200_000
 
 
+class _Values(np.ndarray):
+    """An effect's values, which can also be called as the dictionary's method that they hide."""
+
+    of_dictionary: Callable[[], Any]
+
+    def __call__(self, *frame: Any) -> Any:
+        # pandas calls any callable that is assigned to a frame, with that frame.
+        return np.asarray(self) if frame else self.of_dictionary()
+
+    def __array_wrap__(self, array: Array, *_: Any, **__: Any) -> Any:
+        return np.asarray(array)[()]
+
+    def __getitem__(self, index: Any) -> Any:
+        return np.asarray(self)[index]
+
+    def __reduce__(self) -> Any:
+        return np.asarray(self).__reduce__()
+
+    def __repr__(self) -> str:
+        return repr(np.asarray(self))
+
+
 class _Effect(Bunch):
-    """A `Bunch` whose `values` are its entry of that name, and not the method of a dictionary."""
+    """A `Bunch` whose `values` are its entry of that name, and still serve as a dictionary's."""
 
     @property
     def values(self) -> Array:
-        return self["values"]
+        values = np.asarray(self["values"]).view(_Values)
+        values.of_dictionary = super().values
+        return values
 
 
 def partial_effect(

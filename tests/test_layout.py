@@ -16,7 +16,7 @@ LAYERS = (
     "displays effects _effects intervals calibrated classifier generalized _scoring simulation "
     "regressors feasibility datasets _estimator _saving _cells _product _table _curve _rules "
     "_model _noise _fields _trend design weights kernels _data _theory exceptions _messages "
-    "_threads _lazy _arrays"
+    "_lazy _arrays _threads"
 )
 
 

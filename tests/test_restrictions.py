@@ -5,10 +5,11 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special
 from sklearn.base import clone
-from sklearn.linear_model import LinearRegression, LogisticRegression, PoissonRegressor
+from sklearn.linear_model import LinearRegression, PoissonRegressor
 from sklearn.model_selection import GridSearchCV, GroupKFold
 
 from skvs import (
@@ -149,7 +150,8 @@ def test_the_smoothest_fit_under_a_link_is_a_generalized_linear_model(n_features
     y = rng.poisson(np.exp(np.sin(4 * X[:, 0]) + X[:, -1]))
     line = PoissonRegressor(alpha=0).fit(X, y).predict(X)
     assert_allclose(GeneralizedRegressor(inner).fit(X, y).predict(X), line, rtol=0.1)
-    chance = LogisticRegression(C=1e6).fit(X, y > 1).predict_proba(X)
+    chance = sm.Logit(y > 1, sm.add_constant(X)).fit(disp=0).predict()
+    chance = np.column_stack([1 - chance, chance])
     assert_allclose(KernelClassifier(inner).fit(X, y > 1).predict_proba(X), chance, atol=0.05)
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from .._arrays import Array, close_circle
+from .._arrays import Array, close_circle, symmetric_root
 from .._lazy import lazy
 from .._model._on_rows import SmootherFit, SmootherSlope
 from .._model._plans import Path, Plan, TabledPlan
@@ -66,9 +66,8 @@ class CurveSlope(SmootherSlope[SmootherFit]):
         pilot, queries = self.pilot, self._queries(self.pilot.bins.x[:, None])
         rows = np.arange(len(queries))
         weights, missed = error_maps(pilot, _GAUSSIAN, True, rows, queries, self._difference)
-        values, vectors = np.linalg.eigh(pilot.covariance)
         noise = weights * np.sqrt(pilot.variance / pilot.bins.precision)
-        bias, spread = missed @ pilot.mean, missed @ vectors * np.sqrt(values.clip(0.0))
+        bias, spread = missed @ pilot.mean, missed @ symmetric_root(pilot.covariance)
         of_bias, of_spread = np.sqrt(shares)
         parts = np.column_stack([noise, of_bias * bias, of_spread * spread])
         return parts, (noise**2).sum(axis=1) + 1e-200

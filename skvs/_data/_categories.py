@@ -10,12 +10,14 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Array
+from .._messages import warn
 from ._columns import (
     DATES,
     DURATIONS,
     NUMBERS,
     ZONED_DATES,
     as_array,
+    in_column_order,
     is_missing,
     read_cell,
     read_column,
@@ -24,6 +26,7 @@ from ._containers import (
     column_names,
     frame_columns,
     has_categories,
+    is_pandas,
     is_pandas_categorical,
     time_zone,
 )
@@ -45,7 +48,20 @@ def categorical_positions(X: Any, setting: Any) -> list[int]:
     names = column_names(X)
     if setting is None or (isinstance(setting, str) and setting == "from_dtype"):
         columns = frame_columns(X) if setting and names else []
-        return [index for index, column in enumerate(columns) if _has_named_levels(column)]
+        typed = [index for index, column in enumerate(columns) if has_categories(column)]
+        named = [index for index in typed if _has_named_levels(columns[index])]
+        # Two values give the same fit as numbers and as levels.
+        if smoothed := [
+            names[j] for j in typed if j not in named and len(find_levels(columns[j])) > 2
+        ]:
+            warn(
+                f"The categorical columns {smoothed} hold numbers or times, and are smoothed as "
+                "such. To take them as levels, name them in categorical_features. To smooth them "
+                "without this warning, convert them, or set categorical_features yourself."
+            )
+        return named
+    if is_pandas(setting) and setting.ndim == 1 and setting.dtype.kind == "b":
+        setting = in_column_order("categorical_features", setting, names, False)
     chosen, n_features = np.asarray(setting), len(table_columns(X))
     if chosen.ndim == 1 and (not chosen.size or not n_features):
         return []
@@ -157,9 +173,7 @@ def _kind(level: Any) -> str:
 
 
 def _has_named_levels(column: Any) -> bool:
-    """Whether a column is categorical, with levels that are neither numbers nor times."""
-    if not has_categories(column):
-        return False
+    """Whether a categorical column has levels that are neither numbers nor times."""
     try:
         read_column(
             as_array(column.cat.categories if is_pandas_categorical(column) else column), ""

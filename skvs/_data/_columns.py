@@ -10,11 +10,13 @@ import numpy as np
 from scipy import sparse
 
 from .._arrays import Array
+from .._messages import warn
 from ._containers import (
     as_column,
     column_names,
     frame_columns,
     is_of,
+    is_pandas,
     may_be_rounded,
     time_zone,
     values_of,
@@ -47,6 +49,27 @@ def column_position(feature: Any, names: list[Any], n_columns: int) -> int:
         allowed = f"an index below {n_columns}" + (f" or one of {names}" if names else "")
         raise ValueError(f"feature must be {allowed}, got {feature!r}.")
     return int(feature)
+
+
+def in_column_order(setting: str, value: Any, names: list[Any], absent: Any = ...) -> Any:
+    """Return a setting with one entry a column. A pandas object is read by the names in its index.
+
+    A column that it leaves out gets the entry `absent`, if there is one.
+    """
+    if not (is_pandas(value) and any(isinstance(label, str) for label in value.index)):
+        return value
+    labels = list(value.index)
+    if not names:
+        warn(f"X has no column names, so {setting} is read in its own order: {labels}.")
+        return value
+    missing = [name for name in names if name not in labels and absent is ...]
+    for wrong in missing + [one for one in labels if one not in names or labels.count(one) > 1]:
+        raise ValueError(
+            f"The index of {setting} must name the columns of X once each, and {wrong!r} is "
+            f"missing, unknown or repeated. X has the columns {names}."
+        )
+    entries = dict(zip(labels, value.astype(object).to_numpy().tolist(), strict=True))
+    return [entries.get(name, absent) for name in names]
 
 
 def read_table(

@@ -97,6 +97,14 @@ def take_rows(data: Any, rows: Array) -> Any:
     return (data.tocsr() if sparse.issparse(data) else np.asanyarray(data))[rows]
 
 
+def writable_copy(data: Any) -> Any:
+    """Return rows that a transformer may overwrite. Other containers cannot be changed in place."""
+    is_mutable = isinstance(data, np.ndarray) or is_pandas(data) or sparse.issparse(data)
+    return (
+        data.copy() if is_mutable else data.clone() if is_of(data, "polars", "DataFrame") else data
+    )
+
+
 def as_list(column: Any) -> list[Any]:
     return column.to_pylist() if is_arrow_column(column) else list(column)
 
@@ -129,6 +137,18 @@ def has_categories(column: Any) -> bool:
     if is_polars_column(column):
         return is_of(column.dtype, "polars", "Categorical", "Enum")
     return is_pandas_categorical(column)
+
+
+def declared_levels(column: Any) -> list[Any]:
+    """Return the levels of a column in the order that its type gives them, if it gives one."""
+    if is_pandas_categorical(column):
+        return list(column.cat.categories)
+    if is_polars_column(column) and is_of(column.dtype, "polars", "Enum"):
+        return list(column.dtype.categories)
+    if (arrow := _in_arrow(column)) is not None and has_categories(arrow) and arrow.type.ordered:
+        chunks = getattr(arrow, "chunks", [arrow])
+        return [level for chunk in chunks for level in chunk.dictionary.to_pylist()]
+    return []
 
 
 def time_zone(column: Any) -> Any:

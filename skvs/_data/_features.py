@@ -11,7 +11,14 @@ from sklearn.utils.validation import validate_data
 from .._arrays import Array
 from .._messages import warn
 from ._categories import categorical_positions, encode_levels, find_levels, table_columns
-from ._columns import NUMBERS, column_labels, column_position, read_cell, read_table
+from ._columns import (
+    NUMBERS,
+    column_labels,
+    column_position,
+    in_column_order,
+    read_cell,
+    read_table,
+)
 from ._containers import column_names
 from ._missing import NONE_MISSING, MissingValues
 
@@ -29,7 +36,7 @@ class Features:
     @property
     def labels(self) -> list[str]:
         """What messages call each column."""
-        return column_labels([] if self.names is None else self.names, self.count)
+        return column_labels(self._listed_names, self.count)
 
     @property
     def n_levels(self) -> Array:
@@ -53,8 +60,14 @@ class Features:
         return values
 
     def position(self, feature: Any) -> int:
-        names = [] if self.names is None else self.names.tolist()
-        return column_position(feature, names, self.count)
+        return column_position(feature, self._listed_names, self.count)
+
+    def in_order(self, setting: str, value: Any, absent: Any = ...) -> Any:
+        return in_column_order(setting, value, self._listed_names, absent)
+
+    @property
+    def _listed_names(self) -> list[str]:
+        return [] if self.names is None else self.names.tolist()
 
     def read_value(self, feature: int, value: Any) -> float:
         """Return one value of a feature as a float. It must be of a kind that `fit` saw."""

@@ -10,9 +10,9 @@ from .._arrays import Array
 from .._lazy import lazy
 from ._columns import DURATIONS, NUMBERS, is_missing, read_column
 from ._containers import (
+    has_categories,
     is_arrow_column,
     is_pandas,
-    is_pandas_categorical,
     is_polars_column,
     take_rows,
     values_of,
@@ -31,7 +31,7 @@ class GivenColumn:
             self.values: Array = values.astype(float)
         except ValueError:
             self.values, self.kind = values_of(source).astype(object), None
-        self.has_levels = self.kind is None or is_pandas_categorical(source)
+        self.has_levels = self.kind is None or has_categories(source)
 
     @lazy
     def _known(self) -> Array:
@@ -39,6 +39,14 @@ class GivenColumn:
         if self.kind is None:
             return np.flatnonzero([not is_missing(value) for value in self.values])
         return np.flatnonzero(np.isfinite(self.values))
+
+    @lazy
+    def may_hold_codes(self) -> bool:
+        """Whether the column holds whole or much repeated numbers, which an encoder may take."""
+        if self.kind != NUMBERS:
+            return False
+        known = self.values[self._known]
+        return bool(np.all(known == known.round()) or 2 * len(np.unique(known)) <= len(known))
 
     def drawable(self, values: Array) -> Array:
         if self.kind is None:
@@ -60,7 +68,7 @@ class GivenColumn:
         if self.kind is None:
             row = list(known).index(Counter(known).most_common(1)[0][0])
         elif self.kind == NUMBERS and not (observed or self.has_levels):
-            return np.full(size, np.median(known))
+            return self.like(np.full(size, np.median(known)))
         else:
             row = int(np.argsort(known)[(len(known) - 1) // 2])
         return self.take(np.full(size, self._known[row]))
@@ -76,8 +84,37 @@ class GivenColumn:
         return self.like(np.linspace(known.min(), known.max(), size))
 
     def like(self, numbers: Array) -> Any:
-        """Return some numbers as values of the column's own kind."""
-        return numbers if self.kind == NUMBERS else self._times(numbers)
+        """Return some numbers as values of the column's own kind, and type if that can hold them.
+
+        An encoder may tell 2 from 2.0, or a short float from a long one.
+        """
+        if self.kind != NUMBERS:
+            return self._times(numbers)
+        if not (len(self._known) and self.can_hold(numbers).all()):
+            return numbers
+        source, cells = self.take(self._known[:1]), numbers.astype(self._number_type)
+        if is_pandas(source):
+            return type(source)(cells).astype(source.dtype)
+        if is_polars_column(source):
+            return type(source)(cells).cast(source.dtype)
+        if is_arrow_column(source):
+            import pyarrow
+
+            return pyarrow.array(cells).cast(source.type)
+        return cells.astype(source.dtype)
+
+    def can_hold(self, numbers: Array) -> Array:
+        """Return which numbers the column's type holds. A float is allowed its rounding."""
+        if self.kind != NUMBERS or self._number_type.kind == "f":
+            return np.ones(len(numbers), dtype=bool)
+        with np.errstate(invalid="ignore"):
+            return numbers.astype(self._number_type) == numbers
+
+    @lazy
+    def _number_type(self) -> np.dtype:
+        cells = values_of(self.take(self._known))
+        found = (np.array(cells.tolist()) if cells.dtype == object else cells).dtype
+        return found if found.kind in "biuf" else np.dtype(float)
 
     def take(self, rows: Array) -> Any:
         taken = take_rows(self._source, rows)

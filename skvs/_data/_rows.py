@@ -6,9 +6,9 @@ from functools import reduce
 from typing import Protocol
 
 import numpy as np
-from joblib import Parallel, delayed
 
 from .._arrays import Array, blocks
+from .._threads import map_on_threads
 from ._repeats import MASSES, Repeats
 from ._sample import Sample
 
@@ -37,8 +37,8 @@ class SampleRows:
     inflation: Array | float = 1.0
 
     def add_up(self, measure: Measure, size: int = CHUNK_ROWS) -> list[Array]:
-        jobs = (delayed(measure)(self._chunk(rows)) for rows in blocks(len(self.sample.y), size))
-        return add_parts(Parallel(require="sharedmem", return_as="generator")(jobs))
+        chunks = map(self._chunk, blocks(len(self.sample.y), size))
+        return add_parts(map_on_threads(measure, chunks))
 
     def _chunk(self, rows: slice) -> Sample:
         sample, inflation = self.sample, np.broadcast_to(self.inflation, len(self.sample.y))[rows]

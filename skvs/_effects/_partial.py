@@ -36,7 +36,7 @@ def partial_effects(
     same = [seen.setdefault(block.tobytes(), index) for index, block in enumerate(blocks)]
     kept = list(seen.values())
     points, contrasts = np.vstack([blocks[i] for i in kept]), contrasts @ np.equal.outer(same, kept)
-    mix = sparse.csr_array(sparse.kron(contrasts, np.full((1, size), 1 / size)))
+    mix = sparse.csr_array(sparse.kron(sparse.csr_array(contrasts), np.full((1, size), 1 / size)))
     for smoother in smoothers_of(rows.inner.model):
         sums = sums_of_fit(smoother, points, mix, rows.inner)
         # Where the feature interacts, the mean over some rows is not quite that over all.

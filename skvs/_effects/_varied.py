@@ -11,10 +11,10 @@ from .._data._columns import NUMBERS, as_array, column_position
 from .._data._containers import (
     as_list,
     column_names,
+    declared_levels,
     frame_columns,
     frame_like,
     is_arrow_column,
-    is_pandas_categorical,
 )
 from .._data._given_column import GivenColumn
 from .._estimator._blocks import in_memory
@@ -22,7 +22,7 @@ from .._estimator._contrasts import FittedContrast
 from .._model._averages import interpolation
 from ..intervals import regressor_inside
 
-# A number with no more values than this is taken at those alone. They may be codes.
+# A number with no more values than this is taken at those alone.
 _FEW_VALUES: Final = 25
 
 
@@ -61,6 +61,25 @@ class Rows:
                 numbers = [features.read_value(position, value) for value in own]
                 values[:, position] = np.repeat(numbers, len(rows))
             return values
+        # A value that a column's type cannot hold must not change the type of the other values.
+        kinds = np.zeros(size, dtype=np.intp)
+        for position, own in settings.items():
+            kinds = 2 * kinds + self._fits_the_type(position, own)
+        order, parts = np.argsort(kinds, kind="stable"), []
+        for kind in np.unique(kinds):
+            some = np.flatnonzero(kinds == kind).tolist()
+            chosen = {position: [own[i] for i in some] for position, own in settings.items()}
+            parts.append(self._transformed(rows, chosen, len(some)))
+        values = np.vstack(parts).reshape(size, len(rows), -1)
+        return values[np.argsort(order)].reshape(size * len(rows), -1)
+
+    def _fits_the_type(self, position: int, values: Sequence[Any]) -> Array:
+        column, given = GivenColumn(self.columns[position]), GivenColumn(as_array(list(values)))
+        if column.has_levels or given.kind != NUMBERS:
+            return np.ones(len(values), dtype=bool)
+        return column.can_hold(given.values)
+
+    def _transformed(self, rows: Array, settings: Mapping[int, Sequence[Any]], size: int) -> Array:
         columns = [GivenColumn(column).take(np.tile(rows, size)) for column in self.columns]
         for position, own in settings.items():
             listed = self._as_column(position, own)
@@ -76,7 +95,7 @@ class Rows:
             if given.kind != column.kind:
                 raise ValueError(f"{self.label(position)!r} holds {column.kind}, got {values!r}.")
             times = (column.like(given.values[[i]]) for i in range(len(values)))
-            return given.values if column.kind == NUMBERS else _joined(list(times))
+            return column.like(given.values) if column.kind == NUMBERS else _joined(list(times))
         levels = find_levels(source)
         codes, wanted = encode_levels(source, levels), encode_levels(list(values), levels)
         for value in (value for value, code in zip(values, wanted, strict=True) if not code >= 0):
@@ -127,9 +146,7 @@ class Grid:
         return np.where(np.isnan(self.observed), -1, np.searchsorted(middles, self.observed))
 
     def _of_levels(self, source: Any, levels: list[Any]) -> None:
-        # A pandas category has an order of its own.
-        own = list(source.cat.categories) if is_pandas_categorical(source) else []
-        listed = encode_levels(own, levels)
+        listed = encode_levels(declared_levels(source), levels)
         order = list(dict.fromkeys([*listed[listed >= 0].astype(int), *range(len(levels))]))
         levels = [levels[code] for code in order]
         self.values, codes = as_array(levels), encode_levels(source, levels)
@@ -146,9 +163,13 @@ class Grid:
         inner = inner if len(x) and inner[0] < inner[-1] else x
         if not len(x):
             return
-        values = column.like(
-            nodes if len(nodes) <= min(size, _FEW_VALUES) else np.unique(mesh_over(inner, size))
-        )
+        if len(nodes) > min(size, _FEW_VALUES):
+            mesh = mesh_over(inner, size)
+            if column.may_hold_codes:
+                # Between two codes there is no value, so the grid moves to the nearest ones.
+                mesh = nodes[np.searchsorted(nodes[:-1] + np.diff(nodes) / 2, mesh)]
+            nodes = np.unique(nodes if column.may_hold_codes and len(nodes) <= size else mesh)
+        values = nodes if column.kind == NUMBERS else column.like(nodes)
         nodes = GivenColumn(values).values
         self.values = np.asarray(as_list(values))
         self.observed, self.places = column.drawable(column.values), column.drawable(nodes)

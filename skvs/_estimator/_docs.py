@@ -19,8 +19,8 @@ _PARAMETERS = """
         whole weights are frequencies.
     categorical_features : "from_dtype", None or array-like, default="from_dtype"
         The categorical columns: their names, their positions or a mask. "from_dtype" takes the
-        categoricals and enums of a frame whose levels are not numbers or dates. A level unseen
-        in `fit` gets the fit pooled over levels.
+        categoricals and enums of a frame whose levels are not numbers or dates, and warns of the
+        others. A level unseen in `fit` gets the fit pooled over levels.
     algorithm : {"auto", "exact", "cells"}, default="auto"
         With several features and a bandwidth other than "auto": sum over the rows, or over a grid
         whose size does not grow with their number. "auto" takes the grid past 250,000 rows. With

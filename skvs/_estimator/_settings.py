@@ -9,6 +9,7 @@ import numpy as np
 
 from .._arrays import Array
 from .._data._columns import CATEGORIES, DURATIONS, NUMBERS, as_array, read_cell
+from .._data._containers import column_names
 from .._data._features import Features
 from .._data._repeats import WEIGHT_TYPES
 from .._data._restrictions import MOST_SMOOTHING, Restrictions
@@ -156,7 +157,7 @@ def check_schema(settings: Settings, features: Features) -> Schema:
 
 def check_bandwidth(settings: Settings, features: Features) -> Array | str:
     """Return the name of a rule, or one positive number a feature, in that feature's units."""
-    bandwidth, n_features = settings.bandwidth, features.count
+    bandwidth, n_features = features.in_order("bandwidth", settings.bandwidth), features.count
     widths, kinds = _read_parameter(bandwidth)
     if widths.shape in ((), (n_features,)) and np.all((widths > 0) & np.isfinite(widths)):
         _check_units(features, "bandwidth", kinds, _span_kinds(features))
@@ -190,7 +191,8 @@ def check_restrictions(settings: Settings, features: Features) -> Restrictions:
 
 
 def _check_directions(settings: Settings, features: Features) -> Array:
-    given, directions = settings.monotonic_cst, np.zeros(features.count, dtype=np.intp)
+    given = features.in_order("monotonic_cst", settings.monotonic_cst, 0)
+    directions = np.zeros(features.count, dtype=np.intp)
     if given is None:
         return directions
     if not (isinstance(given, Mapping) or np.shape(as_array(given)) == (features.count,)):
@@ -241,7 +243,7 @@ def _check_units(features: Features, name: str, kinds: Array, suitable: Any) -> 
 
 
 def _check_period(settings: Settings, features: Features) -> Array:
-    given, n_features = settings.period, features.count
+    given, n_features = features.in_order("period", settings.period, None), features.count
     if given is None:
         return np.zeros(n_features)
     period, kinds = _read_parameter(given)
@@ -268,6 +270,8 @@ def check_domain(settings: Settings, features: Features, sample: Sample) -> Arra
     """Return the rows low and high in standard units, cut to the neighbourhood of the data."""
     if (domain := settings.domain) is None:
         return None
+    if column_names(domain):
+        domain = features.in_order("domain", domain)
     allowed = "domain must be None, a pair (low, high) with low < high, or one such pair a feature"
     (pairs, kinds), n_features = _read_parameter(domain), features.count
     if pairs.shape not in ((2,), (n_features, 2)) or not np.all(pairs[..., 0] < pairs[..., 1]):

@@ -21,7 +21,7 @@ from .._messages import report
 from .._model._fit import Fit
 from .._model._model import Support, support_of
 from .._model._problem import Problem, Request
-from .._noise._dependence import find_dependence
+from .._noise._dependence import find_dependence, refuse_large_groups
 from .._noise._diagnostics import MOST_ROWS
 from .._noise._model import INDEPENDENT, NoiseModel
 from .._noise._robust import find_robustness
@@ -76,6 +76,8 @@ def read_input(settings: Settings, X: Any, y: Any, weight: Any, groups: Any) -> 
     features, rows = read_rows(settings, X, y, weight)
     bandwidth, schema = check_bandwidth(settings, features), check_schema(settings, features)
     groups, values = check_groups(groups, len(rows)), rows.X
+    if groups is not None:
+        refuse_large_groups(rows.counted.X, schema.n_levels)
     if settings.serial:
         features.check_complete(rows.counted.X, 0, "correlation")
     features = replace(features, missing=find_missing(rows, schema.n_levels))

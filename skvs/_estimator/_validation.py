@@ -18,6 +18,9 @@ from .._data._sample import RawRows
 from ..design import Design
 from ._settings import Settings
 
+# A classifier takes one class for every two rows, within these limits.
+_MOST_CLASSES = 100, 1000
+
 
 def read_rows(settings: Settings, X: Any, y: Any, sample_weight: Any) -> tuple[Features, RawRows]:
     """Return what the columns are, and the rows as floats. Those of weight zero are still there."""
@@ -138,6 +141,13 @@ def read_labels(owner: str, y: Any, sample_weight: Any) -> tuple[Array, Array]:
     check_classification_targets(kept)
     codes = np.zeros(len(labels), dtype=np.intp)
     classes, codes[counts] = np.unique(kept, return_inverse=True)
+    if len(classes) > np.clip(len(kept) / 2, *_MOST_CLASSES):
+        raise ValueError(
+            f"y has {len(classes):,} classes in {len(kept):,} rows, and {owner} fits one model a "
+            f"class. The limit is {_MOST_CLASSES[1]:,} classes, and past {_MOST_CLASSES[0]} they "
+            "need two rows each on average. Is y an identifier, or a number to be regressed? "
+            "Otherwise merge the rare classes."
+        )
     return classes, codes
 
 

@@ -7,10 +7,12 @@ import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.compose import TransformedTargetRegressor
 from sklearn.frozen import FrozenEstimator
+from sklearn.model_selection import FixedThresholdClassifier, TunedThresholdClassifierCV
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
 from .._arrays import Array
+from .._data._containers import writable_copy
 from .._model._recalibration import LEVELS, Recalibration
 from .._saving._format import PersistentEstimator
 from ._images import image_of_intervals
@@ -36,13 +38,13 @@ class Inner:
 
     def to_inner(self, y: Array) -> Array:
         for transformer in self.transformers:
-            y = np.ravel(transformer.transform(y[:, None]))
+            y = np.ravel(transformer.transform(np.array(y)[:, None]))
         return y
 
     def to_outer(self, values: Array) -> Array:
         """Take a column of the model's predictions to the units of the outermost wrapper."""
         for transformer in self.transformers[::-1]:
-            values = np.ravel(transformer.inverse_transform(np.asarray(values)[:, None]))
+            values = np.ravel(transformer.inverse_transform(np.array(values)[:, None]))
         return np.asarray(values)
 
     def interval(self, confidence_level: float, kind: str, **exposure: Any) -> Array:
@@ -79,9 +81,16 @@ def unwrap(estimator: Any, rows: Any, kinds: Any, wanted: str) -> Inner:
     if isinstance(estimator, FrozenEstimator):
         return unwrap(estimator.estimator, rows, kinds, wanted)
     if isinstance(estimator, Pipeline):
-        for _, step in estimator.steps[:-1]:
-            rows = rows if step is None or step == "passthrough" else step.transform(rows)
+        steps = [step for _, step in estimator.steps[:-1] if step not in (None, "passthrough")]
+        # A transformer with copy=False would overwrite the caller's rows.
+        rows = writable_copy(rows) if steps else rows
+        for step in steps:
+            rows = step.transform(rows)
         return unwrap(estimator[-1], rows, kinds, wanted)
+    if isinstance(estimator, FixedThresholdClassifier | TunedThresholdClassifierCV):
+        # A threshold leaves the probabilities as they are.
+        check_is_fitted(estimator)
+        return unwrap(getattr(estimator, "estimator_", estimator.estimator), rows, kinds, wanted)
     is_wrapper = isinstance(estimator, TransformedTargetRegressor | Recalibrated)
     if not (is_wrapper or is_search(estimator) or isinstance(estimator, kinds)):
         raise ValueError(
@@ -98,6 +107,7 @@ def unwrap(estimator: Any, rows: Any, kinds: Any, wanted: str) -> Inner:
         return replace(inner, recalibration=estimator._fitted)
     if not is_search(estimator):
         return Inner(estimator, rows)
-    if not estimator.refit:
-        raise ValueError("This search has refit=False, so it holds no fitted estimator.")
+    if not hasattr(estimator, "best_estimator_"):
+        cause = "no best_estimator_" if estimator.refit else "refit=False"
+        raise ValueError(f"This search has {cause}, so it holds no fitted estimator.")
     return unwrap(estimator.best_estimator_, rows, kinds, wanted)

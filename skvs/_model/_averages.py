@@ -6,7 +6,7 @@ from typing import Final
 import numpy as np
 from scipy import sparse, special
 
-from .._arrays import Array, mesh_over
+from .._arrays import Array, mesh_over, symmetric_root
 
 _DRAWS: Final = 4000
 # A curve's weights are taken at so many points, between which the others are interpolated.
@@ -40,9 +40,7 @@ class Averages:
         if kind == "pointwise" or not (varies := self.std > 1e-8 * self.std.max()).any():
             return pointwise
         correlation = (self.error / np.outer(*[self.std + 1e-300**0.5] * 2))[np.ix_(varies, varies)]
-        values, vectors = np.linalg.eigh(correlation)
-        # The symmetric root does not depend on the signs that the eigenvectors happen to have.
-        root, rng = vectors * np.sqrt(values.clip(0.0)) @ vectors.T, np.random.default_rng(0)
+        root, rng = symmetric_root(correlation), np.random.default_rng(0)
         largest = np.abs(root @ rng.standard_normal((len(root), _DRAWS))).max(axis=0)
         # Past what the draws resolve, the errors count as the same number of independent ones.
         level = min(confidence, 1 - 40 / _DRAWS)

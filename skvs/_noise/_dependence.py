@@ -1,6 +1,6 @@
 """Estimates the correlation of the noise, and takes the offsets of any groups out of y."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -8,7 +8,7 @@ import numpy as np
 
 from .._arrays import Array, evenly_spaced
 from .._data._coordinates import find_coordinates
-from .._data._rows import SEARCHED_ROWS, subsample
+from .._data._rows import SEARCHED_ROWS, add_parts, subsample
 from .._data._sample import Sample
 from .._fields._field import Field
 from .._fields._profiles import noise_from_squares
@@ -40,8 +40,11 @@ _STRETCH, _GROUPED_ROWS = 1200, 4000
 _LEAST_LENGTHS = 25
 # The spline has a wave for every few rows, up to a limit that bounds the time.
 _ROWS_PER_WAVE, _MOST_WAVES = 5, 60
-# The trend for groups is fitted to all rows at once, and may have this many entries: 1.6 GB.
+# With groups, the rows times the trend's columns may be this many. The groups' effects on those
+# columns are held in memory, and may then take 1.6 GB.
 _MOST_ENTRIES = 2e8
+# A number has up to so many columns in a table and on a curve, and a category so many.
+_COLUMNS_IN_TABLE, _COLUMNS_ON_CURVE, _LEVEL_COLUMNS = 13, 31, 500
 _UPDATES = 20
 # The sandwich over the groups counts once it passes the model's variance by this factor, as it
 # seldom does by chance.
@@ -113,7 +116,6 @@ def find_dependence(
 
     dependence, neighbours = Dependence(units, unit_of_row, sample.X, found.correlation, None), 0.0
     if grouped and basis is not None:
-        _check_size(units, basis)
         some = _some_groups(units, found.correlation is not None)
         effects = fit_random_effects(sample.X[some.row], some, basis, found.correlation)
         sample, model, dependence = _take_out_offsets(sample, model, dependence, effects)
@@ -146,28 +148,26 @@ def _curve_basis(sample: Sample) -> Basis:
     )
 
 
-def _check_size(units: Units, basis: Basis) -> None:
-    if len(units) * len(basis.term) > _MOST_ENTRIES:
+def refuse_large_groups(X: Array, n_levels: Array) -> None:
+    """Refuse rows that are too many for `groups`, before any work is done on them."""
+    most = _COLUMNS_IN_TABLE if X.shape[1] > 1 else _COLUMNS_ON_CURVE
+    some = X[evenly_spaced(len(X), SEARCHED_ROWS)]
+    n_values = np.array([len(np.unique(x)) for x in some.T])
+    columns = np.where(n_levels, n_levels.clip(max=_LEVEL_COLUMNS), (n_values - 1).clip(max=most))
+    if len(X) * columns.sum() > _MOST_ENTRIES:
         raise ValueError(
-            f"This is too large: with groups, {len(units):,} rows need a trend of "
-            f"{len(basis.term)} columns in memory, and the limit is {_MOST_ENTRIES:.0e} entries. "
-            "Fit on some of the groups, or drop features."
+            f"This is too large: with groups, {len(X):,} rows need a trend of {columns.sum():,} "
+            f"columns, and the limit is {_MOST_ENTRIES:.0e} entries, or 1.6 GB. Fit on some of the "
+            "groups, or drop features."
         )
-
-
-def _generalized_trend(
-    X: Array, units: Units, basis: Basis, covariance: Covariance
-) -> tuple[Trend, Array]:
-    """Return the trend, and its columns and y with the noise whitened."""
-    white = covariance.whiten(np.column_stack([basis(X[units.row]), units.y]))
-    return weigh_terms(basis, Sums(white.T @ white, len(units)), _UPDATES), white
 
 
 def _other_terms(sample: Sample, units: Units, basis: Basis, found: Candidate) -> Array:
     """Return the part of the trend that is not a function of the first feature alone."""
     some = units[evenly_spaced(len(units), 5 * SEARCHED_ROWS)]
     found = found if len(some) == len(units) else replace(found, correlation=None)
-    trend = _generalized_trend(sample.X, some, basis, found.covariance(some))[0]
+    white = found.covariance(some).whiten(np.column_stack([basis(sample.X[some.row]), some.y]))
+    trend = weigh_terms(basis, Sums(white.T @ white, len(some)), _UPDATES)
     others = basis.columns_of(lambda term: term.features != (0,))
     return basis.combine(sample.X, trend.coefficients * others)[units.row]
 
@@ -315,27 +315,40 @@ def _take_out_offsets(
     sample: Sample, model: NoiseModel, dependence: Dependence, effects: RandomEffects
 ) -> tuple[Sample, NoiseModel, Dependence]:
     units, basis, X = dependence.units, effects.basis, sample.X[dependence.units.row]
-    spread, n_groups = effects.spread(X), units.group[-1] + 1
-    covariance = Covariance(units, dependence.correlation, effects(X), spread)
-    trend, white = _generalized_trend(sample.X, units, basis, covariance)
-    columns = basis(X)
-    offset = covariance.offsets((units.y - columns @ trend.coefficients)[:, None])[:, 0]
+    # The covariance needs only the effects. The rest of the record is filled in below.
+    dependence = replace(dependence, offsets=Offsets(effects, np.empty(0), np.empty(0)))
+    n_groups = units.group[-1] + 1
+
+    def parts() -> Iterator[tuple[Covariance, Array, Array]]:
+        """Yield the trend's columns and y, as they are and whitened, a part at a time."""
+        for part, covariance in dependence.parts:
+            columns = np.column_stack([basis(X[part]), units.y[part]])
+            yield covariance, columns, covariance.whiten(columns)
+
+    gram, alone, even = add_parts(
+        [own.T @ own for own in (white, covariance.serially(columns), columns)]
+        for covariance, columns, white in parts()
+    )
+    trend = weigh_terms(basis, Sums(gram, len(units)), _UPDATES)
+    gram, alone, even, inverse = gram[:-1, :-1], alone[:-1, :-1], even[:-1, :-1], trend.inverse
 
     # The coefficients have three covariances: the model's, that without offsets, and the sandwich.
-    gram, inverse = white[:, :-1].T @ white[:, :-1], trend.inverse
     modelled = effects.noise * inverse @ gram @ inverse
-    alone = covariance.serially(columns)
-    alone = alone.T @ alone
     without = np.linalg.inv(np.linalg.inv(inverse) - gram + alone)
     added = modelled - effects.noise * without @ alone @ without
     values, vectors = np.linalg.eigh(added)
-    residuals = white[:, -1:] - white[:, :-1] @ trend.coefficients[:, None]
-    scores, even = covariance.by_group(white[:, :-1] * residuals) @ inverse, columns.T @ columns
-    effect = np.sum(scores.T @ scores * even) / np.sum(modelled * even) * n_groups / (n_groups - 1)
+    sandwich = np.zeros(gram.shape)
+    for covariance, _, white in parts():
+        residuals = white @ np.append(-trend.coefficients, 1.0)
+        scores = covariance.by_group(white[:, :-1] * residuals[:, None]) @ inverse
+        sandwich += scores.T @ scores
+    effect = np.sum(sandwich * even) / np.sum(modelled * even) * n_groups / (n_groups - 1)
+    offset = dependence.offsets_beside(trend)
+    freedom = sum(covariance.freedom for _, covariance in dependence.parts)
 
     offsets = Offsets(effects, inverse, vectors * np.sqrt(values.clip(0.0)))
     gain = model.gain * max(effect / _CHANCE_EFFECT, 1.0)
-    restored = 1 / max(1 - covariance.freedom / len(units), 0.1)
+    restored = 1 / max(1 - freedom / len(units), 0.1)
     share = effects.variance(X).sum() / n_groups / np.sum(modelled * even)
     model = replace(
         model,

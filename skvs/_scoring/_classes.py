@@ -3,13 +3,13 @@
 from dataclasses import replace
 
 import numpy as np
-from joblib import Parallel, delayed
 from scipy import special
 
 from .._arrays import Array
 from .._data._sample import Sample
 from .._estimator._regressor import KernelRegressor
 from .._model._coupling import Classes, fit_coupling
+from .._threads import map_on_threads
 from ._finish import Finished, finish, held_out_fit
 from ._iteration import Progress, Scoring
 from ._likelihood import Likelihood
@@ -26,7 +26,7 @@ def fit_classes(
         best, progress = scoring.run(likelihood)
         return finish(inner, scoring, likelihood, best), progress
 
-    results = Parallel(require="sharedmem")(map(delayed(fit), range(size) if size > 2 else [1]))
+    results = list(map_on_threads(fit, range(size) if size > 2 else [1]))
     found, weight = [one for one, _ in results], sample.rows.weights
     # The rows that are held out depend on X alone, and so are the same for all classes.
     held_out, weight = list(map(held_out_fit, found)), weight * (sample.n_effective / weight.sum())

@@ -7,7 +7,6 @@ from operator import add
 from typing import Any, Final, NamedTuple
 
 import numpy as np
-from joblib import Parallel, delayed
 from scipy import sparse
 
 from .._arrays import Array, blocks, evenly_spaced, in_blocks, membership
@@ -19,6 +18,7 @@ from .._model._contrasts import Slope
 from .._model._findings import Finding
 from .._model._fit import Contrast, Fit
 from .._model._intervals import Bias
+from .._threads import map_on_threads
 from ..kernels import GaussianKernel, shape_of
 from ..weights import Queries, Stencil, Summand
 from ._monotone import N_KNOTS, Knots, rising_path
@@ -137,8 +137,8 @@ class TableFit(Fit):
             means[rows] = found.mean
             return [own @ trend.columns(at), at_levels, own @ found.combination.local, unknown]
 
-        means, run = np.empty(len(X)), Parallel(require="sharedmem", return_as="generator")
-        parts = run(delayed(add_up)(rows) for rows in blocks(len(X), _BLOCK))
+        means = np.empty(len(X))
+        parts = map_on_threads(add_up, blocks(len(X), _BLOCK))
         columns, levels, local, unknown = reduce(lambda a, b: list(map(add, a, b)), parts)
         error = self.variance_of.error_of_sums(columns, levels, local.tocsr(), reference)
         found = Averages(mix @ means, error, self.usual_freedom, means)

@@ -39,5 +39,7 @@ class Reference:
         least = least * np.where(has_levels, np.sqrt(sizes.clip(1)), 1.0)
         penalty = np.append(1 / np.maximum(trend.prior / trend.noise, least), 0.0)[basis.term]
         penalty = np.maximum(penalty, 1e-12 * gram.diagonal() * (basis.term >= 0))
-        inverse = linalg.cho_solve(linalg.cho_factor(gram + np.diag(penalty)), np.eye(len(gram)))
-        return cls(inverse, penalty, inverse @ products[-1, :-1])
+        factor = linalg.cho_factor(gram + np.diag(penalty))
+        # Without noise the equations are ill-conditioned, and the inverse would amplify rounding.
+        coefficients = linalg.cho_solve(factor, products[-1, :-1])
+        return cls(linalg.cho_solve(factor, np.eye(len(gram))), penalty, coefficients)

@@ -1,8 +1,9 @@
 """Rows along one feature, in the caller's own types, so that any preprocessing can take them."""
 
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from numbers import Integral
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
@@ -10,8 +11,9 @@ from .._arrays import Array
 from .._data._columns import as_array, column_position
 from .._data._containers import column_names, frame_columns, frame_like
 from .._data._given_column import GivenColumn
+from .._estimator._contrasts import FittedContrast
+from .._estimator._wrappers import Inner
 
-Result = TypeVar("Result")
 # More curves than colours could not be told apart.
 _MOST_LEVELS = 20
 
@@ -49,18 +51,45 @@ class FeatureAxis:
         for position in positions:
             self._columns[position].has_levels = True
 
-    def evaluate(self, function: Callable[[Any], Result]) -> Result:
-        """Set `grid`, and return what `function` makes of its rows.
+    def evaluate(self, reach: Callable[[Any], list[Inner]]) -> list[Inner]:
+        """Set `grid`, and return its rows as they `reach` some estimators.
 
-        Codes that are stored as numbers look like any numbers, until an encoder refuses a value
-        between them. So values that X does hold are tried next: for the others, then for all.
+        Codes that are stored as numbers look like any numbers, until an encoder refuses the values
+        between them or takes them all for one. So values that X does hold are tried next: for the
+        others, then for all.
         """
-        for others, own in ((False, False), (True, False)):
-            try:
-                return function(self._rows(others, own))
-            except ValueError:
+        for others in (False, True):
+            with suppress(ValueError):
+                found = reach(rows := self._rows(others, False))
+                if all(inner.rows is rows for inner in found):
+                    return found
+                if not (self._merges_grid(found) or (not others and self._merges_medians(reach))):
+                    return found
+        return reach(self._rows(True, True))
+
+    def _merges_grid(self, found: list[Inner]) -> bool:
+        """Whether transformers have made most of the points between codes the same."""
+        if self.has_levels or not self._columns[self._feature].may_hold_codes:
+            return False
+        counts = np.unique(_as_numbers(found), axis=0, return_counts=True)[1]
+        return bool(2 * counts.max() > len(self.grid) > 2)
+
+    def _merges_medians(self, reach: Callable[[Any], list[Inner]]) -> bool:
+        """Whether they cannot tell a median that lies between two codes from a value beside it."""
+        for position, column in enumerate(self._columns):
+            if position in (self._feature, *self._held) or column.has_levels:
                 continue
-        return function(self._rows(True, True))
+            if (
+                column.may_hold_codes
+                and np.isfinite(column.values).any()
+                and (median := np.nanmedian(column.values)) not in column.values
+            ):
+                beside = (median + column.values[column.values < median].max()) / 2
+                moved = self._rows(False, False, {position: np.full(len(self.grid), beside)})
+                usual = self._rows(False, False)
+                if np.array_equal(_as_numbers(reach(moved)), _as_numbers(reach(usual))):
+                    return True
+        return False
 
     def each_level(self, by: int | str) -> Iterator[tuple[str, Array]]:
         """Hold a feature at each of its levels in turn, and yield the level and its rows of X."""
@@ -79,7 +108,9 @@ class FeatureAxis:
     def _position(self, feature: Any) -> int:
         return column_position(feature, self._names, len(self._columns))
 
-    def _rows(self, others_observed: bool, own_observed: bool) -> Any:
+    def _rows(
+        self, others_observed: bool, own_observed: bool, fixed: dict[int, Array] | None = None
+    ) -> Any:
         column = self._columns[self._feature]
         along = column.spread(self._n_points, own_observed)
         self.has_levels = own_observed or column.has_levels
@@ -90,7 +121,17 @@ class FeatureAxis:
         ]
         for position, row in self._held.items():
             parts[position] = self._columns[position].take(row.repeat(len(self.grid)))
+        parts = [(fixed or {}).get(position, part) for position, part in enumerate(parts)]
         return frame_like(self._X, parts) if self._names else np.column_stack(parts)
+
+
+def _as_numbers(found: list[Inner]) -> Array:
+    """Return the rows as all the estimators read them, side by side."""
+    models = (
+        one.model.estimator if isinstance(one.model, FittedContrast) else one.model for one in found
+    )
+    parts = [model._features.read(one.rows, "") for model, one in zip(models, found, strict=True)]
+    return np.nan_to_num(np.hstack(parts))
 
 
 def new_axes(n_panels: int, most_columns: int = 3) -> Array:

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
-from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -14,6 +13,7 @@ from .._estimator._contrasts import Derivative, Difference, FittedContrast
 from ..classifier import KernelClassifier, class_index
 from ..intervals import regressor_inside
 from ._axis import FeatureAxis, new_axes
+from ._text import draw_legend, keep_text
 
 _MOST_POINTS = 5000
 # The robustness weight below which a row is marked.
@@ -148,7 +148,7 @@ class CurveDisplay:
                 axis.read_as_levels(_fitted(given.model)._features.levels)
 
         def curve(label: str | None, members: Array) -> Any:
-            inner = axis.evaluate(partial(regressor_inside, estimator))
+            (inner,) = axis.evaluate(lambda rows: [regressor_inside(estimator, rows)])
             model, rows, observed = inner.model, inner.rows, response
             smoother = getattr(model, "estimator_", model)
             ylabel = next((str(label) for label in y_names if label), "y")
@@ -215,8 +215,12 @@ class CurveDisplay:
         for display in displays:
             display._draw(ax, line_kwargs, alone=not self.others)
         ax.set(xlabel=self.xlabel, ylabel=self.ylabel)
+        keep_text(ax)
         # Several curves leave no empty corner.
-        ax.legend(**{"loc": "upper left", "bbox_to_anchor": (1, 1)} if self.others else {})
+        place = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if self.others else {}
+        # A label among the line's own arguments is matplotlib's, and follows its rules.
+        lines = [] if "label" in line_kwargs else [display.line_ for display in displays]
+        draw_legend(ax, lines, **place)
         return self
 
     def _draw(self, ax: Any, line_kwargs: dict[str, Any], alone: bool) -> None:

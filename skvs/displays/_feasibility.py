@@ -9,6 +9,7 @@ from .._estimator._wrappers import unwrap
 from ..feasibility import FeasibilityChecker
 from ..regressors import VSWeightingCC
 from ._axis import FeatureAxis, new_axes
+from ._text import draw_legend, keep_text
 
 
 class FeasibilityDisplay:
@@ -93,7 +94,7 @@ class FeasibilityDisplay:
         axis = FeatureAxis(X, feature, n_points)
         wanted = "a FeasibilityChecker or a VSWeightingCC"
         kinds = FeasibilityChecker, VSWeightingCC
-        inner = axis.evaluate(lambda rows: unwrap(estimator, rows, kinds, wanted))
+        (inner,) = axis.evaluate(lambda rows: [unwrap(estimator, rows, kinds, wanted)])
         checker = getattr(inner.model, "feasibility_", inner.model)
         gamma, top, inside = checker._gamma_at(inner.rows)
         ratio = checker.kernel_ratio_
@@ -119,6 +120,7 @@ class FeasibilityDisplay:
         ax.set(
             xlabel=self.xlabel, ylabel="noise variance / density", yscale="log", title=self.title
         )
-        ax.legend()
+        keep_text(ax)
+        draw_legend(ax, [])
         self.ax_, self.figure_ = ax, ax.figure
         return self

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Array
+from ._text import draw_legend, keep_text
 
 # Longer labels, with so many letters in all, are slanted.
 _UPRIGHT_LETTERS = 32
@@ -33,14 +34,17 @@ class EffectPanel:
             shown(self.effect.reshape(size, -1)),
             shown(self.interval.reshape(size, -1, 2)),
         )
+        lines = []
         for index, name in enumerate(self.names):
             effect, (low, high) = effects[:, index], ends[:, index].T
             if self.rug is None:
                 x = np.arange(size) + 0.6 * ((index + 0.5) / len(self.names) - 0.5)
-                ax.errorbar(x, effect, [effect - low, high - effect], fmt="o", ms=4, label=name)
+                line = ax.errorbar(x, effect, [effect - low, high - effect], fmt="o", ms=4)[0]
             else:
-                (line,) = ax.plot(self.values, effect, label=name)
+                (line,) = ax.plot(self.values, effect)
                 ax.fill_between(self.values, low, high, color=line.get_color(), alpha=0.25, lw=0)
+            line.set_label(name)
+            lines.append(line)
         if self.rug is None:
             _name_levels(ax.xaxis, self.values)
             ax.set_xlim(-0.6, size - 0.4)
@@ -54,8 +58,9 @@ class EffectPanel:
         if is_ratio:
             ax.set_yscale("log")
             _tick_ratios(ax.yaxis, *ax.get_ylim())
+        keep_text(ax)
         if len(self.names) > 1:
-            ax.legend(fontsize="small")
+            draw_legend(ax, lines, fontsize="small")
 
 
 @dataclass(frozen=True)
@@ -93,6 +98,8 @@ class MapPanel:
         for axis, values, has_levels in sides:
             (_name_levels if has_levels else _tick_numbers)(axis, values)
         ax.set(xlabel=self.label[0], ylabel=self.label[1])
+        keep_text(ax)
+        keep_text(bar.ax)
 
 
 def _ratios(logarithms: Array) -> Array:

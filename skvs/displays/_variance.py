@@ -10,6 +10,7 @@ from .._arrays import Array
 from .._estimator._regressor import KernelRegressor
 from .._estimator._wrappers import unwrap
 from ._axis import FeatureAxis, new_axes
+from ._text import draw_legend, keep_text
 
 
 class VarianceDisplay:
@@ -134,7 +135,8 @@ class VarianceDisplay:
             for name, curve in curves.items():
                 self.lines_[name] += panel.plot(self.x, curve, label=name)
             panel.set(xlabel=self.xlabel, ylabel=label, yscale=scale)
+            keep_text(panel)
         self.ax_, self.figure_ = self.axes_[0], self.axes_[0].figure
         self.ax_.set_ylim(bottom=0)
-        self.ax_.legend()
+        draw_legend(self.ax_, [lines[0] for lines in self.lines_.values()])
         return self

@@ -5,13 +5,15 @@ import json
 import pickle
 import subprocess
 import sys
+from functools import partial
 
 import joblib
 import numpy as np
 import pytest
+import scipy.linalg
 from numpy.testing import assert_allclose, assert_equal
 
-from skvs import LocalLinear, VSWeightingCC
+from skvs import Derivative, LocalLinear, VSWeightingCC
 from skvs._saving._format import FORMAT, record_fields
 from skvs.datasets import make_choi_hall
 
@@ -28,6 +30,17 @@ CORRECTED_BANDS = {
 }
 # Format 3 bent the quantiles of a few rows until its prediction intervals were absurd.
 CORRECTED_QUANTILES = {"format_3-few_rows", "format_3-few_rows_table"}
+# Some bands are simulated in single precision, and effects solve equations that may be
+# ill-conditioned. Each BLAS rounds those in its own way, so they may move by this share of their
+# half-width. That is under a thousandth of a standard error, as no band is ten of those wide.
+MOVED_BY_ROUNDING = {"simultaneous", "slope_simultaneous", "difference", "effect", "average"}
+ROUNDING = 1e-4
+# This y has no noise, and the saved widths of its effect are themselves rounding, of about 1e-5.
+WITHOUT_NOISE = {"format_4-many_levels"}
+# Up to format 4, a curve's slope paired its 4000 draws with eigenvectors whose signs LAPACK leaves
+# open. Other signs give another simulation of the same multiple. Two such simulations differ with
+# a standard deviation of about 1%. The slope, its error and its pointwise interval do not move.
+SIMULATION_ERROR = 0.04
 
 
 @pytest.mark.parametrize("name", SAVED)
@@ -45,12 +58,45 @@ def test_saved_models_say_what_they_said(name):
         assert np.all((multiples * [-1, 1] > 1.95) & (multiples * [-1, 1] < 6))
         assert np.abs(saved.pop("prediction") - found["prediction"]).max() > 1
         del saved["quantiles"]
+    redrawn = redrawn_band(name)
     assert len(saved) > 1
     if "quantiles" in found:
         assert np.diff(found["quantiles"]).min() >= 0 == np.abs(found["difference"][0]).max()
         assert np.diff(found["difference"]).min() >= 0 < np.diff(found["difference"]).max()
     for output in saved:
-        assert_allclose(found[output], saved[output], rtol=1e-6, atol=1e-8, err_msg=output)
+        allowed = 1e-8 + 1e-6 * np.abs(saved[output])
+        if output in MOVED_BY_ROUNDING:
+            share = SIMULATION_ERROR if output == redrawn else ROUNDING
+            allowed = allowed + share * np.diff(saved[output]) / 2
+        if output in ("effect", "average") and name in WITHOUT_NOISE:
+            allowed = allowed + 1e-4
+        assert np.shape(found[output]) == saved[output].shape, output
+        error = np.abs(np.subtract(found[output], saved[output], dtype=float))
+        assert np.all(error <= allowed), f"{output} is off by {error.max():.2g}"
+
+
+def redrawn_band(name):
+    """Return the output that is the band of a curve's slope, if the model was saved with one."""
+    model = pickle.loads(SAVED[name].read_bytes())
+    with np.load(SAVED[name].with_suffix(".npz")) as saved:
+        band = "simultaneous" if isinstance(model, Derivative) else "slope_simultaneous"
+        is_curve = band in saved and saved["queries"].shape[1:] == (1,)
+    return band if is_curve and name < "format_5" else None
+
+
+@pytest.mark.parametrize(
+    "name", ["combination", "curve_slope", "groups", "table_groups", "levels", "cells", "rising"]
+)
+def test_no_answer_hangs_on_the_signs_of_eigenvectors(name, monkeypatch, rng):
+    def with_other_signs(eigh, *args, **kwargs):
+        values, vectors = eigh(*args, **kwargs)
+        return values, vectors * rng.choice([-1, 1], values.shape)[..., None, :]
+
+    expected = saved_and_found(path := SAVED[f"format_4-{name}"])[1]
+    for module in (np.linalg, scipy.linalg):
+        monkeypatch.setattr(module, "eigh", partial(with_other_signs, module.eigh))
+    for output, found in saved_and_found(path)[1].items():
+        assert_allclose(found, expected[output], rtol=1e-6, atol=1e-8, err_msg=output)
 
 
 def test_every_format_has_saved_models():
