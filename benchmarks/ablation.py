@@ -47,7 +47,7 @@ def other_folds(X: np.ndarray) -> np.ndarray:
 TABLE_PARTS: dict[str, tuple[str, Any]] = {
     "nothing: other folds": ("_table._first_stage.shuffled_rows", other_folds),
     "pairs": ("_trend._selection.find_pairs", nothing),
-    "a higher degree for two pairs": ("_trend._selection._FINER_PAIRS", 0),
+    "a higher degree for two pairs": ("_trend._pairs._FINER_PAIRS", 0),
     "bumps": ("_trend._selection.find_bumps", nothing),
     "stacking": ("_trend._stacking.stack", no_stacking),
     "levelling off past the data": ("_trend._trend._LEAST_REACH", 1e9),

@@ -1,5 +1,6 @@
 """Kernel classification: smooth probabilities, with intervals."""
 
+from collections.abc import Iterator
 from typing import Any, Self
 
 import numpy as np
@@ -8,15 +9,19 @@ from sklearn.base import ClassifierMixin
 from sklearn.utils.validation import check_is_fitted
 
 from ._arrays import Array
+from ._data._sample import Sample
 from ._estimator._regressor import KernelRegressor
 from ._estimator._settings import check_confidence_level, check_option
-from ._estimator._summary import Summary, summarize
+from ._estimator._summary import Summary, held_out_scores, summarize
 from ._estimator._validation import read_labels
 from ._model._coupling import Classes
 from ._scoring._base import LinkedEstimator, fitting, link_at, link_interval
 from ._scoring._classes import fit_classes
 
 __all__ = ["KernelClassifier"]
+
+# Clusters are looked for in so many classes.
+_SEARCHED_CLASSES = 3
 
 
 class KernelClassifier(ClassifierMixin, LinkedEstimator):
@@ -44,6 +49,8 @@ class KernelClassifier(ClassifierMixin, LinkedEstimator):
     estimators_ : list of regressors
         The fit of each class against the rest, on the logit scale. Two classes have one, for the
         second class. Its `difference` is the logarithm of an odds ratio.
+    cluster_features_ : list
+        The columns that tell any clusters of rows, by name or position.
     n_iter_ : int
         The most rounds that a class took.
     n_features_in_ : int
@@ -228,15 +235,22 @@ class KernelClassifier(ClassifierMixin, LinkedEstimator):
         """
         check_is_fitted(self)
         title = f"{type(self).__name__}, {len(self.classes_)} classes, on the logit scale"
-        head = {
-            "log loss of a constant": self._fitted.entropy,
-            "held-out log loss": self._fitted.log_loss,
-        }
+        classes = self._fitted
+        head = {"log loss of a constant": classes.entropy}
+        head |= held_out_scores("log loss", classes.log_loss, classes.known_log_loss)
         return summarize(title, self.estimators_, head)
 
     @property
     def _smoothers(self) -> list[KernelRegressor]:
         return self.estimators_
+
+    def _responses(self, sample: Sample) -> Iterator[Sample]:
+        """Yield the indicators of the commonest classes. The codes of classes have no order."""
+        rows = sample.rows
+        codes, place = np.unique(rows.y, return_inverse=True)
+        common = np.argsort(-np.bincount(place, rows.weights).round(9), kind="stable")
+        for code in common[: min(len(codes) - 1, _SEARCHED_CLASSES)]:
+            yield sample.without(rows.y - (place == code))
 
     def _logits(self, X: Any) -> Array:
         check_is_fitted(self)

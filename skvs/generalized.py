@@ -15,11 +15,11 @@ from ._data._families import Family
 from ._estimator._blocks import in_memory
 from ._estimator._regressor import KernelRegressor
 from ._estimator._settings import check_confidence_level, check_option, check_quantiles
-from ._estimator._summary import Summary, summarize
+from ._estimator._summary import Summary, held_out_scores, summarize
 from ._estimator._validation import check_weights
 from ._model._link import Link
 from ._scoring._base import LinkedEstimator, fitting, link_and_error, link_at, link_interval
-from ._scoring._finish import deviance_explained, finish, fit_responses, held_out_fit
+from ._scoring._finish import finish, with_responses
 from ._scoring._likelihood import Likelihood
 
 __all__ = ["GeneralizedRegressor"]
@@ -59,6 +59,8 @@ class GeneralizedRegressor(RegressorMixin, LinkedEstimator):
     dispersion_ : float
         The variance of a y of weight 1, over what the family says. For whole numbers of events
         it is 1 unless the data speak against that.
+    cluster_features_ : list
+        The columns that tell any clusters of rows, by name or position.
     n_iter_ : int
         The number of rounds.
     n_features_in_ : int
@@ -136,11 +138,7 @@ class GeneralizedRegressor(RegressorMixin, LinkedEstimator):
             likelihood = Likelihood.of_exposures(family, sample, rows.y, rows.weights)
             best, progress = scoring.run(likelihood)
             found = finish(inner, scoring, likelihood, best)
-            held_out = held_out_fit(found)
-            responses, dispersion = fit_responses(likelihood, found, best, held_out)
-        link = replace(
-            found.link, responses=responses, explained=deviance_explained(likelihood, held_out)
-        )
+            link, dispersion = with_responses(likelihood, found, best)
         attributes = {
             "estimator_": found.estimator,
             "dispersion_": dispersion,
@@ -238,7 +236,11 @@ class GeneralizedRegressor(RegressorMixin, LinkedEstimator):
         if not exposure.all():
             raise ValueError("sample_weight must be above zero: a y without exposure has no value.")
         linear, variance = link_and_error(self.estimator_, self._fitted, values)
-        return responses.quantiles(linear, variance, exposure, levels)
+        is_known, result = self.estimator_._are_known(values), np.empty((len(values), len(levels)))
+        for rows, own in ((~is_known, responses), (is_known, self._fitted.known_responses)):
+            if own and rows.any():
+                result[rows] = own.quantiles(linear[rows], variance[rows], exposure[rows], levels)
+        return result
 
     def summary(self) -> Summary:
         """Return which features matter, and how.
@@ -254,7 +256,7 @@ class GeneralizedRegressor(RegressorMixin, LinkedEstimator):
         check_is_fitted(self)
         link, head = self._fitted, {"dispersion": self.dispersion_}
         if link.explained is not None:
-            head["held-out deviance explained"] = link.explained
+            head |= held_out_scores("deviance explained", link.explained, link.known_explained)
         scale = "logit" if link.family == "binomial" else "log"
         title = f"{type(self).__name__}, {link.family} family, on the {scale} scale"
         return summarize(title, [self.estimator_], head)

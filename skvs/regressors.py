@@ -71,6 +71,7 @@ class LocalLinear(KernelRegressor):
         smoothing: float = 1.0,
         interactions: bool = True,
         monotonic_cst: Mapping[Any, int] | ArrayLike | None = None,
+        clusters: str | None = "auto",
     ) -> None:
         self.bandwidth = bandwidth
         self.kernel = kernel
@@ -87,6 +88,7 @@ class LocalLinear(KernelRegressor):
         self.smoothing = smoothing
         self.interactions = interactions
         self.monotonic_cst = monotonic_cst
+        self.clusters = clusters
 
 
 @with_shared_docs
@@ -151,6 +153,7 @@ class ConvexCombination(KernelRegressor):
         smoothing: float = 1.0,
         interactions: bool = True,
         monotonic_cst: Mapping[Any, int] | ArrayLike | None = None,
+        clusters: str | None = "auto",
     ) -> None:
         self.bandwidth = bandwidth
         self.skew_weight = skew_weight
@@ -169,6 +172,7 @@ class ConvexCombination(KernelRegressor):
         self.smoothing = smoothing
         self.interactions = interactions
         self.monotonic_cst = monotonic_cst
+        self.clusters = clusters
 
     def _settings(self) -> Settings:
         return replace(
@@ -252,6 +256,7 @@ class VSBandwidthCC(KernelRegressor):
         smoothing: float = 1.0,
         interactions: bool = True,
         monotonic_cst: Mapping[Any, int] | ArrayLike | None = None,
+        clusters: str | None = "auto",
     ) -> None:
         self.bandwidth = bandwidth
         self.skew_weight = skew_weight
@@ -272,6 +277,7 @@ class VSBandwidthCC(KernelRegressor):
         self.smoothing = smoothing
         self.interactions = interactions
         self.monotonic_cst = monotonic_cst
+        self.clusters = clusters
 
     def _settings(self) -> Settings:
         return replace(
@@ -360,6 +366,7 @@ class VSWeightingCC(KernelRegressor):
         smoothing: float = 1.0,
         interactions: bool = True,
         monotonic_cst: Mapping[Any, int] | ArrayLike | None = None,
+        clusters: str | None = "auto",
     ) -> None:
         self.bandwidth = bandwidth
         self.objective = objective
@@ -381,6 +388,7 @@ class VSWeightingCC(KernelRegressor):
         self.smoothing = smoothing
         self.interactions = interactions
         self.monotonic_cst = monotonic_cst
+        self.clusters = clusters
 
     def _settings(self) -> Settings:
         return replace(

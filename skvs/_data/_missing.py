@@ -107,6 +107,12 @@ class Imputations:
     points: Array
     count: Array | None = None
 
+    def take(self, is_chosen: Array) -> "Imputations":
+        """Return the points of some of the queries."""
+        if self.count is None:
+            return Imputations(self.points[is_chosen])
+        return Imputations(self.points[is_chosen.repeat(self.count)], self.count[is_chosen])
+
     def mean(self, values: Array) -> Array:
         """Average values at the points into one for each query."""
         if self.count is None:

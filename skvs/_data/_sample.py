@@ -164,7 +164,10 @@ class Sample:
             return replace(self, y=self.y - offset)
         row_y = repeats.row_y - offset
         y = np.bincount(repeats.group, repeats.row_weight * row_y) / repeats.weight
-        scatter = np.bincount(repeats.group, repeats.row_weight * (row_y - y[repeats.group]) ** 2)
+        # The scatter may be that of groups' means, so only its change is taken from the rows.
+        new, old = row_y - y[repeats.group], repeats.row_y - self.y[repeats.group]
+        change = np.bincount(repeats.group, repeats.row_weight * (new**2 - old**2))
+        scatter = (repeats.scatter + change).clip(0.0)
         return replace(self, y=y, repeats=replace(repeats, row_y=row_y, scatter=scatter))
 
     def pure_error(self) -> tuple[Array, Array]:

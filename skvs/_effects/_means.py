@@ -30,7 +30,12 @@ def means_over_rows(inner: Inner, share: Array, confidence: float) -> list[Mean]
         return [_plain(sums_of_contrast(model, inner.rows, mix), confidence)]
     values, smoothers = model._read(inner.rows), smoothers_of(model)
     if not isinstance(model, LinkedEstimator):
-        return [_plain(sums_of_fit(model, values, mix, inner), confidence)]
+        sums = sums_of_fit(model, values, mix, inner)
+        if model._are_known(values).any():
+            # The clusters' own parts may be all noise, so the interval still holds the smooth mean.
+            mean = mix @ inner.to_outer(model.predict(inner.rows))
+            sums = replace(sums.biased_by(mean - sums.mean), mean=mean)
+        return [_plain(sums, confidence)]
     if inner.transformers:
         raise ValueError("An average cannot pass both a link and a transformed target. Drop one.")
     links = model._fitted.links if isinstance(model, KernelClassifier) else [model._fitted]

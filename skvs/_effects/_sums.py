@@ -8,13 +8,8 @@ from scipy import sparse
 
 from .._arrays import Array, membership
 from .._data._missing import Imputations
-from .._estimator._base import (
-    FittedSmoother,
-    finite,
-    in_units_of_y,
-    on_own_threads,
-    warn_without_residuals,
-)
+from .._estimator._answers import finite, means, warn_without_residuals
+from .._estimator._base import FittedSmoother, on_own_threads
 from .._estimator._contrasts import FittedContrast
 from .._estimator._wrappers import Inner
 from .._model._averages import Averages
@@ -50,8 +45,8 @@ def sums_of_fit(
 
 @on_own_threads
 def fit_at(smoother: FittedSmoother, values: Array) -> Array:
-    fit, at = smoother._place(values, mean_only=True)
-    return in_units_of_y(fit, at.mean(fit.mean(at.points)))
+    """Return the smooth part alone."""
+    return means(*smoother._place(values, mean_only=True))
 
 
 @on_own_threads

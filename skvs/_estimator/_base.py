@@ -5,11 +5,10 @@ import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import replace
-from typing import Any, TypeVar, cast
+from typing import Any, Self, TypeVar, cast
 
 import numpy as np
 from joblib import parallel_config
-from scipy import special
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .._arrays import Array
@@ -17,10 +16,8 @@ from .._data._containers import column_names, is_dask
 from .._data._features import Features, feature_names
 from .._data._missing import Imputations
 from .._data._sample import Sample
-from .._messages import warn
 from .._model._fit import Fit
-from .._model._model import Model, Support
-from .._model._quantiles import Forecast
+from .._model._model import Model
 from .._saving._format import PersistentEstimator
 from .._threads import one_blas_thread
 from ._blocks import empty_frame, in_memory
@@ -90,19 +87,18 @@ class FittedSmoother(TabularEstimator):
         check_is_fitted(self)
         return self._fitted.fit.value
 
-    def _prepare(
-        self,
-        X: Any,
-        anywhere: bool = False,
-        mean_only: bool = False,
-        complete_in: int | None = None,
-    ) -> tuple[Fit, Imputations]:
-        """Return the fit, and the points in its units, with the extrapolation rule applied."""
+    def _read(self, X: Any) -> Array:
         check_is_fitted(self)
+        return super()._read(X)
+
+    def _prepare(
+        self, X: Any, anywhere: bool = False, complete_in: int | None = None
+    ) -> tuple[Fit, Imputations]:
+        """Return the smooth fit, and the points in its units under the rule of `extrapolation`."""
         values = self._read(X)
         if complete_in is not None:
             self._features.check_complete(values, complete_in, "a derivative")
-        return self._place(values, anywhere, mean_only)
+        return self._place(values, anywhere)
 
     def _place(
         self, values: Array, anywhere: bool = False, mean_only: bool = False
@@ -112,6 +108,44 @@ class FittedSmoother(TabularEstimator):
         at = self._features.missing.impute(values, fit.sample)
         rule = check_option("extrapolation", self.extrapolation, EXTRAPOLATIONS)
         return fit, at if anywhere else within_range(fit.sample, at, rule)
+
+    def _answer(
+        self,
+        values: Array,
+        answer: Callable[[Fit, Imputations], Array],
+        anywhere: bool = False,
+        mean_only: bool = False,
+    ) -> Array:
+        """Answer for each row by the smooth part, plus its cluster's own part if that is known."""
+        (smooth, at), is_known = self._place(values, anywhere, mean_only), self._are_known(values)
+        if (known := self._fitted.known) is None or not is_known.any():
+            return answer(smooth, at)
+        found = answer(known, at.take(is_known))
+        result = np.empty((len(values), *found.shape[1:]))
+        result[is_known] = found
+        if not is_known.all():
+            result[~is_known] = answer(smooth, at.take(~is_known))
+        return result
+
+    def _are_known(self, values: Array) -> Array:
+        """Return which rows have the key of a cluster with an own part."""
+        if (known := self._fitted.known) is None:
+            return np.zeros(len(values), dtype=bool)
+        points = known.sample.standardize(self._features.missing.fill(values))
+        return known.clusters.of_points(points) >= 0
+
+    def _smooth_part(self) -> Self:
+        twin = self._snapshot()
+        twin._fitted = replace(self._fitted, clusters=None)
+        return twin
+
+    @property
+    def cluster_features_(self) -> list[Any]:
+        """The columns whose values the rows of a cluster repeat, by name or position, if any."""
+        check_is_fitted(self)
+        clusters, features = self._fitted.clusters, self._features
+        key = [] if clusters is None else clusters.key[clusters.key < features.count].tolist()
+        return key if features.names is None else features.names[key].tolist()
 
 
 Method = TypeVar("Method", bound=Callable[..., Any])
@@ -153,62 +187,3 @@ def within_range(sample: Sample, at: Imputations, rule: str) -> Imputations:
             f"{low:g} to {high:g}, and extrapolation='error'. Use 'linear' or 'constant'."
         )
     return replace(at, points=inside)
-
-
-def mean_intervals(
-    fit: Fit, support: Support, at: Imputations, confidence: float, kind: str
-) -> Array:
-    _check_residuals(fit)
-    mean, variance = at.mix(*fit.mean_and_variance(at.points))
-    multiple = (fit.pointwise_multiple if kind == "pointwise" else fit.band_multiple)(confidence)
-    ends = in_units_of_y(fit, fit.interval(at.points, mean, variance, multiple))
-    return support.confine(fit, at.mean(fit.noise(at.points)), ends, variance, multiple)
-
-
-def new_row_quantiles(fit: Fit, support: Support, at: Imputations, levels: Array) -> Array:
-    _check_residuals(fit)
-    shape, points = fit.error_shape, at.points
-    noise = fit.noise_of_new_row(points)
-    known = noise if fit.errors_hold_offsets else fit.noise(points) * fit.sample.noise_unit
-    own = Forecast(points, *fit.mean_and_error(points), known)
-    mean, variance = at.mix(own.mean, own.variance)
-    spread = variance + at.mean(noise)
-    multiples = at.mean(shape.quantiles(own, levels))
-    multiples = shape.with_unknowns(multiples, 1 - at.mean(own.noise) / spread, levels)
-    values = in_units_of_y(fit, shape.values(mean, variance, spread, multiples))
-    if support.piles_at_zero:
-        values = shape.at_zero(values, mean, levels)
-    return support.clip(
-        fit, values, np.outer(np.sqrt(variance) * fit.sample.y_scale, special.ndtri(levels))
-    )
-
-
-def in_units_of_y(fit: Fit, values: Array) -> Array:
-    values *= fit.sample.y_scale
-    values += fit.sample.y_centre
-    return finite(values)
-
-
-def _check_residuals(fit: Fit) -> None:
-    if not fit.noise_estimate.value.has_residuals and fit.sample.n_effective <= 2:
-        raise ValueError(
-            "Intervals need residual degrees of freedom, and 2 distinct rows leave none: "
-            "the line passes through both. Fit on at least 3 rows."
-        )
-    warn_without_residuals(fit)
-
-
-def finite(values: Array) -> Array:
-    if not np.isfinite(values).all():
-        raise ValueError(
-            "The result overflows: X lies too far outside the training range, or y is too large."
-        )
-    return values
-
-
-def warn_without_residuals(fit: Fit) -> None:
-    if not fit.noise_estimate.value.has_residuals:
-        warn(
-            "No residual degrees of freedom are left: the fit passes through every row. The "
-            "variance of y stands in for the noise. Use more rows or fewer features."
-        )

@@ -14,7 +14,8 @@ from .._data._missing import Imputations
 from .._lazy import lazy
 from .._model._contrasts import FitDifference
 from .._model._fit import Contrast
-from ._base import FittedSmoother, finite, on_own_threads, warn_without_residuals
+from ._answers import finite, warn_without_residuals
+from ._base import FittedSmoother, on_own_threads
 from ._settings import check_confidence_level, check_option
 
 

@@ -44,10 +44,17 @@ _PARAMETERS = """
         1 for a feature along which the fit may only rise, −1 to fall, and 0 for a free one; or
         those by name or position. It holds for all values of the other features, and past the data.
         On a table it needs the automatic bandwidth. `fit` warns if the data plainly contradict it.
+    clusters : "auto" or None, default="auto"
+        "auto" looks for rows that repeat the values of some columns and share an effect, such as
+        the visits of one patient. The smooth fit then treats them as `groups`, and a row of a
+        cluster that was seen also gets that cluster's own part. It needs the automatic bandwidth,
+        rows in memory, and no `groups`. None does not look.
 """
 _ATTRIBUTES = """
     feature_effects_ : dict of str to str
         How each feature enters, by its name: "curve", "line", "levels" or "ignored".
+    cluster_features_ : list
+        The columns that tell the clusters, by name or position. Empty if none were found.
     algorithm_ : {"neighbors", "exact", "cells"}
         The route that ran.
     correlation_ : float

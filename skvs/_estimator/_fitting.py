@@ -9,6 +9,7 @@ from .._arrays import Array
 from .._data._features import Features
 from .._lazy import Deferred
 from .._messages import warn
+from .._model._clusters import Clusters, fit_own_parts
 from .._model._contradiction import is_contradicted
 from .._model._fit import Fit
 from .._model._missing import with_imputed_shares
@@ -63,6 +64,11 @@ def fit_setup(settings: Settings, setup: Setup) -> FitResult:
             setup.support,
             tuned.fit,
         )
+    if setup.clustered:
+        key, sample = setup.clustered
+        # An own part would let the key interact with the other features.
+        own = None if problem.restrictions.is_additive else fit_own_parts(tuned.fit, sample, key)
+        model = replace(model, clusters=Clusters.of(sample, key, own))
     if len(features.missing.features):
         features = replace(features, missing=with_imputed_shares(features.missing, tuned.fit))
     return FitResult(features, model, _attributes(setup, tuned, request), verdict)

@@ -10,42 +10,38 @@ from sklearn.base import RegressorMixin
 from sklearn.utils import Bunch, Tags
 from sklearn.utils.validation import check_is_fitted
 
-from .._arrays import DENSE_BLOCK, Array, blocks
+from .._arrays import Array
 from .._data._containers import is_dask
-from .._data._rows import MOST_STORED_ROWS
 from .._messages import reporting
 from .._model._summary import held_out_r2
 from .._theory._skewing import weight_from_share
 from ..design import Design
 from ..kernels import Kernel, get_kernel
-from ._base import (
-    EXTRAPOLATIONS,
-    FittedSmoother,
-    finite,
-    in_units_of_y,
+from ._answers import (
     mean_intervals,
+    means,
+    means_and_errors,
     new_row_quantiles,
-    on_own_threads,
+    noise_variances,
+    row_weights,
     warn_without_residuals,
 )
+from ._base import EXTRAPOLATIONS, FittedSmoother, on_own_threads
 from ._blocks import beside_rows_in_memory
 from ._contrasts import Derivative, Difference
 from ._dask import map_blocks, score_blocks
 from ._fitting import FitResult, fit_model
 from ._settings import (
     Settings,
+    check_auto,
     check_confidence_level,
-    check_correlation,
     check_flag,
     check_option,
     check_quantiles,
     check_smoothing,
     check_verbose,
 )
-from ._summary import Summary, summarize
-
-# The matrix of smoother weights may have this many entries, which take 2 GB.
-_MOST_WEIGHTS = 250_000_000
+from ._summary import Summary, held_out_scores, summarize
 
 
 class KernelRegressor(RegressorMixin, FittedSmoother):
@@ -64,6 +60,7 @@ class KernelRegressor(RegressorMixin, FittedSmoother):
     smoothing: float
     interactions: bool
     monotonic_cst: Any
+    clusters: str | None
 
     # Groups that are meant for a splitter are not ours, unless `set_fit_request` says so.
     __metadata_request__fit: ClassVar[dict[str, bool]] = {"groups": False}
@@ -133,12 +130,9 @@ class KernelRegressor(RegressorMixin, FittedSmoother):
         if is_dask(X):
             method = functools.partial(KernelRegressor.predict, return_std=return_std)
             return self._lazily(method, X, *[()] * (1 + bool(return_std)))
-        fit, at = self._prepare(X, mean_only=not return_std)
         if not return_std:
-            return in_units_of_y(fit, at.mean(fit.mean(at.points)))
-        warn_without_residuals(fit)
-        mean, variance = at.mix(*fit.mean_and_variance(at.points))
-        return in_units_of_y(fit, mean), finite(np.sqrt(variance) * fit.sample.y_scale)
+            return self._answer(self._read(X), means, mean_only=True)
+        return tuple(self._answer(self._read(X), means_and_errors).T.copy())
 
     @on_own_threads
     def predict_interval(
@@ -168,11 +162,12 @@ class KernelRegressor(RegressorMixin, FittedSmoother):
             arguments: dict[str, Any] = {"confidence_level": confidence_level, "kind": kind}
             method = functools.partial(KernelRegressor.predict_interval, **arguments)
             return self._lazily(method, X, (2,))
-        fit, at = self._prepare(X)
         if kind == "prediction":
-            levels = np.array([1 - confidence_level, 1 + confidence_level]) / 2
-            return new_row_quantiles(fit, self._fitted.support, at, levels)
-        return mean_intervals(fit, self._fitted.support, at, confidence_level, kind)
+            return self._quantiles(X, np.array([1 - confidence_level, 1 + confidence_level]) / 2)
+        return self._answer(
+            self._read(X),
+            lambda fit, at: mean_intervals(fit, self._fitted.support, at, confidence_level, kind),
+        )
 
     @on_own_threads
     def predict_quantiles(self, X: ArrayLike, quantiles: ArrayLike) -> Array:
@@ -194,8 +189,7 @@ class KernelRegressor(RegressorMixin, FittedSmoother):
         if is_dask(X):
             method = functools.partial(KernelRegressor.predict_quantiles, quantiles=levels)
             return self._lazily(method, X, levels.shape)
-        fit, at = self._prepare(X)
-        return new_row_quantiles(fit, self._fitted.support, at, levels)
+        return self._quantiles(X, levels)
 
     def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
         """Return R², the share of the variance of y that the fit explains.
@@ -268,7 +262,11 @@ class KernelRegressor(RegressorMixin, FittedSmoother):
         warn_without_residuals(fit)
         rows = fit.no_bias()
         noise = np.average(fit.noise_of_new_row(rows.points), weights=rows.mass)
-        head = {"noise sd": noise**0.5 * fit.sample.y_scale, "held-out R²": held_out_r2(fit)}
+        head = {"noise sd": noise**0.5 * fit.sample.y_scale}
+        known = self._fitted.known
+        head |= held_out_scores(
+            "R²", held_out_r2(fit), None if known is None else held_out_r2(known)
+        )
         return summarize(type(self).__name__, [self], head)
 
     @on_own_threads
@@ -285,26 +283,7 @@ class KernelRegressor(RegressorMixin, FittedSmoother):
         ndarray of shape (n_queries, n_samples)
             The weights, with columns in the order of the rows given to `fit`.
         """
-        fit, at = self._prepare(X)
-        sample, points = fit.sample, at.points
-        if not len(sample.order):
-            raise ValueError(
-                "smoother_weights needs the rows, and this model keeps only a summary of them: it "
-                f"was fitted from Dask, or on more than {MOST_STORED_ROWS:,} rows of several "
-                "features. predict(X, return_std=True) works."
-            )
-        size = len(points) * sample.n_rows
-        if size > _MOST_WEIGHTS:
-            raise ValueError(
-                f"This is too large: smoother_weights for {len(points):,} × {sample.n_rows:,} rows "
-                f"would take {8e-9 * size:,.1f} GB; the limit is {8e-9 * _MOST_WEIGHTS:.0f} GB. "
-                f"Ask for at most {_MOST_WEIGHTS // sample.n_rows:,} rows at a time, or use "
-                "predict(X, return_std=True), which needs no matrix."
-            )
-        result = np.zeros((len(points), sample.n_rows))
-        for rows in blocks(len(points), max(1, 4 * DENSE_BLOCK // sample.n_rows)):
-            result[rows, sample.order] = fit.row_weights(points[rows])
-        return at.mean(result)
+        return self._answer(self._read(X), row_weights)
 
     @on_own_threads
     def local_parameters(self, X: ArrayLike) -> Bunch:
@@ -323,7 +302,7 @@ class KernelRegressor(RegressorMixin, FittedSmoother):
             variance is within 2.4% of `target_variance_`, or under ``stabilization="ceiling"``
             no more than that above it. Under "asymptotic" it speaks of the leading term.
         """
-        fit, at = self._prepare(X)
+        fit, at = self._place(values := self._read(X))
         queries = fit.queries(at.points)
         bandwidth = fit.reported_bandwidth(queries.at, queries.bandwidth) * fit.sample.x_scale
         result = Bunch(
@@ -331,8 +310,8 @@ class KernelRegressor(RegressorMixin, FittedSmoother):
             skew_weight=at.mean(weight_from_share(queries.share, fit.n_skewed)),
         )
         if fit.target is not None:
-            # An average over imputations has more variance than any of its parts.
-            is_whole = True if at.count is None else at.count == 1
+            # An average over imputations has another variance, and so has a cluster's own part.
+            is_whole = ~self._are_known(values) & (True if at.count is None else at.count == 1)
             result.stabilized = is_whole & (at.mean(fit.stabilized(at.points, queries)) == 1)
         return result
 
@@ -349,12 +328,9 @@ class KernelRegressor(RegressorMixin, FittedSmoother):
         -------
         ndarray of shape (n_queries,)
             The noise variance. With ``weight_type="precision"``, that of a row of weight 1.
-            With `groups`, it includes the variance between groups.
+            With `groups`, or for a new cluster, it includes the variance between those.
         """
-        fit, at = self._prepare(X, anywhere=True)
-        sample = fit.sample
-        warn_without_residuals(fit)
-        return finite(at.mean(fit.noise_of_new_row(at.points)) * sample.y_scale * sample.y_scale)
+        return self._answer(self._read(X), noise_variances, anywhere=True)
 
     @property
     def weight_type_(self) -> str:
@@ -391,6 +367,11 @@ class KernelRegressor(RegressorMixin, FittedSmoother):
             self._adopt(result.features, result.model, self._attributes(result))
         return self
 
+    def _quantiles(self, X: Any, levels: Array) -> Array:
+        return self._answer(
+            self._read(X), lambda fit, at: new_row_quantiles(fit, self._fitted.support, at, levels)
+        )
+
     def _lazily(self, method: Callable[..., Any], X: Any, *shapes: tuple[int, ...]) -> Any:
         check_is_fitted(self)
         self._check_names(X)
@@ -410,11 +391,12 @@ class KernelRegressor(RegressorMixin, FittedSmoother):
             bandwidth=self.bandwidth,
             takes_missing=self._takes_missing,
             algorithm=self.algorithm,
-            serial=check_correlation(self.correlation),
+            serial=check_auto("correlation", self.correlation),
             robust=check_flag("robust", self.robust),
             smoothing=check_smoothing(self.smoothing),
             interactions=check_flag("interactions", self.interactions),
             monotonic_cst=self.monotonic_cst,
+            clusters=check_auto("clusters", self.clusters),
         )
 
     def _attributes(self, result: FitResult) -> dict[str, Any]:

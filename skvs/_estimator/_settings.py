@@ -41,6 +41,7 @@ class Settings:
     smoothing: float = 1.0
     interactions: bool = True
     monotonic_cst: object = None
+    clusters: bool = False
     # This is λ, or the name of what λ minimizes. With `on_infeasible`, λ stabilizes the variance.
     skew_weight: float | str = 0.0
     stabilization: str | None = None
@@ -120,10 +121,9 @@ def check_skew_weight(skew_weight: Any) -> float | str:
     return float(skew_weight)
 
 
-def check_correlation(correlation: Any) -> bool:
-    return correlation is not None and bool(
-        check_option("correlation", correlation, ("auto",), " or None")
-    )
+def check_auto(name: str, value: Any) -> bool:
+    """Return whether a setting is "auto", and not None."""
+    return value is not None and bool(check_option(name, value, ("auto",), " or None"))
 
 
 def check_flag(name: str, value: Any) -> bool:

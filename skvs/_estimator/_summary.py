@@ -25,9 +25,9 @@ class Summary:
     Attributes
     ----------
     title : str
-        The estimator, and the scale of its effects.
+        The estimator, the scale of its effects, and the key of any clusters.
     head : dict
-        The number of rows, the noise, and the score on held-out rows.
+        The number of rows and of any clusters, the noise, and the score on held-out rows.
     """
 
     __module__ = "skvs"
@@ -67,12 +67,13 @@ class Summary:
             return "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>"
 
         names, *rows = self._cells()
-        caption = f"<caption>{escape(self.title)}<br>{escape(self._head())}</caption>"
+        lines = [*self.title.splitlines(), self._head()]
+        caption = f"<caption>{'<br>'.join(map(escape, lines))}</caption>"
         body = "".join(row(cells, "td") for cells in rows)
         return f"<table>{caption}<thead>{row(names, 'th')}</thead><tbody>{body}</tbody></table>"
 
     def _head(self) -> str:
-        formats = {name: "," if name == "rows" else ".3g" for name in self.head}
+        formats = {name: "," if name in ("rows", "clusters") else ".3g" for name in self.head}
         return "; ".join(f"{name} {value:{formats[name]}}" for name, value in self.head.items())
 
     def _cells(self) -> list[list[str]]:
@@ -106,7 +107,19 @@ def summarize(title: str, smoothers: list[Any], head: dict[str, float]) -> Summa
         ],
     }
     sample = smoothers[0]._full_fit().sample
-    return Summary(title, {"rows": len(sample.order) or sample.n_rows, **head}, columns)
+    counts = {"rows": len(sample.order) or sample.n_rows}
+    if clusters := smoothers[0]._fitted.clusters:
+        key = (names[j] for j in clusters.key if j < len(names))
+        title += f"\nRows that repeat {', '.join(key)} form clusters. Effects are for new clusters."
+        counts["clusters"] = clusters.count
+    return Summary(title, {**counts, **head}, columns)
+
+
+def held_out_scores(name: str, of_new: float, of_known: float | None) -> dict[str, float]:
+    """Return the score on held-out rows, and with clusters also that on held-out clusters."""
+    if of_known is None:
+        return {f"held-out {name}": of_new}
+    return {f"held-out {name}": of_known, f"held-out {name} in new clusters": of_new}
 
 
 def p_values(smoothers: list[FittedSmoother]) -> list[float]:

@@ -52,6 +52,8 @@ class Classes:
     # These are the log losses of the classes' shares alone, and of the fit on held-out rows.
     entropy: float
     log_loss: float
+    # This is the latter for rows of known clusters, if there are any.
+    known_log_loss: float | None = None
 
     def log_probabilities(self, logits: Array) -> Array:
         if self.coupling:

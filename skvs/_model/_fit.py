@@ -197,7 +197,8 @@ class Fit:
     def errors_hold_offsets(self) -> bool:
         """Whether the errors at the rows are those of new groups. A summary has lost the groups."""
         model = self.noise_model
-        return bool(self.calibration.between_groups and model.dependence and model.offsets)
+        has_offsets = self.calibration.between_groups and model.dependence and model.offsets
+        return bool(has_offsets) or model.design_effect is not None
 
     @lazy
     def bias(self) -> Bias:
@@ -282,6 +283,9 @@ def errors_at_rows(fit: Fit) -> Errors:
         y = y + model.dependence.taken_from(sample)[rows]
         count = count / model.dependence.design_effect
         noise, between = model.restored * noise, model.offsets.effects.variance(X)[at]
+    elif model.design_effect is not None:
+        # The sample counts groups, and these are the errors of their single rows.
+        noise, weight = model.restored * noise, weight * model.restored * model.design_effect[rows]
     else:
         variance = np.maximum(variance - model.offset_variance(Summand.whole(X)), 0.0)
     forecast = Forecast(X[at], mean[at], variance[at], noise * sample.noise_unit + between)

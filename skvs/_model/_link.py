@@ -37,6 +37,9 @@ class Link:
     # explains. Both are None for a class, and in models of format 3.
     responses: Responses | None = None
     explained: float | None = None
+    # These are the same for a row of a known cluster.
+    known_responses: Responses | None = None
+    known_explained: float | None = None
     room: float = 0.5
     # On a log scale, an upper end that lies farther than this from the fit grows only as the
     # logarithm of that distance, as a score interval does. Else a stretch of zeros would allow any

@@ -6,7 +6,8 @@ import numpy as np
 
 from .._arrays import Array, evenly_spaced, ramp
 from .._data._repeats import piles_at_zero
-from .._lazy import Deferred
+from .._lazy import Deferred, lazy
+from ._clusters import Clusters, KnownClusterFit
 from ._fit import Fit
 
 
@@ -80,3 +81,11 @@ class Model:
     quick: Fit | None = field(default=None, metadata={"is_saved": False})
     # Inside a family the fit is on this scale, which plots name.
     scale: str | None = None
+    # If clusters were found, `fit` is the smooth part.
+    clusters: Clusters | None = None
+
+    @lazy
+    def known(self) -> KnownClusterFit | None:
+        """The fit for rows whose cluster was seen."""
+        clusters = self.clusters
+        return KnownClusterFit.of(self.fit.value, clusters) if clusters and clusters.own else None

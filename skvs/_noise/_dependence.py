@@ -1,7 +1,8 @@
 """Estimates the correlation of the noise, and takes the offsets of any groups out of y."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -31,6 +32,7 @@ from ._diagnostics import chord_contrast, find_series, serial_diagnostic, series
 from ._evidence import Candidate, Stretch, choose_correlation
 from ._mixed_model import fit_random_effects
 from ._model import NoiseModel
+from ._replicates import as_replicates
 from ._serial import Correlation
 
 # The likelihood is taken on two stretches of a longer series, and on so many rows of groups. That
@@ -91,6 +93,9 @@ def find_dependence(
     """
     report("estimating the correlation of the noise")
     units, unit_of_row = split_rows(sample, group, turn)
+    if group is not None and len(unit_of_row) > len(units) == units.group[-1] + 1 > 1:
+        # Each group has one x, so nothing runs within it, and the groups' means are independent.
+        return DependentSample(*as_replicates(sample, model, units, unit_of_row), 0.0)
     grouped = group is not None and len(units) > units.group[-1] + 1 > 1
     trend, basis = None, _curve_basis(sample) if grouped and sample.n_features == 1 else None
     if sample.n_features > 1:
@@ -148,18 +153,25 @@ def _curve_basis(sample: Sample) -> Basis:
     )
 
 
+def are_too_many_for_groups(X: Array, n_levels: Array) -> bool:
+    return len(X) * _count_columns(X, n_levels) > _MOST_ENTRIES
+
+
 def refuse_large_groups(X: Array, n_levels: Array) -> None:
     """Refuse rows that are too many for `groups`, before any work is done on them."""
-    most = _COLUMNS_IN_TABLE if X.shape[1] > 1 else _COLUMNS_ON_CURVE
-    some = X[evenly_spaced(len(X), SEARCHED_ROWS)]
-    n_values = np.array([len(np.unique(x)) for x in some.T])
-    columns = np.where(n_levels, n_levels.clip(max=_LEVEL_COLUMNS), (n_values - 1).clip(max=most))
-    if len(X) * columns.sum() > _MOST_ENTRIES:
+    if are_too_many_for_groups(X, n_levels):
         raise ValueError(
-            f"This is too large: with groups, {len(X):,} rows need a trend of {columns.sum():,} "
-            f"columns, and the limit is {_MOST_ENTRIES:.0e} entries, or 1.6 GB. Fit on some of the "
-            "groups, or drop features."
+            f"This is too large: with groups, {len(X):,} rows need a trend of "
+            f"{_count_columns(X, n_levels):,} columns, and the limit is {_MOST_ENTRIES:.0e} "
+            "entries, or 1.6 GB. Fit on some of the groups, or drop features."
         )
+
+
+def _count_columns(X: Array, n_levels: Array) -> int:
+    most = _COLUMNS_IN_TABLE if X.shape[1] > 1 else _COLUMNS_ON_CURVE
+    n_values = np.array([len(np.unique(x)) for x in X[evenly_spaced(len(X), SEARCHED_ROWS)].T])
+    columns = np.where(n_levels, n_levels.clip(max=_LEVEL_COLUMNS), (n_values - 1).clip(max=most))
+    return int(columns.sum())
 
 
 def _other_terms(sample: Sample, units: Units, basis: Basis, found: Candidate) -> Array:
@@ -319,15 +331,17 @@ def _take_out_offsets(
     dependence = replace(dependence, offsets=Offsets(effects, np.empty(0), np.empty(0)))
     n_groups = units.group[-1] + 1
 
-    def parts() -> Iterator[tuple[Covariance, Array, Array]]:
-        """Yield the trend's columns and y, as they are and whitened, a part at a time."""
-        for part, covariance in dependence.parts:
-            columns = np.column_stack([basis(X[part]), units.y[part]])
-            yield covariance, columns, covariance.whiten(columns)
+    @lru_cache(maxsize=1)
+    def part_at(index: int) -> tuple[Covariance, Array, Array]:
+        """Return the trend's columns and y, as they are and whitened, for one part of the units."""
+        part, covariance = dependence.parts[index]
+        columns = np.column_stack([basis(X[part]), units.y[part]])
+        return covariance, columns, covariance.whiten(columns)
 
+    parts = range(len(dependence.parts))
     gram, alone, even = add_parts(
         [own.T @ own for own in (white, covariance.serially(columns), columns)]
-        for covariance, columns, white in parts()
+        for covariance, columns, white in map(part_at, parts)
     )
     trend = weigh_terms(basis, Sums(gram, len(units)), _UPDATES)
     gram, alone, even, inverse = gram[:-1, :-1], alone[:-1, :-1], even[:-1, :-1], trend.inverse
@@ -338,7 +352,7 @@ def _take_out_offsets(
     added = modelled - effects.noise * without @ alone @ without
     values, vectors = np.linalg.eigh(added)
     sandwich = np.zeros(gram.shape)
-    for covariance, _, white in parts():
+    for covariance, _, white in map(part_at, parts):
         residuals = white @ np.append(-trend.coefficients, 1.0)
         scores = covariance.by_group(white[:, :-1] * residuals[:, None]) @ inverse
         sandwich += scores.T @ scores

@@ -27,8 +27,10 @@ class NoiseModel:
     sampling_variance: float = 0.0
     # This is σ²(x), where an estimate that assumes independence would be wrong.
     known: Field | None = None
-    # Taking out offsets lowers the noise in the sample. This factor restores it.
+    # Taking out offsets, or pooling replicates, lowers the noise in the sample. This restores it.
     restored: float = 1.0
+    # If replicates were pooled, the weight of each sorted row has been divided by this.
+    design_effect: Array | None = None
     dependence: Dependence | None = None
     offsets: Offsets | None = None
     # If this is true, variances follow the covariance of the rows, in place of `inflation`.

@@ -31,10 +31,12 @@ from .._fields._field import Field
 from .._fields._profiles import NoiseEstimate
 from .._lazy import Deferred
 from .._model._calibration import Calibration, Differencing
+from .._model._clusters import Clusters, Inputs, OwnParts
 from .._model._coupling import Classes, Coupling
 from .._model._intervals import Bias
 from .._model._link import Link
 from .._model._model import Model, Support
+from .._model._own_part import Process
 from .._model._plans import AsymptoticPlan, Path, Plan, TabledPlan
 from .._model._recalibration import Recalibration
 from .._model._responses import Responses
@@ -72,11 +74,12 @@ from ..kernels import KERNEL_NAMES, Kernel, get_kernel
 from ._format_1 import from_format_1
 from ._format_2 import from_format_2
 from ._format_3 import from_format_3
+from ._format_4 import from_format_4
 from ._old_cells import CodedLattice, RidgeCellFit
 from ._old_planes import RidgeFit, RidgeWindow
 from ._old_tables import FinePair, OldTableFit, TiltedWindow
 
-FORMAT: Final = 4
+FORMAT: Final = 5
 
 _RECORDS: dict[str, type] = {
     "features": Features,
@@ -109,6 +112,11 @@ _RECORDS: dict[str, type] = {
     "calibration": Calibration,
     "differencing": Differencing,
     "bias": Bias,
+    # Clusters.
+    "clusters": Clusters,
+    "own parts": OwnParts,
+    "inputs of own parts": Inputs,
+    "process": Process,
     # The trend.
     "trend": Trend,
     "level effects": LevelEffects,
@@ -208,7 +216,7 @@ def _unsaved_estimates(kind: type, parts: dict[str, Any]) -> dict[str, Deferred[
 
 
 # From each released format to the next. They replace records, and change none.
-_MIGRATIONS = from_format_1, from_format_2, from_format_3
+_MIGRATIONS = from_format_1, from_format_2, from_format_3, from_format_4
 _RECORDED = {"_fitted", "_features"}
 
 

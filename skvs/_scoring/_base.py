@@ -4,22 +4,26 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from numbers import Integral, Real
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags, get_tags
 from sklearn.utils.metadata_routing import MetadataRequest
+from sklearn.utils.validation import check_is_fitted
 
 from .._arrays import Array
+from .._data._missing import Imputations
 from .._data._rows import SEARCHED_ROWS, subsample
 from .._data._sample import Sample, build_sample
-from .._estimator._base import TabularEstimator, finite, mean_intervals, on_own_threads, own_threads
+from .._estimator._answers import finite, mean_intervals
+from .._estimator._base import TabularEstimator, on_own_threads, own_threads
 from .._estimator._blocks import check_in_memory
 from .._estimator._regressor import KernelRegressor
 from .._estimator._settings import Settings, check_verbose
-from .._estimator._setup import check_arguments, check_size, read_input
+from .._estimator._setup import check_arguments, check_size, read_input, with_clusters
 from .._messages import reporting, warn
+from .._model._fit import Fit
 from .._model._link import Held, Link
 from .._trend import additive_basis
 from ..regressors import ConvexCombination
@@ -92,7 +96,24 @@ class LinkedEstimator(TabularEstimator):
         sample = build_sample(given.rows, given.schema)
         directions = given.restrictions.directions
         additive = additive_basis(subsample(sample, SEARCHED_ROWS), directions=directions)
-        return Scoring(settings, given, additive, self.max_iter, self.tol), sample
+        given, key = with_clusters(settings, given, self._responses(sample))
+        return Scoring(settings, given, key, additive, self.max_iter, self.tol), sample
+
+    def _responses(self, sample: Sample) -> Iterator[Sample]:
+        """Yield the sample with each y in which clusters may show."""
+        yield sample
+
+    @property
+    def cluster_features_(self) -> list[Any]:
+        """The columns whose values the rows of a cluster repeat, by name or position, if any."""
+        check_is_fitted(self)
+        return self._smoothers[0].cluster_features_
+
+    def _smooth_part(self) -> Self:
+        twin, parts = self._snapshot(), [one._smooth_part() for one in self._smoothers]
+        is_classifier = hasattr(self, "estimators_")
+        setattr(twin, *(("estimators_", parts) if is_classifier else ("estimator_", parts[0])))
+        return twin
 
     def _count_rounds(self, found: list[Progress]) -> int:
         if not all(one.has_settled for one in found):
@@ -114,8 +135,10 @@ def fitting(inner: KernelRegressor, owner: str) -> Iterator[None]:
 @on_own_threads
 def link_at(estimator: KernelRegressor, link: Link, values: Array) -> Held:
     """Return the fit on the scale of the link, at rows that have been read."""
-    held = link.held(*estimator._place(values, mean_only=True))
-    return held._replace(linear=finite(held.linear))
+    found = estimator._answer(
+        values, lambda *pair: np.column_stack(link.held(*pair)), mean_only=True
+    )
+    return Held(finite(found[:, 0]), found[:, 1], found[:, 2])
 
 
 @on_own_threads
@@ -123,18 +146,25 @@ def link_interval(
     estimator: KernelRegressor, link: Link, values: Array, confidence: float, kind: str
 ) -> tuple[Array, Array]:
     """Return that fit, and its intervals."""
-    fit, at = estimator._place(values)
-    ends = mean_intervals(fit, estimator._fitted.support, at, confidence, kind)
-    held = link.held(fit, at)
-    return held.linear, link.widened(ends, held)
+
+    def answer(fit: Fit, at: Imputations) -> Array:
+        ends = mean_intervals(fit, estimator._fitted.support, at, confidence, kind)
+        held = link.held(fit, at)
+        return np.column_stack([held.linear, link.widened(ends, held)])
+
+    found = estimator._answer(values, answer)
+    return found[:, 0], found[:, 1:]
 
 
 @on_own_threads
 def link_and_error(estimator: KernelRegressor, link: Link, values: Array) -> tuple[Array, Array]:
     """Return that fit, and the squared error that it adds to the noise of a new y."""
-    fit, at = estimator._place(values)
-    mean, variance = at.mix(*fit.mean_and_error(at.points))
-    linear = link.held(fit, at).linear
+
+    def answer(fit: Fit, at: Imputations) -> Array:
+        mean, variance = at.mix(*fit.mean_and_error(at.points))
+        return np.column_stack([link.held(fit, at).linear, mean + fit.sample.y_centre, variance])
+
+    (linear, mean, variance), fit = estimator._answer(values, answer).T, estimator._full_fit()
     if len(gaps := np.flatnonzero(np.isnan(values).any(axis=1))):
         # A family has one dispersion, but a y varies with whatever its missing values were.
         missing = estimator._features.missing
@@ -142,4 +172,4 @@ def link_and_error(estimator: KernelRegressor, link: Link, values: Array) -> tup
         at = missing.impute(values[gaps], fit.sample)
         variance[gaps] = np.maximum(variance[gaps], at.spread(fit.mean(at.points)))
     # What levelling off has cut may have been right.
-    return linear, finite(variance + np.square(mean + fit.sample.y_centre - linear))
+    return linear, finite(variance + np.square(mean - linear))

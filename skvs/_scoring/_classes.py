@@ -1,5 +1,6 @@
 """Fits each class against the rest. All share the sorted rows and the additive terms."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -9,6 +10,7 @@ from .._arrays import Array
 from .._data._sample import Sample
 from .._estimator._regressor import KernelRegressor
 from .._model._coupling import Classes, fit_coupling
+from .._model._fit import Fit
 from .._threads import map_on_threads
 from ._finish import Finished, finish, held_out_fit
 from ._iteration import Progress, Scoring
@@ -28,10 +30,23 @@ def fit_classes(
 
     results = list(map_on_threads(fit, range(size) if size > 2 else [1]))
     found, weight = [one for one, _ in results], sample.rows.weights
-    # The rows that are held out depend on X alone, and so are the same for all classes.
-    held_out, weight = list(map(held_out_fit, found)), weight * (sample.n_effective / weight.sum())
-    rows, logits = held_out[0].rows, np.column_stack([one.linear for one in held_out])
-    counts, coupling = np.eye(size)[codes[rows]] * weight[rows, None], None
+    models, weight = (
+        [one.estimator._fitted for one in found],
+        weight * (sample.n_effective / weight.sum()),
+    )
+
+    def held_out(fits: Sequence[Fit]) -> tuple[Array, Array]:
+        # The rows that are held out depend on X alone, and so are the same for all classes.
+        parts = list(map(held_out_fit, fits))
+        rows = parts[0].rows
+        return np.column_stack([one.linear for one in parts]), np.eye(size)[codes[rows]] * weight[
+            rows, None
+        ]
+
+    def log_loss(logits: Array, counts: Array) -> float:
+        return -float(np.sum(counts * classes.log_probabilities(logits)) / counts.sum())
+
+    (logits, counts), coupling = held_out([model.fit.value for model in models]), None
     if size > 2:
         group = sample.repeats.group if sample.repeats else np.arange(len(codes))
         totals = np.bincount(group * size + codes, weight, len(sample.y) * size).reshape(-1, size)
@@ -39,6 +54,7 @@ def fit_classes(
         coupling = fit_coupling(logits, counts).balanced(fitted, totals)
     entropy = float(special.entr(np.bincount(codes, weight) / weight.sum()).sum())
     classes = Classes([one.link for one in found], coupling, entropy, 0.0)
-    log_loss = -float(np.sum(counts * classes.log_probabilities(logits)) / counts.sum())
-    estimators, progress = [one.estimator for one in found], [progress for _, progress in results]
-    return estimators, replace(classes, log_loss=log_loss), progress
+    classes = replace(classes, log_loss=log_loss(logits, counts))
+    if known := [model.known for model in models if model.known]:
+        classes = replace(classes, known_log_loss=log_loss(*held_out(known)))
+    return [one.estimator for one in found], classes, [progress for _, progress in results]

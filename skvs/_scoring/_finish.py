@@ -11,10 +11,12 @@ from .._arrays import Array
 from .._estimator._fitting import fit_setup
 from .._estimator._regressor import KernelRegressor
 from .._lazy import Deferred
-from .._model._fit import errors_at_rows
+from .._model._clusters import Clusters, KnownClusterFit
+from .._model._fit import Fit, errors_at_rows
 from .._model._link import Link
 from .._model._responses import Responses
 from .._trend import LONGEST_STEP
+from ._clusters import fit_clusters, left_out_link
 from ._iteration import Round, Scoring
 from ._likelihood import Likelihood
 
@@ -60,12 +62,20 @@ def finish(
     estimator = clone(inner).set_params(weight_type=scoring.settings.weight_type)
     scale = "log odds of" if likelihood.family.is_share else "log"
     model = replace(result.model, fit=Deferred.known(fit), scale=scale)
+    if len(key := scoring.key):
+        is_additive = scoring.given.restrictions.is_additive
+        clusters = (
+            Clusters.of(sample, key, None)
+            if is_additive
+            else fit_clusters(likelihood, fit, link, key)
+        )
+        model = replace(model, clusters=clusters)
     estimator._adopt(result.features, model, estimator._attributes(result))
     return Finished(estimator, link, linear)
 
 
-def held_out_fit(found: Finished) -> HeldOutFit:
-    errors = errors_at_rows(fit := found.estimator._full_fit())
+def held_out_fit(fit: Fit) -> HeldOutFit:
+    errors = errors_at_rows(fit)
     fitted = errors.forecast.mean
     linear = fitted + (errors.held_out - fitted).clip(-LONGEST_STEP, LONGEST_STEP)
     return HeldOutFit(errors.rows, linear + fit.sample.y_centre, errors.forecast.variance)
@@ -85,17 +95,37 @@ def deviance_explained(likelihood: Likelihood, held_out: HeldOutFit) -> float:
     )
 
 
-def fit_responses(
-    likelihood: Likelihood, found: Finished, best: Round, held_out: HeldOutFit
+def with_responses(likelihood: Likelihood, found: Finished, best: Round) -> tuple[Link, float]:
+    """Return the link with the distribution of a new y, and Pearson's dispersion."""
+    model, link = found.estimator._fitted, found.link
+    held_out, linear = held_out_fit(model.fit.value), best.fit.mean - best.fit.own + link.shift
+    responses, dispersion = _fit_responses(likelihood, linear, best.fit.taken, held_out)
+    link = replace(link, responses=responses, explained=deviance_explained(likelihood, held_out))
+    return (
+        _with_known_clusters(likelihood, link, model.known) if model.known else link
+    ), dispersion
+
+
+def _with_known_clusters(likelihood: Likelihood, link: Link, known: KnownClusterFit) -> Link:
+    held_out, shift = held_out_fit(known), known.sample.y_centre
+    linear = left_out_link(known, known.own.fitted + known.at_rows() + shift, shift)
+    return replace(
+        link,
+        known_responses=_fit_responses(likelihood, linear, 0.0, held_out)[0],
+        known_explained=deviance_explained(likelihood, held_out),
+    )
+
+
+def _fit_responses(
+    likelihood: Likelihood, linear: Array, taken: float, held_out: HeldOutFit
 ) -> tuple[Responses, float]:
-    """Return the distribution of a new y, and Pearson's dispersion."""
     family, y, total = likelihood.family, likelihood.y, likelihood.total
-    linear = (best.fit.mean - best.fit.own + found.link.shift).clip(*likelihood.limits)
-    dispersion = likelihood.dispersion(linear, best.fit.taken, None)
+    linear = linear.clip(*likelihood.limits)
+    dispersion = likelihood.dispersion(linear, taken, None)
     is_counted = likelihood.nominal is not None
     rate = likelihood.event_rate(linear)
     # A skewed residual tells about half as much of a variance as a normal one.
-    freedom = max(likelihood.share.sum() * (1 - best.fit.taken) / 2, 1.0)
+    freedom = max(likelihood.share.sum() * (1 - taken) / 2, 1.0)
     freedom = freedom if dispersion.sampling_variance else np.inf
     parts = dispersion.factor, dispersion.extra, is_counted, rate, float(freedom)
     responses = Responses(family.name, family.power, *parts, np.zeros(1), np.zeros(1))

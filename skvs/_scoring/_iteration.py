@@ -21,7 +21,6 @@ from .._rules._tuning import tune
 from .._trend import LONGEST_STEP, Basis
 from ._likelihood import Likelihood, Working
 from ._penalized import penalized_trend, step_toward
-from ._ties import may_share_noise, share_noise
 
 # If this share of the rows has a working response with less precision than this, it is too skewed
 # to tell its own noise, and the family's stands in.
@@ -57,12 +56,14 @@ class Scoring:
 
     settings: Settings
     given: Input
+    # These columns tell the clusters, which are the groups of `given`. There may be none.
+    key: Array
     additive: Basis
     max_iter: int
     tol: float
 
     def run(self, likelihood: Likelihood) -> tuple[Round, Progress]:
-        likelihood, working = self._start(likelihood)
+        working = self._start(likelihood)
         rounds: list[Round] = []
         idle, has_settled, step = 0, False, 0 * working.expansion.linear
         while len(rounds) < self.max_iter and not has_settled:
@@ -85,25 +86,16 @@ class Scoring:
         best = now if now.left <= self.tol else rounds[int(np.argmin(_criteria(rounds)))]
         return best, Progress(len(rounds), has_settled)
 
-    def _start(self, likelihood: Likelihood) -> tuple[Likelihood, Working]:
-        """Return the likelihood, of totals if ties share their noise, and its first expansion."""
+    def _start(self, likelihood: Likelihood) -> Working:
+        """Return the first expansion, about the trend of greatest penalized likelihood."""
         is_independent = self.given.groups is None and not self.settings.serial
         drawn = subsample_rows(likelihood.sample, SEARCHED_ROWS)
         pairs = self.given.restrictions.interactions
-
-        def about(likelihood: Likelihood, fine: bool) -> Working:
-            trend = penalized_trend(likelihood.at(drawn), self.additive, fine, pairs)
-            linear = trend.mean(likelihood.sample.X).clip(*likelihood.limits)
-            taken = trend.blended_freedom / likelihood.sample.count[drawn].sum()
-            working = likelihood.about(linear, likelihood.dispersion(linear, taken, None))
-            return working._replace(expansion=replace(working.expansion, trend=trend))
-
-        working = about(likelihood, is_independent)
-        if is_independent and may_share_noise(likelihood):
-            of_totals = about(totals := likelihood.of_totals(), True)
-            if share_noise(likelihood, working, of_totals):
-                return totals, of_totals
-        return likelihood, working
+        trend = penalized_trend(likelihood.at(drawn), self.additive, is_independent, pairs)
+        linear = trend.mean(likelihood.sample.X).clip(*likelihood.limits)
+        taken = trend.blended_freedom / likelihood.sample.count[drawn].sum()
+        working = likelihood.about(linear, likelihood.dispersion(linear, taken, None))
+        return working._replace(expansion=replace(working.expansion, trend=trend))
 
     def _round(self, likelihood: Likelihood, working: Working, last: Round | None) -> Round:
         sample, expansion, dispersion = working
@@ -117,12 +109,14 @@ class Scoring:
             setup = replace(setup, problem=setup.problem.after(last.setup.problem))
         fit, patience = setup.problem.rough_fit(), _PATIENCE_IF_KEPT
         if fit is None:
-            fit, patience = self._tuned_fit(setup, expansion.noise), _PATIENCE
+            fit, patience = self._tuned_fit(setup), _PATIENCE
         left = working.error(fit.mean, fit.leverage)
         return Round(working, setup, fit, likelihood.deviance(fit.mean - fit.own), left, patience)
 
-    def _tuned_fit(self, setup: Setup, noise: float) -> RoughFit:
+    def _tuned_fit(self, setup: Setup) -> RoughFit:
         settings, problem, sample = self.settings, setup.problem, setup.problem.sample
+        assert problem.noise_model.expansion is not None
+        noise = problem.noise_model.expansion.noise
         if settings.stabilization:
             # The link is best expanded about the fit of least error. Only the last is stabilized.
             settings = replace(settings, stabilization=None, on_infeasible=None, skew_weight="mise")

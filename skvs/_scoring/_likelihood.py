@@ -44,7 +44,7 @@ class Likelihood:
     sample: Sample
     y: Array
     exposure: Array
-    # This is the exposure of the observation that a row is part of, as a copy or a tie.
+    # This is the exposure of the observation that a row is part of, as a copy.
     total: Array
     # Counts have a nominal dispersion. That of single trials is fixed.
     nominal: float | None
@@ -110,20 +110,6 @@ class Likelihood:
         sample = replace(sample, X=sample.X[rows], y=sample.y[rows], repeats=repeats)
         y, exposure, total = self.y[own], self.exposure[own], self.total[own]
         return replace(self, sample=sample, y=y, exposure=exposure, total=total)
-
-    def of_totals(self) -> "Likelihood":
-        """Return the likelihood in which all rows at one x make one observation."""
-        group, size = self.repeats.group, len(self.sample.y)
-        total, scale = np.bincount(group, self.exposure), size / self.repeats.weight.sum()
-        weight, y = scale * self.repeats.weight, np.bincount(group, self.exposure * self.y) / total
-        repeats = replace(
-            self.repeats,
-            row_weight=scale * self.repeats.row_weight,
-            **dict.fromkeys(("weight", "variance_mass", "tuning_mass"), weight),
-            noise_mass=np.ones(size),
-        )
-        sample = replace(self.sample, repeats=repeats)
-        return replace(self, sample=sample, y=y[group], total=total[group], is_fixed=False)
 
     def dispersion(self, linear: Array, taken: float, start: Dispersion | None) -> Dispersion:
         """Estimate it about a fit that has `taken` this share of the degrees of freedom."""

@@ -327,6 +327,7 @@ def _validation_on_rows(first: FirstStage, embedding: Embedding, uses_all: bool)
         points=embedding(subsample.X[rows], trend),
         residuals=subsample.y[rows] - trend,
         weight=(weight := subsample.weight[rows]),
+        precision=subsample.precision[rows],
         fold=fold[rows],
         held_weight=weight / np.where(has_ties, subsample.count[rows], 1.0),
         scatter=has_ties * subsample.scatter[rows] / weight,

@@ -38,6 +38,7 @@ class ValidationRows(Columnar):
     points: Array
     residuals: Array
     weight: Array
+    precision: Array
     # The column of the neighbours' residuals that belongs to that trend.
     fold: Array
     # The weight of the observation that is held out, and its mean square about the row's mean.
@@ -56,16 +57,17 @@ class ValidationRows(Columnar):
     def score(self, predictions: Predictions, noise: float | None) -> float:
         """Return the z-score of the covariance between the predictions and the residuals.
 
-        A stretch without events has small residuals that all agree. So their variance is at least
-        the `noise` that a family tells.
+        Rows count by their precision. By their weights in the mean, a few rows with thousands of
+        copies would hide what all the others show. A stretch without events has small residuals
+        that all agree, so their variance is at least the `noise` that a family tells.
         """
         own = self[: len(predictions)]
         residuals, fitted = (
-            values - np.average(values, weights=own.weight)
+            values - np.average(values, weights=own.precision)
             for values in (own.residuals, predictions.fitted)
         )
-        terms = own.weight * (residuals * fitted - own.scatter * predictions.influence)
-        return z_score(terms, (noise or 0.0) * (own.weight @ fitted**2))
+        terms = own.precision * (residuals * fitted - own.scatter * predictions.influence)
+        return z_score(terms, (noise or 0.0) * (own.precision @ fitted**2))
 
 
 def z_score(terms: Array, least_variance: float = 0.0) -> float:

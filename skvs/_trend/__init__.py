@@ -4,7 +4,8 @@ from ._basis import Basis, make_basis
 from ._evidence import GUESSED_NOISE, LEAST_FREEDOM, Spectrum, ridge_start, weigh_terms
 from ._expansion import LONGEST_STEP, Expansion
 from ._monotone import monotone_projection
-from ._selection import Observations, Residuals, additive_basis, additive_terms, fit_trend
+from ._observations import Observations, Residuals
+from ._selection import additive_basis, additive_terms, fit_trend
 from ._smoothing import smoothing_map
 from ._stacking import HeldOut, HeldOutRows, WorkingSums, keep_whole, stack, stack_trend
 from ._sums import Sums, add_up_sums, response_sums, sandwich_middle, sums_of_columns

@@ -1,0 +1,113 @@
+"""What a fit says at some points, in the units of y."""
+
+import numpy as np
+from scipy import special
+
+from .._arrays import DENSE_BLOCK, Array, blocks
+from .._data._missing import Imputations
+from .._data._rows import MOST_STORED_ROWS
+from .._messages import warn
+from .._model._fit import Fit
+from .._model._model import Support
+from .._model._quantiles import Forecast
+
+# The matrix of smoother weights may have this many entries, which take 2 GB.
+_MOST_WEIGHTS = 250_000_000
+
+
+def means(fit: Fit, at: Imputations) -> Array:
+    return in_units_of_y(fit, at.mean(fit.mean(at.points)))
+
+
+def means_and_errors(fit: Fit, at: Imputations) -> Array:
+    warn_without_residuals(fit)
+    mean, variance = at.mix(*fit.mean_and_variance(at.points))
+    std = finite(np.sqrt(variance) * fit.sample.y_scale)
+    return np.column_stack([in_units_of_y(fit, mean), std])
+
+
+def noise_variances(fit: Fit, at: Imputations) -> Array:
+    warn_without_residuals(fit)
+    scale = fit.sample.y_scale
+    return finite(at.mean(fit.noise_of_new_row(at.points)) * scale * scale)
+
+
+def row_weights(fit: Fit, at: Imputations) -> Array:
+    sample, points = fit.sample, at.points
+    if not len(sample.order):
+        raise ValueError(
+            "smoother_weights needs the rows, and this model keeps only a summary of them: it "
+            f"was fitted from Dask, or on more than {MOST_STORED_ROWS:,} rows of several "
+            "features. predict(X, return_std=True) works."
+        )
+    size = len(points) * sample.n_rows
+    if size > _MOST_WEIGHTS:
+        raise ValueError(
+            f"This is too large: smoother_weights for {len(points):,} × {sample.n_rows:,} rows "
+            f"would take {8e-9 * size:,.1f} GB; the limit is {8e-9 * _MOST_WEIGHTS:.0f} GB. "
+            f"Ask for at most {_MOST_WEIGHTS // sample.n_rows:,} rows at a time, or use "
+            "predict(X, return_std=True), which needs no matrix."
+        )
+    result = np.zeros((len(points), sample.n_rows))
+    for rows in blocks(len(points), max(1, 4 * DENSE_BLOCK // sample.n_rows)):
+        result[rows, sample.order] = fit.row_weights(points[rows])
+    return at.mean(result)
+
+
+def mean_intervals(
+    fit: Fit, support: Support, at: Imputations, confidence: float, kind: str
+) -> Array:
+    _check_residuals(fit)
+    mean, variance = at.mix(*fit.mean_and_variance(at.points))
+    multiple = (fit.pointwise_multiple if kind == "pointwise" else fit.band_multiple)(confidence)
+    ends = in_units_of_y(fit, fit.interval(at.points, mean, variance, multiple))
+    return support.confine(fit, at.mean(fit.noise(at.points)), ends, variance, multiple)
+
+
+def new_row_quantiles(fit: Fit, support: Support, at: Imputations, levels: Array) -> Array:
+    _check_residuals(fit)
+    shape, points = fit.error_shape, at.points
+    noise = fit.noise_of_new_row(points)
+    known = noise if fit.errors_hold_offsets else fit.noise(points) * fit.sample.noise_unit
+    own = Forecast(points, *fit.mean_and_error(points), known)
+    mean, variance = at.mix(own.mean, own.variance)
+    spread = variance + at.mean(noise)
+    multiples = at.mean(shape.quantiles(own, levels))
+    multiples = shape.with_unknowns(multiples, 1 - at.mean(own.noise) / spread, levels)
+    values = in_units_of_y(fit, shape.values(mean, variance, spread, multiples))
+    if support.piles_at_zero:
+        values = shape.at_zero(values, mean, levels)
+    return support.clip(
+        fit, values, np.outer(np.sqrt(variance) * fit.sample.y_scale, special.ndtri(levels))
+    )
+
+
+def in_units_of_y(fit: Fit, values: Array) -> Array:
+    values *= fit.sample.y_scale
+    values += fit.sample.y_centre
+    return finite(values)
+
+
+def _check_residuals(fit: Fit) -> None:
+    if not fit.noise_estimate.value.has_residuals and fit.sample.n_effective <= 2:
+        raise ValueError(
+            "Intervals need residual degrees of freedom, and 2 distinct rows leave none: "
+            "the line passes through both. Fit on at least 3 rows."
+        )
+    warn_without_residuals(fit)
+
+
+def finite(values: Array) -> Array:
+    if not np.isfinite(values).all():
+        raise ValueError(
+            "The result overflows: X lies too far outside the training range, or y is too large."
+        )
+    return values
+
+
+def warn_without_residuals(fit: Fit) -> None:
+    if not fit.noise_estimate.value.has_residuals:
+        warn(
+            "No residual degrees of freedom are left: the fit passes through every row. The "
+            "variance of y stands in for the noise. Use more rows or fewer features."
+        )

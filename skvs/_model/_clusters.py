@@ -1,0 +1,234 @@
+"""The fit for rows of a known cluster: the smooth part, plus that cluster's own part."""
+
+from dataclasses import dataclass, fields
+
+import numpy as np
+from scipy import sparse
+
+from .._arrays import DENSE_BLOCK, Array, blocks, membership
+from .._data._coordinates import Coordinates, find_coordinates
+from .._data._repeats import LEAST_TIES
+from .._data._sample import Sample
+from .._fields._field import Field
+from .._fields._profiles import NoiseEstimate
+from .._lazy import Deferred, lazy
+from .._noise._keys import cluster_codes, key_hash
+from .._noise._model import INDEPENDENT
+from ._fit import Fit
+from ._own_part import MOST_MEMBERS, ClusterRows, Places, Posterior, Process, fit_process
+
+# An own part follows at most so many numbers or levels, those along which clusters differ most.
+_MOST_COORDINATES = 8
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """What an own part may follow: some `features`, or one of their `levels`, and the smooth fit.
+
+    It follows nothing that depends on a monotone feature, so that the whole fit stays monotone.
+    """
+
+    coordinates: Coordinates
+    features: Array
+    # A number has the level −1.
+    levels: Array
+    # The smooth fit comes last, and is held within these. With no range it is not followed.
+    fitted_range: Array
+    centre: Array
+    spread: Array
+    mean_log_noise: float
+
+    def __call__(self, smooth: Fit, X: Array, fitted: Array) -> Places:
+        fitted = fitted.clip(*self.fitted_range)
+        z = _coordinates(self.coordinates, self.features, self.levels, X)
+        z = (np.column_stack([z, fitted]) - self.centre) / self.spread
+        # Where effects multiply, clusters differ in proportion to the fit's height above its least.
+        height = (fitted - self.fitted_range[0]) / self.spread[-1] / 2
+        log_noise = (smooth.noise.log(X) - self.mean_log_noise) * (not smooth.directions.any())
+        return Places(np.column_stack([np.ones(len(X)), height, z]), z, log_noise)
+
+
+@dataclass(frozen=True)
+class OwnParts:
+    """The `sample` has the rows as they came, and `fitted` the smooth part at each distinct one."""
+
+    sample: Sample
+    fitted: Array
+    inputs: Inputs
+    process: Process
+    most_members: int = MOST_MEMBERS
+
+
+@dataclass(frozen=True)
+class Clusters:
+    """The columns of the key, and the number of clusters. An additive fit has no own parts."""
+
+    key: Array
+    count: int
+    own: OwnParts | None
+
+    @classmethod
+    def of(cls, sample: Sample, key: Array, own: OwnParts | None) -> "Clusters":
+        return cls(key, len(np.unique(key_hash(sample.X, key))), own)
+
+    @lazy
+    def of_rows(self) -> Array:
+        """The cluster of each distinct row."""
+        assert self.own is not None
+        return cluster_codes(self.own.sample.X, self.key)
+
+    def of_points(self, X: Array) -> Array:
+        """Return the cluster of each point, or −1 if its key was not seen."""
+        (known, clusters), asked = self._known, key_hash(X, self.key)
+        place = np.searchsorted(known, asked).clip(max=len(known) - 1)
+        return np.where(known[place] == asked, clusters[place], -1)
+
+    @lazy
+    def _known(self) -> tuple[Array, Array]:
+        assert self.own is not None
+        known, first = np.unique(key_hash(self.own.sample.X, self.key), return_index=True)
+        return known, self.of_rows[first]
+
+
+def fit_own_parts(
+    smooth: Fit,
+    sample: Sample,
+    key: Array,
+    noise: float | None = None,
+    start: OwnParts | None = None,
+) -> OwnParts:
+    """Fit the clusters' own parts. A family tells the `noise`, and has a `start` in later steps."""
+    cluster = cluster_codes(sample.X, key)
+    fitted = start.fitted if start else smooth.mean(sample.X)
+    inputs = start.inputs if start else _choose_inputs(smooth, sample, key, cluster, fitted)
+    rows = ClusterRows(
+        inputs(smooth, sample.X, fitted), cluster, sample.y - fitted, sample.precision
+    )
+    process = fit_process(rows, sample.pure_error(), noise, start.process if start else None)
+    return OwnParts(sample, fitted, inputs, process)
+
+
+def _choose_inputs(
+    smooth: Fit, sample: Sample, key: Array, cluster: Array, fitted: Array
+) -> Inputs:
+    """Rank the coordinates by a score test for slopes that differ between clusters."""
+    coordinates = find_coordinates(sample, short_tails=True)
+    means = membership(cluster, 1 / np.bincount(cluster)[cluster], cluster.max() + 1)
+    left = sample.y - fitted
+    left = sample.precision * (left - (means @ left)[cluster])
+    scores = {}
+    for feature in np.setdiff1d(np.flatnonzero(smooth.directions == 0), key).tolist():
+        for level in coordinates.knots[feature] if sample.n_levels[feature] else [-1.0]:
+            z = _coordinates(coordinates, np.array([feature]), np.array([level]), sample.X)[:, 0]
+            z -= (means @ z)[cluster]
+            if np.abs(z).max() > 1e-9:
+                squares = np.bincount(cluster, z * left) ** 2
+                scores[feature, level] = squares.sum() / (np.sum((z * left) ** 2) + 1e-300)
+    chosen = sorted(scores, key=lambda place: -round(scores[place], 6))[:_MOST_COORDINATES]
+    features, levels = np.reshape(chosen, (-1, 2)).T
+    features, follows = features.astype(np.intp), len(chosen) and not smooth.directions.any()
+    fitted_range = np.array([fitted.min(), fitted.max()]) * follows
+    z = _coordinates(coordinates, features, levels, sample.X)
+    z = np.column_stack([z, fitted.clip(*fitted_range)])
+    log_noise = float(smooth.noise.log(sample.X).mean())
+    return Inputs(
+        coordinates, features, levels, fitted_range, z.mean(0), z.std(0) + 1e-9, log_noise
+    )
+
+
+def _coordinates(coordinates: Coordinates, features: Array, levels: Array, X: Array) -> Array:
+    z = np.empty((len(X), len(features)))
+    for index, (feature, level) in enumerate(zip(features.tolist(), levels, strict=True)):
+        x = X[:, feature]
+        if coordinates.period[feature]:
+            z[:, index] = np.cos(2 * np.pi * coordinates.warp(feature, x))
+        else:
+            z[:, index] = coordinates.warp(feature, x) if level < 0 else x == level
+    return z
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class KnownClusterFit(Fit):
+    """Given its cluster, a row's noise is independent, and is only that within the cluster."""
+
+    smooth: Fit
+    clusters: Clusters
+    own: OwnParts
+
+    @classmethod
+    def of(cls, smooth: Fit, clusters: Clusters) -> "KnownClusterFit":
+        own = clusters.own
+        assert own is not None
+        shared = {entry.name: getattr(smooth, entry.name) for entry in fields(Fit)}
+        power, field = own.process.powers[1] * (not smooth.directions.any()), smooth.noise
+        level = (np.log(own.process.noise) - power * own.inputs.mean_log_noise) / len(field.knots)
+        noise = Field(field.knots, [power * part + level for part in field.values], field.variances)
+        shared.update(
+            sample=own.sample,
+            noise_model=INDEPENDENT,
+            noise_estimate=Deferred.known(NoiseEstimate(noise)),
+        )
+        return cls(**shared, smooth=smooth, clusters=clusters, own=own)
+
+    def mean(self, X: Array) -> Array:
+        fitted = self.smooth.mean(X)
+        return fitted + self._posterior.mean(*self._placed(X, fitted))
+
+    def variance(self, X: Array) -> Array:
+        return self.mean_and_variance(X)[1]
+
+    def mean_and_variance(self, X: Array) -> tuple[Array, Array]:
+        """The own part makes up for as much of the smooth part's error as its weights add up to."""
+
+        def evaluate(rows: slice) -> Array:
+            fitted, variance = self.smooth.mean_and_variance(X[rows])
+            weights, own = self._posterior.weights(*self._placed(X[rows], fitted))
+            mean = fitted + weights @ self._posterior.rows.residuals
+            return np.array([mean, own + (1 - weights.sum(axis=1)) ** 2 * variance + 1e-300])
+
+        parts = blocks(len(X), DENSE_BLOCK // self.own.most_members)
+        mean, variance = np.hstack([np.empty((2, 0)), *map(evaluate, parts)])
+        return mean, variance
+
+    def row_weights(self, X: Array) -> Array:
+        local = self._posterior.weights(*self._placed(X, self.smooth.mean(X)))[0]
+        weights = self.smooth.row_weights(X) + INDEPENDENT.on_rows(self.sample, local.toarray())
+        used, by_member = np.unique(local.indices), sparse.csc_array(local)
+        for part in blocks(len(used), max(DENSE_BLOCK // weights.shape[1], 1)):
+            weights -= by_member[:, used[part]] @ self.smooth.row_weights(self.sample.X[used[part]])
+        return weights
+
+    def pointwise_multiple(self, confidence: float) -> float:
+        return self.smooth.pointwise_multiple(confidence)
+
+    def band_multiple(self, confidence: float) -> float:
+        """Each cluster has an error of its own, beside those of the smooth part."""
+        each = self.pointwise_multiple(confidence ** (1 / self.clusters.count))
+        return max(self.smooth.band_multiple(confidence), each)
+
+    def held_out_rows(self) -> Array:
+        return self._posterior.diagonal > 0
+
+    def at_own_rows(self, rows: Array) -> tuple[Array, Array, Array]:
+        # A new row would have the same ties, so a row with ties stays in.
+        own, variance = self._posterior.left_out(rows)
+        is_lone, residuals = self.sample.count[rows] <= LEAST_TIES, self._posterior.rows.residuals
+        noise = self.noise(self.sample.X[rows]) / self.sample.precision[rows]
+        pull = ~is_lone * variance / (variance + noise)
+        own += pull * (residuals[rows] - own)
+        return self.own.fitted[rows] + own, variance * (1 - pull), is_lone
+
+    def at_rows(self) -> Array:
+        """Return the own part at each distinct row."""
+        rows = self._posterior.rows
+        return self._posterior.mean(rows.places, rows.cluster)
+
+    def _placed(self, X: Array, fitted: Array) -> tuple[Places, Array]:
+        return self.own.inputs(self.smooth, X, fitted), self.clusters.of_points(X)
+
+    @lazy
+    def _posterior(self) -> Posterior:
+        own, sample = self.own, self.sample
+        places = own.inputs(self.smooth, sample.X, own.fitted)
+        rows = ClusterRows(places, self.clusters.of_rows, sample.y - own.fitted, sample.precision)
+        return Posterior.of(rows, own.process, own.most_members)

@@ -1,0 +1,248 @@
+"""Finds a key: columns whose values are repeated by the rows of a cluster, such as one patient's.
+
+A key starts from one column whose tied rows share their residuals, and gains the columns whose ties
+go with those. A designed factor, such as a dose or the hour of the day, has ties too. What its rows
+share is the curve, so a key must either be told by several columns, or scatter from one value to
+the next as noise does.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._arrays import Array, evenly_spaced, weighted_quantile
+from .._data._rows import SEARCHED_ROWS, subsample
+from .._data._sample import Sample
+from .._data._sketch import hash_rows
+from .._trend import Observations, additive_basis
+from ._diagnostics import chord_contrast, triples
+
+# So many observations, and this share of them, must repeat the key of another.
+_FEWEST_REPEATS, _REPEATED_SHARE = 15, 0.15
+# Several columns can tell so few clusters, and one alone so few. No cluster may hold a larger share
+# of the observations than the last number.
+_FEWEST_VALUES, _FEWEST_ALONE, _LARGEST_SHARE = 8, 20, 0.3
+# A value with this multiple of the usual number of rows is a pile, as at 0, and no evidence.
+_PILE = 20.0
+# Up to so many values on a lattice are a design: hours, days of the month, or even doses.
+_MOST_DESIGNED = 31
+# The residuals are those of an additive trend that is too stiff to remember clusters.
+_UPDATES = 3
+# A random intercept and slope must gain this much log likelihood. Each counts from the second
+# ratio of its variance to that of the noise on, and the last ones are tried.
+_LEAST_GAIN, _LEAST_RATIO, _RATIOS = 6.0, 0.03, np.exp(np.arange(-5.0, 7.0, 0.7))
+# So many of the best single columns are grown into keys.
+_MOST_STARTS = 4
+# A column may join a key if its ties agree with the key's by this much of Cohen's κ, and does
+# from the second number on. That is measured on so many pairs of rows.
+_LEAST_AGREEMENT, _SURE_AGREEMENT, _MOST_PAIRS = 0.3, 0.85, 2000
+# A second column vouches for a key if chance makes few of its rows agree, if both together have
+# hardly more values than one alone, and unless their ranks have this correlation.
+_MOST_CHANCE, _MOST_SPLIT, _RECODED = 0.15, 1.6, 0.95
+# A category with this share of the clusters' number of levels already names them.
+_NAMED = 0.8
+# The distances of the clusters from the chords of their neighbours must have this z-score. Those of
+# noise are the same at twice the lag, and those of a curve grow by more than the second number.
+_LEAST_SCORE, _MOST_GROWTH = 3.0, 0.3
+# A squared distance counts up to this size, so that one true peak cannot decide.
+_LARGEST_SQUARE = 5.0
+# Residuals are held within this quantile of their size, for the same reason.
+_CLIPPED = 0.99
+
+
+def key_hash(X: Array, key: Array) -> Array:
+    """Return a number that is equal for rows with the same key, in spite of rounding."""
+    return hash_rows(*X[:, key].round(12).T)
+
+
+def cluster_codes(X: Array, key: Array) -> Array:
+    """Number the clusters in the order of their keys."""
+    _, first, codes = np.unique(key_hash(X, key), return_index=True, return_inverse=True)
+    return np.argsort(np.lexsort(X[first][:, key].T[::-1]))[codes]
+
+
+def find_key(sample: Sample, is_allowed: Array) -> Array:
+    """Return the columns of a key, or none. Copies of a row are weights, and make no cluster."""
+    if sample.is_curve and not sample.repeats:
+        return np.empty(0, dtype=np.intp)
+    sample = subsample(sample, SEARCHED_ROWS)
+    is_allowed = is_allowed & (sample.period == 0) & (np.ptp(sample.X, axis=0) > 0)
+    columns = {j: _Column.of(sample, j) for j in np.flatnonzero(is_allowed).tolist()}
+    starts = [j for j, own in columns.items() if own.is_fine and _are_repeated(sample, own.codes)]
+    if not starts:
+        return np.empty(0, dtype=np.intp)
+    residuals = _Residuals.of(sample)
+    gains = {j: residuals.gain(columns[j].codes) for j in starts}
+    starts = sorted((j for j in starts if gains[j] > _LEAST_GAIN), key=lambda j: -gains[j])
+    best, most = [], _LEAST_GAIN
+    for start in starts[:_MOST_STARTS]:
+        key, codes, gain = _grow(start, columns, residuals)
+        if gain > most and _is_key([columns[j] for j in key], codes, residuals):
+            best, most = key, gain
+    return np.sort(np.array(best, dtype=np.intp))
+
+
+@dataclass(frozen=True)
+class _Column:
+    values: Array
+    codes: Array
+    # Two rows that are drawn at random have the same value with this probability.
+    chance: float
+    has_levels: bool
+
+    @classmethod
+    def of(cls, sample: Sample, feature: int) -> "_Column":
+        values, codes = np.unique(sample.X[:, feature], return_inverse=True)
+        shares = np.bincount(codes) / len(codes)
+        return cls(values, codes, float(shares @ shares), bool(sample.n_levels[feature]))
+
+    @property
+    def is_fine(self) -> bool:
+        """Whether it is a number with enough values to tell clusters apart."""
+        return not self.has_levels and len(self.values) >= _FEWEST_VALUES
+
+    @property
+    def is_designed(self) -> bool:
+        """Whether its few values fill most of a lattice."""
+        steps = np.diff(self.values)
+        is_even = np.isclose(steps, steps.min(), rtol=0.01)
+        return len(self.values) <= _MOST_DESIGNED and bool(is_even.mean() > 0.7)
+
+    def goes_with(self, other: "_Column") -> bool:
+        """Whether it repeats its values where another does, and is no mere recoding of that."""
+        if not self.is_fine or self.chance > _MOST_CHANCE:
+            return False
+        n_pairs = len(np.unique(self.codes * len(other.values) + other.codes))
+        is_recoded = abs(np.corrcoef(self.codes, other.codes)[0, 1]) > _RECODED
+        return n_pairs <= _MOST_SPLIT * max(len(self.values), len(other.values)) and not is_recoded
+
+
+@dataclass(frozen=True)
+class _Residuals:
+    """The residuals of the distinct rows, and each one's weighted squares with its pure error."""
+
+    sample: Sample
+    fitted: Array
+    values: Array
+    squares: Array
+
+    @classmethod
+    def of(cls, sample: Sample) -> "_Residuals":
+        trend = Observations(sample).fit(additive_basis(sample, is_stiff=True), None, _UPDATES)[1]
+        fitted = trend.mean(sample.X)
+        values, pure = sample.y - fitted, sample.pure_error()[0]
+        limit = weighted_quantile(np.abs(values), sample.count, _CLIPPED)
+        values = values.clip(-limit, limit)
+        values -= np.average(values, weights=sample.precision)
+        return cls(
+            sample,
+            fitted / (fitted.std() + 1e-12),
+            values,
+            sample.precision * values**2 + pure + 1e-24,
+        )
+
+    def sums(self, codes: Array, column: Array | float = 1.0) -> tuple[Array, Array]:
+        """Return the precision of each cluster's multiple of a column, and its score."""
+        weighted = self.sample.precision * column
+        return np.bincount(codes, weighted * column), np.bincount(codes, weighted * self.values)
+
+    def gain(self, codes: Array) -> float:
+        """Return the log likelihood gained by a random intercept, and a slope along the fit."""
+        means = np.bincount(codes, self.sample.precision * self.fitted) / self.sums(codes)[0]
+        counts, ratio, gain = ~_are_piles(self.sample, codes), _RATIOS[:, None], 0.0
+        for column in (1.0, self.fitted - means[codes]):
+            precision, total = (part[counts] for part in self.sums(codes, column))
+            explained = ratio / (1 + ratio * precision) @ total**2 / self.squares.sum()
+            gains = -self.sample.count.sum() * np.log1p(-explained.clip(max=1 - 1e-12))
+            gains = (gains - np.log1p(ratio * precision).sum(axis=1)) / 2
+            gain += max(gains.max(), 0.0) * (_RATIOS[gains.argmax()] > _LEAST_RATIO)
+        return round(float(gain), 6)
+
+    def scatter_as_noise(self, column: _Column) -> bool:
+        """Whether tied rows agree more than rows at neighbouring values do, at any lag alike."""
+        precision, total = self.sums(column.codes)
+        # Each cluster's own squares allow for uneven noise.
+        variance = np.bincount(column.codes, self.squares) / precision
+        variance /= np.bincount(column.codes, self.sample.count).clip(1.0)
+        middle, squares = np.arange(2, len(total) - 2), []
+        for three in (triples(middle, 1), triples(middle, 2)):
+            contrast = chord_contrast(column.values[three])
+            distance = (contrast * (total / precision)[three]).sum(axis=0)
+            squares.append(distance**2 / (contrast**2 * variance[three]).sum(axis=0))
+        near, far = squares
+        excess = np.minimum(near, _LARGEST_SQUARE) - 1
+        # Neighbouring triples overlap, which about doubles the variance of their sum.
+        is_sure = excess.sum() > _LEAST_SCORE * np.sqrt(2 * len(excess) * excess.var())
+        return bool(is_sure and np.mean((far - near) / (far + near + 1e-300)) < _MOST_GROWTH)
+
+
+def _are_piles(sample: Sample, codes: Array) -> Array:
+    sizes = np.bincount(codes, sample.count)
+    return sizes > min(_LARGEST_SHARE * sizes.sum(), _PILE * sizes.mean())
+
+
+def _are_repeated(sample: Sample, codes: Array) -> bool:
+    """Whether enough observations repeat another's code."""
+    sizes = np.bincount(codes, sample.count)
+    repeats = np.sum((sizes - 1).clip(0.0), where=~_are_piles(sample, codes))
+    return bool(repeats >= max(_FEWEST_REPEATS, _REPEATED_SHARE * sizes.sum()))
+
+
+def _grow(
+    start: int, columns: dict[int, _Column], residuals: _Residuals
+) -> tuple[list[int], Array, float]:
+    """Add the columns that are nearly constant in the clusters, unless the likelihood falls.
+
+    It rises where two clusters had one value by chance. It falls where a column only changes
+    slowly within a cluster.
+    """
+    key, codes = [start], columns[start].codes
+    gain = residuals.gain(codes)
+    while True:
+        first, second = _tied_pairs(codes)
+        # Observations at one distinct row agree in all columns.
+        tied = (residuals.sample.count - 1).clip(0.0).sum()
+        tied *= len(first) / max(len(codes) - codes.max() - 1, 1) if len(first) else 1.0
+        agreement = {}
+        for j in columns.keys() - key:
+            own = columns[j]
+            share = (np.sum(own.codes[first] == own.codes[second]) + tied) / (len(first) + tied)
+            agreement[j] = round((share - own.chance) / (1 - own.chance), 9)
+        joining, before = (
+            sorted(j for j in agreement if agreement[j] > _LEAST_AGREEMENT),
+            codes.max(),
+        )
+        for j in sorted(joining, key=lambda j: -agreement[j]):
+            finer = np.unique(codes * len(codes) + columns[j].codes, return_inverse=True)[1]
+            found = gain if finer.max() == codes.max() else residuals.gain(finer)
+            is_better = found >= gain or agreement[j] > _SURE_AGREEMENT
+            if is_better and _are_repeated(residuals.sample, finer):
+                key, codes, gain = [*key, j], finer, found
+        if codes.max() == before:
+            return key, codes, gain
+
+
+def _tied_pairs(codes: Array) -> tuple[Array, Array]:
+    """Return some random pairs of distinct rows with the same code."""
+    order = np.random.default_rng(0).permutation(len(codes))
+    order = order[np.argsort(codes[order], kind="stable")]
+    at = np.flatnonzero(np.diff(codes[order]) == 0)
+    at = at[evenly_spaced(len(at), _MOST_PAIRS)]
+    return order[at], order[at + 1]
+
+
+def _is_key(columns: list[_Column], codes: Array, residuals: _Residuals) -> bool:
+    """Whether these columns, of which the first was the start, tell clusters and not a design."""
+    sizes, start = np.bincount(codes, residuals.sample.count), columns[0]
+    is_known = (own.has_levels or (own.is_fine and own.is_designed) for own in columns)
+    are_named = any(
+        known and len(own.values) >= _NAMED * len(sizes)
+        for known, own in zip(is_known, columns, strict=True)
+    )
+    if are_named or sizes.max() > _LARGEST_SHARE * sizes.sum():
+        return False
+    if any(own.goes_with(start) for own in columns[1:]):
+        return True
+    if start.is_designed or len(start.values) < _FEWEST_ALONE:
+        return False
+    return residuals.scatter_as_noise(start)
