@@ -161,10 +161,16 @@ class RandomEffects:
     # This is σ². A row's own noise has the variance σ² exp(`basis`(x) · `log_spread`).
     noise: float
     log_spread: Array
+    # If this is true, each unit's effects are in its own standard deviations, so that any two units
+    # of a group have one correlation (Liang and Zeger, 1986).
+    are_relative: bool = False
 
     def __call__(self, X: Array) -> Array:
         """Return the value of each effect at some points, over σ."""
         return self.basis.combine(X, self.loadings)
+
+    def at_units(self, X: Array, units: Units) -> Array:
+        return self(X) / (units.root_precision[:, None] if self.are_relative else 1.0)
 
     def variance(self, X: Array) -> Array:
         """Return the variance between groups at some points."""
@@ -220,6 +226,12 @@ class Dependence:
         return float(np.mean(np.sum(self._between_and_within, axis=0)))
 
     @property
+    def mean_design_effect(self) -> float:
+        """Kish's factor on the variance of a mean in which all units count alike."""
+        sizes, (between, within) = np.bincount(self.units.group), self._between_and_within
+        return float(1 + (sizes.mean() - 1) * np.mean(between / (between + within)))
+
+    @property
     def design_effect(self) -> float:
         """Kish's factor on the variance of a tail's share, with a correlation of about ρ²."""
         sizes, (between, within) = np.bincount(self.units.group), self._between_and_within
@@ -231,7 +243,9 @@ class Dependence:
         assert self.offsets is not None
         units, effects = self.units[evenly_spaced(len(self.units), _SURVEYED)], self.offsets.effects
         X = self.X[units.row]
-        return np.square(effects(X)).sum(axis=1) * units.root_precision**2, effects.spread(X)
+        return np.square(effects.at_units(X, units)).sum(
+            axis=1
+        ) * units.root_precision**2, effects.spread(X)
 
     def at_rows(self, values: Array) -> Array:
         """Return the means of some values of the units at each distinct row."""
@@ -242,7 +256,7 @@ class Dependence:
         if not self.offsets:
             return Covariance(units, self.correlation)
         X, effects = self.X[units.row], self.offsets.effects
-        return Covariance(units, self.correlation, effects(X), effects.spread(X))
+        return Covariance(units, self.correlation, effects.at_units(X, units), effects.spread(X))
 
     def noise_loadings(
         self, covariance: Covariance, part: slice, weights: Array, noise: Array

@@ -30,7 +30,7 @@ from .._trend import (
 from ._covariance import Covariance, Dependence, Offsets, RandomEffects, Units, split_rows
 from ._diagnostics import chord_contrast, find_series, serial_diagnostic, series_codes, triples
 from ._evidence import Candidate, Stretch, choose_correlation
-from ._mixed_model import fit_random_effects
+from ._mixed_model import fit_exchangeable, fit_random_effects
 from ._model import NoiseModel
 from ._replicates import as_replicates
 from ._serial import Correlation
@@ -121,8 +121,11 @@ def find_dependence(
 
     dependence, neighbours = Dependence(units, unit_of_row, sample.X, found.correlation, None), 0.0
     if grouped and basis is not None:
-        some = _some_groups(units, found.correlation is not None)
-        effects = fit_random_effects(sample.X[some.row], some, basis, found.correlation)
+        if model.known and model.expansion and model.expansion.family.is_share:
+            effects = fit_exchangeable(units, basis, model.expansion)
+        else:
+            some = _some_groups(units, found.correlation is not None)
+            effects = fit_random_effects(sample.X[some.row], some, basis, found.correlation)
         sample, model, dependence = _take_out_offsets(sample, model, dependence, effects)
     if correlation := found.correlation:
         model = _with_serial_part(sample, model, rest, correlation)
@@ -364,8 +367,13 @@ def _take_out_offsets(
     gain = model.gain * max(effect / _CHANCE_EFFECT, 1.0)
     restored = 1 / max(1 - freedom / len(units), 0.1)
     share = effects.variance(X).sum() / n_groups / np.sum(modelled * even)
+    known = model.known
+    if known and effects.are_relative:
+        # The family tells the whole variance, of which this much is left in the sample.
+        known = known.over(Field.constant(dependence.growth * restored, 0.0, sample.n_features))
     model = replace(
         model,
+        known=known,
         gain=gain,
         inflation=gain * restored,
         sampling_variance=2 * min(2 * share, 1.0) / (n_groups - 1),

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._arrays import Array
-from .._trend import GUESSED_NOISE, LEAST_FREEDOM, Basis, Pair, Sums, Trend, weigh_terms
+from .._trend import GUESSED_NOISE, LEAST_FREEDOM, Basis, Expansion, Pair, Sums, Trend, weigh_terms
 from ._covariance import Covariance, RandomEffects, Units
 from ._serial import Correlation
 
@@ -25,6 +25,9 @@ _PARAMETER_COST = 1.5
 _LEAST_NOISE = 1e-6
 # The regression for the log variance within groups takes so many steps, with this prior variance.
 _SPREAD_STEPS, _SPREAD_PRIOR = 4, 0.25
+# Where a label belongs to a whole group, a correlation of 1 would let the least difference within a
+# group hold every slope at 0. So the working correlation is at most this.
+_MOST_SHARED = 0.75
 
 
 @dataclass(frozen=True)
@@ -85,6 +88,20 @@ def fit_random_effects(
             along = _spread_directions(basis, directions, candidates)
             log_spread += along @ _fit_spread(covariance, columns @ along, residual)
     return RandomEffects(basis, directions @ loadings, found.noise, log_spread)
+
+
+def fit_exchangeable(units: Units, basis: Basis, expansion: Expansion) -> RandomEffects:
+    """Return one correlation within groups for yes-or-no outcomes, from Pearson's residuals.
+
+    An effect of one size on the logit scale would give a group with an unlikely outcome as much
+    weight as any other, and a working response that is all noise.
+    """
+    residuals = units.root_precision * (units.y - expansion.linear[units.row])
+    sizes, squares = np.bincount(units.group), residuals @ residuals + 1e-300
+    products = np.sum(np.bincount(units.group, residuals) ** 2) - squares
+    share = np.clip(products / (sizes @ (sizes - 1)) * len(units) / squares, 1e-6, _MOST_SHARED)
+    loadings = np.eye(len(basis.term), 1) * np.sqrt(share / (1 - share))
+    return RandomEffects(basis, loadings, expansion.noise * (1 - share), 0 * loadings[:, 0], True)
 
 
 def _residuals(covariance: Covariance, units: Units, columns: Array, trend: Trend) -> _Residuals:

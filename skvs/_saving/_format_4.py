@@ -8,6 +8,7 @@ from ._format_1 import State
 _NEW_FIELDS: Final[dict[str, State]] = {
     "model": {"clusters": None},
     "noise model": {"design_effect": None},
+    "random effects": {"are_relative": False},
     "link": {"known_responses": None, "known_explained": None},
     "classes": {"known_log_loss": None},
 }

@@ -288,9 +288,13 @@ def _fit_dependent(table: Table, dependence: Dependence, start: Trend | None) ->
     trend, parts = _fit_terms(table, observations, start)
     sums = WorkingSums.of(parts)
     trend = with_reach(trend, sums.total, given.subsample)
-    marginal = (
-        WorkingSums.of(observations.marginal_sums(trend.basis)) if dependence.offsets else None
-    )
+    marginal, share = None, 1.0
+    if dependence.offsets:
+        # The fit that ignores the groups must not count their rows as independent.
+        share = 1 / dependence.mean_design_effect
+        marginal = WorkingSums.of(
+            [part * share for part in observations.marginal_sums(trend.basis)]
+        )
     some = evenly_spaced(len(units), SEARCHED_ROWS)
     columns = (
         dependence.X[units.row[some]],
@@ -301,6 +305,8 @@ def _fit_dependent(table: Table, dependence: Dependence, start: Trend | None) ->
     )
     judges = HeldOutRows(*columns, limits, table.expansion_at(units.row[some]))
     trend, held_out = stack_trend(trend, sums, judges, marginal)
+    if trend.marginal is not None:
+        trend = replace(trend, marginal=share * trend.marginal)
     if dependence.offsets:
         table = without_offsets(table, trend)
     # A leverage is now a share of the whole variance of a new row, as it is without groups.
