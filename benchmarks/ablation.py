@@ -50,7 +50,7 @@ TABLE_PARTS: dict[str, tuple[str, Any]] = {
     "a higher degree for two pairs": ("_trend._pairs._FINER_PAIRS", 0),
     "bumps": ("_trend._selection.find_bumps", nothing),
     "stacking": ("_trend._stacking.stack", no_stacking),
-    "levelling off past the data": ("_trend._trend._LEAST_REACH", 1e9),
+    "levelling off past the data": ("_trend._reach._LEAST_REACH", 1e9),
     "the fence": ("_table._stages.Fence.kept_share", lambda _, __, X, *___: np.ones(len(X))),
     "the planes": ("_table._tuning.learn_window", no_planes),
     "starts from patterns": ("_table._learning.find_patterns", nothing),

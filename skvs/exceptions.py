@@ -8,7 +8,7 @@ class InfeasibleError(ValueError):
 
 
 class NoiseWarning(UserWarning):
-    """The data show serial correlation or gross errors, and the estimator is not set for them.
+    """The data show correlated noise or gross errors, and the estimator is not set for them.
 
     The message names the setting that mends it. Where the pattern is part of the curve, silence it
     with ``warnings.simplefilter("ignore", skvs.NoiseWarning)``.

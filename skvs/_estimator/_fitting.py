@@ -9,20 +9,28 @@ from .._arrays import Array
 from .._data._features import Features
 from .._lazy import Deferred
 from .._messages import warn
-from .._model._clusters import Clusters, fit_own_parts
+from .._model._clusters import Clusters, KnownClusterFit, fit_own_parts
 from .._model._contradiction import is_contradicted
 from .._model._fit import Fit
 from .._model._missing import with_imputed_shares
 from .._model._model import Model
 from .._model._problem import Choice, Problem, Request
+from .._model._roughness import rough_feature
+from .._model._summary import held_out_squares
+from .._noise._keys import Key
 from .._noise._warning import warn_of_running_number, warn_of_unclean_noise
 from .._rules._feasibility import Verdict, check_feasibility
 from .._rules._tuning import Tuned, tune
 from .._table import local_pattern
 from .._theory._skewing import share_from_weight, weight_from_share
-from ..exceptions import InfeasibleError
+from ..exceptions import InfeasibleError, NoiseWarning
 from ._settings import Settings, check_domain
 from ._setup import Setup, set_up
+
+# A key that rests on y alone is given up if it multiplies the held-out error by this.
+_MOST_LOSS = 1.3
+# A cluster with more distinct rows than this may hold clusters of its own.
+_LARGE_CLUSTER = 32
 
 
 @dataclass(frozen=True)
@@ -35,7 +43,27 @@ class FitResult:
 
 
 def fit_model(settings: Settings, X: Any, y: Any, weight: Any, groups: Any) -> FitResult:
-    return fit_setup(settings, set_up(settings, X, y, weight, groups))
+    setup = set_up(settings, X, y, weight, groups)
+    result = fit_setup(settings, setup)
+    if (
+        setup.clustered
+        and (known := result.model.known)
+        and _is_doubtful(setup.clustered[0], known)
+    ):
+        plain = set_up(replace(settings, clusters=False), X, y, weight, groups)
+        if held_out_squares(known)[0] > _MOST_LOSS * plain.problem.held_out_error():
+            return fit_setup(settings, plain)
+    return result
+
+
+def _is_doubtful(key: Key, known: KnownClusterFit) -> bool:
+    """Whether one column's ties may be only a small part of what neighbours share.
+
+    The rest would lie across the clusters, where planes find it, or within large ones.
+    """
+    are_large = len(known.sample.y) > _LARGE_CLUSTER * known.clusters.count
+    is_whole_row = len(known.sample.y) == known.clusters.count
+    return not (key.is_plain or is_whole_row) and (known.smooth.may_remember or are_large)
 
 
 def fit_setup(settings: Settings, setup: Setup) -> FitResult:
@@ -55,6 +83,8 @@ def fit_setup(settings: Settings, setup: Setup) -> FitResult:
     verdict = _check_feasibility(settings, setup, request.domain)
     tuned = tune(problem, request, setup.bandwidth)
     _warn_of_contradictions(setup, tuned.fit)
+    if settings.looks_for_clusters and setup.may_be_serial and tuned.fit.may_remember:
+        _warn_of_memory(features, tuned.fit)
     model = Model(Deferred.known(tuned.fit), setup.support)
     if whole := setup.whole_sample:
         # Both samples are scaled by the range of x, so the plan carries over.
@@ -65,7 +95,7 @@ def fit_setup(settings: Settings, setup: Setup) -> FitResult:
             tuned.fit,
         )
     if setup.clustered:
-        key, sample = setup.clustered
+        (key, _), sample = setup.clustered
         # An own part would let the key interact with the other features.
         own = None if problem.restrictions.is_additive else fit_own_parts(tuned.fit, sample, key)
         model = replace(model, clusters=Clusters.of(sample, key, own))
@@ -101,6 +131,17 @@ def _check_feasibility(settings: Settings, setup: Setup, domain: Array | None) -
             + verdict.summary()
         )
     return verdict
+
+
+def _warn_of_memory(features: Features, fit: Fit) -> None:
+    if (feature := rough_feature(fit)) is not None:
+        warn(
+            f"{features.labels[feature]}: the fit has needles or many waves along it, and the rows "
+            "lie in clumps. Neighbours may share their noise, as the years of one country do, and "
+            "tests and intervals are then too sure. No columns tell such clusters apart: if you "
+            "can, pass them to fit as groups. If the detail is real, set clusters=None.",
+            NoiseWarning,
+        )
 
 
 def _warn_of_contradictions(setup: Setup, fit: Fit) -> None:

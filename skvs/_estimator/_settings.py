@@ -63,6 +63,10 @@ class Settings:
         """Whether the fit may shrink and warp."""
         return self._rule == "auto" and self.stabilization != "asymptotic"
 
+    @property
+    def looks_for_clusters(self) -> bool:
+        return self.clusters and self.is_automatic and self.oracle is None
+
     def check_noise_settings(self, has_groups: bool) -> list[str]:
         """Return the noise settings in use, if the other parameters leave them a meaning."""
         is_used = {

@@ -23,7 +23,7 @@ from .._model._model import Support, support_of
 from .._model._problem import Problem, Request
 from .._noise._dependence import are_too_many_for_groups, find_dependence, refuse_large_groups
 from .._noise._diagnostics import MOST_ROWS
-from .._noise._keys import cluster_codes, find_key
+from .._noise._keys import Key, cluster_codes, find_key
 from .._noise._model import INDEPENDENT, NoiseModel
 from .._noise._robust import find_robustness
 from .._product import LevelProblem, ProductProblem
@@ -58,7 +58,7 @@ class Setup:
     # This makes the whole sample, if the problem's is condensed and serves the mean alone.
     whole_sample: Callable[[], Sample] | None = None
     # If clusters were found, these are their key, and the rows before they were taken as groups.
-    clustered: tuple[Array, Sample] | None = None
+    clustered: tuple[Key, Sample] | None = None
 
 
 @dataclass(frozen=True)
@@ -121,36 +121,35 @@ def set_up(settings: Settings, X: Any, y: Any, weight: Any, groups: Any) -> Setu
     sample = build_sample(rows, schema, robustness)
     given, key = with_clusters(settings, given, [sample])
     setup = pose(settings, given, sample, model, support)
-    return replace(setup, robustness=robustness, clustered=(key, sample) if len(key) else None)
+    return replace(setup, robustness=robustness, clustered=(key, sample) if key else None)
 
 
 def with_clusters(
     settings: Settings, given: Input, samples: Iterable[Sample]
-) -> tuple[Input, Array]:
+) -> tuple[Input, Key | None]:
     """Return the input with any clusters as its groups, and their key.
 
     The `samples` have the same rows. Each of their responses is tried in turn.
     """
-    key = np.empty(0, dtype=np.intp)
-    may_look = settings.clusters and settings.is_automatic and settings.oracle is None
-    if not may_look or given.groups is not None:
-        return given, key
+    if not settings.looks_for_clusters or given.groups is not None:
+        return given, None
     directions, owners = given.restrictions.directions, given.features.missing.owners
     is_allowed = np.ones(given.rows.X.shape[1], bool) if directions is None else directions == 0
     # Serial correlation runs along the first feature, within any clusters.
     is_allowed[0] &= not settings.serial
     is_allowed[given.features.count :] = is_allowed[owners]
     for sample in samples:
-        if len(key := find_key(sample, is_allowed)):
-            break
-    if not len(key) or are_too_many_for_groups(sample.X, sample.n_levels):
-        return given, key[:0]
-    # A missing value must not pass for the median that fills it.
-    key = np.union1d(key, given.features.count + np.flatnonzero(np.isin(owners, key)))
-    groups = np.zeros(sample.n_rows, dtype=np.intp)
-    groups[sample.order] = cluster_codes(sample.rows.X, key)
-    report(f"found {groups.max() + 1:,} clusters")
-    return replace(given, groups=groups), key
+        if (key := find_key(sample, is_allowed)) and not are_too_many_for_groups(
+            sample.X, sample.n_levels
+        ):
+            # A missing value must not pass for the median that fills it.
+            marks = given.features.count + np.flatnonzero(np.isin(owners, key.columns))
+            key = key._replace(columns=np.union1d(key.columns, marks))
+            groups = np.zeros(sample.n_rows, dtype=np.intp)
+            groups[sample.order] = cluster_codes(sample.rows.X, key.columns)
+            report(f"found {groups.max() + 1:,} clusters")
+            return replace(given, groups=groups), key
+    return given, None
 
 
 def pose(

@@ -114,6 +114,11 @@ class Fit:
         return Averages(mean, error, self.usual_freedom, at_points)
 
     @property
+    def may_remember(self) -> bool:
+        """Whether the fit has learned from held-out rows how near its neighbours should be."""
+        return False
+
+    @property
     def most_points(self) -> float:
         """The number of points at which an effect can afford to ask the fit."""
         return np.inf

@@ -36,10 +36,9 @@ def with_imputed_shares(missing: MissingValues, fit: Fit) -> MissingValues:
             missing, n_imputations=_IMPUTATIONS, imputed_share=np.eye(len(imputed_share))[index]
         ).impute(X, sample)
         means, weight = fit.mean(at.points), sample.weight[rows]
-        noise = (
-            np.mean(fit.noise_of_new_row(at.points)) / sample.noise_unit / sample.precision[rows]
-        )
-        miss = weight @ (sample.y[rows] - at.mean(means))
-        squared = miss**2 / (weight**2 @ (at.spread(means) + noise))
+        noise = np.mean(fit.noise_of_new_row(at.points)) / sample.noise_unit
+        # Each observation at a distinct row has a missing value of its own.
+        variance = at.spread(means) / sample.count[rows].clip(1.0) + noise / sample.precision[rows]
+        squared = (weight @ (sample.y[rows] - at.mean(means))) ** 2 / (weight**2 @ variance)
         imputed_share[index] = ramp(count + _SHIFT * squared, *_EVIDENCE[::-1])
     return replace(missing, imputed_share=imputed_share)

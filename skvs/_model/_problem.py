@@ -136,6 +136,10 @@ class Problem:
         """Return a fit at the rows, if the route has one before it is fully tuned."""
         return None
 
+    def held_out_error(self) -> float:
+        """Return the mean squared error at held-out rows, or infinity if the route holds none out."""
+        return np.inf
+
     def automatic(self, request: Request) -> Choice | None:
         """Return the route's own best choice, if it has a better one than cross-validation."""
         return None

@@ -98,10 +98,14 @@ class _Shuffle:
         return np.where(np.isin(self._owner, features), self._others, self._X)
 
 
-def held_out_r2(fit: Fit) -> float:
-    """Return the share of the variance of y that the fit explains at rows which it has not seen."""
+def held_out_squares(fit: Fit) -> tuple[float, float]:
+    """Return the mean squared error at held-out rows, and the variance of their y."""
     errors = errors_at_rows(fit)
     weight = fit.sample.rows.weights[errors.rows]
     spread = np.average((errors.y - np.average(errors.y, weights=weight)) ** 2, weights=weight)
-    missed = np.average((errors.y - errors.held_out) ** 2, weights=weight)
-    return float(1 - missed / spread) if spread > 1e-20 else 0.0
+    return float(np.average((errors.y - errors.held_out) ** 2, weights=weight)), float(spread)
+
+
+def held_out_r2(fit: Fit) -> float:
+    missed, spread = held_out_squares(fit)
+    return 1 - missed / spread if spread > 1e-20 else 0.0

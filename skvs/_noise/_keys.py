@@ -7,6 +7,7 @@ the next as noise does.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -30,7 +31,7 @@ _MOST_DESIGNED = 31
 _UPDATES = 3
 # A random intercept and slope must gain this much log likelihood. Each counts from the second
 # ratio of its variance to that of the noise on, and the last ones are tried.
-_LEAST_GAIN, _LEAST_RATIO, _RATIOS = 6.0, 0.03, np.exp(np.arange(-5.0, 7.0, 0.7))
+_LEAST_GAIN, _LEAST_RATIO, _RATIOS = 3.0, 0.03, np.exp(np.arange(-5.0, 7.0, 0.7))
 # So many of the best single columns are grown into keys.
 _MOST_STARTS = 4
 # A column may join a key if its ties agree with the key's by this much of Cohen's κ, and does
@@ -50,6 +51,12 @@ _LARGEST_SQUARE = 5.0
 _CLIPPED = 0.99
 
 
+class Key(NamedTuple):
+    columns: Array
+    # This is true if X itself shows the clusters, by several columns whose ties go together.
+    is_plain: bool
+
+
 def key_hash(X: Array, key: Array) -> Array:
     """Return a number that is equal for rows with the same key, in spite of rounding."""
     return hash_rows(*X[:, key].round(12).T)
@@ -61,25 +68,28 @@ def cluster_codes(X: Array, key: Array) -> Array:
     return np.argsort(np.lexsort(X[first][:, key].T[::-1]))[codes]
 
 
-def find_key(sample: Sample, is_allowed: Array) -> Array:
-    """Return the columns of a key, or none. Copies of a row are weights, and make no cluster."""
+def find_key(sample: Sample, is_allowed: Array) -> Key | None:
+    """Return a key among the allowed columns. Copies of a row are weights, and no cluster."""
     if sample.is_curve and not sample.repeats:
-        return np.empty(0, dtype=np.intp)
+        return None
     sample = subsample(sample, SEARCHED_ROWS)
     is_allowed = is_allowed & (sample.period == 0) & (np.ptp(sample.X, axis=0) > 0)
     columns = {j: _Column.of(sample, j) for j in np.flatnonzero(is_allowed).tolist()}
     starts = [j for j, own in columns.items() if own.is_fine and _are_repeated(sample, own.codes)]
     if not starts:
-        return np.empty(0, dtype=np.intp)
+        return None
     residuals = _Residuals.of(sample)
     gains = {j: residuals.gain(columns[j].codes) for j in starts}
     starts = sorted((j for j in starts if gains[j] > _LEAST_GAIN), key=lambda j: -gains[j])
-    best, most = [], _LEAST_GAIN
+    best, most = None, _LEAST_GAIN
     for start in starts[:_MOST_STARTS]:
         key, codes, gain = _grow(start, columns, residuals)
-        if gain > most and _is_key([columns[j] for j in key], codes, residuals):
-            best, most = key, gain
-    return np.sort(np.array(best, dtype=np.intp))
+        first, *others = (columns[j] for j in key)
+        if gain > most and _may_be_clusters([first, *others], codes, sample):
+            is_plain = any(own.goes_with(first) for own in others)
+            if is_plain or _tells_clusters_alone(first, codes, residuals):
+                best, most = Key(np.sort(key), is_plain), gain
+    return best
 
 
 @dataclass(frozen=True)
@@ -113,7 +123,9 @@ class _Column:
         if not self.is_fine or self.chance > _MOST_CHANCE:
             return False
         n_pairs = len(np.unique(self.codes * len(other.values) + other.codes))
-        is_recoded = abs(np.corrcoef(self.codes, other.codes)[0, 1]) > _RECODED
+        # A recoding of many values may have rounded some together. That of a few keeps them apart.
+        may_be_recoded = len(self.values) >= _FEWEST_ALONE or len(self.values) == len(other.values)
+        is_recoded = may_be_recoded and abs(np.corrcoef(self.codes, other.codes)[0, 1]) > _RECODED
         return n_pairs <= _MOST_SPLIT * max(len(self.values), len(other.values)) and not is_recoded
 
 
@@ -231,18 +243,14 @@ def _tied_pairs(codes: Array) -> tuple[Array, Array]:
     return order[at], order[at + 1]
 
 
-def _is_key(columns: list[_Column], codes: Array, residuals: _Residuals) -> bool:
-    """Whether these columns, of which the first was the start, tell clusters and not a design."""
-    sizes, start = np.bincount(codes, residuals.sample.count), columns[0]
-    is_known = (own.has_levels or (own.is_fine and own.is_designed) for own in columns)
-    are_named = any(
-        known and len(own.values) >= _NAMED * len(sizes)
-        for known, own in zip(is_known, columns, strict=True)
-    )
-    if are_named or sizes.max() > _LARGEST_SHARE * sizes.sum():
-        return False
-    if any(own.goes_with(start) for own in columns[1:]):
-        return True
-    if start.is_designed or len(start.values) < _FEWEST_ALONE:
-        return False
-    return residuals.scatter_as_noise(start)
+def _may_be_clusters(columns: list[_Column], codes: Array, sample: Sample) -> bool:
+    """Whether none of them is huge, and they are not just the levels of a category or a design."""
+    sizes = np.bincount(codes, sample.count)
+    named = [own for own in columns if own.has_levels or (own.is_fine and own.is_designed)]
+    are_named = any(len(own.values) >= _NAMED * len(sizes) for own in named)
+    return not are_named and bool(sizes.max() <= _LARGEST_SHARE * sizes.sum())
+
+
+def _tells_clusters_alone(column: _Column, codes: Array, residuals: _Residuals) -> bool:
+    has_enough = len(column.values) >= max(_FEWEST_ALONE, (codes.max() + 1) / _MOST_SPLIT)
+    return has_enough and not column.is_designed and residuals.scatter_as_noise(column)

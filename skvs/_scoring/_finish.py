@@ -62,8 +62,8 @@ def finish(
     estimator = clone(inner).set_params(weight_type=scoring.settings.weight_type)
     scale = "log odds of" if likelihood.family.is_share else "log"
     model = replace(result.model, fit=Deferred.known(fit), scale=scale)
-    if len(key := scoring.key):
-        is_additive = scoring.given.restrictions.is_additive
+    if scoring.key:
+        key, is_additive = scoring.key.columns, scoring.given.restrictions.is_additive
         clusters = (
             Clusters.of(sample, key, None)
             if is_additive

@@ -16,6 +16,7 @@ from .._estimator._setup import Input, Setup, pose
 from .._fields._field import Field
 from .._model._model import Support
 from .._model._problem import RoughFit
+from .._noise._keys import Key
 from .._noise._model import NoiseModel
 from .._rules._tuning import tune
 from .._trend import LONGEST_STEP, Basis
@@ -56,8 +57,8 @@ class Scoring:
 
     settings: Settings
     given: Input
-    # These columns tell the clusters, which are the groups of `given`. There may be none.
-    key: Array
+    # This tells any clusters, which are then the groups of `given`.
+    key: Key | None
     additive: Basis
     max_iter: int
     tol: float

@@ -98,6 +98,10 @@ class TableFit(Fit):
     def n_independent(self) -> float:
         return self.stages.n_independent
 
+    @property
+    def may_remember(self) -> bool:
+        return self.stages.has_planes
+
     def mean(self, X: Array) -> Array:
         return _threaded(lambda part: self.evaluate(part).mean, X)
 

@@ -71,9 +71,6 @@ def first_window(validation: Validation, importance: Array, searches: bool = Tru
             cells = _NEIGHBORS * side / min(len(rows), _COUNTED_ROWS)
             other, sharpness = min(0.5 / side, other), sharpness * cells ** (2 * _POWER)
         starts.append(window(np.where(np.isin(range(size), axes), 1, other), sharpness))
-    if rows.scatter.any():
-        # A row's own ties may tell what no neighbour does, so a sharply peaked kernel is tried too.
-        starts.append(replace(usual, sharpness=5 * _SHARPNESS, power=_POWER / 2))
     scores, rows = [], rows[: 2 * BATCH]
     for start in starts:
         # The starts are not yet shrunk, so each is scored as if by its best multiple.

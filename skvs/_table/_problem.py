@@ -94,6 +94,11 @@ class TableProblem(Problem):
         mean = trend.mean(self.sample.X) + planes.fitted
         return RoughFit(mean + own, own, taken + planes.leverage, taken)
 
+    def held_out_error(self) -> float:
+        predictions = self._tuned.validated.predictions
+        rows = self._tuned.validation.held_out[: len(predictions)]
+        return float((rows.loss(predictions) + rows.weight @ rows.scatter) / rows.weight.sum())
+
     def gamma_within(self, domain: Array) -> Field:
         """Return γ: the noise, times what else makes the variance of the planes uneven.
 

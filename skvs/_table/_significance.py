@@ -12,13 +12,13 @@ from scipy import special
 
 from .._arrays import Array
 from .._model._findings import Finding
-from .._trend import Bend, Bumps, Levels, Line, ManyLevels, Pair, Trend
+from .._trend import Bend, Bumps, Codes, Levels, Line, ManyLevels, Pair, Trend
 from ._reference import Reference
 from ._stages import Stages
 from ._variance import Variance
 
 # These are the shares of the false alarms that each kind of test may raise.
-_SHARES: Final = {Line: 0.5, Levels: 0.5, Bend: 0.4, Pair: 0.05, Bumps: 0.02}
+_SHARES: Final = {Line: 0.5, Levels: 0.5, Bend: 0.4, Pair: 0.05, Bumps: 0.02, Codes: 0.2}
 _OF_PLANES: Final = 0.03
 # In a bend and in a pair, the direction of this rank counts half as much as the smoothest.
 _HALF_RANK: Final = {Bend: 2.2, Pair: 9.0}

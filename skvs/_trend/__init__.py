@@ -5,12 +5,13 @@ from ._evidence import GUESSED_NOISE, LEAST_FREEDOM, Spectrum, ridge_start, weig
 from ._expansion import LONGEST_STEP, Expansion
 from ._monotone import monotone_projection
 from ._observations import Observations, Residuals
+from ._reach import unseen_range, with_reach
 from ._selection import additive_basis, additive_terms, fit_trend
 from ._smoothing import smoothing_map
 from ._stacking import HeldOut, HeldOutRows, WorkingSums, keep_whole, stack, stack_trend
 from ._sums import Sums, add_up_sums, response_sums, sandwich_middle, sums_of_columns
-from ._terms import Bend, Bumps, Inputs, Levels, Line, ManyLevels, Pair, Term, products
-from ._trend import LevelEffects, Trend, unseen_range, with_reach
+from ._terms import Bend, Bumps, Codes, Inputs, Levels, Line, ManyLevels, Pair, Term, products
+from ._trend import LevelEffects, Trend
 
 __all__ = [
     "GUESSED_NOISE",
@@ -19,6 +20,7 @@ __all__ = [
     "Basis",
     "Bend",
     "Bumps",
+    "Codes",
     "Expansion",
     "HeldOut",
     "HeldOutRows",

@@ -26,9 +26,11 @@ class Basis:
     # Past the data, each feature levels off within this distance. With None, lines go on for ever
     # and all other terms stop at the edge.
     reach: Array | None = None
+    # Below and above the data, each feature's bend lasts for these shares of its coordinate.
+    persistence: Array | None = None
 
     def __call__(self, X: Array) -> Array:
-        inputs = Inputs(self.coordinates, np.asfortranarray(X), self.reach)
+        inputs = Inputs(self.coordinates, np.asfortranarray(X), self.reach, self.persistence)
         rows = np.empty((len(self.term), len(X)))
         rows[0], start = 1.0, 1
         for term in self.terms:
@@ -55,7 +57,9 @@ class Basis:
         owned = [self.term == index for index in range(len(self.terms))]
         total = np.tile(scaled[0], (len(X), 1))
         for rows in blocks(len(X), _BLOCK):
-            inputs = Inputs(self.coordinates, np.asfortranarray(X[rows]), self.reach)
+            inputs = Inputs(
+                self.coordinates, np.asfortranarray(X[rows]), self.reach, self.persistence
+            )
             for term, own in zip(self.terms, owned, strict=True):
                 part = term.combine(inputs, scaled[own]) - self.centre[own] @ scaled[own]
                 is_unseen = isinstance(term, Levels) and X[rows, term.feature, None] < 0

@@ -11,7 +11,7 @@ from ._bumps import find_bumps
 from ._observations import Observations
 from ._pairs import find_pairs
 from ._sums import Sums
-from ._terms import Bend, Levels, Line, ManyLevels, Term
+from ._terms import Bend, Codes, Levels, Line, ManyLevels, Term
 from ._trend import Trend
 
 # Tuned on the benchmark's tables, and on small subsamples of them.
@@ -19,6 +19,10 @@ from ._trend import Trend
 _WAVES = 12
 # A stiff one has half as many, and at most one for so many values.
 _VALUES_PER_WAVE = 6
+
+# Up to so many values at either end of a number may be codes. Each holds so many rows and this
+# share of all, and their gap is this multiple of the steps between the next few ordinary values.
+_MOST_CODES, _CODE_ROWS, _CODE_SHARE, _CODE_GAP, _ORDINARY_VALUES = 4, 10, 0.01, 2.5, 5
 
 # With more rows than this, a column whose levels mostly occur once is taken for a row name.
 _FEWEST_NAMES = 30
@@ -57,12 +61,35 @@ def additive_basis(
     """
     n_bending = sum(len(np.unique(x)) > 2 for x in sample.X.T[sample.n_levels == 0])
     terms = additive_terms(sample, min(_WAVES, _BEND_COLUMNS // max(n_bending, 1)))
-    terms = [_stiffened(term, sample) for term in terms] if is_stiff else terms
+    if is_stiff:
+        terms = [_stiffened(term, sample) for term in terms]
+    else:
+        numbers = (term.feature for term in terms if isinstance(term, Line))
+        free = [j for j in numbers if directions is None or not directions[j]]
+        terms += [codes for feature in free if (codes := _codes(sample, feature))]
     terms = terms if dense else _with_many_levels(sample, terms)
     coordinates = find_coordinates(sample, short_tails=True)
     if directions is not None:
         coordinates = coordinates.with_directions(directions, sample)
     return make_basis(coordinates, terms, sample.X, sample.weight)
+
+
+def _codes(sample: Sample, feature: int) -> Codes | None:
+    """Return the term for much repeated values at either end that a gap parts from the others."""
+    values, place = np.unique(sample.X[:, feature], return_inverse=True)
+    if len(values) < _MOST_CODES + _ORDINARY_VALUES:
+        return None
+    sizes, chosen = np.bincount(place, sample.count), []
+    is_common = sizes >= max(_CODE_ROWS, _CODE_SHARE * sizes.sum())
+    for order in (np.arange(len(values)), np.arange(len(values))[::-1]):
+        steps = np.abs(np.diff(values[order]))
+        for count in range(_MOST_CODES, 0, -1):
+            usual = np.median(steps[count : count + _ORDINARY_VALUES - 1])
+            if is_common[order[:count]].all() and steps[count - 1] > _CODE_GAP * usual:
+                chosen += order[:count].tolist()
+                break
+    knots = np.unique(np.clip(np.add.outer(chosen, [-1, 0, 1]), 0, len(values) - 1)).astype(np.intp)
+    return Codes(feature, values[knots], np.flatnonzero(np.isin(knots, chosen))) if chosen else None
 
 
 def _stiffened(term: Term, sample: Sample) -> Term:

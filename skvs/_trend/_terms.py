@@ -20,8 +20,15 @@ _CHORD: Final = 0.2
 class Inputs:
     """Some rows as the terms see them. Past the data, a feature levels off within its `reach`."""
 
-    def __init__(self, coordinates: Coordinates, X: Array, reach: Array | None = None) -> None:
-        self.coordinates, self.X, self._reach = coordinates, X, reach
+    def __init__(
+        self,
+        coordinates: Coordinates,
+        X: Array,
+        reach: Array | None = None,
+        persistence: Array | None = None,
+    ) -> None:
+        self.coordinates, self.X = coordinates, X
+        self._reach, self.persistence = reach, persistence
         self._places: dict[int, tuple[Array, Array, Array]] = {}
 
     @classmethod
@@ -114,7 +121,10 @@ class Line(Term):
 
 @dataclass(frozen=True)
 class Bend(Term):
-    """Sine waves along a feature. Past an end, each keeps its slope for half its wavelength."""
+    """Sine waves along a feature. Past an end, each keeps its slope for half its wavelength.
+
+    Over the distance `persistence`, they fade into their own least squares lines.
+    """
 
     size: int
     decay: float = BEND_DECAY
@@ -127,8 +137,24 @@ class Bend(Term):
             return _harmonics(u, self.size, self.decay)
         k, rows = np.arange(1.0, self.size + 1)[:, None], _sines(np.pi * u, self.size)
         rows[:, outside] = np.cos(np.pi * k * u[outside]) * np.pi * np.tanh(k * beyond)
+        if inputs.persistence is not None:
+            faded = 1 - 1 / (1 + (beyond / inputs.persistence[self.feature, 1 * (beyond > 0)]) ** 2)
+            rows[:, outside] += faded * (self._lines(u[outside] + beyond) - rows[:, outside])
         rows *= k**-self.decay
         return rows
+
+    @property
+    def departures(self) -> Array:
+        """How far each column lies from its least squares line, at 0 and at 1."""
+        return (
+            -self._lines(np.array([0.0, 1.0]))
+            * np.arange(1.0, self.size + 1)[:, None] ** -self.decay
+        )
+
+    def _lines(self, u: Array) -> Array:
+        """Return the least squares line through each wave."""
+        angle = np.pi * np.arange(1.0, self.size + 1)[:, None]
+        return (1 - np.cos(angle) - 6 * (1 + np.cos(angle)) * (u - 0.5)) / angle
 
 
 @dataclass(frozen=True)
@@ -148,6 +174,21 @@ class Bumps(Term):
         rows = np.zeros((len(self.chosen) + 1, index.shape[1]))
         rows[column[index], np.arange(index.shape[1])] = values
         return rows[:-1]
+
+
+@dataclass(frozen=True)
+class Codes(Term):
+    """An effect for each of a few values that stand apart, as −9 for "refused" does.
+
+    `knots` has those values and their neighbours, between which each effect falls to 0.
+    """
+
+    knots: Array
+    chosen: Array
+
+    def columns(self, inputs: Inputs) -> Array:
+        x, units = inputs.X[:, self.feature], np.eye(len(self.knots))[self.chosen]
+        return np.array([np.interp(x, self.knots, unit) for unit in units])
 
 
 @dataclass(frozen=True)

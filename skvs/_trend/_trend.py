@@ -1,4 +1,4 @@
-"""A fitted trend, and how far it goes on past the data."""
+"""A fitted trend."""
 
 from dataclasses import dataclass, replace
 from typing import Final
@@ -7,12 +7,10 @@ import numpy as np
 from scipy import linalg
 
 from .._arrays import Array, in_blocks
-from .._data._sample import Sample
 from .._lazy import lazy
 from ..kernels import Kernel, shape_of
 from ..weights import FLAT
 from ._basis import Basis
-from ._sums import Sums
 from ._terms import Bend, Bumps, Inputs, Levels, Line, ManyLevels, Pair, Term
 
 # Without noise, this share of what all terms explain is rounding.
@@ -241,36 +239,3 @@ class Trend:
             joint[:, j] = np.where(joint[:, j] < FLAT / 2, unwarped, FLAT)
         joint[:, coordinates.n_levels > 0] = FLAT
         return joint
-
-
-# A feature goes on past the data for at least this share of the span of its central 90%.
-_LEAST_REACH = 0.5
-# On this many rows, all limits on extrapolation are twice as wide as on very many.
-_FEW_ROWS = 500
-# A line is pinned down once its squared t-score is this many times what its bends explain.
-_PINNED = 20.0
-
-
-def unseen_range(n_rows: float) -> float:
-    """Return the factor on all limits, since few rows show only a part of the usual range."""
-    return 1 + _FEW_ROWS / n_rows
-
-
-def with_reach(trend: Trend, sums: Sums, sample: Sample) -> Trend:
-    """Return the trend with the distance past the data within which each feature levels off.
-
-    A line that explains far more than the feature's curves is pinned down, and goes on much
-    farther.
-    """
-    basis, score = trend.basis, np.zeros(sample.n_features)
-    lines = np.flatnonzero(basis.columns_of(lambda term: isinstance(term, Line)))
-    squares = trend.coefficients[lines] ** 2 / (trend.noise * trend.inverse.diagonal()[lines])
-    features = [basis.terms[index].feature for index in basis.term[lines]]
-    score[features] = squares
-    bending = trend.per_feature(
-        (trend.explained_squares - 2 * trend.freedom).clip(0.0), Bend, Bumps, Pair
-    )
-    pinned = np.maximum(score / (_PINNED * (bending + 3)), 1.0) ** 2
-    span = np.ptp(sample.quantiles([0.05, 0.95]), axis=0).clip(0.02)
-    basis = replace(basis, reach=_LEAST_REACH * unseen_range(sums.count) * span * pinned)
-    return replace(trend, basis=basis, pinning=1 - 1 / pinned)
