@@ -312,7 +312,7 @@ def _held_out(
     test = test[weight[test] > 0]
     # As in scikit-learn, an argument with one entry a row is split, and any other is passed whole.
     arguments = {
-        name: take_rows(value, train) if np.shape(value)[:1] == y.shape else value
+        name: take_rows(value, train) if np.asarray(value).shape[:1] == y.shape else value
         for name, value in arguments.items()
     }
     estimator.fit(take_rows(X, train), y[train], **arguments)

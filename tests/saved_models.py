@@ -252,6 +252,16 @@ def combined_models():
     ]:
         rows = data[0][rng.choice(300, 12, replace=False) % len(data[0])]
         yield name, model.fit(_as_rows(data[0]), *data[1:]), np.nan_to_num(rows)
+    visits = np.column_stack([rng.random(30)[groups], X[:, 1]])
+    coded = np.where(groups[:, None] % 7 == 0, [[-9, 0.5, 0.5]], X)
+    for name, model, rows, response in [
+        ("clusters", ConvexCombination(), visits, y + own * (1 + X[:, 1])),
+        ("replicates", VSBandwidthCC(), visits[:, :1], own + 0.3 * noise),
+        ("clustered_rates", GeneralizedRegressor(), visits, rng.poisson(np.exp(1 + own))),
+        ("clustered_classes", KernelClassifier(), visits, own > 0),
+        ("codes", LocalLinear(), coded, y + (groups % 7 == 0)),
+    ]:
+        yield name, model.fit(rows, response), np.vstack([rows[:6], X[::50, : rows.shape[1]]])
     curve, table = ConvexCombination().fit(line, y), ConvexCombination().fit(X, y)
     yield "curve_slope", curve.derivative(order=2), line[::25]
     yield "table_slope", table.derivative(1), X[::25]

@@ -127,12 +127,16 @@ class FittedSmoother(TabularEstimator):
             result[~is_known] = answer(smooth, at.take(~is_known))
         return result
 
-    def _are_known(self, values: Array) -> Array:
-        """Return which rows have the key of a cluster with an own part."""
+    def _clusters_of(self, values: Array) -> Array:
+        """Return each row's cluster, or −1 unless that was seen and has an own part."""
         if (known := self._fitted.known) is None:
-            return np.zeros(len(values), dtype=bool)
-        points = known.sample.standardize(self._features.missing.fill(values))
-        return known.clusters.of_points(points) >= 0
+            return np.full(len(values), -1)
+        return known.clusters.of_points(
+            known.sample.standardize(self._features.missing.fill(values))
+        )
+
+    def _are_known(self, values: Array) -> Array:
+        return self._clusters_of(values) >= 0
 
     def _smooth_part(self) -> Self:
         twin = self._snapshot()

@@ -36,6 +36,12 @@ class Inner:
     transformers: tuple[Any, ...] = ()
     recalibration: Recalibration | None = None
 
+    @property
+    def smooth(self) -> "Inner":
+        """The same without any clusters' own parts, which would put needles into a plot."""
+        has_parts = hasattr(self.model, "_smooth_part")
+        return replace(self, model=self.model._smooth_part()) if has_parts else self
+
     def to_inner(self, y: Array) -> Array:
         for transformer in self.transformers:
             y = np.ravel(transformer.transform(np.array(y)[:, None]))

@@ -137,7 +137,7 @@ class Problem:
         return None
 
     def held_out_error(self) -> float:
-        """Return the mean squared error at held-out rows, or infinity if the route holds none out."""
+        """Return the mean squared error at held-out rows, or infinity if none are held out."""
         return np.inf
 
     def automatic(self, request: Request) -> Choice | None:

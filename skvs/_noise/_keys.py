@@ -7,7 +7,7 @@ the next as noise does.
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Final, NamedTuple
 
 import numpy as np
 
@@ -32,6 +32,8 @@ _UPDATES = 3
 # A random intercept and slope must gain this much log likelihood. Each counts from the second
 # ratio of its variance to that of the noise on, and the last ones are tried.
 _LEAST_GAIN, _LEAST_RATIO, _RATIOS = 3.0, 0.03, np.exp(np.arange(-5.0, 7.0, 0.7))
+# A lesser one counts if it multiplies the variance of the usual cluster's mean by this much.
+_LEAST_DESIGN_EFFECT = 4.0
 # So many of the best single columns are grown into keys.
 _MOST_STARTS = 4
 # A column may join a key if its ties agree with the key's by this much of Cohen's κ, and does
@@ -47,6 +49,8 @@ _NAMED = 0.8
 _LEAST_SCORE, _MOST_GROWTH = 3.0, 0.3
 # A squared distance counts up to this size, so that one true peak cannot decide.
 _LARGEST_SQUARE = 5.0
+# It then has this variance if the rows share nothing.
+_NULL_VARIANCE: Final = 1.47
 # Residuals are held within this quantile of their size, for the same reason.
 _CLIPPED = 0.99
 
@@ -63,9 +67,13 @@ def key_hash(X: Array, key: Array) -> Array:
 
 
 def cluster_codes(X: Array, key: Array) -> Array:
-    """Number the clusters in the order of their keys."""
+    """Number the clusters in the order of their keys.
+
+    The finest column leads, so that the order of the columns does not change the folds.
+    """
     _, first, codes = np.unique(key_hash(X, key), return_index=True, return_inverse=True)
-    return np.argsort(np.lexsort(X[first][:, key].T[::-1]))[codes]
+    columns = sorted(X[first][:, key].T, key=lambda values: len(np.unique(values)))
+    return np.argsort(np.lexsort(columns))[codes]
 
 
 def find_key(sample: Sample, is_allowed: Array) -> Key | None:
@@ -167,7 +175,9 @@ class _Residuals:
             explained = ratio / (1 + ratio * precision) @ total**2 / self.squares.sum()
             gains = -self.sample.count.sum() * np.log1p(-explained.clip(max=1 - 1e-12))
             gains = (gains - np.log1p(ratio * precision).sum(axis=1)) / 2
-            gain += max(gains.max(), 0.0) * (_RATIOS[gains.argmax()] > _LEAST_RATIO)
+            best, size = _RATIOS[gains.argmax()], precision @ precision / (precision.sum() + 1e-300)
+            matters = best > _LEAST_RATIO or 1 + best * size > _LEAST_DESIGN_EFFECT
+            gain += max(gains.max(), 0.0) * matters
         return round(float(gain), 6)
 
     def scatter_as_noise(self, column: _Column) -> bool:
@@ -183,8 +193,9 @@ class _Residuals:
             squares.append(distance**2 / (contrast**2 * variance[three]).sum(axis=0))
         near, far = squares
         excess = np.minimum(near, _LARGEST_SQUARE) - 1
+        spread = min(excess.var(), _NULL_VARIANCE)
         # Neighbouring triples overlap, which about doubles the variance of their sum.
-        is_sure = excess.sum() > _LEAST_SCORE * np.sqrt(2 * len(excess) * excess.var())
+        is_sure = excess.sum() > _LEAST_SCORE * np.sqrt(2 * len(excess) * spread)
         return bool(is_sure and np.mean((far - near) / (far + near + 1e-300)) < _MOST_GROWTH)
 
 

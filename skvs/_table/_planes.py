@@ -24,7 +24,7 @@ _SKEWED_RIDGE: Final = 0.1
 # An ideal Gaussian window needs a gain of one for each axis. Rows on a lattice could ask for any.
 _MOST_GAIN = 12.0
 # For this share of the held-out rows, the nearest neighbour lies on the flat top of the window.
-_FLAT_SHARE = 0.5
+_FLAT_SHARE = 0.3
 # A step this small was left over from a position on the path, and counts as none.
 _ROUNDING = 1e-9
 

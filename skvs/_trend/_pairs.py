@@ -19,7 +19,8 @@ _DEGREE, _TESTED_DEGREE = 4, 3
 _FINER_PAIRS, _FINER_COLUMNS = 2, 128
 # Noise alone brings a pair into a trend with this probability.
 _FALSE_PAIRS = 0.02
-_STILL_SURE = 0
+# Beside the stronger pairs, its p-value must still be below this.
+_STILL_NEEDED = 0.01
 # These bound the work: the columns of all pairs, and the factors whose products are tested.
 _PAIR_COLUMNS, _MOST_FACTORS = 400, 1000
 _MOST_PAIRS, _MOST_CROSSED_LEVELS = 8, 12
@@ -67,7 +68,7 @@ def find_pairs(rows: Observations, trend: Trend, residuals: Residuals) -> list[T
     for pair in sorted(tests, key=lambda pair: -round(float(_excess(*tests[pair])), 6)):
         if tests[pair].p_value < level and pair.size * pair.other_size <= room:
             again, rest = _whitened_test(pair, trend, X, left, whiten)
-            if not found or again.p_value < (_STILL_SURE or level):
+            if not found or again.p_value < _STILL_NEEDED:
                 found.append(pair)
                 room, left = room - pair.size * pair.other_size, rest
     finer = [_finer(trend, pair) for pair in found[:_FINER_PAIRS]]

@@ -148,7 +148,7 @@ class CurveDisplay:
                 axis.read_as_levels(_fitted(given.model)._features.levels)
 
         def curve(label: str | None, members: Array) -> Any:
-            (inner,) = axis.evaluate(lambda rows: [regressor_inside(estimator, rows)])
+            (inner,) = axis.evaluate(lambda rows: [regressor_inside(estimator, rows).smooth])
             model, rows, observed = inner.model, inner.rows, response
             smoother = getattr(model, "estimator_", model)
             ylabel = next((str(label) for label in y_names if label), "y")

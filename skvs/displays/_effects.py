@@ -10,6 +10,7 @@ from .._arrays import Array, evenly_spaced
 from .._effects._partial import drawn_rows, partial_effects
 from .._effects._sums import fit_at, smoothers_of
 from .._effects._varied import Grid, Rows
+from .._estimator._answers import means
 from .._estimator._settings import check_confidence_level, check_option
 from .._estimator._summary import p_values
 from .._scoring._base import LinkedEstimator
@@ -26,12 +27,15 @@ _MOST_LEVELS, _RUG_ROWS = 30, 300
 # This share of the rows at either end may lie far out, and is not drawn.
 _CROPPED = 0.004
 _COLUMNS = 3
+# A feature's panel shows the clusters if it has this share of their number of values.
+_TOLD_APART = 0.7
 
 
 class EffectsDisplay:
     """The average effect of each feature that matters, with its band.
 
-    Make one with `from_estimator`. The effects are those of `partial_effect`.
+    Make one with `from_estimator`. The effects are those of `partial_effect`. A feature that tells
+    clusters apart also gets a point for each, at the effect plus that cluster's own part.
 
     Parameters
     ----------
@@ -187,7 +191,29 @@ class _PanelMaker:
             else rug[evenly_spaced(len(rug), _RUG_ROWS)]
         )
         values = (grid.values if rug is None else grid.places)[shown]
-        return EffectPanel(label, values, effect, interval, rug, self._names, size)
+        clusters = None if rug is None or len(found) > 1 else self._clusters(position, grid, effect)
+        return EffectPanel(label, values, effect, interval, rug, self._names, size, clusters)
+
+    def _clusters(self, position: int, grid: Grid, effect: Array) -> tuple[Array, Array] | None:
+        """Return a point for each cluster in X, if this feature alone tells most of them apart."""
+        rows, smoother = self._rows, smoothers_of(self._rows.inner.model)[self._chosen[0]]
+        known = smoother._fitted.known
+        if not (rows.is_direct and known and position in known.clusters.key):
+            return None
+        if len(np.unique(known.sample.X[:, position])) < _TOLD_APART * known.clusters.count:
+            return None
+        x = rows.values[:, position]
+        cluster = np.where(np.isnan(x), -1, smoother._clusters_of(rows.values))
+        if not len(seen := np.flatnonzero(cluster >= 0)):
+            return None
+        _, first, own = np.unique(cluster[seen], return_index=True, return_inverse=True)
+        whole = smoother._answer(rows.values[seen], means)
+        parts = rows.inner.to_outer(whole) - rows.inner.to_outer(
+            fit_at(smoother, rows.values[seen])
+        )
+        places = grid.observed[seen[first]]
+        curve = np.interp(places.astype(float), grid.places.astype(float), effect)
+        return places, curve + self._sign * np.bincount(own, parts) / np.bincount(own)
 
     def of_what_matters(self) -> list[EffectPanel]:
         rows = self._rows
@@ -221,8 +247,11 @@ class _PanelMaker:
         }
         smoother = smoothers_of(rows.inner.model)[self._chosen[0]]
         fitted = rows.inner.to_outer(fit_at(smoother, rows.with_values(drawn, settings)))
-        means, effect = fitted.reshape(-1, len(drawn)).mean(axis=1), np.full(counts.shape, np.nan)
-        effect[filled] = self._sign * (means - np.average(means, weights=counts[filled]))
+        averages, effect = (
+            fitted.reshape(-1, len(drawn)).mean(axis=1),
+            np.full(counts.shape, np.nan),
+        )
+        effect[filled] = self._sign * (averages - np.average(averages, weights=counts[filled]))
         values = [
             (one.values if one.has_levels else one.places)[own]
             for one, own in zip(grids, shown, strict=True)

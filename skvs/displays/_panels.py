@@ -27,6 +27,8 @@ class EffectPanel:
     names: list[str]
     # This is the mean square of the effect over the rows.
     size: float
+    # If the feature tells the clusters, these are their values, and the effects with own parts.
+    clusters: tuple[Array, Array] | None = None
 
     def draw(self, ax: Any, unit: str, is_ratio: bool) -> None:
         size, shown = len(self.values), _ratios if is_ratio else np.asarray
@@ -53,6 +55,10 @@ class EffectPanel:
             style = {"color": "0.3", "alpha": 0.4, "ms": 8, "transform": ax.get_xaxis_transform()}
             ax.plot(rug, np.full(len(rug), 0.015), "|", **style)
             _tick_numbers(ax.xaxis, self.values)
+        if self.clusters:
+            x, effect = self.clusters
+            style = {"s": 8, "color": "0.4", "alpha": 0.5, "linewidths": 0, "label": "clusters"}
+            ax.scatter(x, shown(effect), zorder=1, **style)
         ax.axhline(float(is_ratio), color="0.6", lw=0.8, zorder=0)
         ax.set(xlabel=self.label, ylabel=unit)
         if is_ratio:

@@ -102,7 +102,8 @@ class VarianceDisplay:
         bandwidth, skew_weight = {}, {}
         inners = axis.evaluate(
             lambda rows: [
-                unwrap(each, rows, KernelRegressor, "an skvs regressor") for _, each in labelled
+                unwrap(each, rows, KernelRegressor, "an skvs regressor").smooth
+                for _, each in labelled
             ]
         )
         for (label, _), inner in zip(labelled, inners, strict=True):

@@ -130,7 +130,7 @@ def test_the_gradient_of_the_loss_agrees_with_differences(rng):
     residuals, rows = np.sin(points.sum(axis=1)), np.arange(40)
     held = weight / rng.choice([1, 3], 40)
     held_out = ValidationRows(
-        rows, points, residuals, weight, 0 * rows, held, 0.1 * (held < weight)
+        rows, points, residuals, weight, weight, 0 * rows, held, 0.1 * (held < weight)
     )
     neighbors = Neighbors(points, residuals[:, None], weight, weight)
     validation = Validation(neighbors, held_out, rows, SimpleNamespace(spread=np.ones(3)))
