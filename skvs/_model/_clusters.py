@@ -98,7 +98,7 @@ def fit_own_parts(
     start: OwnParts | None = None,
 ) -> OwnParts:
     """Fit the clusters' own parts. A family tells the `noise`, and has a `start` in later steps."""
-    cluster = cluster_codes(sample.X, key)
+    cluster, smooth = cluster_codes(sample.X, key), smooth.unstabilized
     fitted = start.fitted if start else smooth.mean(sample.X)
     inputs = start.inputs if start else _choose_inputs(smooth, sample, key, cluster, fitted)
     rows = ClusterRows(
@@ -157,7 +157,8 @@ class KnownClusterFit(Fit):
 
     @classmethod
     def of(cls, smooth: Fit, clusters: Clusters) -> "KnownClusterFit":
-        own = clusters.own
+        # No variance is constant with an own part, which could not undo what narrow windows add.
+        own, smooth = clusters.own, smooth.unstabilized
         assert own is not None
         shared = {entry.name: getattr(smooth, entry.name) for entry in fields(Fit)}
         power, field = own.process.powers[1] * (not smooth.directions.any()), smooth.noise

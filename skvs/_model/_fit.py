@@ -115,8 +115,13 @@ class Fit:
 
     @property
     def may_remember(self) -> bool:
-        """Whether the fit has learned from held-out rows how near its neighbours should be."""
+        """Whether the fit has chosen detail that may be fine enough to tell clusters apart."""
         return False
+
+    @property
+    def unstabilized(self) -> "Fit":
+        """The fit without what stabilizing adds, where that differs among a cluster's rows."""
+        return self
 
     @property
     def most_points(self) -> float:

@@ -12,7 +12,7 @@ from ._fit import Fit
 _NEARER, _QUERIES, _COMPARED = 0.8, 100, 1500
 # The fit is sliced along so many features, those of the least bandwidths, at so many points. It is
 # sliced through one row in so many, within these limits.
-_MOST_FEATURES, _POINTS, _ROWS_PER_SLICE, _SLICES = 6, 150, 400, (2, 8)
+_MOST_FEATURES, _POINTS, _ROWS_PER_SLICE, _SLICES = 6, 150, 400, (4, 8)
 # A feature with so few values has no room for a needle.
 _FEWEST_VALUES = 8
 # In standard deviations of y: a rough slice turns more than so often by the first depth, or has a

@@ -19,6 +19,7 @@ from .._model._findings import Finding
 from .._model._fit import Contrast, Fit
 from .._model._intervals import Bias
 from .._threads import map_on_threads
+from .._trend import Bumps
 from ..kernels import GaussianKernel, shape_of
 from ..weights import Queries, Stencil, Summand
 from ._monotone import N_KNOTS, Knots, rising_path
@@ -100,7 +101,12 @@ class TableFit(Fit):
 
     @property
     def may_remember(self) -> bool:
-        return self.stages.has_planes
+        terms = self.stages.trend.basis.terms
+        return self.stages.has_planes or any(isinstance(term, Bumps) for term in terms)
+
+    @property
+    def unstabilized(self) -> "TableFit":
+        return replace(self, blend=None, target=None) if self.blend else self
 
     def mean(self, X: Array) -> Array:
         return _threaded(lambda part: self.evaluate(part).mean, X)
