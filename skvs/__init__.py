@@ -14,7 +14,7 @@ from .generalized import GeneralizedRegressor
 from .intervals import predict_interval
 from .regressors import ConvexCombination, LocalLinear, VSBandwidthCC, VSWeightingCC
 
-__version__ = "0.5.0"
+__version__ = "0.6.0"
 
 __all__ = [
     "CalibratedRegressorCV",
