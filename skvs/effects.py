@@ -126,9 +126,9 @@ def partial_effect(
         contrasts = np.hstack([own, np.tile(-grid.shares, (len(own), 1))])
     found = partial_effects(rows, position, listed, contrasts, _MOST_POINTS)
     effect, std = _by_class([one.mean for one in found]), _by_class([one.std for one in found])
-    half = _by_class([one.std * one.multiple(confidence_level, kind) for one in found])
-    interval = np.stack([effect - half, effect + half], axis=-1)
-    return _Effect(values=shown, effect=effect, std=std, interval=interval)
+    interval = _by_class([one.interval(confidence_level, kind) for one in found])
+    covariance = _by_class([one.covariance for one in found], axis=2)
+    return _Effect(values=shown, effect=effect, std=std, interval=interval, covariance=covariance)
 
 
 def average(
@@ -190,5 +190,5 @@ def _listed(values: Any) -> list[Any]:
     return as_list(values)
 
 
-def _by_class(parts: list[Array]) -> Array:
-    return parts[0] if len(parts) == 1 else np.column_stack(parts)
+def _by_class(parts: list[Array], axis: int = 1) -> Array:
+    return parts[0] if len(parts) == 1 else np.stack(parts, axis=axis)

@@ -42,6 +42,12 @@ class Coordinates:
     # linear between the points of each feature's grid.
     directions: Array | None = None
     grids: list[Array] | None = None
+    # A feature that is marked here has one line, and no other part in a fit.
+    straight: Array | None = None
+
+    @property
+    def is_straight(self) -> Array:
+        return np.zeros(len(self.knots), bool) if self.straight is None else self.straight
 
     def is_monotone(self, *features: int) -> bool:
         return self.directions is not None and bool(self.directions[list(features)].any())

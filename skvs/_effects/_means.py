@@ -59,8 +59,7 @@ def means_over_rows(inner: Inner, share: Array, confidence: float) -> list[Mean]
 
 
 def _plain(sums: Averages, confidence: float) -> Mean:
-    mean, std = float(sums.mean[0]), float(sums.std[0])
-    return Mean(mean, std, mean + sums.multiple(confidence, "pointwise") * std * np.array([-1, 1]))
+    return Mean(float(sums.mean[0]), float(sums.std[0]), sums.interval(confidence)[0])
 
 
 def _on_link(link: Link, mean: float, sums: Averages, confidence: float) -> Mean:

@@ -15,7 +15,7 @@ _NODES: Final = 300
 
 @dataclass(frozen=True)
 class Averages:
-    """Some weighted sums, and the expected products of their errors, with the bias."""
+    """Some weighted sums, and the expected products of their errors once they are shifted."""
 
     mean: Array
     error: Array
@@ -23,23 +23,39 @@ class Averages:
     freedom: float
     # These are the values that were summed.
     at_points: Array
+    # This undoes what the fit has shrunk away, as far as the rows tell it.
+    shift: Array | float = 0.0
+
+    @property
+    def covariance(self) -> Array:
+        """The products of the errors of the sums as they are, with their bias."""
+        shift = np.broadcast_to(self.shift, self.mean.shape)
+        return (self.error + self.error.T) / 2 + np.outer(shift, shift)
 
     @property
     def std(self) -> Array:
-        return np.sqrt(self.error.diagonal().clip(0.0))
+        return np.sqrt(self.covariance.diagonal().clip(0.0))
 
     def biased_by(self, bias: Array) -> "Averages":
         return replace(self, error=self.error + np.outer(bias, bias))
 
     def scaled(self, unit: float) -> "Averages":
-        return Averages(unit * self.mean, unit**2 * self.error, self.freedom, unit * self.at_points)
+        mean, at_points, shift = unit * self.mean, unit * self.at_points, unit * self.shift
+        return Averages(mean, unit**2 * self.error, self.freedom, at_points, shift)
 
-    def multiple(self, confidence: float, kind: str) -> float:
-        """Return how many `std` cover each of the sums, or all of them at once."""
+    def interval(self, confidence: float, kind: str = "pointwise") -> Array:
+        """Return intervals about the shifted sums, which also reach to the sums themselves."""
+        spread = np.sqrt(self.error.diagonal().clip(0.0))
+        centre, half = self.mean + self.shift, spread * self._multiple(spread, confidence, kind)
+        ends = np.minimum(centre - half, self.mean), np.maximum(centre + half, self.mean)
+        return np.column_stack(ends)
+
+    def _multiple(self, spread: Array, confidence: float, kind: str) -> float:
+        """Return how many standard errors cover each of the sums, or all of them at once."""
         pointwise = float(special.stdtrit(self.freedom, (1 + confidence) / 2))
-        if kind == "pointwise" or not (varies := self.std > 1e-8 * self.std.max()).any():
+        if kind == "pointwise" or not (varies := spread > 1e-8 * spread.max()).any():
             return pointwise
-        correlation = (self.error / np.outer(*[self.std + 1e-300**0.5] * 2))[np.ix_(varies, varies)]
+        correlation = (self.error / np.outer(*[spread + 1e-300**0.5] * 2))[np.ix_(varies, varies)]
         root, rng = symmetric_root(correlation), np.random.default_rng(0)
         largest = np.abs(root @ rng.standard_normal((len(root), _DRAWS))).max(axis=0)
         # Past what the draws resolve, the errors count as the same number of independent ones.

@@ -9,6 +9,7 @@ _NEW_FIELDS: Final[dict[str, State]] = {
     "model": {"clusters": None},
     "noise model": {"design_effect": None},
     "random effects": {"are_relative": False},
+    "coordinates": {"straight": None},
     "basis": {"persistence": None},
     "link": {"known_responses": None, "known_explained": None},
     "classes": {"known_log_loss": None},

@@ -24,7 +24,7 @@ from ..kernels import GaussianKernel, shape_of
 from ..weights import Queries, Stencil, Summand
 from ._monotone import N_KNOTS, Knots, rising_path
 from ._reference import Reference
-from ._significance import examine_columns
+from ._significance import examine_columns, plane_scores
 from ._stabilization import Blend, blend_weights
 from ._stages import Stages, used_features
 from ._unseen import Unseen
@@ -134,7 +134,7 @@ class TableFit(Fit):
         return Sum(self, terms, [self.evaluate(X, position) for X, _ in terms])
 
     def averages(self, X: Array, mix: sparse.csr_array) -> Averages:
-        reference, trend, shares = self._reference, self.stages.trend, mix.tocsc()
+        trend, reference, shares = self.stages.trend, self._reference, mix.tocsc()
         size = len(trend.levels.inverse) if trend.levels else 0
 
         def add_up(rows: slice) -> list[Any]:
@@ -145,13 +145,14 @@ class TableFit(Fit):
             unknown = own @ np.sqrt(self._unknown(at, found, leverage))
             at_levels = 0.0 if levels is None else (own @ levels.T).toarray()
             means[rows] = found.mean
-            return [own @ trend.columns(at), at_levels, own @ found.combination.local, unknown]
+            columns = own @ reference.plain.columns(at)
+            return [columns, at_levels, own @ found.combination.local, unknown]
 
         means = np.empty(len(X))
         parts = map_on_threads(add_up, blocks(len(X), _BLOCK))
         columns, levels, local, unknown = reduce(lambda a, b: list(map(add, a, b)), parts)
-        error = self.variance_of.error_of_sums(columns, levels, local.tocsr(), reference)
-        found = Averages(mix @ means, error, self.usual_freedom, means)
+        shift, error = self._of_reference.error_of_sums(columns, levels, local.tocsr(), reference)
+        found = Averages(mix @ means, error, self.usual_freedom, means, shift)
         return found.biased_by(unknown).biased_by(mix @ self._unseen(X))
 
     def findings(self) -> list[Finding] | None:
@@ -159,7 +160,9 @@ class TableFit(Fit):
 
     @lazy
     def _findings(self) -> list[Finding]:
-        return examine_columns(self.stages, self._reference, self.variance_of, self.usual_freedom)
+        stages, reference, dependence = self.stages, self._reference, self.noise_model.dependence
+        of_planes = plane_scores(stages, self.sample, dependence, reference.explaining)
+        return examine_columns(stages, reference, self._of_reference, of_planes, self.usual_freedom)
 
     @lazy
     def _unseen(self) -> Unseen:
@@ -167,12 +170,11 @@ class TableFit(Fit):
 
     @lazy
     def _reference(self) -> Reference:
-        if (products := self.stages.products) is None:
-            raise ValueError(
-                "This table was fitted by a release that kept too little to tell the error of an "
-                "average or an effect. Fit it again."
-            )
-        return Reference.of(self.stages.trend, products, self.stages.total_weight)
+        return Reference.of(self.stages, self.sample, self.noise_model.dependence)
+
+    @lazy
+    def _of_reference(self) -> Variance:
+        return self.variance_of.with_columns_of(self._reference.plain)
 
     def held_out_rows(self) -> Array:
         return np.isin(np.arange(len(self.sample.y)), self.stages.held_out)

@@ -8,11 +8,13 @@ from dataclasses import dataclass
 from typing import Final
 
 import numpy as np
-from scipy import special
+from scipy import special, stats
 
 from .._arrays import Array
+from .._data._sample import Sample
 from .._model._findings import Finding
-from .._trend import Bend, Bumps, Codes, Levels, Line, ManyLevels, Pair, Trend
+from .._noise._covariance import Dependence
+from .._trend import Bend, Bumps, Codes, Levels, Line, ManyLevels, Pair, Term, Trend
 from ._reference import Reference
 from ._stages import Stages
 from ._variance import Variance
@@ -31,39 +33,40 @@ _NAMED: Final = 0.05
 _SHUFFLED: Final = 600
 _LEARNED_SCORE: Final = 1.0
 _USED_SCORE: Final = 3.0
+# Rows are alike in a feature from this correlation of its ranks on.
+_ALIKE: Final = 0.2
 
 
 @dataclass(frozen=True)
 class _Test:
     """Each row of `directions`, times the sums of y, is a score whose variance is the noise."""
 
-    term: int
+    term: Term
     feature: int
     directions: Array
+    scores: Array
 
 
 def examine_columns(
-    stages: Stages, reference: Reference, variance: Variance, freedom: float
+    stages: Stages, reference: Reference, variance: Variance, of_planes: Array, freedom: float
 ) -> list[Finding]:
     """Return what is found of each column, where the noise has so many degrees of `freedom`."""
     trend, n_columns = stages.trend, len(stages.trend.basis.coordinates.knots)
-    assert stages.products is not None
-    tests = [test for test in _tests(trend, reference, n_columns) if len(test.directions)]
-    directions = np.vstack([stages.products[:0, :-1], *(test.directions for test in tests)])
-    # The rows' own squares follow uneven noise, and the model's guard against skewed noise.
-    noise = np.maximum(*(variance.noise_along(directions, own) for own in (False, True)))
-    squares = (directions @ stages.products[-1, :-1]) ** 2 / noise
+    tests = [test for j in range(n_columns) for test in _tests(reference, j) if len(test.scores)]
+    directions = np.vstack([reference.plain.inverse[:0], *(test.directions for test in tests)])
+    squares = np.concatenate([[], *(test.scores for test in tests)]) ** 2
+    squares /= variance.noise_along(directions)
     ends = np.cumsum([len(test.directions) for test in tests])
-    scores = plane_scores(stages) - _LEARNED_SCORE
+    scores = of_planes - _LEARNED_SCORE
     findings = [Finding([], [], [], score > _USED_SCORE) for score in scores]
     for test, own in zip(tests, np.split(squares, ends), strict=False):
-        kind = next(kind for kind in _SHARES if isinstance(trend.basis.terms[test.term], kind))
+        kind = next(kind for kind in _SHARES if isinstance(test.term, kind))
         p_value, finding = (
             _p_value(own, _HALF_RANK.get(kind, np.inf), freedom),
             findings[test.feature],
         )
         if kind is Pair:
-            (other,) = set(trend.basis.terms[test.term].features) - {test.feature}
+            (other,) = set(test.term.features) - {test.feature}
             finding.partners.extend([other] * int(p_value * special.comb(n_columns, 2) < _NAMED))
         p_value = min(p_value * {Pair: n_columns - 1, Bumps: _BUMP_CANDIDATES}.get(kind, 1), 1.0)
         tested = finding.of_line if kind in (Line, Levels) else finding.of_curve
@@ -75,32 +78,31 @@ def examine_columns(
     return findings
 
 
-def _tests(trend: Trend, reference: Reference, n_columns: int) -> list[_Test]:
+def _tests(reference: Reference, feature: int) -> list[_Test]:
     """Return a line's test without the feature's other terms, and each other's beside the rest."""
-    basis, tests = trend.basis, []
+    trend, basis, tests = reference.for_tests_of(feature), reference.basis, []
+    penalty = trend.penalties()[0]
 
     def scores(columns: Array) -> tuple[Array, Array]:
         """Return the map to these columns' scores in a trend without them, and their variance."""
-        precision = np.linalg.inv(reference.inverse[np.ix_(columns, columns)])
-        return precision @ reference.inverse[columns], precision - np.diag(
-            reference.penalty[columns]
-        )
+        precision = np.linalg.inv(trend.inverse[np.ix_(columns, columns)])
+        return precision @ trend.inverse[columns], precision - np.diag(penalty[columns])
 
-    for feature in range(n_columns):
-        own = [index for index, term in enumerate(basis.terms) if feature in term.features]
-        columns = np.flatnonzero(np.isin(basis.term, own))
-        maps, covariance = scores(columns)
-        is_line = basis.columns_of(lambda term: isinstance(term, Line))[columns]
-        for index in own:
-            term, part = basis.terms[index], basis.term[columns] == index
-            if isinstance(term, Pair | Bumps):
-                found = scores(columns[part])
-            else:
-                given = is_line & ~part
-                slope = covariance[np.ix_(part, given)] / (covariance.diagonal()[given] + 1e-300)
-                left = covariance[np.ix_(part, part)] - slope @ covariance[np.ix_(given, part)]
-                found = maps[part] - slope @ maps[given], left
-            tests.append(_Test(index, feature, _whitened(*found, 1 / reference.inverse[0, 0])))
+    own = reference.tested_terms(feature)
+    columns = np.flatnonzero(np.isin(basis.term, own))
+    maps, covariance = scores(columns)
+    is_line = basis.columns_of(lambda term: isinstance(term, Line))[columns]
+    for index in own:
+        term, part = basis.terms[index], basis.term[columns] == index
+        if isinstance(term, Pair | Bumps):
+            found = scores(columns[part])
+        else:
+            given = is_line & ~part
+            slope = covariance[np.ix_(part, given)] / (covariance.diagonal()[given] + 1e-300)
+            left = covariance[np.ix_(part, part)] - slope @ covariance[np.ix_(given, part)]
+            found = maps[part] - slope @ maps[given], left
+        directions = _whitened(*found, 1 / trend.inverse[0, 0])
+        tests.append(_Test(term, feature, directions, directions @ reference.response))
     return tests
 
 
@@ -131,7 +133,9 @@ def _of_many_levels(trend: Trend) -> float:
     )
 
 
-def plane_scores(stages: Stages) -> Array:
+def plane_scores(
+    stages: Stages, sample: Sample, dependence: Dependence | None, explaining: dict[int, Trend]
+) -> Array:
     """Return by how many standard errors the planes' loss rises without each feature.
 
     Only the part that the other features do not predict is shuffled, so that the rows stay
@@ -142,10 +146,16 @@ def plane_scores(stages: Stages) -> Array:
     if not stages.has_planes:
         return scores
     own = np.random.default_rng(0).permutation(len(neighbors.weight))[:_SHUFFLED]
-    points = neighbors.points[own]
+    points, row = neighbors.points[own], np.zeros(len(neighbors.weight) + 1, dtype=np.intp)
+    row[stages.owner] = np.arange(len(stages.owner))
     usual, centred = stages.errors(own, points) ** 2, points - points.mean(axis=0)
-    for j in np.unique(feature[1:]):
+    for j in np.unique(feature[1:]).tolist():
+        if dependence and _finds_shared_noise(dependence, j):
+            continue
         others, moved = centred[:, (feature != j) & (feature >= 0)], points.copy()
+        if j in explaining:
+            predicted = explaining[j].mean(sample.X[row[own]])
+            others = np.column_stack([others, predicted - predicted.mean()])
         part = centred[:, feature == j]
         part -= others @ np.linalg.lstsq(others, part, rcond=1e-8)[0]
         moved[:, feature == j] += np.roll(part, 1, axis=0) - part
@@ -153,3 +163,15 @@ def plane_scores(stages: Stages) -> Array:
         least = 1e-9 * neighbors.weight[own] @ usual
         scores[j] = rise.sum() / (np.sqrt(rise @ rise) + least + 1e-300)
     return scores
+
+
+def _finds_shared_noise(dependence: Dependence, feature: int) -> bool:
+    """Whether rows that share their noise are alike in a feature, which a shuffle would reward."""
+    units = dependence.units
+    x = stats.rankdata(dependence.X[units.row, feature])
+    x, group = x - x.mean(), units.group
+    if dependence.correlation:
+        return bool(x[1:] @ x[:-1] > _ALIKE * x @ x)
+    sizes = np.bincount(group)
+    shared = np.sum(np.bincount(group, x) ** 2) - x @ x
+    return bool(shared > _ALIKE * np.mean(x * x) * (sizes @ (sizes - 1)))

@@ -17,7 +17,7 @@ from .._fields._field import Field
 from .._lazy import lazy
 from .._noise._covariance import Covariance, Dependence
 from .._noise._model import NoiseModel
-from .._trend import sandwich_middle
+from .._trend import Trend, sandwich_middle
 from ..weights import Summand
 from ._reference import Reference
 from ._stages import Stages
@@ -60,6 +60,12 @@ class Variance:
         self._stages, self._sample, self._model, self._noise = stages, sample, model, noise
         self._trend = stages.trend
 
+    def with_columns_of(self, trend: Trend) -> "Variance":
+        """Return the same for another trend's columns. The residuals stay those of the fit."""
+        other = type(self)(self._stages, self._sample, self._model, self._noise)
+        other._trend = trend
+        return other
+
     def __call__(self, contrast: Combination) -> Array:
         variance = in_blocks(lambda rows: self._of(contrast[rows]), contrast.local.shape[0], _BLOCK)
         return np.maximum(variance, 1e-300)
@@ -81,20 +87,24 @@ class Variance:
 
     def error_of_sums(
         self, columns: Array, levels: Array, local: sparse.csr_array, reference: Reference
-    ) -> Array:
-        """Return the products of the errors of a few sums over many points, with the bias.
+    ) -> tuple[Array, Array]:
+        """Return how far the reference moves a few sums, and the products of its errors there.
 
         Each has its total of the trend's `columns`, of `ManyLevels`, and of the planes' weights.
         """
-        trend, (smoothed, shared) = self._trend, self._smoothed(local)
-        missed = columns - smoothed
-        directions = missed @ reference.inverse
+        own = columns + levels @ self._trend.levels.means if self._trend.levels else columns
+        trend, (smoothed, shared) = (
+            reference.about(reference.features_in(own)),
+            self._smoothed(local),
+        )
+        missed, (change, at_levels) = columns - smoothed, reference.distance(trend)
+        directions, shift = missed @ trend.inverse, missed @ change
         deviation = np.sqrt(self.noise_along(directions))
-        bias = missed @ (reference.coefficients - trend.coefficients)
-        error = directions @ missed.T * np.outer(deviation, deviation) + np.outer(bias, bias)
+        error = directions @ missed.T * np.outer(deviation, deviation)
         if trend.levels:
             through = levels - (local @ self._neighbor_levels).toarray()
             error += trend.noise * (through * trend.levels.inverse) @ through.T
+            shift += through @ at_levels
         if local.nnz:
             apart = (local @ scaled(self._neighbor_variance, local.T.tocsr())).toarray()
             growth = np.sqrt(self.of_planes(local) / (apart.diagonal() + 1e-300))
@@ -103,17 +113,18 @@ class Variance:
                 _PLANES_BIAS * local @ self._stages.neighbors.residuals,
             )
             error += apart * np.outer(growth, growth) + crossed + crossed.T + np.outer(bias, bias)
-        return error
+        return shift, error
 
-    def noise_along(self, directions: Array, by_residuals: bool = False) -> Array:
+    def noise_along(self, directions: Array) -> Array:
         """Return the noise variance that each mix of the trend's columns meets in the rows.
 
-        It comes from the model of the noise, or else from the trend's residuals.
+        It is the larger of two. The residuals' own squares, over whole groups, follow any noise.
+        The model of the noise guards against a stretch that by chance has no large value.
         """
-        pair = self._grams[0], self._grams[1 + by_residuals]
-        size, variance = (np.einsum("ij,ij->i", directions @ gram, directions) for gram in pair)
+        size, *both = (np.einsum("ij,ij->i", directions @ own, directions) for own in self._grams)
+        variance = np.maximum(*both)
         # A direction that these rows do not show gets the usual noise.
-        least = 1e-12 * np.square(directions) @ pair[0].diagonal() + 1e-100
+        least = 1e-12 * np.square(directions) @ self._grams[0].diagonal() + 1e-100
         return (variance.clip(0.0) + least * self._trend.noise) / (size.clip(0.0) + least)
 
     @lazy
@@ -126,7 +137,8 @@ class Variance:
         drawn = subsample_rows(sample, self._stages.subsample_size)
         for rows in (drawn[part] for part in blocks(len(drawn), _BLOCK)):
             X, root = sample.X[rows], np.sqrt(self._stages.unit * sample.weight[rows])
-            left = sample.y[rows] - trend.mean(X) - (0.0 if offset is None else offset[rows])
+            left = sample.y[rows] - self._stages.trend.mean(X)
+            left -= 0.0 if offset is None else offset[rows]
             columns, factors = trend.columns(X), (1.0, np.sqrt(self._ratio[rows]), root * left)
             yield [columns * (root * factor)[:, None] for factor in factors]
 
@@ -293,7 +305,7 @@ class DependentVariance(Variance):
             units, white = dependence.units[part], covariance.whiten(columns)
             weights = covariance.whiten(white, transposed=True)
             modelled = dependence.noise_loadings(covariance, part, weights, self._noise_at_rows)
-            left = units.y - self._trend.mean(dependence.X[units.row])
+            left = units.y - self._stages.trend.mean(dependence.X[units.row])
             own = white * covariance.whiten(left[:, None])
             own = covariance.by_group(own) if dependence.offsets else own
             yield [white / dependence.growth**0.5, self._model.gain**0.5 * modelled, own]

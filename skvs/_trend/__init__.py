@@ -1,7 +1,7 @@
 """What is global in a table? A penalized sum of lines, bends, level effects and pairs."""
 
 from ._basis import Basis, make_basis
-from ._evidence import GUESSED_NOISE, LEAST_FREEDOM, Spectrum, ridge_start, weigh_terms
+from ._evidence import GUESSED_NOISE, LEAST_FREEDOM, Spectrum, ridge_start, trend_under, weigh_terms
 from ._expansion import LONGEST_STEP, Expansion
 from ._monotone import monotone_projection
 from ._observations import Observations, Residuals
@@ -9,7 +9,7 @@ from ._reach import unseen_range, with_reach
 from ._selection import additive_basis, additive_terms, fit_trend
 from ._smoothing import smoothing_map
 from ._stacking import HeldOut, HeldOutRows, WorkingSums, keep_whole, stack, stack_trend
-from ._sums import Sums, add_up_sums, response_sums, sandwich_middle, sums_of_columns
+from ._sums import Sums, add_up_sums, response_sums, sandwich_middle, sums_of, sums_of_columns
 from ._terms import Bend, Bumps, Codes, Inputs, Levels, Line, ManyLevels, Pair, Term, products
 from ._trend import LevelEffects, Trend
 
@@ -51,7 +51,9 @@ __all__ = [
     "smoothing_map",
     "stack",
     "stack_trend",
+    "sums_of",
     "sums_of_columns",
+    "trend_under",
     "unseen_range",
     "weigh_terms",
     "with_reach",

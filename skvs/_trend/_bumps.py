@@ -38,7 +38,7 @@ def find_bumps(sample: Sample, trend: Trend, residuals: Residuals) -> list[Term]
     least = skewness**2 / (skewness**2 + _SKEWED**2)
     coordinates, room = trend.basis.coordinates, _MOST_COLUMNS
     order = np.argsort(-trend.per_feature(trend.explained_squares).round(6), kind="stable")
-    features = order[sample.n_levels[order] == 0].tolist()
+    features = order[((sample.n_levels == 0) & ~coordinates.is_straight)[order]].tolist()
     terms: list[Term] = []
     for feature in features:
         u = coordinates.warp(feature, sample.X[:, feature])

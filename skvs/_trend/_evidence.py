@@ -131,6 +131,12 @@ def weigh_terms(
     return solution.trend(noise, used[1] * noise / used[0], freedom)
 
 
+def trend_under(basis: Basis, sums: Sums, noise: float, prior: Array) -> Trend:
+    """Return the trend that has these prior variances."""
+    solution = Solution(basis, sums, noise, prior)
+    return solution.trend(noise, prior, solution.measure()[0])
+
+
 class Solution:
     """Penalized least squares. The effects of `ManyLevels` are eliminated first, level by level."""
 

@@ -18,7 +18,7 @@ _DEGREE, _TESTED_DEGREE = 4, 3
 # So many of the strongest pairs get a higher degree, with up to so many columns.
 _FINER_PAIRS, _FINER_COLUMNS = 2, 128
 # Noise alone brings a pair into a trend with this probability.
-_FALSE_PAIRS = 0.02
+FALSE_PAIRS = 0.02
 # Beside the stronger pairs, its p-value must still be below this.
 _STILL_NEEDED = 0.01
 # These bound the work: the columns of all pairs, and the factors whose products are tested.
@@ -35,7 +35,9 @@ class _Test(NamedTuple):
         return float(special.chdtrc(max(self.freedom, 1), self.squares))
 
 
-def find_pairs(rows: Observations, trend: Trend, residuals: Residuals) -> list[Term]:
+def find_pairs(
+    rows: Observations, trend: Trend, residuals: Residuals, false_pairs: float
+) -> list[Term]:
     """Return the pairs that the residuals call for, the strongest first.
 
     Where features go together, one interaction shows in many pairs. So each pair is tested again on
@@ -47,7 +49,7 @@ def find_pairs(rows: Observations, trend: Trend, residuals: Residuals) -> list[T
         return []
     member = np.arange(sample.n_features)[:, None] == np.array(owners)
     freedom = np.triu(np.outer(member.sum(axis=1), member.sum(axis=1)), 1)
-    level = _FALSE_PAIRS / np.count_nonzero(freedom)
+    level = false_pairs / np.count_nonzero(freedom)
 
     def strongest(residuals: Residuals) -> dict[Pair, _Test]:
         squares = member @ _squared_scores(sample, factors, residuals) @ member.T
@@ -97,7 +99,8 @@ def _factors(sample: Sample, trend: Trend) -> tuple[Array, list[int]]:
     """Return orthonormal functions of each feature, one a row, and the feature of each."""
     mass, inputs = sample.weight / sample.weight.sum(), Inputs(trend.basis.coordinates, sample.X)
     factors, owners = [np.empty((0, len(mass)))], []
-    for feature in sorted({term.feature for term in trend.basis.terms}):
+    straight = set(np.flatnonzero(trend.basis.coordinates.is_straight).tolist())
+    for feature in sorted({term.feature for term in trend.basis.terms} - straight):
         n_levels = sample.n_levels[feature]
         block = inputs.factor(feature, n_levels or _TESTED_DEGREE)
         block = block - (block @ mass)[:, None]

@@ -9,7 +9,7 @@ from .._messages import report
 from ._basis import Basis, make_basis
 from ._bumps import find_bumps
 from ._observations import Observations
-from ._pairs import find_pairs
+from ._pairs import FALSE_PAIRS, find_pairs
 from ._sums import Sums
 from ._terms import Bend, Codes, Levels, Line, ManyLevels, Term
 from ._trend import Trend
@@ -23,6 +23,8 @@ _VALUES_PER_WAVE = 6
 # Up to so many values at either end of a number may be codes. Each holds so many rows and this
 # share of all, and their gap is this multiple of the steps between the next few ordinary values.
 _MOST_CODES, _CODE_ROWS, _CODE_SHARE, _CODE_GAP, _ORDINARY_VALUES = 4, 10, 0.01, 2.5, 5
+# Unless those steps are even, a code also has this multiple of the usual value's rows.
+_CODE_PILE = 4.0
 
 # With more rows than this, a column whose levels mostly occur once is taken for a row name.
 _FEWEST_NAMES = 30
@@ -85,7 +87,10 @@ def _codes(sample: Sample, feature: int) -> Codes | None:
         steps = np.abs(np.diff(values[order]))
         for count in range(_MOST_CODES, 0, -1):
             usual = np.median(steps[count : count + _ORDINARY_VALUES - 1])
-            if is_common[order[:count]].all() and steps[count - 1] > _CODE_GAP * usual:
+            # Where each value is a cluster's, the last is as common as any, and may lie far out.
+            is_piled = sizes[order[:count]].min() > _CODE_PILE * np.median(sizes)
+            stands_out = is_common[order[:count]].all() and (is_piled or usual < 1.01 * steps.min())
+            if stands_out and steps[count - 1] > _CODE_GAP * usual:
                 chosen += order[:count].tolist()
                 break
     knots = np.unique(np.clip(np.add.outer(chosen, [-1, 0, 1]), 0, len(values) - 1)).astype(np.intp)
@@ -100,7 +105,11 @@ def _stiffened(term: Term, sample: Sample) -> Term:
 
 
 def fit_trend(
-    rows: Observations, additive: Basis, fine: bool = True, pairs: bool = True
+    rows: Observations,
+    additive: Basis,
+    fine: bool = True,
+    pairs: bool = True,
+    false_pairs: float = FALSE_PAIRS,
 ) -> tuple[Trend, list[Sums]]:
     """Return the trend that starts from the `additive` terms, and the sums of each fold.
 
@@ -115,7 +124,7 @@ def fit_trend(
 
     rows, trend, sums = rows.fit(additive, None)
     residuals = rows.residuals(trend)
-    if pairs and (terms := find_pairs(rows, trend, residuals)):
+    if pairs and (terms := find_pairs(rows, trend, residuals, false_pairs)):
         rows, trend, sums = rows.fit(extended(trend, terms), trend)
         residuals = rows.residuals(trend)
     # Bumps come last, or they would take up the part of an interaction that lies along one feature.

@@ -107,7 +107,7 @@ class Trend:
 
     def shrinkage_variance(self, X: Array) -> Array:
         """Return the squared bias that the priors expect of their own shrinkage."""
-        through, (penalty, level_penalty) = self.columns(X) @ self.inverse, self._penalties()
+        through, (penalty, level_penalty) = self.columns(X) @ self.inverse, self.penalties()
         total = through**2 @ penalty
         if self.levels:
             on_levels = -through @ self.levels.means.T
@@ -180,7 +180,7 @@ class Trend:
     def whitened_gram(self) -> tuple[Array, Array]:
         """Return R with R Rᵀ = `inverse`, and Rᵀ Ψᵀ W Ψ R."""
         values, vectors = np.linalg.eigh(self.inverse)
-        penalty, level_penalty = self._penalties()
+        penalty, level_penalty = self.penalties()
         root = vectors * np.sqrt(values.clip(0.0))
         means = self.levels.means @ root if self.levels else root[:0]
         shrunk, turn = np.linalg.eigh(root.T * penalty @ root + level_penalty * means.T @ means)
@@ -193,10 +193,10 @@ class Trend:
             return 1 + float(self.freedom.sum())
         of_levels = self.freedom @ [isinstance(term, ManyLevels) for term in self.basis.terms]
         return float(
-            np.trace(self.blend) - self.solver.diagonal() @ self._penalties()[0] + of_levels
+            np.trace(self.blend) - self.solver.diagonal() @ self.penalties()[0] + of_levels
         )
 
-    def _penalties(self) -> tuple[Array, float]:
+    def penalties(self) -> tuple[Array, float]:
         """Return the penalty on each coefficient, and on the effects of `ManyLevels`."""
         assert self.prior is not None
         penalty = np.append(self.noise / self.prior, 0.0)

@@ -179,9 +179,9 @@ class _PanelMaker:
         found = partial_effects(self._rows, position, list(grid.values), contrasts, _POINTS)
         found = [found[index] for index in self._chosen]
         effect = self._sign * np.column_stack([one.mean for one in found])
-        half = np.column_stack([one.std * one.multiple(*self._band) for one in found])
+        interval = np.sort(self._sign * np.stack([one.interval(*self._band) for one in found], 1))
         size = float(grid.shares[shown] @ np.square(effect).sum(axis=1))
-        interval, label = np.stack([effect - half, effect + half], -1), self._rows.label(position)
+        label = self._rows.label(position)
         if len(found) == 1:
             effect, interval = effect[:, 0], interval[:, 0]
         rug: Any = np.sort(grid.observed[~np.isnan(grid.observed)])

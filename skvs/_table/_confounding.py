@@ -1,0 +1,79 @@
+"""What the other columns explain of a tested one (Robinson, 1988).
+
+A term that explains it must stay in the reference trend, however little y calls for it. Otherwise
+the tested column is blamed for what that term has left.
+"""
+
+from dataclasses import replace
+from typing import Final
+
+import numpy as np
+
+from .._arrays import Array, evenly_spaced
+from .._data._sample import Sample
+from .._noise._covariance import Dependence
+from .._trend import Bend, Levels, Line, Observations, Term, Trend, fit_trend, make_basis
+
+# So many features, those that explain most of y, are explained by each other, on so many rows.
+_MOST_FEATURES: Final = 12
+_MOST_ROWS: Final = 2000
+_FEWEST_ROWS: Final = 20
+# Where less than this share of a column is left, it is a function of the others, as a flag for
+# passing a threshold is. Only the smoothness of those can then tell its effect.
+_LEAST_LEFT: Final = 0.02
+# A needless pair costs a little precision, and a missed one a false claim, so many are tried.
+_FALSE_PAIRS: Final = 1.0
+
+
+def explain_columns(
+    trend: Trend, coefficients: Array, sample: Sample, dependence: Dependence | None
+) -> dict[int, Trend]:
+    """Return a trend of the other features for each, or for its levels' `coefficients`."""
+    basis = trend.basis
+    own = [term for term in basis.terms if isinstance(term, Line | Bend) or type(term) is Levels]
+    order = np.argsort(-trend.per_feature(trend.explained_squares).round(6), kind="stable")
+    features = order[np.isin(order, [term.feature for term in own])][:_MOST_FEATURES].tolist()
+    X, group = _drawn(sample, dependence)
+    found = {}
+    for feature in features if len(features) > 1 else ():
+        if sample.n_levels[feature]:
+            is_own = np.array([*(term.features == (feature,) for term in basis.terms), False])
+            target = basis.combine(X, coefficients * is_own[basis.term])
+        else:
+            target = basis.coordinates.warp(feature, X[:, feature])
+        rows = _independent_rows(target, group)
+        if len(rows) < _FEWEST_ROWS or (deviation := target[rows].std()) < 1e-12:
+            continue
+        others = np.isin(np.arange(sample.n_features), features)
+        others[feature] = False
+        # The column itself must not place the rows, so it is blanked.
+        at, y = X[rows] * others, (target[rows] - target[rows].mean()) / deviation
+        terms: list[Term] = [term for term in own if others[term.feature]]
+        additive = make_basis(replace(basis.coordinates, straight=~others), terms, at, 1 + 0 * y)
+        plain = replace(sample, X=at, y=y, order=rows[:0], repeats=None)
+        fitted = fit_trend(Observations(plain), additive, false_pairs=_FALSE_PAIRS)[0]
+        if fitted.noise > _LEAST_LEFT:
+            found[feature] = fitted
+    return found
+
+
+def _drawn(sample: Sample, dependence: Dependence | None) -> tuple[Array, Array | None]:
+    """Return rows in proportion to their observations, and any groups, in whose order they are."""
+    row, group, count = np.arange(len(sample.y)), None, sample.count
+    if dependence and dependence.offsets:
+        row, group = dependence.units.row, dependence.units.group
+        count = (sample.count[row] * dependence.share).clip(1.0)
+    cumulative = np.cumsum(count)
+    size = int(min(round(cumulative[-1]), 10 * _MOST_ROWS))
+    drawn = np.searchsorted(cumulative, (np.arange(size) + 0.5) / size * cumulative[-1])
+    return sample.X[row[drawn]], None if group is None else group[drawn]
+
+
+def _independent_rows(target: Array, group: Array | None) -> Array:
+    """Return as many rows as are independent: one a group, if the column is constant in each."""
+    centred = target - target.mean()
+    totals = centred if group is None else np.bincount(group, centred)
+    design_effect = max(totals @ totals / (centred @ centred + 1e-300), 1.0)
+    return evenly_spaced(
+        len(target), int(np.clip(len(target) / design_effect + 1e-6, 1, _MOST_ROWS))
+    )
