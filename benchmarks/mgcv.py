@@ -62,15 +62,16 @@ fit <- tryCatch(suppressWarnings({{
 predict <- function(fit, ...) fit
 """
 
-# This answers its first queries with each feature's p-value. The last column holds the groups.
-TESTS = """
-d <- length(n_values) - 1
-rows$group <- factor(rows[[d + 1]])
-terms <- ifelse(n_values[1:d] > 2, sprintf("s(x%d)", 1:d), paste0("x", 1:d))
-terms <- c(terms, if (nlevels(rows$group) > 1) 's(group, bs = "re")')
-fit <- summary(gam(reformulate(terms, "y"), data = rows, family = FAMILY, method = "REML"))
-found <- c(fit$p.pv, setNames(fit$s.pv, rownames(fit$s.table)))
-predict <- function(...) found[terms[1:d]]
+# This answers its first queries with each feature's p-value. Factors are fixed effects.
+TESTS = f"""
+for (name in names(n_values)[sapply(rows[names(n_values)], min) >= {LEVELS}]) {{
+  rows[[name]] <- factor(rows[[name]])
+}}
+is_plain <- n_values <= 2 | sapply(rows[names(n_values)], is.factor)
+terms <- ifelse(is_plain, names(n_values), sprintf('s(%s, bs = "cr")', names(n_values)))
+fit <- anova(bam(reformulate(terms, "y"), data = rows, family = FAMILY))
+found <- c(fit$pTerms.pv, setNames(fit$s.pv, rownames(fit$s.table)))
+predict <- function(...) found[ifelse(is_plain, terms, sprintf("s(%s)", names(n_values)))]
 """
 
 _SCRIPT = """

@@ -11,10 +11,9 @@ from ._arrays import Array
 from ._data._containers import as_list
 from ._effects._means import means_over_rows
 from ._effects._partial import partial_effects
-from ._effects._varied import Grid, Rows
+from ._effects._varied import Grid, Rows, row_shares
 from ._estimator._blocks import in_memory
 from ._estimator._settings import check_confidence_level, check_option
-from ._estimator._validation import check_weights
 from .intervals import regressor_inside
 
 __all__ = ["average", "partial_effect"]
@@ -65,6 +64,7 @@ def partial_effect(
     reference: Any = None,
     confidence_level: float = 0.95,
     kind: str = "pointwise",
+    sample_weight: ArrayLike | None = None,
 ) -> Bunch:
     """Return how the fit changes with one feature, on average over the rows of X.
 
@@ -89,13 +89,18 @@ def partial_effect(
         The coverage, between 0 and 1.
     kind : {"pointwise", "simultaneous"}, default="pointwise"
         Whether the effect is covered at each value, or at all of them at once.
+    sample_weight : array-like of shape (n_rows,), default=None
+        The weight of each row in the average, such as a survey's.
 
     Returns
     -------
     Bunch
-        `values`, and `effect` and `std` of shape (n_values,), and `interval` of shape
-        (n_values, 2). `std` holds the noise and the bias. With a link, all are on its scale. With
-        more than two classes, the last three have a second axis for each class's logit.
+        `values`, and `effect` and `std` of shape (n_values,), `interval` of shape (n_values, 2),
+        and `covariance` of shape (n_values, n_values), whose diagonal is `std` squared. Those two
+        hold the noise and the bias. The interval lies about the estimate that undoes the fit's
+        shrinkage, so `effect` need not be its middle. With a link, all are on its scale. With more
+        than two classes, that is the logit of each one's `predict_proba`, and all but `values`
+        gain an axis for the classes: the second, or the last of `covariance`.
 
     Examples
     --------
@@ -111,7 +116,7 @@ def partial_effect(
     """
     check_option("kind", kind, ("pointwise", "simultaneous"))
     check_confidence_level(confidence_level)
-    rows = Rows(estimator, X)
+    rows = Rows(estimator, X, sample_weight)
     position = rows.position(feature)
     grid = Grid(rows, position, _GRID_SIZE) if values is None or reference is None else None
     listed = _listed(grid.values if grid and values is None else values)
@@ -174,12 +179,8 @@ def average(
     """
     check_confidence_level(confidence_level)
     inner = regressor_inside(estimator, in_memory(X))
-    weight = check_weights(in_memory(sample_weight), size := np.shape(inner.rows)[0])
-    weight = np.ones(size) if weight is None else weight
-    if size and not weight.any():
-        raise ValueError("sample_weight is zero for every row; some weight must be above zero.")
-    weight = weight / weight.max(initial=1e-300)
-    found = means_over_rows(inner, weight / max(weight.sum(), 1.0), confidence_level)
+    share = row_shares(sample_weight, np.shape(inner.rows)[0])
+    found = means_over_rows(inner, share, confidence_level)
     parts = found[0] if len(found) == 1 else map(np.array, zip(*found, strict=True))
     return Bunch(**dict(zip(found[0]._fields, parts, strict=True)))
 

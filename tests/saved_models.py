@@ -259,6 +259,7 @@ def combined_models():
         ("replicates", VSBandwidthCC(), visits[:, :1], own + 0.3 * noise),
         ("clustered_rates", GeneralizedRegressor(), visits, rng.poisson(np.exp(1 + own))),
         ("clustered_classes", KernelClassifier(), visits, own > 0),
+        ("straight", VSBandwidthCC(smoothing={0: np.inf, 1: 2.0}), visits, y + own),
         ("codes", LocalLinear(), coded, y + (groups % 7 == 0)),
     ]:
         yield name, model.fit(rows, response), np.vstack([rows[:6], X[::50, : rows.shape[1]]])

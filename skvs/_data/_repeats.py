@@ -17,6 +17,8 @@ WEIGHT_TYPES = ("auto", "frequency", "precision")
 MASSES = "variance_mass", "tuning_mass", "noise_mass"
 # Counts start near 1. Weights that were only rounded, to 0.01 say, start at many times their step.
 _SMALLEST_COUNT = 4
+# True counts may share a factor with this probability.
+_CHANCE_FACTOR = 1e-5
 # X counts as tied if this share of the less common values of y share their x.
 _TIED_SHARE = 1 / 3
 # y piles up at a value that this share of the distinct x show, beside at least so many others.
@@ -83,6 +85,7 @@ def merge_repeats(
         owner, total, count = atoms.group, atoms.weight, _observations(atoms)
     unit = float(total.sum() / count.sum())
     step = _counting_step(given, largest, atoms, weight_type) if by_chance else None
+    copies = None if step is None else _copies_by_value(atoms, step / largest)
     row_weight, total, unit = row_weight / unit, total / unit, unit * largest
     weight, scatter = _pool(starts, group, y, row_weight)
     if weight_type == "precision":
@@ -90,8 +93,12 @@ def merge_repeats(
     else:
         squares = np.bincount(owner, total**2 / count)
         if weight_type == "auto":
-            weight_type = "frequency" if by_chance and _are_whole(given) else "sampling"
+            are_counts = by_chance and _are_whole(given) and copies is None
+            weight_type = "frequency" if are_counts else "sampling"
         tuning_mass = squares if step is None else weight * (step / unit)
+        if step is not None and copies is not None:
+            copied = np.bincount(atoms.group, atoms.weight * copies) * (largest / unit)
+            squares = tuning_mass = copied * (step / unit)
         if weight_type == "frequency":
             masses = weight / unit, tuning_mass, weight
         else:
@@ -227,6 +234,18 @@ def _counting_step(given: Array, largest: float, atoms: _Atoms, weight_type: str
             "they are, divide them by their mean. If they are counts, set weight_type='frequency'."
         )
     return step
+
+
+def _copies_by_value(atoms: _Atoms, step: float) -> Array | None:
+    """Return how often each atom's observations were copied, if that differs by the value of y.
+
+    Weights that balance classes make all counts of one class multiples of the same number.
+    """
+    _, value, sizes = np.unique(atoms.y, return_inverse=True, return_counts=True)
+    factors = np.zeros(len(sizes), dtype=np.int64)
+    np.gcd.at(factors, value, np.rint(atoms.weight / step).astype(np.int64))
+    is_sure = (sizes - 1) * np.log(factors.clip(1)) > -np.log(_CHANCE_FACTOR)
+    return np.where(is_sure, factors, 1)[value] if is_sure.any() else None
 
 
 def _are_whole(weights: Array) -> bool:

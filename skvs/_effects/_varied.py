@@ -19,6 +19,7 @@ from .._data._containers import (
 from .._data._given_column import GivenColumn
 from .._estimator._blocks import in_memory
 from .._estimator._contrasts import FittedContrast
+from .._estimator._validation import check_weights
 from .._model._averages import interpolation
 from ..intervals import regressor_inside
 
@@ -26,10 +27,19 @@ from ..intervals import regressor_inside
 _FEW_VALUES: Final = 25
 
 
+def row_shares(sample_weight: Any, size: int) -> Array:
+    weight = check_weights(in_memory(sample_weight), size)
+    weight = np.ones(size) if weight is None else weight
+    if size and not weight.any():
+        raise ValueError("sample_weight is zero for every row; some weight must be above zero.")
+    weight = weight / weight.max(initial=1e-300)
+    return weight / max(weight.sum(), 1.0)
+
+
 class Rows:
     """The caller's X, and the way from it to the estimator inside any wrappers."""
 
-    def __init__(self, estimator: Any, X: Any) -> None:
+    def __init__(self, estimator: Any, X: Any, sample_weight: Any = None) -> None:
         X = in_memory(X)
         self.names = column_names(X)
         self._estimator, self._X = estimator, X if self.names else as_array(X)
@@ -37,6 +47,7 @@ class Rows:
         if isinstance(self.inner.model, FittedContrast):
             raise ValueError("An effect needs a fitted estimator. For a contrast, use average.")
         self.values: Array = self.inner.model._read(self.inner.rows)
+        self.shares = row_shares(sample_weight, len(self.values))
         # Without steps before it, the estimator knows the levels and the kinds of X's own columns.
         self.is_direct = self.inner.rows is self._X
         self.columns = frame_columns(X) if self.names else list(self._X.T)
@@ -131,6 +142,7 @@ class Grid:
             GivenColumn(source),
             features.levels.get(position) if rows.is_direct else None,
         )
+        self._of_rows = rows.shares
         self.has_levels = known is not None or column.has_levels
         if self.has_levels:
             self._of_levels(source, known or find_levels(source))
@@ -154,10 +166,14 @@ class Grid:
             self.values.astype(str) if all(isinstance(v, str) for v in levels) else self.values
         )
         self.observed, self.places = np.where(codes >= 0, codes, np.nan), np.arange(len(levels))
-        self.shares = np.bincount(codes[codes >= 0].astype(np.intp), minlength=len(levels))
+        self.shares = np.bincount(
+            codes[codes >= 0].astype(np.intp), self._of_rows[codes >= 0], len(levels)
+        )
 
     def _of_numbers(self, column: GivenColumn, size: int, cropped: float) -> None:
-        x = np.sort(column.values[np.isfinite(column.values)])
+        counted = np.flatnonzero(np.isfinite(column.values) & (self._of_rows > 0))
+        counted = counted[np.argsort(column.values[counted], kind="stable")]
+        x = column.values[counted]
         self.shares, nodes = np.zeros(0), np.unique(x)
         inner = x[int(cropped * len(x)) : len(x) - int(cropped * len(x))]
         inner = inner if len(x) and inner[0] < inner[-1] else x
@@ -173,4 +189,4 @@ class Grid:
         nodes = GivenColumn(values).values
         self.values = np.asarray(as_list(values))
         self.observed, self.places = column.drawable(column.values), column.drawable(nodes)
-        self.shares = interpolation(x, nodes).sum(axis=0)
+        self.shares = self._of_rows[counted] @ interpolation(x, nodes)

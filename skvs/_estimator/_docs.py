@@ -34,9 +34,11 @@ _PARAMETERS = """
         The feature lies on a circle: x + period is x. None is a feature that does not wrap.
     verbose : int, default=0
         With 1, `fit` prints its steps.
-    smoothing : float, default=1.0
+    smoothing : float or dict, default=1.0
         A factor on the smoothing that the bandwidth rule chooses, or on a given bandwidth. More is
-        smoother and has less variance, and ``np.inf`` leaves lines and level effects.
+        smoother and has less variance, and ``np.inf`` leaves lines and level effects. A dictionary
+        has a factor for each named feature's own curve, and the rest keep 1. There ``np.inf`` makes
+        the feature one straight line, which interacts with nothing.
     interactions : bool, default=True
         With False, a table's fit is a sum of one function of each feature. That needs the
         automatic bandwidth, and the variance-stabilizing classes refuse it.

@@ -57,7 +57,7 @@ class KernelRegressor(RegressorMixin, FittedSmoother):
     robust: bool
     period: Any
     verbose: int
-    smoothing: float
+    smoothing: float | Mapping[Any, float]
     interactions: bool
     monotonic_cst: Any
     clusters: str | None

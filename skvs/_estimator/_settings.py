@@ -38,7 +38,7 @@ class Settings:
     clip: bool = True
     serial: bool = False
     robust: bool = False
-    smoothing: float = 1.0
+    smoothing: float | Mapping[Any, float] = 1.0
     interactions: bool = True
     monotonic_cst: object = None
     clusters: bool = False
@@ -136,9 +136,18 @@ def check_flag(name: str, value: Any) -> bool:
     return bool(value)
 
 
-def check_smoothing(smoothing: Any) -> float:
+def check_smoothing(smoothing: Any) -> float | dict[Any, float]:
+    if isinstance(smoothing, Mapping):
+        return {feature: _check_factor(factor) for feature, factor in smoothing.items()}
+    return _check_factor(smoothing)
+
+
+def _check_factor(smoothing: Any) -> float:
     if isinstance(smoothing, bool) or not (isinstance(smoothing, Real) and float(smoothing) > 0):
-        raise ValueError(f"smoothing must be a positive number or np.inf, got {smoothing!r}.")
+        raise ValueError(
+            "smoothing must be a positive number or np.inf, or a dictionary of those by feature, "
+            f"got {smoothing!r}."
+        )
     return float(np.clip(float(smoothing), 1 / MOST_SMOOTHING, MOST_SMOOTHING))
 
 
@@ -165,7 +174,7 @@ def check_bandwidth(settings: Settings, features: Features) -> Array | str:
     widths, kinds = _read_parameter(bandwidth)
     if widths.shape in ((), (n_features,)) and np.all((widths > 0) & np.isfinite(widths)):
         _check_units(features, "bandwidth", kinds, _span_kinds(features))
-        return settings.smoothing * np.broadcast_to(widths, n_features).astype(float)
+        return _smoothing_of(settings, features) * np.broadcast_to(widths, n_features).astype(float)
     also = f", a positive number or one positive number for each of the {n_features} feature(s)"
     names = [name for name in RULES if settings.takes_plain_rules or not RULES[name].plain_only]
     rule = check_option("bandwidth", bandwidth, names, also)
@@ -181,17 +190,46 @@ def check_restrictions(settings: Settings, features: Features) -> Restrictions:
     """Return what the parameters ask of the fit's shape. A given bandwidth holds its smoothing."""
     directions = _check_directions(settings, features)
     is_table = features.count > 1 or bool(features.levels)
-    asked = {"monotonic_cst": directions.any(), "interactions=False": not settings.interactions}
+    factors = _smoothing_of(settings, features)
+    by_feature = is_table and isinstance(settings.smoothing, Mapping)
+    asked = {
+        "monotonic_cst": directions.any(),
+        "interactions=False": not settings.interactions,
+        "a smoothing of np.inf for one feature": by_feature and factors.max() >= MOST_SMOOTHING,
+    }
     for name in (name for name in asked if asked[name] and is_table and not settings.is_automatic):
         raise ValueError(
             f"On a table, {name} needs the trend, which only bandwidth='auto' has, and not under "
             "stabilization='asymptotic'. Use those defaults, and set smoothing for a smoother fit."
         )
+    factors = factors if isinstance(settings.bandwidth, str) else np.ones(features.count)
     return Restrictions(
-        settings.smoothing if isinstance(settings.bandwidth, str) else 1.0,
+        1.0 if by_feature else float(factors[0]),
         settings.interactions or not is_table,
         directions if directions.any() else None,
+        factors if by_feature else None,
     )
+
+
+def _smoothing_of(settings: Settings, features: Features) -> Array:
+    """Return the factor on the smoothing of each feature."""
+    if not isinstance(settings.smoothing, Mapping):
+        return np.full(features.count, settings.smoothing)
+    factors, period = np.ones(features.count), _check_period(settings, features)
+    for feature, factor in settings.smoothing.items():
+        try:
+            position = features.position(feature)
+        except ValueError as error:
+            raise ValueError(f"smoothing names an unknown feature: {error}") from None
+        if features.n_levels[position] or (period[position] and factor >= MOST_SMOOTHING):
+            kind = (
+                "categorical, so it has no curve"
+                if features.n_levels[position]
+                else "cyclic, so it has no line"
+            )
+            raise ValueError(f"{features.labels[position]} is {kind}. Leave it out of smoothing.")
+        factors[position] = factor
+    return factors
 
 
 def _check_directions(settings: Settings, features: Features) -> Array:

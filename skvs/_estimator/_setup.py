@@ -133,8 +133,8 @@ def with_clusters(
     """
     if not settings.looks_for_clusters or given.groups is not None:
         return given, None
-    directions, owners = given.restrictions.directions, given.features.missing.owners
-    is_allowed = np.ones(given.rows.X.shape[1], bool) if directions is None else directions == 0
+    owners = given.features.missing.owners
+    is_allowed = ~given.restrictions.held(given.rows.X.shape[1])
     # Serial correlation runs along the first feature, within any clusters.
     is_allowed[0] &= not settings.serial
     is_allowed[given.features.count :] = is_allowed[owners]

@@ -16,6 +16,9 @@ from ._setup import table_beside
 # Each form says more than those before it.
 _FORMS: Final = "ignored", "line", "levels", "curve"
 _LEAST_SHOWN: Final = 1e-4
+# A feature is not called ignored below this p-value, or above this share of the spread of y.
+_SURE: Final = 0.01
+_USED_SHARE: Final = 0.1
 
 
 @dataclass(frozen=True, repr=False)
@@ -41,7 +44,8 @@ class Summary:
         Returns
         -------
         dict
-            `feature` has the names, and `form` is as in `feature_effects_`. `importance` is the
+            `feature` has the names, and `form` is as in `feature_effects_`, but never "ignored"
+            beside a small p-value or a large importance. `importance` is the
             standard deviation of the fit as that feature varies and the others are held, in the
             units of y or on the scale of the link. `p_value` tests for no effect of any kind.
             `p_nonlinear` tests for at most a line, without interactions, and is NaN for levels
@@ -93,8 +97,8 @@ def _p_text(p_value: float) -> str:
 def summarize(title: str, smoothers: list[Any], head: dict[str, float]) -> Summary:
     """Return the summary of one fitted regressor, or of those of all classes together."""
     names, found = list(smoothers[0].feature_effects_), list(map(_learned, smoothers))
-    forms = zip(*(one.feature_effects_.values() for one in smoothers), strict=True)
-    importance, p_value, p_nonlinear, partners = zip(*found, strict=True)
+    forms = zip(*map(_forms, smoothers, found), strict=True)
+    importance, p_value, p_nonlinear, partners, _ = zip(*found, strict=True)
     columns: dict[str, list[Any]] = {
         "feature": list(map(str, names)),
         "form": [max(own, key=_FORMS.index) for own in forms],
@@ -113,6 +117,23 @@ def summarize(title: str, smoothers: list[Any], head: dict[str, float]) -> Summa
         title += f"\nRows that repeat {', '.join(key)} form clusters. Effects are for new clusters."
         counts["clusters"] = clusters.count
     return Summary(title, {**counts, **head}, columns)
+
+
+def _forms(smoother: Any, learned: Learned) -> list[str]:
+    """Return `feature_effects_`, as far as the rest of the summary bears it out.
+
+    Those judge each term by what it alone adds. But features that repeat each other add nothing
+    alone, and a test can be sure of an effect that is too faint for that rule.
+    """
+    forms, sample = (
+        np.array(list(smoother.feature_effects_.values()), object),
+        smoother._full_fit().sample,
+    )
+    is_large = learned.importance > _USED_SHARE * learned.unit
+    found = np.where(learned.p_nonlinear < _SURE, "curve", "line").astype(object)
+    found[sample.n_levels[: len(forms)] > 0] = "levels"
+    forms = np.where((forms == "ignored") & (is_large | (learned.p_value < _SURE)), found, forms)
+    return np.where((forms == "curve") & np.isnan(learned.p_nonlinear), found, forms).tolist()
 
 
 def held_out_scores(name: str, of_new: float, of_known: float | None) -> dict[str, float]:
@@ -134,7 +155,9 @@ def _joined(of_classes: Iterable[Array]) -> list[float]:
 @on_own_threads
 def _learned(smoother: FittedSmoother) -> Learned:
     found = learned_by(fit := smoother._full_fit(), _findings(smoother), smoother._features.missing)
-    return found._replace(importance=found.importance * fit.sample.y_scale)
+    return found._replace(
+        importance=found.importance * fit.sample.y_scale, unit=found.unit * fit.sample.y_scale
+    )
 
 
 @on_own_threads

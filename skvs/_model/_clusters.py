@@ -25,7 +25,7 @@ _MOST_COORDINATES = 8
 class Inputs:
     """What an own part may follow: some `features`, or one of their `levels`, and the smooth fit.
 
-    It follows nothing that depends on a monotone feature, so that the whole fit stays monotone.
+    It follows nothing that depends on a monotone or straight feature, so that the fit stays so.
     """
 
     coordinates: Coordinates
@@ -44,7 +44,7 @@ class Inputs:
         z = (np.column_stack([z, fitted]) - self.centre) / self.spread
         # Where effects multiply, clusters differ in proportion to the fit's height above its least.
         height = (fitted - self.fitted_range[0]) / self.spread[-1] / 2
-        log_noise = (smooth.noise.log(X) - self.mean_log_noise) * (not smooth.directions.any())
+        log_noise = (smooth.noise.log(X) - self.mean_log_noise) * (not smooth.is_held.any())
         return Places(np.column_stack([np.ones(len(X)), height, z]), z, log_noise)
 
 
@@ -117,7 +117,7 @@ def _choose_inputs(
     left = sample.y - fitted
     left = sample.precision * (left - (means @ left)[cluster])
     scores = {}
-    for feature in np.setdiff1d(np.flatnonzero(smooth.directions == 0), key).tolist():
+    for feature in np.setdiff1d(np.flatnonzero(~smooth.is_held), key).tolist():
         for level in coordinates.knots[feature] if sample.n_levels[feature] else [-1.0]:
             z = _coordinates(coordinates, np.array([feature]), np.array([level]), sample.X)[:, 0]
             z -= (means @ z)[cluster]
@@ -126,7 +126,7 @@ def _choose_inputs(
                 scores[feature, level] = squares.sum() / (np.sum((z * left) ** 2) + 1e-300)
     chosen = sorted(scores, key=lambda place: -round(scores[place], 6))[:_MOST_COORDINATES]
     features, levels = np.reshape(chosen, (-1, 2)).T
-    features, follows = features.astype(np.intp), len(chosen) and not smooth.directions.any()
+    features, follows = features.astype(np.intp), len(chosen) and not smooth.is_held.any()
     fitted_range = np.array([fitted.min(), fitted.max()]) * follows
     z = _coordinates(coordinates, features, levels, sample.X)
     z = np.column_stack([z, fitted.clip(*fitted_range)])
@@ -161,7 +161,7 @@ class KnownClusterFit(Fit):
         own, smooth = clusters.own, smooth.unstabilized
         assert own is not None
         shared = {entry.name: getattr(smooth, entry.name) for entry in fields(Fit)}
-        power, field = own.process.powers[1] * (not smooth.directions.any()), smooth.noise
+        power, field = own.process.powers[1] * (not smooth.is_held.any()), smooth.noise
         level = (np.log(own.process.noise) - power * own.inputs.mean_log_noise) / len(field.knots)
         noise = Field(field.knots, [power * part + level for part in field.values], field.variances)
         shared.update(

@@ -137,6 +137,11 @@ class Fit:
         """For each column, 1 if the fit is held to rise, −1 if to fall, and otherwise 0."""
         return np.zeros(self.sample.n_features, dtype=np.intp)
 
+    @property
+    def is_held(self) -> Array:
+        """Which columns are held monotone or straight."""
+        return self.directions != 0
+
     def interval(self, X: Array, mean: Array, variance: Array, multiple: float) -> Array:
         """Return the ends of the intervals about a mean and a variance that were found at X."""
         return mean[:, None] + np.outer(multiple * np.sqrt(self.promised(variance)), [-1, 1])

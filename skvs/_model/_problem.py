@@ -146,9 +146,9 @@ class Problem:
 
     def smoothed(self, choice: Choice) -> Choice:
         """Return a rule's choice under the caller's `smoothing`, for which its AMISE is void."""
-        if (smoothing := self.restrictions.smoothing) == 1:
+        if not self.restrictions.is_smoothed:
             return choice
-        path = choice.plan.path
+        path, smoothing = choice.plan.path, self.restrictions.factors
         bandwidth = np.where(path.bandwidth < FLAT, smoothing * path.bandwidth, FLAT).clip(max=FLAT)
         plan = replace(choice.plan, path=replace(path, bandwidth=bandwidth))
         return replace(choice, plan=plan, amise=None)

@@ -4,8 +4,8 @@ import numpy as np
 from scipy import signal, spatial, stats
 
 from .._arrays import Array
-from .._data._sample import Sample
 from ._fit import Fit
+from ._summary import deviation_of
 
 # Rows lie in clumps if their nearest neighbours are nearer, by this factor, than they would be with
 # independent columns. That is measured at so many rows, among so many.
@@ -39,16 +39,11 @@ def rough_feature(fit: Fit) -> int | None:
     for points, feature in zip(X, features, strict=True):
         low, high = np.quantile(some[:, feature], [0.02, 0.98])
         points[:, feature] = np.tile(np.linspace(low, high, _POINTS), len(rows))
-    slices = fit.mean(np.vstack(list(X))).reshape(len(features), -1, _POINTS) / _deviation(sample)
+    slices = fit.mean(np.vstack(list(X))).reshape(len(features), -1, _POINTS) / deviation_of(sample)
     found = (
         j for j, own in zip(features.tolist(), slices, strict=True) if any(map(_is_rough, own))
     )
     return next(found, None)
-
-
-def _deviation(sample: Sample) -> float:
-    squares = sample.weight @ (sample.y - np.average(sample.y, weights=sample.weight)) ** 2
-    return float(np.sqrt((squares + sample.scatter.sum()) / sample.weight.sum())) + 1e-300
 
 
 def _lie_in_clumps(X: Array) -> bool:

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._arrays import Array, in_blocks
 from .._data._missing import MissingValues
+from .._data._sample import Sample
 from ._findings import Finding, joint_p_value
 from ._fit import Fit, errors_at_rows
 
@@ -18,6 +19,8 @@ _ROWS: Final = 200, 1500
 _MOST_USED: Final = 8
 _JOINT_SHARE: Final = 0.05
 _PAIRED_ROWS: Final = 200
+# On the scale of a link, this stands for the spread of y: that of a logit's working response at ½.
+_LINK_SPREAD: Final = 2.0
 
 
 class Learned(NamedTuple):
@@ -27,6 +30,8 @@ class Learned(NamedTuple):
     p_value: Array
     p_nonlinear: Array
     partners: list[set[int]]
+    # This is the standard deviation of y, in the same units.
+    unit: float
 
 
 def owners_of(findings: list[Finding], missing: MissingValues) -> Array:
@@ -61,9 +66,14 @@ def learned_by(fit: Fit, findings: list[Finding], missing: MissingValues) -> Lea
         if second not in partners[first] and shuffle.joint_variance(first, second) > least:
             partners[first].add(second)
             partners[second].add(first)
-    return Learned(
-        np.sqrt(variances), p_values_of(findings, missing), p_nonlinear[:count], partners
-    )
+    unit = _LINK_SPREAD if fit.noise_model.expansion else deviation_of(sample)
+    p_values = p_values_of(findings, missing)
+    return Learned(np.sqrt(variances), p_values, p_nonlinear[:count], partners, unit)
+
+
+def deviation_of(sample: Sample) -> float:
+    squares = sample.weight @ (sample.y - np.average(sample.y, weights=sample.weight)) ** 2
+    return float(np.sqrt((squares + sample.scatter.sum()) / sample.weight.sum())) + 1e-300
 
 
 class _Shuffle:
@@ -71,7 +81,9 @@ class _Shuffle:
 
     def __init__(self, fit: Fit, owner: Array, count: int) -> None:
         sample, rng = fit.sample, np.random.default_rng(0)
-        size, cumulative = int(np.clip(_POINTS // count, *_ROWS)), np.cumsum(sample.weight)
+        # A family's working weights would favour the rows where the fit is unsure.
+        cumulative = np.cumsum(sample.count if fit.noise_model.expansion else sample.weight)
+        size = int(np.clip(_POINTS // count, *_ROWS))
         rows = np.searchsorted(cumulative, (np.arange(size) + 0.5) / size * cumulative[-1])
         self._fit, self._owner = fit, owner
         self._X, self._others = (sample.X[rng.permutation(rows)] for _ in range(2))

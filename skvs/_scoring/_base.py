@@ -94,8 +94,7 @@ class LinkedEstimator(TabularEstimator):
         given = read_input(settings, X, y, weight, groups)
         check_size(settings, given.rows.counted.X)
         sample = build_sample(given.rows, given.schema)
-        directions = given.restrictions.directions
-        additive = additive_basis(subsample(sample, SEARCHED_ROWS), directions=directions)
+        additive = additive_basis(subsample(sample, SEARCHED_ROWS), asked=given.restrictions)
         given, key = with_clusters(settings, given, self._responses(sample))
         return Scoring(settings, given, key, additive, self.max_iter, self.tol), sample
 

@@ -60,13 +60,16 @@ class Embedding:
 def make_embedding(sample: Sample, trend: Trend, fitted: Array, hidden: Array) -> Embedding:
     """Give coordinates to the features that are strongest in the trend, with variance 1.
 
-    A feature that is `hidden` gets none, and acts through the trend's value alone.
+    A feature that is `hidden` gets none, and acts through the trend's value alone. A straight one
+    must not act even so, and that coordinate is then flattened.
     """
     coordinates, mass = trend.basis.coordinates, sample.weight / sample.weight.sum()
     blocks: list[Block] = []
     parts, room = [fitted[:, None]], _MOST_COORDINATES
     importance = trend.per_feature(trend.explained_squares)
-    varying = np.setdiff1d(np.flatnonzero(np.ptp(sample.X, axis=0)), hidden)
+    varying = np.setdiff1d(
+        np.flatnonzero(np.ptp(sample.X, axis=0) * ~coordinates.is_straight), hidden
+    )
     for feature in varying[np.argsort(-importance[varying].round(6), kind="stable")].tolist():
         own = Block(
             feature, _level_table(sample, feature, fitted) if sample.n_levels[feature] else None
@@ -77,6 +80,7 @@ def make_embedding(sample: Sample, trend: Trend, fitted: Array, hidden: Array) -
     block = np.repeat(np.arange(len(parts)), [part.shape[1] for part in parts])
     centre = mass @ (points := np.hstack(parts))
     spread = np.sqrt(np.bincount(block, mass @ (points - centre) ** 2))[block]
+    spread[0] = np.inf if coordinates.is_straight.any() else spread[0]
     is_inner = (points > points.min(axis=0) + 1e-9) & (points < points.max(axis=0) - 1e-9)
     is_continuous = is_inner.any(axis=0) & (np.bincount(block)[block] == 1)
     return Embedding(coordinates, blocks, block, centre, spread + 1e-9, is_continuous)

@@ -140,8 +140,8 @@ class FirstStage:
     def fence(self) -> Fence:
         """The table's fence. Under a family, rows without events have a large leverage too."""
         fence, X, asked = self.table.fence, self.table.subsample.X, self.table.restrictions
-        if asked.is_additive or asked.directions is not None:
-            # A fence acts on the whole fit, which would then be neither additive nor monotone.
+        if asked.is_additive or asked.held(X.shape[1]).any():
+            # A fence acts on the whole fit, which would then not be additive, monotone or straight.
             return replace(fence, low=-np.inf, high=np.inf, usual=np.inf)
         if not self.rows.expansion:
             return fence
@@ -222,7 +222,7 @@ def _fit_terms(table: Table, rows: Observations, start: Trend | None) -> tuple[T
     if start:
         return rows.fit(start.basis, start, _LAST_UPDATES)[1:]
     asked, dense = table.restrictions, bool(table.model.dependence)
-    additive = additive_basis(rows.sample, dense, asked.directions)
+    additive = additive_basis(rows.sample, dense, asked)
     return fit_trend(rows, additive, pairs=asked.interactions)
 
 

@@ -151,9 +151,13 @@ class TableFit(Fit):
         means = np.empty(len(X))
         parts = map_on_threads(add_up, blocks(len(X), _BLOCK))
         columns, levels, local, unknown = reduce(lambda a, b: list(map(add, a, b)), parts)
-        shift, error = self._of_reference.error_of_sums(columns, levels, local.tocsr(), reference)
-        found = Averages(mix @ means, error, self.usual_freedom, means, shift)
-        return found.biased_by(unknown).biased_by(mix @ self._unseen(X))
+        asked = reference.features_in(columns, levels)
+        shift, error = self._of_reference.error_of_sums(
+            columns, levels, local.tocsr(), reference, asked
+        )
+        found = Averages(mix @ means, error, self.usual_freedom, means, shift).biased_by(unknown)
+        # The effect of one feature must have the error on which its test rests.
+        return found.biased_by(mix @ self._unseen(X)) if asked.sum() > 1 else found
 
     def findings(self) -> list[Finding] | None:
         return None if self.stages.products is None else self._findings
@@ -174,7 +178,7 @@ class TableFit(Fit):
 
     @lazy
     def _of_reference(self) -> Variance:
-        return self.variance_of.with_columns_of(self._reference.plain)
+        return self.variance_of.of_reference(self._reference)
 
     def held_out_rows(self) -> Array:
         return np.isin(np.arange(len(self.sample.y)), self.stages.held_out)
@@ -222,6 +226,10 @@ class TableFit(Fit):
     def directions(self) -> Array:
         directions = self.stages.trend.basis.coordinates.directions
         return super().directions if directions is None else directions
+
+    @property
+    def is_held(self) -> Array:
+        return super().is_held | self.stages.trend.basis.coordinates.is_straight
 
     def slope(self, feature: int, order: int) -> Contrast:
         return TableSlope(self, Stencil.along(self.sample, feature, order))
@@ -353,6 +361,10 @@ class TableFit(Fit):
         return knots.mix @ local, knots.rising_pattern(local @ residuals), knots.mix @ positions
 
     @lazy
+    def _centre(self) -> Array:
+        return np.average(self.sample.X, axis=0, weights=self.sample.weight)
+
+    @lazy
     def _rising_path(self) -> Array:
         return rising_path(self.sample, self.directions)
 
@@ -374,7 +386,9 @@ class TableFit(Fit):
             )
 
         def variance_of(local: sparse.csr_array, points: Array) -> Array:
-            return self.variance_of(Combination(Summand.whole(X[points]), local))
+            # The blend must not vary along a straight feature, so that is held at its mean.
+            held = np.where(stages.trend.basis.coordinates.is_straight, self._centre, X[points])
+            return self.variance_of(Combination(Summand.whole(held), local))
 
         if blend is None:
             return weights_at(position or 0.0, np.arange(len(X))), np.zeros(len(X))

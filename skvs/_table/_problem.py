@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._arrays import Array, evenly_spaced, weighted_quantile
-from .._data._restrictions import Restrictions
 from .._data._rows import subsample
 from .._data._sample import Sample
 from .._fields._field import Field
@@ -87,7 +86,7 @@ class TableProblem(Problem):
         trend = first.trend
         if not planes.leverage:
             # About a far simpler blend, y would be too skewed for the next trend.
-            free, smoothing = self._learned.first, Restrictions(self.restrictions.smoothing)
+            free, smoothing = self._learned.first, self.restrictions.only_smoothing
             trend = restrict_trend(replace(free, trend=free.whole_trend), smoothing).trend
         taken = max(trend.blended_freedom, 1.0) / first.sums.total.count
         own = planes.own - planes.own.clip(-_OWN_PART, _OWN_PART)

@@ -54,6 +54,8 @@ class Reference:
     fitted: Trend
     basis: Basis
     sums: Sums
+    # The sums are those of y less this.
+    offset: Array | None
     # Each term has a ratio of its prior to the noise in the fit, and in explaining some features.
     of_y: Array
     of_columns: dict[int, Array]
@@ -74,8 +76,13 @@ class Reference:
         added = _further_terms(trend, sample, explained) if has_rows else []
         basis = make_basis(trend.basis.coordinates, added, sample.X, sample.weight, trend.basis)
         basis = replace(basis, reach=trend.basis.reach, persistence=trend.basis.persistence)
-        if added or (has_rows and trend.levels):
-            sums = _add_up(basis, stages, sample, dependence)
+        of_columns = {j: _ratios(own, basis.terms) for j, own in explained.items()}
+        # Taking the planes' pattern from y leaves less noise. But where columns go together, that
+        # pattern may have put one in the place of another.
+        is_mixed = has_rows and any(own.any() for own in of_columns.values())
+        offset = None if is_mixed else stages.offset
+        if added or offset is not stages.offset or (has_rows and trend.levels):
+            sums = _add_up(basis, sample, offset, dependence, stages.total_weight)
         else:
             sums = _saved_sums(trend, products, stages.total_weight)
         of_y = np.pad(trend.prior / trend.noise, (0, len(added)))
@@ -83,8 +90,7 @@ class Reference:
             # A column may have hidden from the fit how much y calls for a term that explains it.
             again = weigh_terms(basis, replace(sums, noise=trend.noise), _UPDATES, trend)
             of_y[-len(added) :] = _ratios(again, added)
-        of_columns = {j: _ratios(own, basis.terms) for j, own in explained.items()}
-        return cls(trend, basis, sums, of_y, of_columns, explained)
+        return cls(trend, basis, sums, offset, of_y, of_columns, explained)
 
     def about(self, features: Array, tested: Sequence[int] = ()) -> Trend:
         """Return the trend for a claim about the marked features.
@@ -129,21 +135,20 @@ class Reference:
             return total - self.sums.by_level[:, -1] @ levels.means[:-1]
         return total
 
-    def features_in(self, columns: Array) -> Array:
-        """Mark the features that some sums are about, from their totals of the columns."""
+    def features_in(self, columns: Array, at_levels: Array) -> Array:
+        """Mark the features that some sums are about, from their totals of columns and levels."""
+        if levels := self.plain.levels:
+            columns = columns + at_levels @ levels.means
         is_single = self.basis.columns_of(lambda term: len(term.features) == 1)
         owner = np.array([term.feature for term in self.basis.terms] + [0])[self.basis.term]
         squares = np.square(columns).sum(axis=0) * is_single
         sizes = np.bincount(owner, squares, len(self.basis.coordinates.knots))
         return sizes > _ASKED_SHARE**2 * sizes.max() + 1e-20
 
-    def distance(self, trend: Trend) -> tuple[Array, Array]:
-        """Return a reference less the fit, in the columns and at each of many levels."""
-        change, own = trend.coefficients.copy(), self.fitted.levels
-        change[: len(self.fitted.coefficients)] -= self.fitted.coefficients
-        if not (own and trend.levels):
-            return change, np.zeros(0)
-        return change, trend.levels.effects - own.effects + trend.levels.means @ change
+    def change(self, trend: Trend) -> Array:
+        """Return the coefficients of a reference, less those of the fit."""
+        own = self.fitted.coefficients
+        return trend.coefficients - np.pad(own, (0, len(trend.coefficients) - len(own)))
 
     @lazy
     def plain(self) -> Trend:
@@ -200,15 +205,17 @@ def _ratios(explaining: Trend, terms: list[Term]) -> Array:
     return np.array([listed.get(_identity(term), 0.0) for term in terms])
 
 
-def _add_up(basis: Basis, stages: Stages, sample: Sample, dependence: Dependence | None) -> Sums:
-    """Return the sums from which the fit's trend came, for a wider basis."""
+def _add_up(
+    basis: Basis, sample: Sample, offset: Array | None, dependence: Dependence | None, count: float
+) -> Sums:
+    """Return the sums of all rows, on the scale of those from which the fit's trend came."""
     if dependence:
         fold = np.zeros(len(dependence.units), dtype=np.intp)
         rows = DependentObservations(sample, fold, dependence=dependence, drawn=fold[:0])
         return replace(sums := rows.sums(basis)[0], products=sums.products * dependence.growth)
-    left = sample if stages.offset is None else replace(sample, y=sample.y - stages.offset)
+    left = sample if offset is None else replace(sample, y=sample.y - offset)
     sums = sums_of(basis, left, None, np.zeros(len(sample.y), dtype=np.intp))[0]
-    return sums * (stages.total_weight / sums.count)
+    return sums * (count / sums.count)
 
 
 def _saved_sums(trend: Trend, products: Array, count: float) -> Sums:

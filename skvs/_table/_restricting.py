@@ -22,6 +22,8 @@ from ._tuning import TunedTable, learn_monotone, with_trend
 
 # The neighbours change by at most this factor. More would be slow, so the planes fade instead.
 _MOST_WIDENING = 4.0
+# A window that is so many times as wide along one feature ignores it.
+_MOST_STRETCH = 1e3
 # A term that takes over from others is reported for this share of what it then explains.
 _TAKEN_OVER = 0.1
 
@@ -39,31 +41,37 @@ def restrict_table(
     else:
         skewing = skew(tuned := learn_monotone(free, first))
     rows = tuned.validation.held_out
-    if asked.smoothing != 1:
-        validated = tuned.validation.validate(_smoothed_window(skewing.window, asked))
+    if asked.is_smoothed:
+        validated = tuned.validation.validate(_smoothed_window(skewing.window, tuned, asked))
         skewing = with_share(rows, validated, skewing.share)
     moved = np.average(
         (tuned.predictions(skewing) - before) ** 2, weights=rows.weight[: len(before)]
     )
     # Less smoothing moves the fit by noise, which its variance holds.
-    return tuned.stages(skewing, float(moved) * (asked.smoothing >= 1)), tuned.kept, skewing.share
+    return (
+        tuned.stages(
+            skewing, float(moved) * bool(np.max(asked.factors) > 1 or not asked.is_smoothed)
+        ),
+        tuned.kept,
+        skewing.share,
+    )
 
 
 def smoothed_table(free: TunedTable, asked: Restrictions) -> TunedTable:
     """Return a table that is still being tuned, under the smoothing alone."""
-    if asked.smoothing == 1:
+    if not asked.is_smoothed:
         return free
-    tuned = with_trend(free, restrict_trend(free.first, Restrictions(asked.smoothing)))
-    window = _smoothed_window(free.validated.window, asked)
+    tuned = with_trend(free, restrict_trend(free.first, asked.only_smoothing))
+    window = _smoothed_window(free.validated.window, free, asked)
     return replace(tuned, validated=replace(free.validated, window=window))
 
 
 def restrict_trend(first: FirstStage, asked: Restrictions) -> FirstStage:
     """Return the first stage under some restrictions, or itself if they ask nothing of it."""
     inverse = first.trend.inverse
-    if asked.smoothing != 1:
+    if asked.is_smoothed:
         gram, sums = first.products[:-1, :-1], first.sums.total
-        trend, matrix, inverse = smoothing_map(first.trend, gram, sums, asked.smoothing)
+        trend, matrix, inverse = smoothing_map(first.trend, gram, sums, asked.factors)
         first = _moved(replace(first, trend=trend.after(matrix)), matrix)
     if asked.directions is not None:
         # The trend keeps the variance of the free one. That of a flat stretch would be next to 0.
@@ -72,10 +80,14 @@ def restrict_trend(first: FirstStage, asked: Restrictions) -> FirstStage:
     return first
 
 
-def _smoothed_window(window: Window, asked: Restrictions) -> Window:
+def _smoothed_window(window: Window, tuned: TunedTable, asked: Restrictions) -> Window:
     """Return the window whose planes have about the variance of this one's, over `smoothing`."""
     if not window.shrinkage:
         return window
+    if asked.own_smoothing is not None:
+        # The window widens along those features alone. The trend's value comes first.
+        factors = np.append(asked.factors, 1.0)[tuned.validation.embedding.feature]
+        return replace(window, metric=window.metric / factors.clip(1.0, _MOST_STRETCH)[:, None])
     if asked.is_linear:
         return replace(window, shrinkage=0.0)
     widening = float(np.clip(asked.smoothing, 1 / _MOST_WIDENING, _MOST_WIDENING))

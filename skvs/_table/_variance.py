@@ -4,7 +4,7 @@ With the planes' weights s, those on the rows are s + (ψ − s Ψ) A, where A y
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Final
 
 import numpy as np
@@ -17,7 +17,7 @@ from .._fields._field import Field
 from .._lazy import lazy
 from .._noise._covariance import Covariance, Dependence
 from .._noise._model import NoiseModel
-from .._trend import Trend, sandwich_middle
+from .._trend import sandwich_middle
 from ..weights import Summand
 from ._reference import Reference
 from ._stages import Stages
@@ -60,10 +60,11 @@ class Variance:
         self._stages, self._sample, self._model, self._noise = stages, sample, model, noise
         self._trend = stages.trend
 
-    def with_columns_of(self, trend: Trend) -> "Variance":
-        """Return the same for another trend's columns. The residuals stay those of the fit."""
-        other = type(self)(self._stages, self._sample, self._model, self._noise)
-        other._trend = trend
+    def of_reference(self, reference: Reference) -> "Variance":
+        """Return the same for the reference's columns. The residuals stay those of the fit."""
+        stages = replace(self._stages, offset=reference.offset)
+        other = type(self)(stages, self._sample, self._model, self._noise)
+        other._trend = reference.plain
         return other
 
     def __call__(self, contrast: Combination) -> Array:
@@ -86,25 +87,33 @@ class Variance:
         return self._without_offset(weights) + (contrast.local @ self._members).toarray()
 
     def error_of_sums(
-        self, columns: Array, levels: Array, local: sparse.csr_array, reference: Reference
+        self,
+        columns: Array,
+        levels: Array,
+        local: sparse.csr_array,
+        reference: Reference,
+        asked: Array,
     ) -> tuple[Array, Array]:
         """Return how far the reference moves a few sums, and the products of its errors there.
 
         Each has its total of the trend's `columns`, of `ManyLevels`, and of the planes' weights.
+        They are about the features that are marked as `asked`.
         """
-        own = columns + levels @ self._trend.levels.means if self._trend.levels else columns
-        trend, (smoothed, shared) = (
-            reference.about(reference.features_in(own)),
-            self._smoothed(local),
-        )
-        missed, (change, at_levels) = columns - smoothed, reference.distance(trend)
-        directions, shift = missed @ trend.inverse, missed @ change
-        deviation = np.sqrt(self.noise_along(directions))
-        error = directions @ missed.T * np.outer(deviation, deviation)
-        if trend.levels:
+        trend, (smoothed, shared) = reference.about(asked), self._smoothed(local)
+        missed, change = columns - smoothed, reference.change(trend)
+        shift, error = np.zeros(len(missed)), np.zeros((len(missed),) * 2)
+        if trend.levels and (own := reference.fitted.levels):
+            # So many levels tell their prior well, so those that are asked about stay shrunk.
             through = levels - (local @ self._neighbor_levels).toarray()
-            error += trend.noise * (through * trend.levels.inverse) @ through.T
-            shift += through @ at_levels
+            kept = own.inverse / (trend.levels.inverse + 1e-300)
+            missed += through * (1 - kept) @ trend.levels.means
+            error += trend.noise * (through * own.inverse) @ through.T
+            effects = kept * (trend.levels.effects + trend.levels.means @ change)
+            shift += through @ (effects - own.effects)
+        directions = missed @ trend.inverse
+        deviation = np.sqrt(self.noise_along(directions))
+        shift += missed @ change
+        error += directions @ missed.T * np.outer(deviation, deviation)
         if local.nnz:
             apart = (local @ scaled(self._neighbor_variance, local.T.tocsr())).toarray()
             growth = np.sqrt(self.of_planes(local) / (apart.diagonal() + 1e-300))

@@ -16,6 +16,8 @@ _LEAST_REACH = 0.5
 _FEW_ROWS = 500
 # A line is pinned down once its squared t-score is this many times what its bends explain.
 _PINNED = 20.0
+# The line of a feature that is held straight goes on this many times as far.
+_ENDLESS = 1e12
 # A bend whose departure from a line, at an end, has this z-score lasts for the whole span of the
 # data. That distance grows as the fourth power of the score, from the second number on.
 _SURE_DEPARTURE, _LEAST_PERSISTENCE = 4.5, 0.015
@@ -41,6 +43,7 @@ def with_reach(trend: Trend, sums: Sums, sample: Sample) -> Trend:
         (trend.explained_squares - 2 * trend.freedom).clip(0.0), Bend, Bumps, Pair
     )
     pinned = np.maximum(score / (_PINNED * (bending + 3)), 1.0) ** 2
+    pinned[basis.coordinates.is_straight] = _ENDLESS
     span = np.ptp(sample.quantiles([0.05, 0.95]), axis=0).clip(0.02)
     reach = _LEAST_REACH * unseen_range(sums.count) * span * pinned
     basis = replace(basis, reach=reach, persistence=_persistence(trend, sample, sums.count))

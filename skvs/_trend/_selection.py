@@ -1,9 +1,12 @@
 """Chooses the terms of a trend: the additive ones, and then those that score tests call for."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from .._arrays import Array
 from .._data._coordinates import find_coordinates
+from .._data._restrictions import UNRESTRICTED, Restrictions
 from .._data._sample import Sample
 from .._messages import report
 from ._basis import Basis, make_basis
@@ -55,7 +58,7 @@ def additive_terms(sample: Sample, n_waves: int) -> list[Term]:
 
 
 def additive_basis(
-    sample: Sample, dense: bool = False, directions: Array | None = None, is_stiff: bool = False
+    sample: Sample, dense: bool = False, asked: Restrictions = UNRESTRICTED, is_stiff: bool = False
 ) -> Basis:
     """Return the terms that every trend has. With `dense`, every level effect has a column.
 
@@ -67,12 +70,14 @@ def additive_basis(
         terms = [_stiffened(term, sample) for term in terms]
     else:
         numbers = (term.feature for term in terms if isinstance(term, Line))
-        free = [j for j in numbers if directions is None or not directions[j]]
+        free = [j for j in numbers if not asked.held(sample.n_features)[j]]
         terms += [codes for feature in free if (codes := _codes(sample, feature))]
     terms = terms if dense else _with_many_levels(sample, terms)
-    coordinates = find_coordinates(sample, short_tails=True)
-    if directions is not None:
-        coordinates = coordinates.with_directions(directions, sample)
+    coordinates = replace(find_coordinates(sample, short_tails=True), straight=asked.straight)
+    is_straight = coordinates.is_straight
+    terms = [term for term in terms if isinstance(term, Line) or not is_straight[term.feature]]
+    if asked.directions is not None:
+        coordinates = coordinates.with_directions(asked.directions, sample)
     return make_basis(coordinates, terms, sample.X, sample.weight)
 
 

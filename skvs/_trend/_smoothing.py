@@ -15,7 +15,7 @@ _POWER = 4
 
 
 def smoothing_map(
-    trend: Trend, gram: Array, sums: Sums, smoothing: float
+    trend: Trend, gram: Array, sums: Sums, smoothing: Array | float
 ) -> tuple[Trend, Array, Array]:
     """Return the map to the coefficients under a penalty on curves that is `smoothing`⁴ as large.
 
@@ -27,7 +27,12 @@ def smoothing_map(
     # The lines take over the slope of what the curves lose, so none may be shrunk away.
     penalty = np.append(trend.noise / np.fmax(trend.prior, ridge), 0.0)[basis.term]
     least = 1e-12 * gram.diagonal() * (basis.term >= 0)
-    factor = np.where(basis.columns_of(lambda term: term.family != "Line"), smoothing**_POWER, 1.0)
+    factors = np.broadcast_to(smoothing, len(basis.coordinates.knots))
+    # A pair takes the larger factor of its two features.
+    of_terms = [
+        factors[list(term.features)].max() ** (term.family != "Line") for term in basis.terms
+    ]
+    factor = np.append(of_terms, 1.0)[basis.term] ** _POWER
     old, new = (gram + np.diag(np.maximum(own, least)) for own in (penalty, factor * penalty))
     inverse = linalg.cho_solve(linalg.cho_factor(new), np.eye(len(new)))
     size, freedom = len(basis.terms), np.einsum("ij,ij->i", inverse, gram)

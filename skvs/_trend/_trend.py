@@ -223,8 +223,8 @@ class Trend:
         """Return how each feature enters. `bends` marks those that the planes are known to use."""
         curved = np.array([term.family != "Line" for term in self.basis.terms], dtype=bool)
         bends = bends | (self.per_feature(self.notable & curved) > 0)
-        enters = bends | (self.per_feature(self.notable) > 0)
-        kinds = [~enters, self.basis.coordinates.n_levels > 0, bends]
+        enters, coordinates = bends | (self.per_feature(self.notable) > 0), self.basis.coordinates
+        kinds = [~enters, coordinates.n_levels > 0, bends & ~coordinates.is_flag]
         return np.select(kinds, ["ignored", "levels", "curve"], "line").tolist()
 
     def joint_bandwidth(self, kernel: Kernel, at: Array, bandwidth: Array) -> Array:

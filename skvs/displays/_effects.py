@@ -240,7 +240,7 @@ class _PanelMaker:
         )
         np.add.at(counts, tuple(cell[is_known] for cell in cells), 1)
         counts = counts[np.ix_(*shown)]
-        filled, drawn = np.nonzero(counts), drawn_rows(rows, counts.size, _POINTS)
+        filled, drawn = np.nonzero(counts), drawn_rows(rows, counts.size, _POINTS)[0]
         settings = {
             position: list(grid.values[own[at]])
             for position, grid, own, at in zip(positions, grids, shown, filled, strict=True)

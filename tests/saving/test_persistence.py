@@ -13,8 +13,10 @@ import pytest
 import scipy.linalg
 from numpy.testing import assert_allclose, assert_equal
 
-from skvs import Derivative, LocalLinear, VSWeightingCC
+from skvs import CalibratedRegressorCV, Derivative, Difference, LocalLinear, VSWeightingCC
+from skvs._effects._sums import smoothers_of
 from skvs._saving._format import FORMAT, record_fields
+from skvs._table._fit import TableFit
 from skvs.datasets import make_choi_hall
 
 from ..saved_models import FOLDER, SAVED, combined_models, fitted_models, outputs, saved_and_found
@@ -41,6 +43,8 @@ WITHOUT_NOISE = {"format_4-many_levels"}
 # open. Other signs give another simulation of the same multiple. Two such simulations differ with
 # a standard deviation of about 1%. The slope, its error and its pointwise interval do not move.
 SIMULATION_ERROR = 0.04
+# The corrected ends of a table's effects and averages lie within this share of the old width.
+CORRECTED_CLAIMS = 0.5
 
 
 @pytest.mark.parametrize("name", SAVED)
@@ -58,6 +62,11 @@ def test_saved_models_say_what_they_said(name):
         assert np.all((multiples * [-1, 1] > 1.95) & (multiples * [-1, 1] < 6))
         assert np.abs(saved.pop("prediction") - found["prediction"]).max() > 1
         del saved["quantiles"]
+    if name < "format_5" and "average" in saved and is_table(name):
+        # Effects of tables were blamed for what other terms had left, and lay about shrunken means.
+        for output in saved.keys() & {"effect", "average"}:
+            old, new = saved.pop(output), found[output]
+            assert np.all(np.abs(new - old) <= CORRECTED_CLAIMS * np.diff(old) + 1e-4), output
     redrawn = redrawn_band(name)
     assert len(saved) > 1
     if "quantiles" in found:
@@ -73,6 +82,13 @@ def test_saved_models_say_what_they_said(name):
         assert np.shape(found[output]) == saved[output].shape, output
         error = np.abs(np.subtract(found[output], saved[output], dtype=float))
         assert np.all(error <= allowed), f"{output} is off by {error.max():.2g}"
+
+
+def is_table(name):
+    model = pickle.loads(SAVED[name].read_bytes())
+    inner = model.estimator if isinstance(model, Derivative | Difference) else model
+    inner = inner.estimator_ if isinstance(inner, CalibratedRegressorCV) else inner
+    return isinstance(smoothers_of(inner)[0]._full_fit(), TableFit)
 
 
 def redrawn_band(name):
