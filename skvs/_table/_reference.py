@@ -11,7 +11,7 @@ from typing import Final
 
 import numpy as np
 
-from .._arrays import Array
+from .._arrays import Array, ramp
 from .._data._sample import Sample
 from .._lazy import lazy
 from .._noise._covariance import Dependence, DependentObservations
@@ -37,6 +37,8 @@ _MOST_EXPECTED: Final = 1.0
 # The priors of lines and levels are widened by the first factor, and those of curves by the second.
 _OF_LINES: Final = 30.0
 _OF_CURVES: Final = 10.0
+# That widening fades over this range of the number of lines and levels a row.
+_CROWDED: Final = 0.3, 0.8
 # The terms that only explain other columns may have so many columns.
 _MOST_COLUMNS: Final = 400
 # A sum is about a feature whose columns add up to this share of those of any other.
@@ -101,7 +103,8 @@ class Reference:
         needed = [own for j, own in self.of_columns.items() if features[j]]
         is_line = np.array([term.family == "Line" for term in terms], dtype=bool)
         is_own = np.array([features[list(term.features)].any() for term in terms], dtype=bool)
-        of_curves = np.where(is_own, self.of_y, _OF_CURVES * np.max([self.of_y, *needed], axis=0))
+        widened = _OF_CURVES**self._afforded * np.max([self.of_y, *needed], axis=0)
+        of_curves = np.where(is_own, self.of_y, widened)
         ratio = np.where(is_line, self._of_lines, np.maximum(of_curves, self._least))
         ratio[size:] = (of_curves * ~is_own)[size:] + _ABSENT
         ratio[list(tested)] = ratio[list(tested)].clip(self._least)
@@ -118,10 +121,8 @@ class Reference:
 
     def for_tests_of(self, feature: int) -> Trend:
         """A score leaves out what it tests, so most features of a wide table can share a trend."""
-        marks, size = (
-            np.arange(len(self.basis.coordinates.knots)) == feature,
-            len(self.fitted.basis.terms),
-        )
+        marks = np.arange(len(self.basis.coordinates.knots)) == feature
+        size = len(self.fitted.basis.terms)
         is_added = any(feature in term.features for term in self.basis.terms[size:])
         if is_added or self.of_columns.get(feature, marks[:0]).any():
             return self.about(marks, self.tested_terms(feature))
@@ -165,7 +166,14 @@ class Reference:
         # Each of many levels rests on a part of the rows.
         sizes = np.array([getattr(term, "size", 1) for term in self.basis.terms])
         least = self._least * np.sqrt(sizes)
-        return _OF_LINES * np.max([self.of_y, least, *self.of_columns.values()], axis=0)
+        ratios = np.max([self.of_y, least, *self.of_columns.values()], axis=0)
+        return _OF_LINES**self._afforded * ratios
+
+    @lazy
+    def _afforded(self) -> float:
+        """The power of the widening. With a line or a level for each row, none could be told."""
+        size = sum(getattr(term, "size", 1) for term in self.basis.terms if term.family == "Line")
+        return 1 - float(ramp(np.array(size / self.sums.count), *_CROWDED))
 
 
 def _identity(term: Term) -> tuple:
