@@ -27,9 +27,9 @@ def rough_feature(fit: Fit) -> int | None:
     """
     sample = fit.sample
     some = sample.X[np.random.default_rng(0).permutation(len(sample.y))[:_COMPARED]]
-    is_fine = np.array([len(np.unique(x)) > _FEWEST_VALUES for x in some.T]) & (
-        sample.n_levels == 0
-    )
+    is_fine = np.array([len(np.unique(x)) > _FEWEST_VALUES for x in some.T])
+    # Each turn of a cycle bears out its detail anew.
+    is_fine &= (sample.n_levels == 0) & (sample.period == 0)
     order = np.argsort(fit.typical_bandwidth().round(9), kind="stable")
     features = order[is_fine[order]][:_MOST_FEATURES]
     if not (len(features) and _lie_in_clumps(some[:, order[: 2 * _MOST_FEATURES]])):

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import Final
 
 import numpy as np
 
@@ -130,4 +131,5 @@ class NoiseModel:
         )
 
 
-INDEPENDENT = NoiseModel()
+# A saved model's known clusters answer under this one.
+INDEPENDENT: Final = NoiseModel(gain=1.0, inflation=1.0, restored=1.0)

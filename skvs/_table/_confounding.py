@@ -45,16 +45,28 @@ def explain_columns(
         if len(rows) < _FEWEST_ROWS or (deviation := target[rows].std()) < 1e-12:
             continue
         others = np.isin(np.arange(sample.n_features), features)
-        others[feature] = False
+        others &= ~_tells(X, feature, basis.coordinates.is_flag[feature])
         # The column itself must not place the rows, so it is blanked.
         at, y = X[rows] * others, (target[rows] - target[rows].mean()) / deviation
         terms: list[Term] = [term for term in own if others[term.feature]]
+        if not terms:
+            continue
         additive = make_basis(replace(basis.coordinates, straight=~others), terms, at, 1 + 0 * y)
         plain = replace(sample, X=at, y=y, order=rows[:0], repeats=None)
         fitted = fit_trend(Observations(plain), additive, false_pairs=_FALSE_PAIRS)[0]
         if fitted.noise > _LEAST_LEFT:
             found[feature] = fitted
     return found
+
+
+def _tells(X: Array, feature: int, is_flag: bool) -> Array:
+    """Mark a feature, and any column that is fixed on one side of it, as a filled gap is.
+
+    A needle in that column would stand for the flag itself.
+    """
+    is_own = np.arange(X.shape[1]) == feature
+    sides = (X[X[:, feature] == value] for value in np.unique(X[:, feature]) if is_flag)
+    return np.any([is_own, *(np.ptp(side, axis=0) == 0 for side in sides)], axis=0)
 
 
 def _drawn(sample: Sample, dependence: Dependence | None) -> tuple[Array, Array | None]:

@@ -20,6 +20,8 @@ PACKAGE = Path(skvs.__file__).parent
 # They estimate that when asked, so only the mean of the fit is their own.
 WITHOUT_NOISE = {"format_2-given", "format_3-given", "format_3-given_groups"}
 WITHOUT_PILOT = {"format_2-curve_slope"}
+# Its columns go together. Their fits on each other are made when an effect is asked for.
+RELATED_COLUMNS = {"format_5-codes"}
 SCRIPT = """
 import pickle, sys
 import skvs
@@ -75,6 +77,8 @@ def test_saved_models_do_not_move_but_a_new_fit_does(after_retuning):
                 if output != "mean_and_std":
                     continue
                 found, value = found[0], value[0]
-            assert_allclose(found, value, rtol=1e-6, atol=1e-8, err_msg=f"{name}: {output}")
+            is_refitted = name in RELATED_COLUMNS and output == "effect"
+            allowed = 0.01 * np.diff(value).max() if is_refitted else 1e-8
+            assert_allclose(found, value, rtol=1e-6, atol=allowed, err_msg=f"{name}: {output}")
     first = SAVED["format_3-local_linear"]
     assert np.abs(new_fit - saved_and_found(first)[0]["mean_and_std"][0]).max() > 1e-3
