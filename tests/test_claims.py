@@ -17,6 +17,7 @@ def summary_of(model):
 
 
 @pytest.mark.parametrize("kind", studies.CONFOUNDERS)
+@pytest.mark.slow
 def test_a_column_that_only_goes_with_the_others_is_not_blamed(kind, rng):
     p_values, held = [], []
     for _ in range(4):
@@ -81,6 +82,7 @@ def test_importance_under_a_link_is_the_spread_of_the_logit(rng):
     assert summary_of(model)["importance"].iloc[0] == pytest.approx(spread, rel=0.1)
 
 
+@pytest.mark.slow
 def test_the_weights_of_an_effect_are_repeated_rows(rng):
     X = np.column_stack([rng.integers(2, size=(400, 2)), rng.random(400)])
     y, weight = 2 * X[:, 0] * X[:, 1] + X[:, 2] + 0.3 * rng.normal(size=400), 3 * (X[:, 1] == 0) + 1
@@ -120,6 +122,7 @@ def test_the_effect_on_one_of_three_classes_is_on_the_logit_of_its_probability(r
     assert found.covariance.shape == (1, 1, 3) and found.interval.shape == (1, 3, 2)
 
 
+@pytest.mark.slow
 def test_whole_weights_that_balance_classes_are_no_counts(rng):
     X = rng.integers([2, 2, 5, 4], size=(1000, 4))
     y = rng.random(1000) < expit(X[:, 0] - 3.5)

@@ -43,6 +43,7 @@ def slopes(predict, X):
     ],
     ids=repr,
 )
+@pytest.mark.slow
 def test_a_straight_feature_has_one_slope_everywhere(model, rng):
     (X, y), (new, new_y) = table(rng), table(rng)
     model = pickle.loads(pickle.dumps(model.set_params(smoothing=STRAIGHT).fit(X, y)))
@@ -71,6 +72,7 @@ def test_a_family_has_one_ratio(rng):
     assert_allclose(effect / [0.2, 0.5, 0.8], effect[1] / 0.5, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_coefficient_has_about_the_interval_of_least_squares_on_the_true_form(rng):
     held, widths = [], []
     for _ in range(12):
@@ -92,6 +94,7 @@ def test_a_bend_that_was_ruled_out_is_still_tested(rng):
     assert found["form"][0] == "line" and found["p_nonlinear"][0] < 1e-4
 
 
+@pytest.mark.slow
 def test_a_factor_smooths_that_feature_alone(rng):
     X = rng.random((1500, 2))
     y = np.sin(15 * X).sum(axis=1) + 0.2 * rng.normal(size=1500)

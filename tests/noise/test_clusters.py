@@ -71,6 +71,7 @@ def test_without_clusters_the_fit_bends_to_remember_them(rng):
     assert not roughness(ConvexCombination().fit(seen.X, seen.y).predict, seen.X, seen.y).is_rough
 
 
+@pytest.mark.slow
 def test_effects_and_the_summary_are_those_of_the_fit_with_groups(rng):
     seen = study(rng)
     model = ConvexCombination().fit(seen.X, seen.y)
@@ -112,6 +113,7 @@ def test_a_known_cluster_is_not_called_stabilized(rng):
     assert not model.local_parameters(seen.X).stabilized.any()
 
 
+@pytest.mark.slow
 def test_rows_that_share_nothing_have_no_key(rng):
     for _ in range(5):
         seen = study(rng, spread=0.0)
@@ -129,6 +131,7 @@ def test_a_dose_or_an_hour_keeps_its_peak(n_values, rng):
 
 
 @pytest.mark.parametrize("is_told", [True, False])
+@pytest.mark.slow
 def test_replicates_at_one_x_count_as_their_subject(is_told, rng):
     subject, grid, held = np.arange(60).repeat(10), np.linspace(0.05, 0.95, 50)[:, None], []
     for _ in range(8):
@@ -149,6 +152,7 @@ def test_counts_of_a_known_cluster_have_its_own_rate(rng):
 
 
 @pytest.mark.parametrize("is_told", [True, False])
+@pytest.mark.slow
 def test_a_label_may_belong_to_a_whole_cluster(is_told, rng):
     group, new = np.arange(60).repeat(8), rng.normal(size=(2000, 3))
     own = rng.normal(size=(60, 3))
@@ -167,6 +171,7 @@ def test_clumps_without_a_key_are_warned_of(rng):
         assert ConvexCombination().fit(X, seen.y).cluster_features_ == []
 
 
+@pytest.mark.slow
 def test_the_strength_of_concrete_is_smooth_in_its_water():
     X = real_table("modeldata", "concrete")
     y = X.pop("compressive_strength")

@@ -22,6 +22,7 @@ def test_a_missing_value_may_stand_for_a_low_one(rng):
     assert model.predict([[np.nan]])[0] == pytest.approx(y[x < 0.2].mean(), abs=0.2)
 
 
+@pytest.mark.slow
 def test_a_few_large_amounts_do_not_bend_a_forecast(rng):
     misses = []
     for _ in range(8):
