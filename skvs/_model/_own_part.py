@@ -150,7 +150,8 @@ def fit_process(
     bounds[n_lines:-4, 1], bounds[-2:] = -2 * np.log(_SHORTEST), (0.0, 1.5)
     bounds[-3] = np.log([noise, noise] if noise else [_LEAST_NOISE * spread, 1e3 * spread])
     point = centre if start is None else _as_point(start).clip(*bounds.T)
-    options = {"maxiter": _MOST_STEPS, "maxfun": 2 * _MOST_STEPS, "ftol": 1e-4}
+    # The loss grows with the rows, so a looser tolerance would take one short step for the end.
+    options = {"maxiter": _MOST_STEPS, "maxfun": 2 * _MOST_STEPS, "ftol": 1e-6}
     return process_at(optimize.minimize(loss, point, jac=True, bounds=bounds, options=options).x)
 
 
