@@ -77,6 +77,13 @@ def evenly_spaced(size: int, most: int) -> Array:
     return np.linspace(0, size - 1, most).round().astype(np.intp)
 
 
+def by_weight(weight: Array, size: int) -> Array:
+    """Return `size` indices, each of which stands for an equal share of the weight."""
+    passed = np.cumsum(weight)
+    # The shift keeps equal weights from meeting a share exactly, where rounding would decide.
+    return np.searchsorted(passed, (np.arange(size) + 0.5 + 1e-6) * (passed[-1] / size))
+
+
 def effective_size(weight: Array) -> float:
     """Return the number of equal weights whose mean would be as precise."""
     return float(weight.sum() ** 2 / (weight @ weight))

@@ -13,7 +13,8 @@ from skvs import ConvexCombination
 
 from .reference import reference_weights
 
-pytestmark = pytest.mark.filterwarnings("error")
+# Many of these inputs allow no constant variance. tests/rules/test_steps.py checks that warning.
+pytestmark = pytest.mark.filterwarnings("error", "ignore:The variance could be made constant")
 KINDS = ("pointwise", "simultaneous", "prediction")
 
 

@@ -134,6 +134,7 @@ def test_a_threshold_is_reached_through(wrapper, table):
         ("domain", pd.DataFrame([[0, 1], [0.4, 0.6]], ["z", "x"]), [[0.4, 0.6], [0, 1]]),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The variance could be made constant")
 def test_settings_in_pandas_are_read_by_name(setting, by_name, in_order, table):
     X, y = table[0].round({"z": 1}), table[1]
     found, expected = (

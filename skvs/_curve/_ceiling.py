@@ -11,7 +11,7 @@ from .._rules._stabilization import CAPPED_SHARE, UNTOUCHED_SHARE, within
 from ..kernels import shape_of
 from ..weights import Queries
 from ._fit import CurveFit
-from ._stabilization import Estimates
+from ._limits import Estimates
 
 # A window may widen by the first factor where no pilot sets a limit, and by the second at most.
 # Wider windows lower the ceiling, at more error. All numbers are tuned on the accuracy benchmark.

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-from scipy import sparse, special
+from scipy import interpolate, sparse, special
 
 from .._arrays import Array, evenly_spaced, mesh_over, ramp, sort_with_order
 from .._data._repeats import LEAST_TIES
@@ -23,6 +23,7 @@ from ..weights import (
     Queries,
     Stencil,
     Summand,
+    make_smoother,
     variance_of_sum,
 )
 from ._kinks import KinkPrior, kinked_curve
@@ -151,7 +152,23 @@ class CurveFit(SmootherFit):
     def band_multiple(self, confidence: float) -> float:
         covariance = self._line.covariance(self.variance_mass())
         tube = tube_multiple(self, covariance, self.tuning, confidence)
-        return max(tube, self.pointwise_multiple(confidence))
+        at_worst = self._largest_bias_on_steps() + float(special.ndtri(confidence))
+        return max(tube, self.pointwise_multiple(confidence), at_worst)
+
+    def _largest_bias_on_steps(self) -> float:
+        """Return a bound on the bias, in standard errors, at and between tied values of x.
+
+        There the bias can peak within a fraction of the window, which the tube formula overlooks.
+        """
+        pilot, sample = self.pilot.value, self.sample
+        if not pilot.resolved or len(pilot.bins) < 4 or np.median(sample.count) < LEAST_TIES:
+            return 0.0
+        x = mesh_over((bins := pilot.bins).x, self.tuning.mesh_size)
+        on_bins = make_smoother(bins.x[:, None], bins.weight, self.kernel, self.clip, pilot.period)
+        weights = on_bins.weights(self.queries(x[:, None]))
+        curve = interpolate.CubicSpline(bins.x, np.eye(len(bins)))(x)
+        bias, bias_variance, variance = pilot_bias(pilot, weights, weights - curve)
+        return float(np.max((np.abs(bias) + np.sqrt(bias_variance)) / np.sqrt(variance)))
 
     def _estimate_bias(self) -> Bias:
         if not (pilot := self.pilot.value).resolved:

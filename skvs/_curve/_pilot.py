@@ -34,6 +34,7 @@ from ._differences import (
     observed_roughness,
     rough_noise,
 )
+from ._tails import Tails
 
 _MOST_BINS = 512
 # The log noise that weights a discrete y is drawn toward its mean by this share. More finds fainter
@@ -177,13 +178,16 @@ def _fit_on_bins(
         return None
     resolved = len(bins) == len(sample.y) or not (hidden or strain.mean() > _UNRESOLVED)
     if resolved:
-        squares = bins.scatter_about(_slopes(bins.x, mean)) + (bins.y - mean) ** 2
+        slopes = _slopes(bins.x, mean)
+        squares = bins.scatter_about(slopes) + (bins.y - mean) ** 2
+        tails = Tails.of(sample, bins, mean, slopes, variance)
         left = np.maximum(bins.count - leverage, 0.0)
         # Where the pilot interpolates, the estimate from differences is all that is left.
-        total, backup = bins.precision * squares, _BACKUP * leverage
+        total, backup = (bins.precision * squares - tails.excess).clip(0.0), _BACKUP * leverage
         noise = profiles.fit(
             total + backup * variance, left + backup, shape=0.5, floor=floor, sharp=True
         )
+        noise = tails.restore(noise, bins, bool(period[0]))
     is_sharp = at_features > 0.5
     progress, variance = _progress(bins, leverage, is_sharp), noise(points) * inflation
     return Pilot(

@@ -21,8 +21,9 @@ _TARGET_SHARPNESS = 50.0
 _SOFTNESS = 2.7
 # A stabilized curve may widen its window until the bias is this many standard errors.
 _TOLERATED_BIAS = 0.6
-# It may narrow it until about five distinct rows are left, which stops short of interpolating.
-_FEWEST_SPACINGS = 1.5
+# It may narrow it to the first number of spacings between rows, which leaves about five rows. At
+# the second number of steps between distinct values, the fit already interpolates their means.
+_FEWEST_SPACINGS, _FINEST_STEP = 1.5, 0.3
 # The default target must be within reach at these quantiles of x.
 _CORE = np.linspace(0.09, 0.91, 165)
 # If a window there must be this many times narrower than the usual best, the target need only be
@@ -147,7 +148,7 @@ class RiskTable:
 
         Where `inside` is true, no limit on the bandwidth excuses a point from the target.
         """
-        falling = np.log(np.minimum.accumulate(self.variance))
+        falling = self._falling
         (low, high), mass = self.limits, self.mass
         if inside is None:
             reached = self._read(falling, high)
@@ -164,26 +165,27 @@ class RiskTable:
             least = falling[-1, inside].max()
         typical = weighted_quantile(self._read(falling, self.best), self.mass, 0.5)
         targets = typical + np.linspace(-2, 3, 41)
-        log_bandwidths = np.clip(self._crossing(falling - targets[:, None, None]), low, high)
-        risk = np.exp(self._read(np.log(self.squared_bias + self.variance), log_bandwidths)) @ mass
+        risk = self._risk_under(targets, low, high) @ mass
         target = max(soft_minimum(targets, risk, _TARGET_SHARPNESS), least)
         return float(np.exp(target)), self._crossing(falling - target)
 
     def lowest_ceiling(self) -> float:
         """Return the least variance to which the best windows can be held, at little more risk."""
-        falling = np.log(np.minimum.accumulate(self.variance))
-        own = self._read(falling, self.best)
+        own = self._read(self._falling, self.best)
         targets = np.linspace(own.max(), weighted_quantile(own, self.mass, 0.5), 25)
-        log_bandwidths = np.clip(
-            self._crossing(falling - targets[:, None, None]), self.best, self.limits.high
-        )
-        risk = (
-            np.exp(self._read(np.log(self.squared_bias + self.variance), log_bandwidths))
-            @ self.mass
-        )
+        risk = self._risk_under(targets, self.best, self.limits.high) @ self.mass
         return float(
             np.exp(np.interp(_CEILING_COST, np.maximum.accumulate(risk / risk[0]), targets))
         )
+
+    def _risk_under(self, log_targets: Array, low: Array, high: Array) -> Array:
+        """Return the risk at each x, with one row a target, if log h stays within these limits."""
+        log_bandwidths = self._crossing(self._falling - log_targets[:, None, None]).clip(low, high)
+        return np.exp(self._read(np.log(self.squared_bias + self.variance), log_bandwidths))
+
+    @lazy
+    def _falling(self) -> Array:
+        return np.log(np.minimum.accumulate(self.variance))
 
     def _smooth(self, values: Array, width: float, mass: Array) -> Array:
         """Average along x, over `width` degrees of freedom of the pilot."""
@@ -205,6 +207,11 @@ class RiskTable:
         columns = np.arange(len(self.x))
         low, high = table[below, columns], table[below + 1, columns]
         return low + (index - below) * (high - low)
+
+
+def fewest_steps(count: Array) -> Array:
+    """Return the narrowest window, in steps of x, where each value has `count` observations."""
+    return np.maximum(_FEWEST_SPACINGS / np.maximum(count, 1.0), _FINEST_STEP)
 
 
 def tabulate_risk(
@@ -240,7 +247,8 @@ def tabulate_risk(
         3, len(log_bandwidths), len(rows)
     )
 
-    narrowest = np.log(_FEWEST_SPACINGS * bins.spacing / sd)
+    steps = fewest_steps(bins.count * bins.spacing / bins.width)
+    narrowest = np.log(steps * bins.spacing / sd)
     narrowest = np.convolve(np.pad(narrowest, 3, "edge"), np.ones(7) / 7, "valid")[rows]
     return RiskTable(
         x,

@@ -1,13 +1,9 @@
 """Makes the finite-sample variance of a curve constant, by solving for the window at knots."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import NamedTuple, Protocol
-
 import numpy as np
 
-from .._arrays import Array, Bounds, mesh_over, weighted_quantile
-from .._fields._field import Field
+from .._arrays import Array, Bounds, by_weight, evenly_spaced, mesh_over, ramp, weighted_quantile
+from .._data._repeats import LEAST_TIES
 from .._messages import warn
 from .._model._plans import Path, TabledPlan
 from .._model._problem import CENTRAL, Choice, Request
@@ -16,141 +12,9 @@ from .._theory._skewing import VarianceFactor, offset_from_share, target_range
 from ..kernels import shape_of
 from ..weights import Queries, Summand
 from ._fit import CurveFit
-from ._pilot import Pilot
-from ._risk import RiskTable
-
-# All are tuned on the stabilization benchmark: looser limits stabilize more of the curve, at more
-# error. This is added to the pilot's limit on log h, since its bins differ from the rows.
-_SLACK = 0.15
-# At an end the variance is up to this many times what γ says, so a given h may widen as much.
-_END_EFFECT = 10
-# Where the target slips out of reach the solution leaps to its limit. Outside a domain the window
-# may widen no faster than this per unit of x, so that the curve does not leap with it.
-STEEPEST = 3.0
-
-# Only the widest gaps are bridged, which bounds the work.
-_MOST_GAPS = 200
-
-
-class Estimates(Protocol):
-    """The estimates that stabilizing a curve needs from its problem."""
-
-    @property
-    def pilot(self) -> Pilot: ...
-
-    @property
-    def gamma(self) -> Field: ...
-
-    def risk(self, share: float) -> RiskTable: ...
-
-
-def curve_limits(
-    fit: CurveFit, estimates: Estimates, domain: Array | None, x: Array, by_risk: bool
-) -> Bounds:
-    """Return the lowest and highest positions. `by_risk` says that the pilot chose the target."""
-    path, factor, sd = fit.plan.path, fit.variance_factor, shape_of(fit.kernel).sd
-    low, high = (blind := Limits()).positions(path, factor, x[:, None])
-    if not path.widens:
-        return Bounds(low, high)
-    origin = np.log(path.bandwidth[0])
-    bridging = np.log(_bridging_width(fit, x) / sd) - origin
-    bridging -= path.span(factor) * (bridging < 0)
-    cap: Array | float = -path.span(factor)
-    if estimates.pilot.resolved:
-        share = factor.share_mise if path.share is None else path.share
-        table = estimates.risk(share)
-        # This shift gives the position at which the path has the variance of a tabled bandwidth.
-        shift = 0.0 if path.share is not None else np.log(path.corner / factor.at(share))
-        narrow, wide = (np.interp(x, table.x, end) - origin + shift for end in table.limits)
-        # The caller's smoothing moves the pilot's limits, but a window may still narrow as far.
-        moved = np.log(fit.smoothing)
-        low, wide = np.minimum(narrow + min(moved, 0.0), -path.span(factor)), wide + moved + _SLACK
-        if by_risk:
-            high = np.maximum(wide, low)
-            cap = np.interp(x, table.x, table.best) - origin + shift
-        else:
-            typical = np.median(estimates.gamma.log(table.x[:, None]))
-            explained = estimates.gamma.log(x[:, None]) - typical + np.log(_END_EFFECT)
-            high = np.maximum(np.minimum(wide, explained), high)
-    low = np.clip(np.minimum(bridging, cap), low, high)
-    inside = within(path, domain, x[:, None])
-    widest = np.maximum(np.log(blind.widest / sd) - origin, high)
-    return Bounds(low - 2 * inside, high + inside * (widest - high))
-
-
-def _bridging_width(fit: CurveFit, points: Array) -> Array:
-    """Return how wide a window must be to hold rows from both sides of the gaps near it.
-
-    A narrower one continues the line of one side into the gap. That can meet any target for the
-    variance, but it makes a bump out of noise.
-    """
-    x, path = fit.sample.X[:, 0], fit.plan.path
-    gaps = np.diff(x)
-    wide = np.flatnonzero(gaps > path.bandwidth[0] * shape_of(fit.kernel).sd / 50)
-    wide = wide[np.argsort(gaps[wide], kind="stable")[-_MOST_GAPS:]]
-    gaps = gaps[wide]
-    # The last three rows before a gap, or a tight cluster there, cannot fix a slope either.
-    first = np.minimum(x[np.maximum(wide - 2, 0)], x[wide] - gaps / 50)
-    last = np.maximum(x[np.minimum(wide + 3, len(x) - 1)], x[wide + 1] + gaps / 50)
-    distance = np.abs(points[:, None] - np.clip(points[:, None], first, last))
-    return (gaps / 2 - STEEPEST * distance).max(axis=1, initial=1e-300)
-
-
-_MOST_REFINED_KNOTS = 10_000
-# The log variance is solved to the first at the knots, and held to the second between them.
-_AT_KNOTS, _BETWEEN_KNOTS = 2e-3, 8e-3
-# A knot whose log variance is farther off than this is out of reach, and needs no neighbours.
-_NEAR_TARGET = 0.1
-
-
-class Knots(NamedTuple):
-    x: Array
-    values: Array
-    # Each knot is left with this log of its variance over the target.
-    excess: Array
-
-
-@dataclass(frozen=True)
-class KnotSolver:
-    """Solves for a function of x at knots, between which it will be interpolated."""
-
-    # Given x and the function's values, these return log(variance / target) and the window's width.
-    excess: Callable[[Array, Array], Array]
-    width: Callable[[Array, Array], Array]
-    limits: Callable[[Array], Bounds]
-
-    def solve(self, x: Array, start: Array) -> Knots:
-        solution = solve_positions(
-            lambda index, values: self.excess(x[index], values), start, *self.limits(x), _AT_KNOTS
-        )
-        return Knots(x, *solution)
-
-    def refine(self, knots: Knots, finest: float, strict: bool) -> Knots:
-        """Add knots where interpolation misses the target, down to `finest` window widths apart.
-
-        A step may be right by chance where it is probed, so `strict` probes it more closely.
-        """
-        probes = np.array([0.25, 0.5, 0.75] if strict else [0.5])[:, None, None]
-        table, unchecked = np.array(knots), np.ones(len(knots.x) - 1, dtype=bool)
-        while table.shape[1] < _MOST_REFINED_KNOTS:
-            x, values, left = table
-            width, on_target = self.width(x, values), np.abs(left) < _NEAR_TARGET
-            steps = np.diff(x) / np.minimum(width[1:], width[:-1])
-            near = on_target[1:] | on_target[:-1] | (left[1:] * left[:-1] < 0)
-            gaps = np.flatnonzero(unchecked & near & (steps > finest))
-            between = (1 - probes) * table[:, gaps] + probes * table[:, gaps + 1]
-            at, guess, hoped = np.hstack(list(between))
-            error = np.abs(self.excess(at, guess) - hoped).reshape(len(probes), -1).max(axis=0)
-            missed = (error > _BETWEEN_KNOTS) | (steps[gaps] > (0.5 if strict else 2.0))
-            middle, guess, _ = between[len(probes) // 2]
-            if not missed.any():
-                break
-            places = gaps[missed] + 1
-            is_new = np.insert(np.zeros(len(x), dtype=bool), places, True)
-            table = np.insert(table, places, self.solve(middle[missed], guess[missed]), axis=1)
-            unchecked = is_new[1:] | is_new[:-1]
-        return Knots(*table)
-
+from ._knots import Knots, KnotSolver
+from ._limits import STEEPEST, STEP_ROWS, Estimates, curve_limits
+from ._risk import error_maps, pilot_bias
 
 # The first mesh has so many knots in a window's width, within these bounds on their number.
 _KNOTS_PER_WIDTH, _FEWEST_KNOTS, _MOST_KNOTS = 3, 48, 4000
@@ -166,6 +30,20 @@ _NOTABLE_RISE = 1.2
 # A domain's target lies this factor above its least variance. To make up for a leap of λ, log h may
 # move so far.
 _DOMAIN_MARGIN, _MOST_TRIM = 1.01, 0.5
+# Where x comes in steps, so many lower targets are compared, each at so many points and by the risk
+# at so many. A log variance this near to a target has reached it.
+_N_TARGETS, _N_POINTS, _N_RISKS, _REACHED = 16, 257, 80, 0.02
+# This far below its lowest position, any window interpolates the means at the values of x.
+_INTERPOLATING = 10.0
+# A lower target may raise the risk by this factor. In a domain it may cost any risk, as long as it
+# misses less than this share.
+_MOST_RISK, _MOST_MISSED = 1.5, 0.33
+# Without a domain, each unit by which the log target falls must gain this share of the rows.
+_SHARE_PER_FALL = 0.05
+# Between these quantiles of x, a window may then widen by this power of the fall in the target.
+_CORE, _EXTRA_WIDENING = [0.1, 0.9], 2.0
+# The largest variance between two steps is looked for at these positions above the lowest.
+_PEAK_SEARCH = np.linspace(0, 0.75, 4)
 
 
 def stabilize_curve(
@@ -176,6 +54,7 @@ def stabilize_curve(
     knots = steps.first_knots()
     lowest = steps.log_variance(knots, 0.0)
     target = steps.raise_for_domain(steps.choose_target(knots, lowest), knots)
+    target = steps.lower_for_steps(target)
     return Choice(steps.solve(knots, lowest, np.log(target)), float(target))
 
 
@@ -190,6 +69,8 @@ class _Stabilizer:
         self.x, self.sd = fit.sample.X[:, 0], shape_of(fit.kernel).sd
         self.width = float(self.path.bandwidth[0] * self.sd)
         self.variance = fit.variance_function()
+        # Steps in x have lowered the log of the target by this much.
+        self.fall = 0.0
 
     def log_variance(self, x: Array, position: Array | float, trim: Array | float = 0.0) -> Array:
         at = np.clip(x[:, None], *self.fit.sample.bounds)
@@ -198,7 +79,15 @@ class _Stabilizer:
         return np.log(self.variance(Queries.of(at, bandwidth, share, x[:, None] - at)))
 
     def limits(self, x: Array) -> Bounds:
-        return curve_limits(self.fit, self.estimates, self.domain, x, self.proposed is not None)
+        low, high = curve_limits(
+            self.fit, self.estimates, self.domain, x, self.proposed is not None
+        )
+        if self.domain is not None and self.fit.sample.count.max() >= LEAST_TIES:
+            # Between two steps the variance peaks before the window is at its narrowest.
+            tried = np.minimum(low + _PEAK_SEARCH[:, None], high)
+            variance = self.log_variance(np.tile(x, len(tried)), tried.ravel()).reshape(tried.shape)
+            low = tried[variance.argmax(axis=0), np.arange(len(x))]
+        return Bounds(low, high + self.fall * self._extra_widening(x) if self.fall else high)
 
     def window(self, x: Array, position: Array) -> Array:
         return self.path.at(np.minimum(position, 0.0), self.variance_factor)[0][:, 0] * self.sd
@@ -210,6 +99,8 @@ class _Stabilizer:
             knots = np.union1d(
                 knots, self.domain.clip(0, 1 - 1e-9) if self.fit.sample.period[0] else self.domain
             )
+        if len(self.x) < len(knots):
+            knots = np.union1d(knots, self.x[self.fit.sample.count >= LEAST_TIES])
         if self.estimates.pilot.resolved and self.proposed is not None:
             # A sharp feature could slip between the knots, and its limit with it.
             tabled = self.estimates.risk(self.request.typical_share(self.variance_factor)).x
@@ -269,11 +160,72 @@ class _Stabilizer:
             )
         return max(target, least)
 
+    def lower_for_steps(self, target: float) -> float:
+        """Return the target that tied rows can reach best.
+
+        No window gives a value of x more variance than the mean of its own rows has, and between
+        two values even less. A lower target is in reach of the quiet values, but needs wider
+        windows at the noisy ones.
+        """
+        sample, domain = self.fit.sample, self.domain
+        is_free = self.path.widens and (domain is not None or self.proposed is not None)
+        if not (is_free and sample.count.max() >= LEAST_TIES and self.estimates.pilot.resolved):
+            return target
+        if domain is None:
+            x, mass = np.unique(self.x[by_weight(sample.weight, _N_POINTS)], return_counts=True)
+        else:
+            first, last = domain[:, 0].clip(*self.x[[0, -1]])
+            x, mass = np.linspace(first, last, _N_POINTS), np.ones(_N_POINTS, dtype=np.intp)
+        low, high = self.limits(x)
+        largest, of_means = self.log_variance(x, low), self.log_variance(x, low - _INTERPOLATING)
+        # Only a window that steps have stopped counts, and not one that too few rows or a gap have.
+        repeated = ramp(np.interp(x, self.x, sample.count), *STEP_ROWS)
+        repeated *= largest > of_means - np.log(2)
+        needed = np.log(_DOMAIN_MARGIN * target) - largest
+        if not len(falls := np.unique(needed[(needed > 0) & (repeated > 0)])):
+            return target
+        falls = np.append(0.0, falls[evenly_spaced(len(falls), _N_TARGETS)])[:, None]
+        at, log_targets = np.tile(x, len(falls)), np.log(target) - falls.repeat(len(x))
+        positions, left = solve_positions(
+            lambda index, u: self.log_variance(at[index], u) - log_targets[index],
+            np.zeros(len(at)),
+            np.tile(low, len(falls)),
+            (high + falls * self._extra_widening(x)).ravel(),
+            _REACHED,
+        )
+        is_high = left.reshape(len(falls), -1) > _REACHED
+        missed = np.average(is_high + repeated * (needed > falls), 1, mass)
+        risk = np.array([self._risk(x, row) for row in positions.reshape(len(falls), -1)])
+        # A domain is held whatever the bias, unless too much of it stays out of reach.
+        is_allowed = (risk <= _MOST_RISK * risk[0]) | (domain is not None) & (missed < _MOST_MISSED)
+        cost = missed + _SHARE_PER_FALL * falls[:, 0] * (domain is None)
+        self.fall = falls[np.where(is_allowed, cost, np.inf).argmin(), 0]
+        return target * np.exp(-self.fall)
+
+    def _risk(self, x: Array, positions: Array) -> float:
+        """Return the mean squared error that the pilot foresees in the central 80% of the rows."""
+        pilot, fit = self.estimates.pilot, self.fit
+        core = by_weight(pilot.bins.weight, _N_RISKS)[_N_RISKS // 10 : -_N_RISKS // 10]
+        rows, mass = np.unique(core, return_counts=True)
+        at = pilot.bins.x[rows]
+        windows = self.path.at(np.interp(at, x, positions), self.variance_factor)
+        maps = error_maps(pilot, fit.kernel, fit.clip, rows, Queries.of(at[:, None], *windows))
+        bias, bias_variance, variance = pilot_bias(pilot, *maps)
+        risk = bias**2 + fit.tuning.averaging.variance_share * bias_variance + variance
+        return float(risk @ mass)
+
+    def _extra_widening(self, x: Array) -> Array:
+        if self.domain is not None:
+            return np.zeros(len(x))
+        return _EXTRA_WIDENING * within(self.path, self.fit.sample.quantiles(_CORE), x[:, None])
+
     def solve(self, knots: Array, log_lowest: Array, log_target: float) -> TabledPlan:
         """Solve at the knots, and add more until interpolation holds the variance in between."""
         path, strict = self.path, self.domain is not None
         solver = KnotSolver(
-            lambda x, u: self.log_variance(x, u) - log_target, self.window, self.limits
+            lambda x, u: self.log_variance(x, u) - log_target,
+            self.window,
+            self.limits,
         )
         needs_trim = strict and path.share is None and path.widens
         finest = _FINEST_FOR_SHARE if needs_trim else _FINEST_IN_DOMAIN if strict else _FINEST

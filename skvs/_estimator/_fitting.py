@@ -7,6 +7,7 @@ import numpy as np
 
 from .._arrays import Array
 from .._data._features import Features
+from .._fields._profiles import NOISE_FLOOR
 from .._lazy import Deferred
 from .._messages import warn
 from .._model._clusters import Clusters, KnownClusterFit, fit_own_parts
@@ -20,6 +21,7 @@ from .._model._summary import held_out_squares
 from .._noise._keys import Key
 from .._noise._warning import warn_of_running_number, warn_of_unclean_noise
 from .._rules._feasibility import Verdict, check_feasibility
+from .._rules._stabilization import stabilized_share
 from .._rules._tuning import Tuned, tune
 from .._table import local_pattern
 from .._theory._skewing import share_from_weight, weight_from_share
@@ -31,6 +33,7 @@ from ._setup import Setup, set_up
 _MOST_LOSS = 1.3
 # A cluster with more distinct rows than this may hold clusters of its own.
 _LARGE_CLUSTER = 32
+_LEAST_STABILIZED = 0.5
 
 
 @dataclass(frozen=True)
@@ -83,6 +86,8 @@ def fit_setup(settings: Settings, setup: Setup) -> FitResult:
     verdict = _check_feasibility(settings, setup, request.domain)
     tuned = tune(problem, request, setup.bandwidth)
     _warn_of_contradictions(setup, tuned.fit)
+    if request.stabilization == "exact" and request.widens:
+        _warn_of_uneven_variance(tuned.fit, request.domain)
     if settings.looks_for_clusters and setup.may_be_serial and tuned.fit.may_remember:
         _warn_of_memory(features, tuned.fit)
     model = Model(Deferred.known(tuned.fit), setup.support)
@@ -131,6 +136,17 @@ def _check_feasibility(settings: Settings, setup: Setup, domain: Array | None) -
             + verdict.summary()
         )
     return verdict
+
+
+def _warn_of_uneven_variance(fit: Fit, domain: Array | None) -> None:
+    has_noise = fit.noise_estimate.value.has_residuals and (fit.target or 0) > 10 * NOISE_FLOOR
+    if has_noise and (share := stabilized_share(fit, domain)) < _LEAST_STABILIZED:
+        warn(
+            f"The variance could be made constant on only {share:.0%} of the "
+            f"{'rows' if domain is None else 'domain'}; local_parameters tells where. X has too "
+            "few distinct values for that, or the noise or the density is too uneven. For a band "
+            "of one width, set stabilization='ceiling'."
+        )
 
 
 def _warn_of_memory(features: Features, fit: Fit) -> None:

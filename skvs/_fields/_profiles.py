@@ -42,9 +42,11 @@ _SHARP_STEPS, _SHARP_REACH, _LEAST_FACTOR = 8, 0.45, 0.4
 class ProfileSmoother:
     """Smooths means of `count` Gamma variables at sorted `x`, on a log scale."""
 
-    def __init__(self, x: Array, count: Array, n_rows: int = 0, cyclic: bool = False) -> None:
+    def __init__(
+        self, x: Array, count: Array, n_rows: int = 0, cyclic: bool = False, size: int = 0
+    ) -> None:
         self._cyclic = cyclic
-        size = min(len(x), int(np.clip(n_rows // _ROWS_PER_GROUP, *_GROUPS)))
+        size = min(len(x), size or int(np.clip(n_rows // _ROWS_PER_GROUP, *_GROUPS)))
         self._starts = np.arange(size) * len(x) // size
         self._count = np.add.reduceat(count, self._starts)
         self.x = np.add.reduceat(count * x, self._starts) / self._count

@@ -6,7 +6,7 @@ from typing import Final
 
 import numpy as np
 
-from .._arrays import Array, Bounds, evenly_spaced, ramp, weighted_quantile
+from .._arrays import Array, Bounds, by_weight, evenly_spaced, ramp, weighted_quantile
 from .._data._sample import Sample
 from .._model._fit import Fit
 from .._model._plans import Path
@@ -67,7 +67,7 @@ def within(path: Path, domain: Array | None, at: Array) -> Array:
 # leaves the windows of the second share alone.
 CAPPED_SHARE, UNTOUCHED_SHARE = 0.9, 0.85
 # The variance is surveyed at this many rows. More cost time, and barely move its quantiles.
-SURVEYED_ROWS = 300
+SURVEYED_ROWS, _CHECKED_ROWS = 300, 101
 # λ alone should reach the target between these quantiles. A domain's target lies this factor above
 # its least variance.
 _REACHED, DOMAIN_MARGIN = [0.1, 0.9], 1.02
@@ -127,6 +127,18 @@ def target_for_points(
         widest = limits.positions(path, factor, points).high
         target = max(target, DOMAIN_MARGIN * variance_at(points, widest).max())
     return target
+
+
+def stabilized_share(fit: Fit, domain: Array | None) -> float:
+    """Return the share of the rows, or of a domain, at which the variance is on target."""
+    sample = fit.sample
+    at = sample.X[by_weight(sample.weight, _CHECKED_ROWS)]
+    if domain is not None and sample.is_curve:
+        low, high = domain.clip(*sample.bounds)
+        at = np.linspace(low, high, _CHECKED_ROWS)
+    elif domain is not None:
+        at = at.clip(*domain)
+    return float(fit.stabilized(at, fit.queries(at)).mean())
 
 
 _MOST_STEPS: Final = 14
