@@ -14,9 +14,9 @@ from ._estimator._regressor import KernelRegressor
 from ._estimator._settings import check_confidence_level, check_option
 from ._estimator._summary import Summary, held_out_scores, summarize
 from ._estimator._validation import read_labels
+from ._linked._base import LinkedEstimator, fitting, link_at, link_interval
+from ._linked._classes import fit_classes
 from ._model._coupling import Classes
-from ._scoring._base import LinkedEstimator, fitting, link_at, link_interval
-from ._scoring._classes import fit_classes
 
 __all__ = ["KernelClassifier"]
 

@@ -1,7 +1,6 @@
 """Kernel regression for counts, amounts and shares, on a log or a logit scale."""
 
 from dataclasses import replace
-from numbers import Real
 from typing import Self
 
 import numpy as np
@@ -11,20 +10,18 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from ._arrays import Array
-from ._data._families import Family
 from ._estimator._blocks import in_memory
 from ._estimator._regressor import KernelRegressor
 from ._estimator._settings import check_confidence_level, check_option, check_quantiles
 from ._estimator._summary import Summary, held_out_scores, summarize
 from ._estimator._validation import check_weights
+from ._families import FAMILIES
+from ._linked._base import LinkedEstimator, fitting, link_and_error, link_at, link_interval
+from ._linked._finish import finish, with_responses
+from ._linked._likelihood import Likelihood
 from ._model._link import Link
-from ._scoring._base import LinkedEstimator, fitting, link_and_error, link_at, link_interval
-from ._scoring._finish import finish, with_responses
-from ._scoring._likelihood import Likelihood
 
 __all__ = ["GeneralizedRegressor"]
-
-_POWERS = {"poisson": 1.0, "gamma": 2.0, "tweedie": None, "binomial": 1.0}
 
 
 class GeneralizedRegressor(RegressorMixin, LinkedEstimator):
@@ -124,7 +121,8 @@ class GeneralizedRegressor(RegressorMixin, LinkedEstimator):
         self
             The fitted estimator.
         """
-        family, settings = self._family(), self._settings(X, y, sample_weight, groups)
+        family = FAMILIES[check_option("family", self.family, tuple(FAMILIES))].of(self.power)
+        settings = self._settings(X, y, sample_weight, groups)
         if settings.weight_type == "frequency":
             raise ValueError(
                 "weight_type='frequency' has no meaning in GeneralizedRegressor: weights are "
@@ -161,7 +159,8 @@ class GeneralizedRegressor(RegressorMixin, LinkedEstimator):
             The fit, in the units of y.
         """
         check_is_fitted(self)
-        return self._fitted.mean(link_at(self.estimator_, self._fitted, self._read(X)).linear)
+        link = self._fitted
+        return link.family.mean(link_at(self.estimator_, link, self._read(X)).linear)
 
     def predict_interval(
         self,
@@ -197,7 +196,8 @@ class GeneralizedRegressor(RegressorMixin, LinkedEstimator):
             levels = np.array([1 - confidence_level, 1 + confidence_level]) / 2
             return self.predict_quantiles(X, levels, sample_weight)
         link, values = self._fitted, self._read(X)
-        return link.mean(link_interval(self.estimator_, link, values, confidence_level, kind)[1])
+        ends = link_interval(self.estimator_, link, values, confidence_level, kind)[1]
+        return link.family.mean(ends)
 
     def predict_quantiles(
         self, X: ArrayLike, quantiles: ArrayLike, sample_weight: ArrayLike | None = None
@@ -257,8 +257,8 @@ class GeneralizedRegressor(RegressorMixin, LinkedEstimator):
         link, head = self._fitted, {"dispersion": self.dispersion_}
         if link.explained is not None:
             head |= held_out_scores("deviance explained", link.explained, link.known_explained)
-        scale = "logit" if link.family == "binomial" else "log"
-        title = f"{type(self).__name__}, {link.family} family, on the {scale} scale"
+        name, scale = link.family.name, link.family.labels.link
+        title = f"{type(self).__name__}, {name} family, on the {scale} scale"
         return summarize(title, [self.estimator_], head)
 
     def __sklearn_tags__(self) -> Tags:
@@ -269,9 +269,3 @@ class GeneralizedRegressor(RegressorMixin, LinkedEstimator):
     @property
     def _smoothers(self) -> list[KernelRegressor]:
         return [self.estimator_]
-
-    def _family(self) -> Family:
-        name, power = check_option("family", self.family, tuple(_POWERS)), self.power
-        if name == "tweedie" and not (isinstance(power, Real) and 1 <= float(power) <= 3):
-            raise ValueError(f"power must be a number from 1 to 3, got {power!r}.")
-        return Family(name, _POWERS[name] or float(power))

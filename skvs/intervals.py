@@ -8,7 +8,7 @@ from ._arrays import Array
 from ._estimator._contrasts import FittedContrast
 from ._estimator._regressor import KernelRegressor
 from ._estimator._wrappers import Inner, unwrap
-from ._scoring._base import LinkedEstimator
+from ._linked._base import LinkedEstimator
 
 
 def predict_interval(

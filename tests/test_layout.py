@@ -13,10 +13,10 @@ PACKAGE = Path(skvs.__file__).parent
 MODULES = sorted(path for path in PACKAGE.rglob("*.py") if path != PACKAGE / "__init__.py")
 ROUTES = "_curve", "_table", "_product", "_cells"
 LAYERS = (
-    "displays effects _effects intervals calibrated classifier generalized _scoring simulation "
+    "displays effects _effects intervals calibrated classifier generalized _linked simulation "
     "regressors feasibility datasets _estimator _saving _cells _product _table _curve _rules "
-    "_model _noise _fields _trend design weights kernels _data _theory exceptions _messages "
-    "_lazy _arrays _threads"
+    "_model _noise _fields _trend _families _distributions design weights kernels _data _theory "
+    "exceptions _messages _lazy _arrays _threads"
 )
 
 

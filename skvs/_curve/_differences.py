@@ -100,7 +100,7 @@ def find_edges_of_zeros(sample: Sample, expansion: Expansion) -> SharpFeatures |
     Such a jump is endless on the scale of the link, and the run weighs too little to show it.
     """
     y, size = expansion.observed(sample.y), len(sample.y)
-    is_empty = (y < 1e-9 * y.max()) | (expansion.family.is_share & (y > 1 - 1e-9))
+    is_empty = (y < 1e-9 * y.max()) | (y > expansion.family.top - 1e-9)
     # About so many events would make a row as precise as it is.
     events = sample.precision / expansion.noise * ~is_empty
     if size < 2 * _RUN:

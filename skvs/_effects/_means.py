@@ -7,12 +7,11 @@ import numpy as np
 from scipy import sparse
 
 from .._arrays import Array
-from .._data._families import Family
 from .._estimator._contrasts import FittedContrast
 from .._estimator._wrappers import Inner
+from .._linked._base import LinkedEstimator, link_at
 from .._model._averages import Averages
 from .._model._link import Held, Link
-from .._scoring._base import LinkedEstimator, link_at
 from ..classifier import KernelClassifier
 from ._sums import smoothers_of, sums_of_contrast, sums_of_fit
 
@@ -45,11 +44,11 @@ def means_over_rows(inner: Inner, share: Array, confidence: float) -> list[Mean]
     if isinstance(model, KernelClassifier):
         means = np.exp(model._fitted.log_probabilities(linear))[:, -len(links) :]
     else:
-        means = links[0].mean(linear)
+        means = links[0].family.mean(linear)
     found = []
     for smoother, link, held, fitted in zip(smoothers, links, linear.T, means.T, strict=True):
         # The mean moves with the link as each row's own mean does.
-        pull = share * Family(link.family, 1.0).slope(held) + 1e-300
+        pull = share * link.family.slope(held) + 1e-300
         sums = sums_of_fit(smoother, values, sparse.csr_array(pull[None] / pull.sum()))
         sums = sums.biased_by(sums.mean - pull @ held / pull.sum()).biased_by(
             np.array([link.shift])
@@ -64,8 +63,8 @@ def _plain(sums: Averages, confidence: float) -> Mean:
 
 def _on_link(link: Link, mean: float, sums: Averages, confidence: float) -> Mean:
     """Return the interval that is even on the scale of the link, and so stays in range."""
-    family, (_, std, ends) = Family(link.family, 1.0), _plain(sums, confidence)
-    linear = family.link(np.clip([mean], 1e-300, 1 - 1e-16 if family.is_share else np.inf))
+    family, (_, std, ends) = link.family, _plain(sums, confidence)
+    linear = family.link(np.clip([mean], 1e-300, family.top - 1e-16))
     ends = linear + (ends - sums.mean) / family.slope(linear)
     held = Held(linear, np.array([-np.inf]), np.array([np.inf]))
-    return Mean(mean, std, link.mean(replace(link, shift=0.0).widened(ends[None], held)[0]))
+    return Mean(mean, std, family.mean(replace(link, shift=0.0).widened(ends[None], held)[0]))

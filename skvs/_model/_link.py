@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arrays import Array
-from .._data._families import inverse_link
 from .._data._missing import Imputations
+from .._families import Family
 from ._fit import Fit
 from ._responses import Responses
 
@@ -24,7 +24,7 @@ class Held(NamedTuple):
 class Link:
     """What a fit under a family keeps beside its smoother. All is on the scale of the link."""
 
-    family: str
+    family: Family
     # Beyond this range, rows without an event can rule nothing out.
     resolved: tuple[float, float]
     # Past the data, the fit levels off within `room` of the range that it has at the rows.
@@ -60,14 +60,11 @@ class Link:
         free = linear.clip(low, high)
         return free + self.room * np.tanh((linear - free) / self.room)
 
-    def mean(self, linear: Array) -> Array:
-        return inverse_link(self.family, linear)
-
     def widened(self, ends: Array, held: Held) -> Array:
         """Return the smoother's intervals, with what it does not know of."""
         middle, below = ends.mean(axis=1), np.diff(ends)[:, 0] / 2
         above, excess = below, np.maximum(below / self.plain_reach, 1.0)
-        if self.family != "binomial":
+        if not self.family.is_bounded:
             above = np.minimum(below, self.plain_reach * (1 + np.log(excess)))
         # The fit may have been right before it levelled off, or before a noisy total shifted it.
         rivals = [held.linear, middle, middle - self.shift]

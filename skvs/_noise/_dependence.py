@@ -121,7 +121,7 @@ def find_dependence(
 
     dependence, neighbours = Dependence(units, unit_of_row, sample.X, found.correlation, None), 0.0
     if grouped and basis is not None:
-        if model.known and model.expansion and model.expansion.family.is_share:
+        if model.known and model.expansion and model.expansion.family.is_bounded:
             effects = fit_exchangeable(units, basis, model.expansion)
         else:
             some = _some_groups(units, found.correlation is not None)

@@ -27,6 +27,7 @@ from .._data._features import Features
 from .._data._missing import MissingValues
 from .._data._repeats import Repeats
 from .._data._sample import Sample
+from .._families import FAMILIES
 from .._fields._field import Field
 from .._fields._profiles import NoiseEstimate
 from .._lazy import Deferred
@@ -90,6 +91,7 @@ _RECORDS: dict[str, type] = {
     "verdict": Verdict,
     "recalibration": Recalibration,
     # Families and classes.
+    **{f"{name} family": family for name, family in FAMILIES.items()},
     "link": Link,
     "responses": Responses,
     "classes": Classes,

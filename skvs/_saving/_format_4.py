@@ -29,4 +29,8 @@ def _converted(value: Any) -> Any:
     if not (isinstance(value, dict) and "record" in value):
         return value
     parts = {key: _converted(part) for key, part in value.items()}
+    if "family" in parts:
+        # Only the responses held the power, and nothing else in a saved model needs it.
+        power = (parts.get("responses") or parts).get("power", 1.0)
+        parts["family"] = {"record": f"{parts['family']} family", "power": power}
     return _NEW_FIELDS.get(value["record"], {}) | parts

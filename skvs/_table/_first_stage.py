@@ -99,7 +99,7 @@ class Table:
     def limits(self) -> tuple[float, float]:
         """The range of a prediction. On a log scale it levels off above the largest y."""
         (low, high), expansion = self.fence.limits, self.model.expansion
-        if expansion and not expansion.family.is_share:
+        if expansion and not expansion.family.is_bounded:
             high = min(high, float(expansion.limits[1]))
         return low, high
 

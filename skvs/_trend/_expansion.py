@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._arrays import Array
-from .._data._families import Family
+from .._families import Family
 from ._trend import Trend
 
 # The quadratic is trusted this far from where it was taken, on the scale of the link.

@@ -13,7 +13,7 @@ from .._effects._varied import Grid, Rows
 from .._estimator._answers import means
 from .._estimator._settings import check_confidence_level, check_option
 from .._estimator._summary import p_values
-from .._scoring._base import LinkedEstimator
+from .._linked._base import LinkedEstimator
 from ..classifier import KernelClassifier, class_index
 from ._axis import new_axes
 from ._panels import EffectPanel, MapPanel
@@ -170,7 +170,7 @@ class _PanelMaker:
             )
             self.unit = f"odds ratio of {model.classes_[index]}"
         elif isinstance(model, LinkedEstimator):
-            self.unit = "odds ratio" if model._fitted.family == "binomial" else "ratio"
+            self.unit = model._fitted.family.labels.ratio
 
     def __call__(self, position: int) -> EffectPanel:
         grid = Grid(self._rows, position, _VALUES, _CROPPED)

@@ -82,14 +82,8 @@ class _ScoredObservations(Observations):
 
 def _near_the_link(likelihood: Likelihood) -> Sample:
     """Return the sample with y on about the scale of the link, which spares the first steps."""
-    y, total = likelihood.y, likelihood.total
-    if likelihood.family.is_share:
-        trials = 1.0 if likelihood.is_fixed else total
-        response = likelihood.family.link((trials * y + 0.5) / (trials + 1))
-    else:
-        mean = np.average(y, weights=likelihood.exposure)
-        near_zero = (y.min() == 0) * min(mean, np.min(y, where=y > 0, initial=1e300)) / 2
-        response = np.log(y + near_zero + (mean == 0))
+    trials = 1.0 if likelihood.is_fixed else likelihood.total
+    response = likelihood.family.start(likelihood.y, likelihood.exposure, trials)
     repeats = likelihood.repeats
     repeats, means = reweigh(repeats, response, repeats.row_weight, repeats.unit)
     return replace(likelihood.sample, y=means, repeats=repeats)

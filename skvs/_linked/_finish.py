@@ -50,18 +50,17 @@ def finish(
     fit, first = result.model.fit.value, np.unique(likelihood.repeats.group, return_index=True)[1]
     at = result.features.missing.impute(scoring.given.values[sample.order[first]], fit.sample)
     linear = at.mean(fit.mean(at.points))
-    link = Link(likelihood.family.name, likelihood.resolved(), (-np.inf, np.inf), np.inf, 0.0)
+    link = Link(likelihood.family, likelihood.resolved(), (-np.inf, np.inf), np.inf, 0.0)
     # A given bandwidth promises plain local likelihood, also past the data.
     if isinstance(scoring.given.bandwidth, str):
-        if not likelihood.family.is_share and likelihood.y.any():
+        if not likelihood.family.is_bounded and likelihood.y.any():
             link = replace(link, top=float(np.log(likelihood.y.max())) + _ABOVE_ALL)
         levelled = partial(link.levelled, low=-np.inf, high=link.top)
         linear += (shift := likelihood.balance(linear, levelled))
         link = replace(link, seen=(float(linear.min()), float(linear.max())), shift=shift)
     fit = replace(fit, sample=replace(fit.sample, y_centre=link.shift))
     estimator = clone(inner).set_params(weight_type=scoring.settings.weight_type)
-    scale = "log odds of" if likelihood.family.is_share else "log"
-    model = replace(result.model, fit=Deferred.known(fit), scale=scale)
+    model = replace(result.model, fit=Deferred.known(fit), scale=link.family.labels.scale)
     if scoring.key:
         key, is_additive = scoring.key.columns, scoring.given.restrictions.is_additive
         clusters = (
@@ -128,7 +127,7 @@ def _fit_responses(
     freedom = max(likelihood.share.sum() * (1 - taken) / 2, 1.0)
     freedom = freedom if dispersion.sampling_variance else np.inf
     parts = dispersion.factor, dispersion.extra, is_counted, rate, float(freedom)
-    responses = Responses(family.name, family.power, *parts, np.zeros(1), np.zeros(1))
+    responses = Responses(family, *parts, np.zeros(1), np.zeros(1))
     if likelihood.is_fixed:
         return replace(responses, factor=1.0), dispersion.pooled
     rows, forecast = held_out.rows, (held_out.linear, held_out.variance)

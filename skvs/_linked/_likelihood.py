@@ -8,15 +8,13 @@ import numpy as np
 from scipy import optimize
 
 from .._arrays import Array, run_lengths, run_starts
-from .._data._families import Family
 from .._data._repeats import MASSES, Repeats, lone_rows, reweigh
 from .._data._sample import Sample
+from .._families import LEAST_EVENTS, Binomial, Family
 from .._lazy import lazy
 from .._trend import Expansion
 from ._dispersion import Dispersion, estimate_dispersion
 
-# The mean stays above that at which all rows together would hold this much of an event.
-_LEAST_EVENTS = 0.5
 # The rule of three: a sample that should hold so many events seldom holds none.
 _UNSEEN_EVENTS = 3.0
 
@@ -65,23 +63,23 @@ class Likelihood:
             total[order] = np.add.reduceat(weight[order], starts).repeat(
                 run_lengths(starts, len(y))
             )
-        events, is_binary = y * total, family.is_share and np.isin(y, (0, 1)).all()
+        events, is_binary = y * total, family.is_bounded and np.isin(y, (0, 1)).all()
         nominal = (
-            1.0 if family.power == 1 and np.allclose(events, events.round(), 0, 1e-6) else None
+            1.0 if family.counts_events and np.allclose(events, events.round(), 0, 1e-6) else None
         )
         if is_binary and not nominal:
             # A 0 or a 1 is then one trial, whatever it weighs.
             nominal = float(weight @ total / weight.sum())
         # A table of counts has a row of each outcome at one x.
         is_single = nominal != 1 or total.max() == 1 or len(starts) > len(sample.y)
-        limits = _limits(family, y, total, float(weight.sum()), nominal)
+        limits = family.limits(y, total, float(weight.sum()), nominal)
         return cls(family, sample, y, weight, total, nominal, bool(is_binary and is_single), limits)
 
     @classmethod
     def of_class(cls, sample: Sample, is_member: Array) -> "Likelihood":
         """Take each row for one trial, with the weight that it has in a plain fit."""
-        family, sample, y = Family("binomial", 1.0), _with_repeats(sample), 1.0 * is_member
-        limits = _limits(family, y, np.ones(len(y)), sample.n_effective, 1.0)
+        family, sample, y = Binomial(), _with_repeats(sample), 1.0 * is_member
+        limits = family.limits(y, np.ones(len(y)), sample.n_effective, 1.0)
         return cls(family, sample, y, sample.rows.weights, sample.rows.weights, 1.0, True, limits)
 
     @property
@@ -157,7 +155,7 @@ class Likelihood:
         """Return the shift of the link at which the fitted total is the observed one."""
         family, exposure = self.family, np.bincount(self.repeats.group, self.exposure)
         observed = self.exposure @ self.y / exposure.sum()
-        if observed == 0 or (family.is_share and self.y.min() == 1):
+        if observed == 0 or self.y.min() == family.top:
             return 0.0
 
         def excess(shift: float) -> float:
@@ -165,13 +163,13 @@ class Likelihood:
                 np.average(family.mean(levelled(linear + shift)), weights=exposure) / observed - 1
             )
 
-        level = family.link(np.minimum(observed, 1 - 1e-15 if family.is_share else np.inf))
+        level = family.link(np.minimum(observed, family.top - 1e-15))
         return optimize.brentq(excess, level - linear.max() - 1, level - linear.min() + 1)
 
     def resolved(self) -> tuple[float, float]:
         """Return the range of the link beyond which rows without an event can rule nothing out."""
-        reach = np.log(_UNSEEN_EVENTS / _LEAST_EVENTS) / max(2 - self.family.power, 0.5)
-        is_reached = self.y.min() == 0, self.family.is_share and self.y.max() == 1
+        reach = np.log(_UNSEEN_EVENTS / LEAST_EVENTS) / max(2 - self.family.power, 0.5)
+        is_reached = self.y.min() == 0, self.y.max() == self.family.top
         low, high = np.where(is_reached, self.limits + reach * np.array([1, -1]), [-np.inf, np.inf])
         return float(low), float(high)
 
@@ -179,19 +177,3 @@ class Likelihood:
 def _with_repeats(sample: Sample) -> Sample:
     """Return the sample with the record that holds unequal weights."""
     return replace(sample, repeats=sample.repeats or lone_rows(sample.y, np.ones(len(sample.y))))
-
-
-def _limits(family: Family, y: Array, total: Array, whole: float, nominal: float | None) -> Array:
-    """Return the least and the greatest value of the link, for a `whole` exposure."""
-
-    def least(y: Array) -> float:
-        if y.min() > 0:
-            return float(y.min() / 2)
-        event = np.min(y * total, where=y > 0, initial=np.inf) if y.any() else 1.0
-        event = min(event, nominal or np.inf)
-        return float(_LEAST_EVENTS * event / (whole + 2 * event))
-
-    low = family.link(np.array(least(y)))
-    if family.is_share:
-        return np.array([low, -family.link(np.array(least(1 - y)))])
-    return np.array([low, max(np.log(2 * y.max() + 1e-300), low)])

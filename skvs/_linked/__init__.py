@@ -1,0 +1,1 @@
+"""Fits on the scale of a link, under the likelihood of a family or of classes."""
