@@ -37,6 +37,17 @@ terms <- ifelse(k >= 3 & n_values > 5, smooths, names(n_values))
 fit <- gam(reformulate(terms[n_values > 1], "y"), data = rows, method = "REML")
 """
 
+# The queries come once for each of the levels that stand for CENTILES.
+SHASH = """
+forms <- list(y ~ s(x1, k = 20), ~ s(x1), ~ s(x1, k = 5), ~ s(x1, k = 5))
+fit <- try(suppressWarnings(gam(forms, data = rows, family = shash)), silent = TRUE)
+predict <- function(fit, queries, type) {
+  levels <- rep(c(CENTILES), each = nrow(queries) / length(c(CENTILES)))
+  if (inherits(fit, "try-error")) return(levels * NaN)
+  fit$family$qf(levels, predict.gam(fit, queries, type = type), 1, 1)
+}
+"""
+
 # A column from LEVELS up holds the codes of a factor. The queries come three times: for the fit,
 # its standard error, and that of a new y. What mgcv refuses to fit is NaN.
 LEVELS = 1e6

@@ -11,7 +11,7 @@ from .effects import average, partial_effect
 from .exceptions import NoiseWarning
 from .feasibility import FeasibilityChecker, InfeasibleError
 from .generalized import GeneralizedRegressor
-from .intervals import predict_interval
+from .intervals import predict_cdf, predict_interval, predict_quantiles
 from .regressors import ConvexCombination, LocalLinear, VSBandwidthCC, VSWeightingCC
 
 __version__ = "0.6.0"
@@ -39,6 +39,8 @@ __all__ = [
     "datasets",
     "kernels",
     "partial_effect",
+    "predict_cdf",
     "predict_interval",
+    "predict_quantiles",
     "simulation",
 ]

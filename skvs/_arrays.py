@@ -77,6 +77,11 @@ def evenly_spaced(size: int, most: int) -> Array:
     return np.linspace(0, size - 1, most).round().astype(np.intp)
 
 
+def even_shares(size: int) -> Array:
+    """Return numbers in (0, 1) of which any run is evenly spread, with no need of a seed."""
+    return (0.5 + np.arange(size) * (5**0.5 - 1) / 2) % 1
+
+
 def by_weight(weight: Array, size: int) -> Array:
     """Return `size` indices, each of which stands for an equal share of the weight."""
     passed = np.cumsum(weight)

@@ -18,9 +18,10 @@ from sklearn.utils.validation import check_is_fitted
 
 from ._arrays import Array
 from ._data._containers import take_rows, writable_copy
+from ._distributions._base import Distribution
 from ._estimator._blocks import check_in_memory
+from ._estimator._new_rows import ExposedRows
 from ._estimator._regressor import KernelRegressor
-from ._estimator._settings import check_quantiles
 from ._estimator._validation import check_groups, check_weights, read_response
 from ._estimator._wrappers import Inner, Recalibrated, is_search, unwrap
 from ._messages import warn
@@ -33,7 +34,7 @@ __all__ = ["CalibratedRegressorCV"]
 _METADATA = "sample_weight", "groups"
 
 
-class CalibratedRegressorCV(MetaEstimatorMixin, RegressorMixin, Recalibrated):
+class CalibratedRegressorCV(MetaEstimatorMixin, RegressorMixin, ExposedRows, Recalibrated):
     """A regressor whose prediction intervals are set by its errors on the held-out rows of `cv`.
 
     A model's own intervals are for new rows like the old ones. Choose a splitter that mimics the
@@ -127,6 +128,8 @@ class CalibratedRegressorCV(MetaEstimatorMixin, RegressorMixin, Recalibrated):
         weight = check_weights(sample_weight, len(y))
         splits = self._splits(X, y, groups, for_splitter)
         weight = np.ones(len(y)) if weight is None else weight
+        # A row that a robust fit has set aside is no sign of how far new ones will lie.
+        weight = weight * (getattr(inner.model, "robustness_weights_", 1.0) > 0)
         # The fit on all rows has said what there is to say about the data.
         with warnings.catch_warnings(action="ignore", category=UserWarning):
             found = Parallel(n_jobs=self.n_jobs)(
@@ -189,31 +192,7 @@ class CalibratedRegressorCV(MetaEstimatorMixin, RegressorMixin, Recalibrated):
         ndarray of shape (n_queries, 2)
             The lower and the upper ends.
         """
-        inner = _inside(self, X)
-        return inner.interval(confidence_level, kind, **_exposure(inner, sample_weight))
-
-    def predict_quantiles(
-        self, X: ArrayLike, quantiles: ArrayLike, sample_weight: ArrayLike | None = None
-    ) -> Array:
-        """Return quantiles of a new y: the ends of the calibrated intervals. They never cross.
-
-        Parameters
-        ----------
-        X : array-like of shape (n_queries, n_features)
-            The points.
-        quantiles : array-like of shape (n_quantiles,)
-            The levels, between 0 and 1.
-        sample_weight : array-like of shape (n_queries,), default=None
-            Around a `GeneralizedRegressor`, the exposure or the number of trials of each new y.
-
-        Returns
-        -------
-        ndarray of shape (n_queries, n_quantiles)
-            One column a level, in the order given.
-        """
-        inner, levels = _inside(self, X), check_quantiles(quantiles)
-        ends = inner.recalibrated(np.abs(2 * levels - 1), **_exposure(inner, sample_weight))
-        return np.where(levels < 0.5, ends[..., 0], ends[..., 1])
+        return _inside(self, X).interval(confidence_level, kind, sample_weight)
 
     def get_metadata_routing(self) -> MetadataRouter:
         """Return which metadata this estimator consumes, and where it passes them."""
@@ -240,6 +219,9 @@ class CalibratedRegressorCV(MetaEstimatorMixin, RegressorMixin, Recalibrated):
         tags, inner = super().__sklearn_tags__(), get_tags(self._estimator())
         tags.input_tags, tags.target_tags = inner.input_tags, inner.target_tags
         return tags
+
+    def _new_rows(self, X: Any, exposure: Any = None) -> Distribution:
+        return _inside(self, X).new_rows(exposure)
 
     def _estimator(self) -> Any:
         return ConvexCombination() if self.estimator is None else self.estimator
@@ -297,12 +279,6 @@ def _path(estimator: Any, name: str) -> str:
     return name
 
 
-def _exposure(inner: Inner, weight: Any) -> dict[str, Any]:
-    if weight is not None and not isinstance(inner.model, GeneralizedRegressor):
-        raise ValueError("A new y has a sample_weight only in a GeneralizedRegressor.")
-    return {} if weight is None else {"sample_weight": weight}
-
-
 def _held_out(
     estimator: Any,
     X: Any,
@@ -322,8 +298,9 @@ def _held_out(
     estimator.fit(take_rows(X, train), y[train], **arguments)
     inner, weight = _inside(estimator, take_rows(X, test)), weight[test]
     has_exposure = isinstance(inner.model, GeneralizedRegressor)
-    exposure = _exposure(inner, weight if has_exposure else None)
-    quantiles = inner.model.predict_quantiles(inner.rows, LEVELS, **exposure)
+    quantiles = inner.model._new_rows(inner.rows, weight if has_exposure else None).quantiles(
+        LEVELS
+    )
     y, median = inner.to_inner(y[test]), quantiles[:, 0]
     if has_exposure:
         return excess(quantiles, y), np.ones(len(y))

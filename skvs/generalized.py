@@ -1,22 +1,23 @@
 """Kernel regression for counts, amounts and shares, on a log or a logit scale."""
 
 from dataclasses import replace
-from typing import Self
+from typing import Any, Self
 
-import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import RegressorMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from ._arrays import Array
+from ._distributions._base import Distribution
 from ._estimator._blocks import in_memory
+from ._estimator._new_rows import ExposedRows
 from ._estimator._regressor import KernelRegressor
-from ._estimator._settings import check_confidence_level, check_option, check_quantiles
+from ._estimator._settings import central_levels, check_confidence_level, check_option
 from ._estimator._summary import Summary, held_out_scores, summarize
 from ._estimator._validation import check_weights
 from ._families import FAMILIES
-from ._linked._base import LinkedEstimator, fitting, link_and_error, link_at, link_interval
+from ._linked._base import LinkedEstimator, fitting, link_at, link_interval, new_responses
 from ._linked._finish import finish, with_responses
 from ._linked._likelihood import Likelihood
 from ._model._link import Link
@@ -24,7 +25,7 @@ from ._model._link import Link
 __all__ = ["GeneralizedRegressor"]
 
 
-class GeneralizedRegressor(RegressorMixin, LinkedEstimator):
+class GeneralizedRegressor(RegressorMixin, ExposedRows, LinkedEstimator):
     """One of the four regressors on a log or a logit scale, under the likelihood of a family.
 
     Effects multiply, and neither predictions nor intervals leave the family's range. With a
@@ -193,54 +194,10 @@ class GeneralizedRegressor(RegressorMixin, LinkedEstimator):
         check_option("kind", kind, ("pointwise", "simultaneous", "prediction"))
         check_confidence_level(confidence_level)
         if kind == "prediction":
-            levels = np.array([1 - confidence_level, 1 + confidence_level]) / 2
-            return self.predict_quantiles(X, levels, sample_weight)
+            return self.predict_quantiles(X, central_levels(confidence_level), sample_weight)
         link, values = self._fitted, self._read(X)
         ends = link_interval(self.estimator_, link, values, confidence_level, kind)[1]
         return link.family.mean(ends)
-
-    def predict_quantiles(
-        self, X: ArrayLike, quantiles: ArrayLike, sample_weight: ArrayLike | None = None
-    ) -> Array:
-        """Return quantiles of a new y, with its overdispersion and the uncertainty of its mean.
-
-        Parameters
-        ----------
-        X : array-like of shape (n_queries, n_features)
-            The points.
-        quantiles : array-like of shape (n_quantiles,)
-            The levels, between 0 and 1.
-        sample_weight : array-like of shape (n_queries,), default=None
-            The exposure or the number of trials of each new y, 1 by default.
-
-        Returns
-        -------
-        ndarray of shape (n_queries, n_quantiles)
-            One column a level, in the units of y. If `fit` saw whole numbers of events, each is a
-            whole number over its exposure, and an interval between two holds a little more than
-            their levels say.
-        """
-        check_is_fitted(self)
-        levels, values, responses = (
-            check_quantiles(quantiles),
-            self._read(X),
-            self._fitted.responses,
-        )
-        if responses is None:
-            raise ValueError(
-                "This model was saved by a release that did not measure the spread of a new y. Fit "
-                "it again."
-            )
-        exposure = check_weights(in_memory(sample_weight), len(values))
-        exposure = np.ones(len(values)) if exposure is None else exposure
-        if not exposure.all():
-            raise ValueError("sample_weight must be above zero: a y without exposure has no value.")
-        linear, variance = link_and_error(self.estimator_, self._fitted, values)
-        is_known, result = self.estimator_._are_known(values), np.empty((len(values), len(levels)))
-        for rows, own in ((~is_known, responses), (is_known, self._fitted.known_responses)):
-            if own and rows.any():
-                result[rows] = own.quantiles(linear[rows], variance[rows], exposure[rows], levels)
-        return result
 
     def summary(self) -> Summary:
         """Return which features matter, and how.
@@ -269,3 +226,16 @@ class GeneralizedRegressor(RegressorMixin, LinkedEstimator):
     @property
     def _smoothers(self) -> list[KernelRegressor]:
         return [self.estimator_]
+
+    def _new_rows(self, X: Any, exposure: Any = None) -> Distribution:
+        check_is_fitted(self)
+        if self._fitted.responses is None:
+            raise ValueError(
+                "This model was saved by a release that did not measure the spread of a new y. Fit "
+                "it again."
+            )
+        values = self._read(X)
+        exposure = check_weights(in_memory(1.0 if exposure is None else exposure), len(values))
+        if not exposure.all():
+            raise ValueError("sample_weight must be above zero: a y without exposure has no value.")
+        return new_responses(self.estimator_, self._fitted, values, exposure)

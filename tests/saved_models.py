@@ -45,6 +45,7 @@ def outputs(model, X, with_slopes=True):
         # Format 3 did not measure the spread of a new y.
         with suppress(ValueError):
             found["prediction"] = model.predict_interval(X, kind="prediction")
+            found["cdf"] = model.predict_cdf(X, found["mean"])
         return found
     if isinstance(model, KernelClassifier):
         return {"chances": model.predict_proba(X), "pointwise": model.predict_interval(X)}
@@ -62,6 +63,7 @@ def outputs(model, X, with_slopes=True):
         **found,
         "prediction": model.predict_interval(X, kind="prediction"),
         "quantiles": model.predict_quantiles(X, [0.03, 0.5, 0.9]),
+        "cdf": model.predict_cdf(X, found["mean_and_std"].sum(axis=0)),
         "difference": _difference(model, X).predict_interval(X, kind="simultaneous"),
         "noise": model.noise_variance(X),
         "bandwidth_": model.bandwidth_,

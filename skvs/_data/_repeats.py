@@ -28,9 +28,6 @@ _PILE_SHARE, _FEWEST_OTHERS = 0.05, 5
 _MANY_VALUES, _HEAVIEST = 4, 2.0
 # From so many observations on, a distinct row can spare one to be held out.
 LEAST_TIES: Final = 1.6
-# A pile at 0 has this share of the rows, and so many.
-_ZERO_SHARE: Final = 0.005
-_ZERO_ROWS: Final = 2
 
 
 @dataclass(frozen=True)
@@ -117,10 +114,6 @@ def find_pile(y: Array, weight: Array) -> Pile:
     values, which = np.unique(y, return_inverse=True)
     total = np.bincount(which, weight)
     return Pile(float(values[total.argmax()]), float(total.max() / total.sum()))
-
-
-def piles_at_zero(y: Array) -> bool:
-    return bool(y.min() == 0 and np.sum(y == 0) >= max(_ZERO_SHARE * len(y), _ZERO_ROWS))
 
 
 def discount(repeats: Repeats, starts: Array, robustness: Array) -> Repeats:

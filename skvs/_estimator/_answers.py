@@ -1,15 +1,15 @@
 """What a fit says at some points, in the units of y."""
 
 import numpy as np
-from scipy import special
 
 from .._arrays import DENSE_BLOCK, Array, blocks
 from .._data._missing import Imputations
 from .._data._rows import MOST_STORED_ROWS
+from .._distributions._base import Distribution
 from .._messages import warn
+from .._model._errors import Forecast
 from .._model._fit import Fit
-from .._model._model import Support
-from .._model._quantiles import Forecast
+from .._model._model import Model, Support
 
 # The matrix of smoother weights may have this many entries, which take 2 GB.
 _MOST_WEIGHTS = 250_000_000
@@ -64,22 +64,13 @@ def mean_intervals(
     return support.confine(fit, at.mean(fit.noise(at.points)), ends, variance, multiple)
 
 
-def new_row_quantiles(fit: Fit, support: Support, at: Imputations, levels: Array) -> Array:
+def new_rows(fit: Fit, model: Model, at: Imputations) -> Distribution:
     _check_residuals(fit)
-    shape, points = fit.error_shape, at.points
-    noise = fit.noise_of_new_row(points)
+    points, noise = at.points, fit.noise_of_new_row(at.points)
     known = noise if fit.errors_hold_offsets else fit.noise(points) * fit.sample.noise_unit
-    own = Forecast(points, *fit.mean_and_error(points), known)
-    mean, variance = at.mix(own.mean, own.variance)
-    spread = variance + at.mean(noise)
-    multiples = at.mean(shape.quantiles(own, levels))
-    multiples = shape.with_unknowns(multiples, 1 - at.mean(own.noise) / spread, levels)
-    values = in_units_of_y(fit, shape.values(mean, variance, spread, multiples))
-    if support.piles_at_zero:
-        values = shape.at_zero(values, mean, levels)
-    return support.clip(
-        fit, values, np.outer(np.sqrt(variance) * fit.sample.y_scale, special.ndtri(levels))
-    )
+    mean, variance = map(finite, fit.mean_and_error(points))
+    own = Forecast(points, mean, variance, known)
+    return model.error_shape(fit).about(own, at, noise, fit.sample)
 
 
 def in_units_of_y(fit: Fit, values: Array) -> Array:

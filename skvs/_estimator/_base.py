@@ -117,15 +117,23 @@ class FittedSmoother(TabularEstimator):
         mean_only: bool = False,
     ) -> Array:
         """Answer for each row by the smooth part, plus its cluster's own part if that is known."""
+        parts = self._parts(values, anywhere, mean_only)
+        found = [answer(fit, at) for _, fit, at in parts]
+        if len(parts) == 1:
+            return found[0]
+        result = np.empty((len(values), *found[0].shape[1:]))
+        result[parts[0][0]], result[parts[1][0]] = found
+        return result
+
+    def _parts(
+        self, values: Array, anywhere: bool = False, mean_only: bool = False
+    ) -> list[tuple[Array, Fit, Imputations]]:
+        """Return the rows of new and of known clusters, if any: as a mask, a fit and its points."""
         (smooth, at), is_known = self._place(values, anywhere, mean_only), self._are_known(values)
         if (known := self._fitted.known) is None or not is_known.any():
-            return answer(smooth, at)
-        found = answer(known, at.take(is_known))
-        result = np.empty((len(values), *found.shape[1:]))
-        result[is_known] = found
-        if not is_known.all():
-            result[~is_known] = answer(smooth, at.take(~is_known))
-        return result
+            return [(~is_known, smooth, at)]
+        fits = (~is_known, smooth), (is_known, known)
+        return [(rows, fit, at.take(rows)) for rows, fit in fits if rows.any()]
 
     def _clusters_of(self, values: Array) -> Array:
         """Return each row's cluster, or −1 unless that was seen and has an own part."""

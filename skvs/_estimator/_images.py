@@ -1,16 +1,38 @@
-"""The image of an interval under the inverse of a target's transformer."""
+"""The image of an interval, or of a distribution, under the inverse of a target's transformer."""
 
+import warnings
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
 from .._arrays import Array
+from .._distributions._base import Distribution
 from .._messages import warn
 
 # Each step of the search for a turn keeps two thirds of the interval.
 _STEPS = 70
 # The direction at an end is taken over this share of the interval.
 _NUDGE = 1e-6
+
+
+@dataclass(frozen=True)
+class Transformed(Distribution):
+    """Each quantile is an end of the image of a central interval, so that they never cross."""
+
+    size: int
+    base: Distribution
+    inverse: Callable[[Array], Array]
+
+    def values(self, scores: Array) -> Array:
+        ends = self.base.values(np.array([-np.abs(scores), np.abs(scores)]))
+        low, high = image_of_intervals(self.inverse, ends.reshape(2, -1).T).T
+        return np.where(scores.ravel() < 0, low, high).reshape(scores.shape)
+
+    def scores(self, y: Array) -> Array:
+        # The search passes through quantiles that nobody has asked for.
+        with warnings.catch_warnings(action="ignore"):
+            return super().scores(y)
 
 
 def image_of_intervals(inverse: Callable[[Array], Array], ends: Array) -> Array:

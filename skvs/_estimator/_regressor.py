@@ -12,16 +12,18 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._arrays import Array
 from .._data._containers import is_dask
+from .._distributions._base import Distribution, Joined
 from .._messages import reporting
 from .._model._summary import held_out_r2
 from .._theory._skewing import weight_from_share
 from ..design import Design
 from ..kernels import Kernel, get_kernel
 from ._answers import (
+    finite,
     mean_intervals,
     means,
     means_and_errors,
-    new_row_quantiles,
+    new_rows,
     noise_variances,
     row_weights,
     warn_without_residuals,
@@ -31,8 +33,10 @@ from ._blocks import beside_rows_in_memory
 from ._contrasts import Derivative, Difference
 from ._dask import map_blocks, score_blocks
 from ._fitting import FitResult, fit_model
+from ._new_rows import cdf_at, draws_from
 from ._settings import (
     Settings,
+    central_levels,
     check_auto,
     check_confidence_level,
     check_flag,
@@ -163,7 +167,7 @@ class KernelRegressor(RegressorMixin, FittedSmoother):
             method = functools.partial(KernelRegressor.predict_interval, **arguments)
             return self._lazily(method, X, (2,))
         if kind == "prediction":
-            return self._quantiles(X, np.array([1 - confidence_level, 1 + confidence_level]) / 2)
+            return self.predict_quantiles(X, central_levels(confidence_level))
         return self._answer(
             self._read(X),
             lambda fit, at: mean_intervals(fit, self._fitted.support, at, confidence_level, kind),
@@ -189,7 +193,47 @@ class KernelRegressor(RegressorMixin, FittedSmoother):
         if is_dask(X):
             method = functools.partial(KernelRegressor.predict_quantiles, quantiles=levels)
             return self._lazily(method, X, levels.shape)
-        return self._quantiles(X, levels)
+        with np.errstate(over="ignore"):
+            return finite(self._new_rows(X).quantiles(levels))
+
+    def predict_cdf(self, X: ArrayLike, y: ArrayLike) -> Array:
+        """Return the probability that a new y is at most this one. It undoes `predict_quantiles`.
+
+        ``scipy.special.ndtri`` of the result is a z-score. For a continuous y that is finite and
+        rising however far y lies from the rows, though past 3 or 4 it is only an extrapolation.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_queries, n_features)
+            The points. A Dask collection is computed.
+        y : float or array-like of shape (n_queries,)
+            The values.
+
+        Returns
+        -------
+        ndarray of shape (n_queries,)
+            P(Y ≤ y).
+        """
+        return cdf_at(self._new_rows(X), y, type(self).__name__)
+
+    def sample_y(self, X: ArrayLike, n_samples: int = 1, random_state: Any = None) -> Array:
+        """Draw new values of y, independently at each point.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_queries, n_features)
+            The points. A Dask collection is computed.
+        n_samples : int, default=1
+            The number of draws at each.
+        random_state : int, RandomState, Generator or None, default=None
+            The source of randomness.
+
+        Returns
+        -------
+        ndarray of shape (n_queries, n_samples)
+            The draws.
+        """
+        return draws_from(self._new_rows(X), n_samples, random_state)
 
     def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
         """Return R², the share of the variance of y that the fit explains.
@@ -367,10 +411,13 @@ class KernelRegressor(RegressorMixin, FittedSmoother):
             self._adopt(result.features, result.model, self._attributes(result))
         return self
 
-    def _quantiles(self, X: Any, levels: Array) -> Array:
-        return self._answer(
-            self._read(X), lambda fit, at: new_row_quantiles(fit, self._fitted.support, at, levels)
-        )
+    @on_own_threads
+    def _new_rows(self, X: Any, exposure: Any = None) -> Distribution:
+        if exposure is not None:
+            raise ValueError("A new y has a sample_weight only in a GeneralizedRegressor.")
+        parts = self._parts(values := self._read(X))
+        found = [(rows, new_rows(fit, self._fitted, at)) for rows, fit, at in parts]
+        return Joined(len(values), found)
 
     def _lazily(self, method: Callable[..., Any], X: Any, *shapes: tuple[int, ...]) -> Any:
         check_is_fitted(self)

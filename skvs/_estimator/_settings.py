@@ -151,6 +151,10 @@ def _check_factor(smoothing: Any) -> float:
     return float(np.clip(float(smoothing), 1 / MOST_SMOOTHING, MOST_SMOOTHING))
 
 
+def central_levels(confidence_level: float) -> Array:
+    return np.array([1 - confidence_level, 1 + confidence_level]) / 2
+
+
 def check_quantiles(quantiles: Any) -> Array:
     levels = np.atleast_1d(quantiles)
     is_list = levels.ndim == 1 and len(levels) and levels.dtype.kind in "fiu"

@@ -13,10 +13,11 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._arrays import Array
 from .._data._containers import writable_copy
-from .._model._recalibration import LEVELS, Recalibration
+from .._distributions._base import Distribution
+from .._model._recalibration import Recalibration
 from .._saving._format import PersistentEstimator
-from ._images import image_of_intervals
-from ._settings import check_confidence_level
+from ._images import Transformed, image_of_intervals
+from ._settings import central_levels, check_confidence_level
 
 
 class Recalibrated(PersistentEstimator):
@@ -53,27 +54,26 @@ class Inner:
             values = np.ravel(transformer.inverse_transform(np.array(values)[:, None]))
         return np.asarray(values)
 
-    def interval(self, confidence_level: float, kind: str, **exposure: Any) -> Array:
+    def interval(self, confidence_level: float, kind: str, exposure: Any = None) -> Array:
         """Return the model's intervals, in the outer units."""
-        if self.recalibration and kind == "prediction":
+        if kind == "prediction" and (exposure is not None or self.recalibration):
             check_confidence_level(confidence_level)
-            return self.recalibrated(np.array([confidence_level]), **exposure)[:, 0]
-        return self._image(self.model.predict_interval(self.rows, confidence_level, kind))
+            return self.new_rows(exposure).quantiles(central_levels(confidence_level))
+        ends = self.model.predict_interval(self.rows, confidence_level, kind)
+        return image_of_intervals(self.to_outer, np.asarray(ends)) if self.transformers else ends
 
-    def recalibrated(self, coverages: Array, **exposure: Any) -> Array:
-        """Return central intervals for a new y, as rows × coverages × sides, in the outer units."""
-        assert self.recalibration is not None
-        quantiles = np.asarray(self.model.predict_quantiles(self.rows, LEVELS, **exposure))
-        ends = self.recalibration.intervals(quantiles, coverages)
-        return self._image(ends.reshape(-1, 2)).reshape(ends.shape)
+    def new_rows(self, exposure: Any = None) -> Distribution:
+        """Return the distribution of a new y, in the outer units."""
+        if not hasattr(self.model, "_new_rows"):
+            raise ValueError(f"{type(self.model).__name__} has no distribution of a new y.")
+        found = self.model._new_rows(self.rows, exposure)
+        found = self.recalibration.of_new_rows(found) if self.recalibration else found
+        return Transformed(found.size, found, self.to_outer) if self.transformers else found
 
     def std_in_outer(self, mean: Array, std: Array) -> Array:
         if not self.transformers:
             return std
         return np.abs(self.to_outer(mean + std) - self.to_outer(mean - std)) / 2
-
-    def _image(self, ends: Array) -> Array:
-        return image_of_intervals(self.to_outer, np.asarray(ends)) if self.transformers else ends
 
 
 def is_search(estimator: Any) -> bool:

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import special
 
 from .._arrays import Array
-from .._distributions._laws import Distribution, beta, successes
+from .._distributions._laws import Beta, Law, Successes
 from ._family import LARGEST_LINK, Family, Labels, Spread, least_mean
 
 
@@ -36,12 +36,13 @@ class Binomial(Family):
         least = [least_mean(side, total, whole, nominal) for side in (y, 1 - y)]
         return self.link(np.array(least)) * [1, -1]
 
-    def law(
-        self, linear: Array, spread: Spread, exposure: Array, is_counted: bool, event_rate: float
-    ) -> Distribution:
+    def law(self, linear: Array, spread: Spread, exposure: Array, is_counted: bool) -> Law:
         linear = linear.clip(-30, 30)
         exposure = np.maximum(exposure.round(), 1.0) if is_counted else exposure
         # No share varies more than a single trial.
         trials = np.maximum(self.slope(linear) / self.variance(linear, spread, exposure), 1 + 1e-9)
         mean = self.mean(linear)
-        return successes(mean, trials, exposure) if is_counted else beta(mean, trials)
+        if not is_counted:
+            return Beta(mean, trials)
+        trials = np.minimum(trials, exposure)
+        return Successes(mean * exposure, exposure**2 / trials, exposure, trials)

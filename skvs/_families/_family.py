@@ -6,7 +6,7 @@ from typing import Any, ClassVar, Final, NamedTuple, Self
 import numpy as np
 
 from .._arrays import Array
-from .._distributions._laws import Distribution
+from .._distributions._laws import Law
 
 # Beyond this, the exponential leaves the floats.
 LARGEST_LINK: Final = 700.0
@@ -63,9 +63,7 @@ class Family:
         """Return the range of the link within which the likelihood is expanded."""
         raise NotImplementedError
 
-    def law(
-        self, linear: Array, spread: "Spread", exposure: Array, is_counted: bool, event_rate: float
-    ) -> Distribution:
+    def law(self, linear: Array, spread: "Spread", exposure: Array, is_counted: bool) -> Law:
         """Return the distribution of a new y, which `is_counted` if y · exposure is whole."""
         raise NotImplementedError
 
@@ -101,6 +99,8 @@ class Spread(NamedTuple):
 
     factor: Array | float
     extra: Array | float
+    # An amount is 0 with the chance exp(−`event_rate` · w · μ^(2 − power)).
+    event_rate: Array | float
 
 
 def least_mean(y: Array, total: Array, whole: float, nominal: float | None) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 from sklearn.metrics import mean_tweedie_deviance
 
 from .._arrays import Array
-from .._distributions._laws import Distribution, amounts, counts
+from .._distributions._laws import Amounts, Counts, Law
 from ._family import LARGEST_LINK, Family, Labels, Spread, least_mean
 
 
@@ -43,15 +43,13 @@ class _LogLink(Family):
         low = np.log(least_mean(y, total, whole, nominal))
         return np.array([low, max(np.log(2 * y.max() + 1e-300), low)])
 
-    def law(
-        self, linear: Array, spread: Spread, exposure: Array, is_counted: bool, event_rate: float
-    ) -> Distribution:
+    def law(self, linear: Array, spread: Spread, exposure: Array, is_counted: bool) -> Law:
         linear = linear.clip(-150, 150)
         mean, variance = self.mean(linear), self.variance(linear, spread, exposure)
         if is_counted:
-            return counts(mean * exposure, variance * exposure**2, exposure)
-        events = event_rate * exposure * mean ** (2 - self.power)
-        return amounts(mean, variance, -np.expm1(-events))
+            return Counts(mean * exposure, variance * exposure**2, exposure)
+        events = spread.event_rate * exposure * mean ** (2 - self.power)
+        return Amounts(mean, variance, -np.expm1(-events))
 
 
 class Poisson(_LogLink):

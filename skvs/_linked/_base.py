@@ -16,6 +16,8 @@ from .._arrays import Array
 from .._data._missing import Imputations
 from .._data._rows import SEARCHED_ROWS, subsample
 from .._data._sample import Sample, build_sample
+from .._distributions._base import Distribution, Joined
+from .._distributions._profiles import total
 from .._estimator._answers import finite, mean_intervals
 from .._estimator._base import TabularEstimator, on_own_threads, own_threads
 from .._estimator._blocks import check_in_memory
@@ -23,8 +25,10 @@ from .._estimator._regressor import KernelRegressor
 from .._estimator._settings import Settings, check_verbose
 from .._estimator._setup import check_arguments, check_size, read_input, with_clusters
 from .._messages import reporting, warn
+from .._model._errors import Forecast
 from .._model._fit import Fit
 from .._model._link import Held, Link
+from .._model._responses import NewResponses
 from .._trend import additive_basis
 from ..regressors import ConvexCombination
 from ._iteration import Progress, Scoring
@@ -156,19 +160,28 @@ def link_interval(
 
 
 @on_own_threads
-def link_and_error(estimator: KernelRegressor, link: Link, values: Array) -> tuple[Array, Array]:
-    """Return that fit, and the squared error that it adds to the noise of a new y."""
-
-    def answer(fit: Fit, at: Imputations) -> Array:
-        mean, variance = at.mix(*fit.mean_and_error(at.points))
-        return np.column_stack([link.held(fit, at).linear, mean + fit.sample.y_centre, variance])
-
-    (linear, mean, variance), fit = estimator._answer(values, answer).T, estimator._full_fit()
-    if len(gaps := np.flatnonzero(np.isnan(values).any(axis=1))):
-        # A family has one dispersion, but a y varies with whatever its missing values were.
-        missing = estimator._features.missing
-        missing = replace(missing, imputed_share=np.ones(len(missing.features)))
-        at = missing.impute(values[gaps], fit.sample)
-        variance[gaps] = np.maximum(variance[gaps], at.spread(fit.mean(at.points)))
-    # What levelling off has cut may have been right.
-    return linear, finite(variance + np.square(mean - linear))
+def new_responses(
+    estimator: KernelRegressor, link: Link, values: Array, exposure: Array
+) -> Distribution:
+    """Return the distribution of a new y at those rows."""
+    found: list[tuple[Array, Distribution]] = []
+    for rows, fit, at in estimator._parts(values):
+        responses = link.known_responses if fit is estimator._fitted.known else link.responses
+        assert responses is not None
+        noise = fit.noise(at.points) * fit.sample.noise_unit
+        own = Forecast(at.points, *fit.mean_and_error(at.points), noise)
+        (mean, variance), linear = at.mix(own.mean, own.variance), link.held(fit, at).linear
+        if len(gaps := np.flatnonzero(np.isnan(values[rows]).any(axis=1))):
+            # A y varies with whatever its missing values were.
+            missing = estimator._features.missing
+            missing = replace(missing, imputed_share=np.ones(len(missing.features)))
+            filled = missing.impute(values[rows][gaps], (smooth := estimator._full_fit()).sample)
+            variance[gaps] = np.maximum(variance[gaps], filled.spread(smooth.mean(filled.points)))
+        # What levelling off has cut counts as squared bias.
+        variance = finite(variance + np.square(mean + fit.sample.y_centre - linear))
+        logarithms = at.mean(total(responses.profiles, own.columns, 2).T).T
+        parts = linear, variance, exposure[rows], at.mean(own.columns), logarithms
+        found.append((rows, NewResponses(len(linear), responses, *parts)))
+    return Joined(
+        len(values), found, exposure if link.responses and link.responses.is_counted else None
+    )

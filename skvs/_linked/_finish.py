@@ -8,13 +8,15 @@ import numpy as np
 from sklearn.base import clone
 
 from .._arrays import Array
+from .._distributions._levels import LevelMap
 from .._estimator._fitting import fit_setup
 from .._estimator._regressor import KernelRegressor
 from .._lazy import Deferred
 from .._model._clusters import Clusters, KnownClusterFit
-from .._model._fit import Fit, errors_at_rows
+from .._model._errors import Forecast
+from .._model._fit import Fit
 from .._model._link import Link
-from .._model._responses import Responses
+from .._model._responses import NewResponses, Responses
 from .._trend import LONGEST_STEP
 from ._clusters import fit_clusters, left_out_link
 from ._iteration import Round, Scoring
@@ -32,11 +34,11 @@ class Finished(NamedTuple):
 
 
 class HeldOutFit(NamedTuple):
-    """The link at some sorted rows, as it would be for new ones, and its variance."""
+    """The link at some sorted rows, as it would be for new ones, and the fit's forecast there."""
 
     rows: Array
     linear: Array
-    variance: Array
+    forecast: Forecast
 
 
 def finish(
@@ -74,10 +76,10 @@ def finish(
 
 
 def held_out_fit(fit: Fit) -> HeldOutFit:
-    errors = errors_at_rows(fit)
+    errors = fit.errors
     fitted = errors.forecast.mean
     linear = fitted + (errors.held_out - fitted).clip(-LONGEST_STEP, LONGEST_STEP)
-    return HeldOutFit(errors.rows, linear + fit.sample.y_centre, errors.forecast.variance)
+    return HeldOutFit(errors.rows, linear + fit.sample.y_centre, errors.forecast)
 
 
 def deviance_explained(likelihood: Likelihood, held_out: HeldOutFit) -> float:
@@ -126,11 +128,12 @@ def _fit_responses(
     # A skewed residual tells about half as much of a variance as a normal one.
     freedom = max(likelihood.share.sum() * (1 - taken) / 2, 1.0)
     freedom = freedom if dispersion.sampling_variance else np.inf
-    parts = dispersion.factor, dispersion.extra, is_counted, rate, float(freedom)
-    responses = Responses(family, *parts, np.zeros(1), np.zeros(1))
+    parts = dispersion.factor, dispersion.extra, rate, is_counted
+    responses = Responses(family, *parts, [], LevelMap.plain(float(freedom)))
     if likelihood.is_fixed:
         return replace(responses, factor=1.0), dispersion.pooled
-    rows, forecast = held_out.rows, (held_out.linear, held_out.variance)
-    return responses.corrected(
-        y[rows], *forecast, total[rows], likelihood.share[rows]
-    ), dispersion.pooled
+    (rows, linear, forecast), size = held_out, len(held_out.rows)
+    known = linear, forecast.variance, total[rows], forecast.columns, np.zeros((2, size))
+    bases = forecast.bases(likelihood.sample, weight := likelihood.share[rows])
+    responses = responses.fitted(y[rows], NewResponses(size, responses, *known), bases, weight)
+    return responses, dispersion.pooled

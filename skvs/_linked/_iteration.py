@@ -79,7 +79,9 @@ class Scoring:
                 dispersion = likelihood.dispersion(without_own, last.taken, working.dispersion)
                 working = likelihood.about(linear, dispersion)
             now = self._round(likelihood, working, rounds[-1] if rounds else None)
-            idle = 0 if _is_progress(now, rounds) else idle + 1
+            # A round that recovers from an overshoot is not idle, though an earlier one was better.
+            recovers = bool(rounds) and now.deviance < _NEARER * rounds[-1].deviance
+            idle = 0 if _is_progress(now, rounds) else idle + (not recovers)
             rounds.append(now)
             has_settled = now.left <= self.tol or (
                 idle >= now.patience and len(rounds) >= _PATIENCE
@@ -105,7 +107,7 @@ class Scoring:
         if np.average(is_skewed, weights=sample.count) > _SKEWED_SHARE:
             known = Field.constant(expansion.noise, dispersion.sampling_variance, sample.n_features)
             model = replace(model, known=known)
-        setup = pose(self.settings, self.given, sample, model, Support(None, False))
+        setup = pose(self.settings, self.given, sample, model, Support(None))
         if last:
             setup = replace(setup, problem=setup.problem.after(last.setup.problem))
         fit, patience = setup.problem.rough_fit(), _PATIENCE_IF_KEPT

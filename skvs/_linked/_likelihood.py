@@ -17,6 +17,7 @@ from ._dispersion import Dispersion, estimate_dispersion
 
 # The rule of three: a sample that should hold so many events seldom holds none.
 _UNSEEN_EVENTS = 3.0
+_ROUNDING = 1e-11
 
 
 class Working(NamedTuple):
@@ -144,6 +145,9 @@ class Likelihood:
         precision = dispersion.precision(self.total * weight) * self.share
         unit = float(precision.sum() / self.repeats.weight.sum())
         repeats, y = reweigh(self.repeats, at_rows + residual, precision / unit, unit)
+        if np.ptp(repeats.row_y) < _ROUNDING:
+            # A constant y leaves only rounding errors, which a smoother would try to follow.
+            repeats, y = reweigh(self.repeats, 0 * residual + y[0], precision / unit, unit)
         sample = replace(self.sample, y=y, y_centre=0.0, y_scale=1.0, repeats=repeats)
         expansion = Expansion(self.family, linear, 0 * linear, self.limits, 1 / unit)
         return Working(sample, expansion, dispersion)

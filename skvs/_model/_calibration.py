@@ -37,18 +37,6 @@ class Calibration:
     # A row's squared error moves the log noise by this multiple of that estimate's sampling
     # variance.
     noise_influence: float = 0.9
-    # At most so many maps adapt the errors' quantiles along x, and each must gain this much.
-    n_maps: int = 4
-    least_gain: float = 2.0
-    # Fewer errors than this leave none beyond the outer levels of a map, and get no map.
-    fewest_mapped: float = 72.0
-    # The noise at a level of a column with more levels than this rests on its own few errors, and
-    # so says nothing of the shape of new ones.
-    most_levels: float = 60.0
-    # The errors' quantiles are drawn toward Student's t, halfway if there are this many.
-    normal_errors: float = 35.0
-    # A y is plainly positive if no row is negative, where normal errors would make so many so.
-    missing_negatives: float = 5.0
     # If this is true, the errors of grouped rows hold their groups' effects. Otherwise those count
     # as normal.
     between_groups: bool = True

@@ -217,6 +217,10 @@ class KnownClusterFit(Fit):
         noise = self.noise(self.sample.X[rows]) / self.sample.precision[rows]
         pull = ~is_lone * variance / (variance + noise)
         own += pull * (residuals[rows] - own)
+        # The smooth part has seen the row too, and a new row would not have drawn it nearer.
+        local, leverage = self.smooth.own_pull(rows)
+        own -= is_lone * local
+        own -= is_lone * (residuals[rows] - own) * leverage / (1 - leverage)
         return self.own.fitted[rows] + own, variance * (1 - pull), is_lone
 
     def at_rows(self) -> Array:

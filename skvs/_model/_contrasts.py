@@ -183,7 +183,7 @@ class FitDifference:
         sample, (least, growth, most) = self.fit.sample, self.fit.calibration.unseen_freedom
         if sample.is_curve:
             return 0.0
-        errors, null_tail = self.fit.error_shape.errors, self.fit.calibration.unseen_tail
+        errors, null_tail = self.fit.errors, self.fit.calibration.unseen_tail
         weight = errors.weight * (errors.count / errors.weight.sum())
         values = errors.values - np.average(errors.values, weights=weight)
         values /= np.sqrt(np.average(values**2, weights=weight)) + 1e-300

@@ -20,10 +20,10 @@ from ..kernels import Kernel, shape_of, variance_factor
 from ..weights import WIDEST_CYCLIC, Queries, Summand
 from ._averages import Averages, on_few_points
 from ._calibration import Calibration, Differencing
+from ._errors import Errors, Forecast
 from ._findings import Finding
 from ._intervals import Bias
 from ._plans import Plan
-from ._quantiles import Errors, ErrorShape, Forecast, fit_shape
 
 # A variance this near to the target counts as stabilized. Standard errors then differ by under
 # 2.5%.
@@ -166,6 +166,10 @@ class Fit:
         """Return the mean and its squared error at such rows, and whether each was left out."""
         return *self.mean_and_variance(self.sample.X[rows]), np.zeros(len(rows), dtype=bool)
 
+    def own_pull(self, rows: Array) -> tuple[Array, float]:
+        """Return what each distinct row adds to its own local fit, and the rest's mean leverage."""
+        return np.zeros(len(rows)), 0.0
+
     def queries(self, X: Array) -> Queries:
         """Return the points with their bandwidths and shares."""
         at = np.clip(X, *self.sample.bounds)
@@ -220,9 +224,8 @@ class Fit:
         return self.saved_bias or self._estimate_bias()
 
     @lazy
-    def error_shape(self) -> ErrorShape:
-        inflation = float(np.mean(self.noise_model.inflation))
-        return fit_shape(errors_at_rows(self), self.sample, self.calibration, inflation)
+    def errors(self) -> Errors:
+        return errors_at_rows(self)
 
     def noise_of_new_row(self, X: Array) -> Array:
         return self.noise_model.of_new_row(X, self.noise(X) * self.sample.noise_unit)
@@ -311,14 +314,10 @@ def errors_at_rows(fit: Fit) -> Errors:
     free = np.where(is_left_out, 1.0, np.maximum(1 - ratio, 0.05) ** tuned.residual_power)
     spread = noise * (free + is_left_out * ratio)
     values = (y - forecast.mean) / np.sqrt(spread)
-    size = np.sqrt(np.average(values**2, weights=weight * free))
     # A row that was left out of the fit has still drawn the estimate of the noise toward itself.
     influence = is_left_out * tuned.noise_influence * fit.noise.sampling_variance(X)[at] * within**2
     values *= np.exp(np.minimum(influence * (values**2 - 1), 2.0) / 2)
     count = min(count, len(rows)) * np.mean(np.bincount(at, free) / np.bincount(at))
-    count = min(count, fit.residual_freedom)
-    share = tuned.normal_errors**2 / (tuned.normal_errors**2 + count**2 + 1e-300)
-    # Few errors that happen to be small must not narrow an interval, and many may.
-    scale = size ** (1.0 if size > 1 else 1 - share) if tuned.normal_errors else 1.0
-    missed = (y - forecast.mean) * np.sqrt(noise * (1 + ratio) / spread)
-    return Errors(forecast, y, values, spread, weight * free, count, scale, share, rows, y - missed)
+    count, whole = min(count, fit.residual_freedom), noise * (1 + ratio)
+    held_out = y - (y - forecast.mean) * np.sqrt(whole / spread)
+    return Errors(forecast, rows, y, held_out, whole, values, weight * free, count)

@@ -5,17 +5,18 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from .._arrays import Array, evenly_spaced, ramp
-from .._data._repeats import piles_at_zero
 from .._lazy import Deferred, lazy
 from ._clusters import Clusters, KnownClusterFit
 from ._fit import Fit
+from ._new_rows import ErrorShape, fit_shape
 
 
 @dataclass(frozen=True)
 class Support:
     # A y of counts is at most 1, or infinity. Any other y has None.
     top: float | None
-    piles_at_zero: bool
+    # These are the least and the greatest y. Old models have NaN for one that they did not keep.
+    ends: tuple[float, float] = -np.inf, np.inf
     # The score interval sets in as the events in a window fall from the first number to the second.
     few_events: tuple[float, float] = 40, 15
     # Whole numbers whose variance is less than this share of their mean are measurements.
@@ -41,14 +42,6 @@ class Support:
         few = ramp(np.minimum(rate, top - rate) / each, *self.few_events)[:, None]
         return np.clip(ends + few * (widest - ends), 0.0, top)
 
-    def clip(self, fit: Fit, quantiles: Array, of_fit: Array) -> Array:
-        """Return the quantiles within the range of y, but no closer than those `of_fit`."""
-        is_counted = self._dispersion(fit) > 0
-        if not (is_counted or self.piles_at_zero):
-            return quantiles
-        top = self.top if is_counted and self.top else np.inf
-        return quantiles.clip(of_fit, top + of_fit).clip(0.0, top)
-
     def _dispersion(self, fit: Fit) -> float:
         """Return the variance of counts over their mean, and 0 for any other y."""
         if self.top in (None, 1):
@@ -61,7 +54,7 @@ class Support:
 
 
 def support_of(y: Array) -> Support:
-    return Support(_top(y), piles_at_zero(y))
+    return Support(_top(y), (float(y.min()), float(y.max())))
 
 
 def _top(y: Array) -> float | None:
@@ -89,3 +82,19 @@ class Model:
         """The fit for rows whose cluster was seen."""
         clusters = self.clusters
         return KnownClusterFit.of(self.fit.value, clusters) if clusters and clusters.own else None
+
+    def error_shape(self, fit: Fit) -> ErrorShape:
+        """Return the shape of the errors of the smooth fit, or of that for known clusters."""
+        if (is_known := fit is self.known) not in self._shapes:
+            errors, inflation = fit.errors, float(np.mean(fit.noise_model.inflation))
+            noise_error = np.average(
+                fit.noise.sampling_variance(errors.forecast.X), weights=errors.weight
+            )
+            self._shapes[is_known] = fit_shape(
+                errors, fit.sample, self.support.ends, inflation, noise_error
+            )
+        return self._shapes[is_known]
+
+    @lazy
+    def _shapes(self) -> dict[bool, ErrorShape]:
+        return {}

@@ -9,9 +9,10 @@ from dataclasses import dataclass
 from typing import Final
 
 import numpy as np
-from scipy import interpolate, special, stats
+from scipy import special, stats
 
 from .._arrays import Array, effective_size
+from .._distributions._base import Distribution, interpolate_rows
 
 # Intervals are calibrated at these coverages, and joined by lines in their normal scores.
 _COVERAGES: Final = np.array(
@@ -76,16 +77,39 @@ class Recalibration:
             stretch = np.maximum(stretch, needed)
         return cls(stretch, least, most)
 
-    def intervals(self, quantiles: Array, coverages: Array) -> Array:
-        """Return nested intervals, as rows × coverages × sides, from a model's `LEVELS`."""
-        ends, reach = _ends_and_reach(quantiles)
+    def of_new_rows(self, base: Distribution) -> "Stretched":
+        ends, reach = _ends_and_reach(base.quantiles(LEVELS))
         outward = np.sign(reach)
         moved = outward * (ends + reach * np.append(0.0, self.stretch))
         moved = outward * np.maximum.accumulate(moved, axis=2)
-        join = interpolate.make_interp_spline(_SCORES, moved, k=1, axis=2)
-        found = join(-special.ndtri((1 - coverages) / 2)).swapaxes(1, 2)
-        lowest, highest = ends[:, 0, -1, None, None], ends[:, 1, -1, None, None]
-        return found.clip(
-            np.where(lowest >= self.least, self.least, -np.inf),
-            np.where(highest <= self.most, self.most, np.inf),
+        # A pile would leave the map between the ends open, so the base gets a slight slope.
+        slope = 1e-7 * np.ptp(ends, axis=(1, 2)) + 1e-12 * np.abs(ends).max(axis=(1, 2)) + 1e-100
+        ends = ends + slope[:, None, None] * _SCORES * [[-1], [1]]
+        knots, moved = (np.vstack([part[:, 0, :0:-1].T, part[:, 1].T]) for part in (ends, moved))
+        low = np.where(knots[0] + slope * _SCORES[-1] * 1.01 >= self.least, self.least, -np.inf)
+        high = np.where(knots[-1] - slope * _SCORES[-1] * 1.01 <= self.most, self.most, np.inf)
+        return Stretched(base.size, base, slope, knots, moved, low, high)
+
+
+@dataclass(frozen=True)
+class Stretched(Distribution):
+    """A distribution whose quantiles at the `knots` have `moved`, with all others between them."""
+
+    size: int
+    base: Distribution
+    slope: Array
+    knots: Array
+    moved: Array
+    low: Array
+    high: Array
+
+    def values(self, scores: Array) -> Array:
+        own = self.base.values(scores) + self.slope * scores.clip(-_SCORES[-1], _SCORES[-1])
+        found = interpolate_rows(own, self.knots, self.moved).clip(self.low, self.high)
+        if (lattice := self.base.lattice) is None:
+            return found
+        # Rounding inward leaves the same counts in each interval.
+        counts = np.where(
+            scores < 0, np.ceil(found * lattice - 1e-6), np.floor(found * lattice + 1e-6)
         )
+        return counts / lattice + 0.0

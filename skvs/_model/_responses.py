@@ -1,77 +1,108 @@
 """The distribution of a new count, amount or share about its fitted mean.
 
-A distribution of the family's kind has the right mean and variance. Its levels are then corrected
-by where the training rows fell in it, so that a lognormal amount gets its own quantiles.
+A law of the family's kind has that mean, and a dispersion that may follow the features. Its levels
+are then corrected by the training rows, so that a lognormal amount gets its own quantiles.
 """
 
 from dataclasses import dataclass, replace
 from typing import Final
 
 import numpy as np
-from scipy import special
 
 from .._arrays import Array
-from .._distributions._laws import Distribution
+from .._distributions._base import Distribution, largest_score, log_probability
+from .._distributions._laws import Law
+from .._distributions._levels import LevelMap, fit_levels
+from .._distributions._profiles import Basis, Profile, fit_profiles, total
 from .._families import Family, Spread
 
 # The uncertainty of the link joins the variance up to this much. A gamma with more would pile up
 # at 0, so the rest moves each quantile outward, by at most the second number.
 _MIXED_IN: Final = 0.3
 _FARTHEST: Final = 5.0
-# Levels are corrected as far out as leaves so many rows beyond them, at this many places.
-_ROWS_BEYOND, _N_LEVELS = 3.0, 41
-# The correction counts half with this many rows.
-_HALF_CORRECTED = 30.0
-_SCORES = np.linspace(-7.0, 7.0, 281)
+# The likelihood of a continuous y is that of an interval this many standard deviations long.
+_RESOLUTION: Final = 0.02
+# Terms of the dispersion are added in so many rounds.
+_ROUNDS: Final = 4
 
 
 @dataclass(frozen=True)
 class Responses:
-    """A y of exposure w has the variance `factor` V(μ) / w + `extra` (dμ/dη)²."""
+    """The first three numbers are those of a `Spread`, for all rows together."""
 
     family: Family
     factor: float
     extra: float
+    event_rate: float
     # This is true if y times its exposure is a whole number.
     is_counted: bool
-    # An amount is 0 with the chance exp(−`event_rate` · w · μ^(2 − power)).
-    event_rate: float
-    # The variance is estimated with so many degrees of freedom, and the tails allow for that.
-    freedom: float
-    # A level with one of these normal scores is moved by its correction, and others in between.
-    scores: Array
-    corrections: Array
+    # These give the logarithms of two multipliers: of the dispersion, and of the rate of events.
+    profiles: list[Profile]
+    levels: LevelMap
 
-    def quantiles(self, linear: Array, variance: Array, exposure: Array, levels: Array) -> Array:
-        """Return one column a level, where the link has this estimate and this variance."""
-        scores, rest = special.ndtri(levels), np.sqrt(np.maximum(variance - _MIXED_IN, 0.0))
-        corrections = np.interp(scores, self.scores, self.corrections)
-        moved = special.ndtr(special.stdtrit(self.freedom, levels) + corrections)
-        columns = []
-        for score, level in zip(scores, moved.clip(1e-15, 1 - 1e-15), strict=True):
-            shift = _FARTHEST * np.tanh(score * rest / _FARTHEST)
-            columns.append(self._distribution(linear + shift, variance, exposure).quantile(level))
-        order, result = np.argsort(levels), np.column_stack(columns)
-        result[:, order] = np.maximum.accumulate(result[:, order], axis=1)
-        return result
+    def law(self, linear: Array, variance: Array, exposure: Array, logarithms: Array) -> Law:
+        """Return the law where the link has this estimate and this variance."""
+        spread = self._spread(variance, logarithms)
+        return self.family.law(linear, spread, exposure, self.is_counted)
 
-    def corrected(
-        self, y: Array, linear: Array, variance: Array, exposure: Array, weight: Array
+    def fitted(
+        self, y: Array, rows: "NewResponses", bases: list[Basis], weight: Array
     ) -> "Responses":
-        """Return the record whose levels hold for these rows, each of which counts as `weight`.
+        """Return the record that suits some held-out rows, each of which counts as `weight`."""
+        linear, variance, exposure = rows.linear, rows.variance, rows.exposure
+        spread = self._spread(variance, rows.logarithms)
+        step = _RESOLUTION * np.sqrt(self.family.variance(linear, spread, exposure))
+        edges = np.array(
+            [y - (0.5 / exposure if self.is_counted else np.minimum(step, y / 2 + 1e-300)), y]
+        )
 
-        A count is spread evenly over the levels of its step (Czado, Gneiting and Held, 2009).
-        """
-        found, count = self._distribution(linear, variance, exposure), float(weight.sum())
-        low, high = found.below(y), found.up_to(y)
-        grid, step = special.ndtr(_SCORES), np.maximum(high - low, 1e-14)
-        shares = np.array([weight @ ((u - low) / step).clip(0.0, 1.0) for u in grid]) / count
-        scores = np.linspace(-1, 1, _N_LEVELS) * -special.ndtri(min(_ROWS_BEYOND / count, 0.4))
-        corrections = np.interp(special.ndtr(scores), shares + 1e-12 * grid, _SCORES) - scores
-        corrections *= count / (count + _HALF_CORRECTED)
-        return replace(self, scores=scores, corrections=corrections)
+        def scores(logarithms: Array) -> Array:
+            return self.law(linear, variance, exposure, logarithms).scores(edges)
 
-    def _distribution(self, linear: Array, variance: Array, exposure: Array) -> Distribution:
-        relative = self.extra + (1 + self.extra) * np.expm1(np.minimum(variance, _MIXED_IN))
-        spread = Spread(self.factor, relative)
-        return self.family.law(linear, spread, exposure, self.is_counted, self.event_rate)
+        found = fit_profiles(
+            lambda values: log_probability(*scores(values)), 2, bases, weight, _ROUNDS
+        )
+        low, high = scores(total(found.profiles, rows.columns, 2))
+        low = np.where(self.is_counted | (y == 0), low, high)
+        freedom = self.levels.freedom / (1 + found.freedom / 2)
+        levels = fit_levels(low, high, bases, weight, freedom)
+        return replace(self, profiles=found.profiles, levels=levels)
+
+    def _spread(self, variance: Array, logarithms: Array) -> Spread:
+        dispersion, events = np.exp(logarithms.clip(-20, 20))
+        extra = self.extra * dispersion
+        extra += (1 + extra) * np.expm1(np.minimum(variance, _MIXED_IN))
+        return Spread(self.factor * dispersion, extra, self.event_rate * events)
+
+
+@dataclass(frozen=True)
+class NewResponses(Distribution):
+    size: int
+    responses: Responses
+    linear: Array
+    variance: Array
+    exposure: Array
+    columns: Array
+    logarithms: Array
+
+    def values(self, scores: Array) -> Array:
+        own = self.responses.levels.backward(scores, self.columns, np.ones(self.size))
+        if self.variance.max() <= _MIXED_IN:
+            return self._law(0.0).values(own)
+        pairs = zip(scores.reshape(-1, self.size), own.reshape(-1, self.size), strict=True)
+        return np.reshape([self._law(score).values(one) for score, one in pairs], scores.shape)
+
+    def scores(self, y: Array) -> Array:
+        def under(score: Array | float) -> Array:
+            own = self._law(score).scores(y)
+            return self.responses.levels.forward(own, self.columns, np.ones(self.size))
+
+        if self.variance.max() <= _MIXED_IN:
+            return under(0.0)
+        return largest_score(lambda score: score <= under(score), y.shape)
+
+    def _law(self, score: Array | float) -> Law:
+        """Return the law of the quantile at this normal score."""
+        rest = np.sqrt(np.maximum(self.variance - _MIXED_IN, 0.0))
+        linear = self.linear + _FARTHEST * np.tanh(score * rest / _FARTHEST)
+        return self.responses.law(linear, self.variance, self.exposure, self.logarithms)

@@ -9,7 +9,7 @@ from .._arrays import Array, in_blocks
 from .._data._missing import MissingValues
 from .._data._sample import Sample
 from ._findings import Finding, joint_p_value
-from ._fit import Fit, errors_at_rows
+from ._fit import Fit
 
 # The fit is asked at about so many points in all, and for each feature at a number in this range.
 _POINTS: Final = 6000
@@ -112,7 +112,7 @@ class _Shuffle:
 
 def held_out_squares(fit: Fit) -> tuple[float, float]:
     """Return the mean squared error at held-out rows, and the variance of their y."""
-    errors = errors_at_rows(fit)
+    errors = fit.errors
     weight = fit.sample.rows.weights[errors.rows]
     spread = np.average((errors.y - np.average(errors.y, weights=weight)) ** 2, weights=weight)
     return float(np.average((errors.y - errors.held_out) ** 2, weights=weight)), float(spread)

@@ -27,6 +27,8 @@ from .._data._features import Features
 from .._data._missing import MissingValues
 from .._data._repeats import Repeats
 from .._data._sample import Sample
+from .._distributions._levels import LevelMap
+from .._distributions._profiles import Profile
 from .._families import FAMILIES
 from .._fields._field import Field
 from .._fields._profiles import NoiseEstimate
@@ -94,6 +96,8 @@ _RECORDS: dict[str, type] = {
     **{f"{name} family": family for name, family in FAMILIES.items()},
     "link": Link,
     "responses": Responses,
+    "profile": Profile,
+    "level map": LevelMap,
     "classes": Classes,
     "coupling": Coupling,
     # What all routes share.

@@ -4,7 +4,6 @@ from typing import Any, Final
 
 import numpy as np
 
-from .._data._repeats import piles_at_zero
 from ._format_1 import State
 
 # These are the fields that each record has gained, with the values that the code then had.
@@ -30,8 +29,6 @@ _CONSTANTS: Final[dict[str, State]] = {
         "residual_rows": 2000,
         "own_pull": 1.5,
         "noise_pull": 0.0,
-        "n_bendings": 0,
-        "least_gain": 0.0,
         "unseen_freedom": (2.5, 0.7, 9.0),
     },
     "differencing": {
@@ -98,7 +95,7 @@ def from_format_2(state: State) -> None:
 
 def _piles_at_zero(sample: State) -> bool:
     y = sample["repeats"]["row_y"] if sample["repeats"] else sample["y"]
-    return piles_at_zero((y + sample["y_centre"] / sample["y_scale"]).round(9))
+    return bool(abs(y.min() + sample["y_centre"] / sample["y_scale"]) < 1e-9)
 
 
 def _record(name: str, /, **parts: Any) -> State:

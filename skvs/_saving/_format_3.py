@@ -6,10 +6,6 @@ import numpy as np
 
 from ._format_1 import State
 
-# This is the one correction. On fewer rows, the maps of the quantiles gave absurd prediction
-# intervals. Such models now have no maps, and their quantiles are drawn toward Student's t.
-_FEW_ROWS: Final = 40.0
-_NORMAL_ERRORS: Final = 35.0
 # The fields that each record has gained, with the values under which it answers as it did.
 _NEW_FIELDS: Final[dict[str, State]] = {
     "model": {"scale": None},
@@ -21,12 +17,8 @@ _NEW_FIELDS: Final[dict[str, State]] = {
     "curve fit": {"smoothing": 1.0},
     "fence": {"deviation": np.inf},
     "calibration": {
-        "fewest_mapped": _FEW_ROWS,
         "few_rows": 0,
-        "normal_errors": 0.0,
-        "missing_negatives": np.inf,
         "between_groups": False,
-        "most_levels": np.inf,
         "unseen_tail": None,
     },
 }
@@ -49,7 +41,6 @@ _RENAMED: Final = {
     "calibration": {
         "own_pull": "residual_power",
         "noise_pull": "noise_influence",
-        "n_bendings": "n_maps",
     },
     "trend": {"strength": "explained_squares", "least_strength": "least_explained"},
     "stages": {"judged": "held_out", "guesses": "predictions"},
@@ -81,9 +72,6 @@ def _converted(value: Any) -> Any:
         parts.update(record="tilted window", gain=0.0)
     if name == "pair" and parts["is_fine"]:
         parts["record"] = "fine pair"
-    was_bent = "calibration" in parts and parts["calibration"]["n_maps"] > 0
-    if was_bent and parts["sample"]["n_rows"] < _FEW_ROWS:
-        parts["calibration"]["normal_errors"] = _NORMAL_ERRORS
     if name == "offsets":
         parts["effects"] = _level_alone(parts["basis"], parts["ratio"], parts["variance"])
     return _NEW_FIELDS.get(name, {}) | parts

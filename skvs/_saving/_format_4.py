@@ -2,6 +2,9 @@
 
 from typing import Any, Final
 
+import numpy as np
+from scipy import special
+
 from ._format_1 import State
 
 # The fields that each record has gained, with the values under which it answers as it did.
@@ -33,4 +36,27 @@ def _converted(value: Any) -> Any:
         # Only the responses held the power, and nothing else in a saved model needs it.
         power = (parts.get("responses") or parts).get("power", 1.0)
         parts["family"] = {"record": f"{parts['family']} family", "power": power}
+    if value["record"] == "support":
+        parts["ends"] = _ends(parts["top"], parts["piles_at_zero"])
+    if value["record"] == "responses":
+        parts.update(profiles=[], levels=_levels(parts))
     return _NEW_FIELDS.get(value["record"], {}) | parts
+
+
+def _ends(top: float | None, piles_at_zero: bool) -> tuple[float, float]:
+    """Of the range of y, only a pile at 0 and the top of a share were kept."""
+    return 0.0 if piles_at_zero else np.nan, top or np.inf
+
+
+def _levels(responses: State) -> State:
+    """Each level's correction was added to its quantile of Student's t."""
+    scores = np.append(responses["scores"], responses["scores"][-1] + 1)
+    t = special.stdtrit(responses["freedom"], special.ndtr(scores))
+    knots = t + np.interp(scores, responses["scores"], responses["corrections"])
+    corrected = {"column": 0, "knots": np.zeros(1), "table": t[:, None], "period": 0.0}
+    return {
+        "record": "level map",
+        "knots": np.maximum.accumulate(knots) + 1e-9 * scores,
+        "corrected": {"record": "profile", **corrected},
+        "freedom": responses["freedom"],
+    }

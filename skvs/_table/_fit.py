@@ -197,6 +197,11 @@ class TableFit(Fit):
         variance += is_lone * self.noise(X) * leverage * own / (1 - own)
         return np.where(is_lone, prediction, mean), variance, is_lone
 
+    def own_pull(self, rows: Array) -> tuple[Array, float]:
+        X, trend, own = self.sample.X[rows], self.stages.trend, self.stages.own_neighbor(rows)
+        local = self._planes(X, fitted := trend.mean(X))[1] - self._planes(X, fitted, None, own)[1]
+        return local, min(trend.blended_freedom / self.sample.count.sum(), 0.5)
+
     @property
     def residual_freedom(self) -> float:
         return max(self.stages.total_weight - self.stages.trend.blended_freedom, 1.0)

@@ -37,7 +37,9 @@ def test_nested_wrappers(data, kind, sign):
 def test_ends_beyond_what_the_transformer_inverts(data):
     X, y = data
     root = TransformedTargetRegressor(LocalLinear(), func=np.sqrt, inverse_func=np.square)
-    assert predict_interval(root.fit(X, y), [[3.0]], 0.9999, "prediction")[0, 0] == 0
+    assert root.fit(X, y).regressor_.predict_interval([[3.0]], 0.9999)[0, 0] < 0
+    assert predict_interval(root, [[3.0]], 0.9999)[0, 0] == 0
+    assert 0 <= predict_interval(root, [[3.0]], 0.9999, "prediction")[0, 0] < 1e-3
     power = TransformedTargetRegressor(LocalLinear(), transformer=PowerTransformer("box-cox"))
     with pytest.warns(UserWarning, match="left open"):
         low, high = predict_interval(power.fit(X, np.log1p(y)), [[9.0]], 1 - 1e-9, "prediction")[0]

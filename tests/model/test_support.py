@@ -14,7 +14,11 @@ def test_intervals_stay_inside(regressor, kind, rng):
     for y, top in ((rng.random(300) < X[:, 0] ** 3, 1), (rng.poisson(5 * X[:, 0] ** 3), np.inf)):
         model = regressor().fit(X, y)
         low, high = model.predict_interval(GRID, kind=kind).T
-        assert np.all((low >= 0) & (low < high) & (high <= top))
+        # A pile that a new y almost surely joins is an interval of one point.
+        is_pile = (kind == "prediction") & (low == high) & np.isin(low, (0, top))
+        assert np.all((low >= 0) & ((low < high) | is_pile) & (high <= top))
+        mean = GRID[:, 0] ** 3 * (1 if top == 1 else 5)
+        assert np.all(np.abs(mean - low)[is_pile] < 0.15)
         np.testing.assert_allclose(model.smoother_weights(GRID) @ y, model.predict(GRID), atol=1e-9)
 
 

@@ -45,6 +45,15 @@ WITHOUT_NOISE = {"format_4-many_levels"}
 SIMULATION_ERROR = 0.04
 # The corrected ends of a table's effects and averages lie within this share of the old width.
 CORRECTED_CLAIMS = 0.5
+# Up to format 4, a new y had quantiles but no distribution. Those of the fitted distribution lie
+# within this share of the old prediction interval's width, at the median query.
+CORRECTED_LAW = 0.4
+# The allowance of these models' differences for a missed interaction rests on their errors, which
+# the old quantiles had transformed.
+CORRECTED_DIFFERENCES = {
+    *(f"format_3-{name}" for name in ("cells_given", "cells_levelled", "dask_cells", "given")),
+    *(f"format_4-{name}" for name in ("domain", "levels_levelled", "positive", "smoothed_table")),
+}
 
 
 @pytest.mark.parametrize("name", SAVED)
@@ -62,6 +71,14 @@ def test_saved_models_say_what_they_said(name):
         assert np.all((multiples * [-1, 1] > 1.95) & (multiples * [-1, 1] < 6))
         assert np.abs(saved.pop("prediction") - found["prediction"]).max() > 1
         del saved["quantiles"]
+    if name < "format_5" and "prediction" in saved:
+        width = np.diff(saved["prediction"]) + 1e-4
+        for output in saved.keys() & {"prediction", "quantiles"}:
+            assert np.median(np.abs(found[output] - saved.pop(output)) / width) <= CORRECTED_LAW
+    if name in CORRECTED_DIFFERENCES:
+        old = saved.pop("difference")
+        assert_allclose(found["difference"].mean(axis=1), old.mean(axis=1), atol=1e-8)
+        assert np.all(np.abs(found["difference"] - old) <= CORRECTED_CLAIMS * np.diff(old))
     if name < "format_5" and "average" in saved and is_table(name):
         # Effects of tables were blamed for what other terms had left, and lay about shrunken means.
         for output in saved.keys() & {"effect", "average"}:
