@@ -19,8 +19,6 @@ from .intervals import regressor_inside
 __all__ = ["average", "partial_effect"]
 
 _GRID_SIZE: Final = 50
-# The fit is asked at no more than about so many points: the values times the rows.
-_MOST_POINTS: Final = 200_000
 
 
 class _Values(np.ndarray):
@@ -77,8 +75,8 @@ def partial_effect(
         A fitted skvs regressor or classifier, also inside a pipeline, a search, a `FrozenEstimator`
         or a `TransformedTargetRegressor`.
     X : array-like of shape (n_rows, n_features)
-        The rows to average over. If the values times the rows pass 200,000, or fewer with a given
-        bandwidth, some rows are drawn, and the interval allows for that.
+        The rows to average over. If the values times the rows pass some thousands, a calibrated
+        sample of the rows is used. The small error that this adds is part of `std`.
     feature : int or str
         A column of X, by position or name.
     values : array-like of shape (n_values,) or None, default=None
@@ -129,7 +127,7 @@ def partial_effect(
     else:
         listed = [*listed, *grid.values]
         contrasts = np.hstack([own, np.tile(-grid.shares, (len(own), 1))])
-    found = partial_effects(rows, position, listed, contrasts, _MOST_POINTS)
+    found = partial_effects(rows, {position: listed}, contrasts)
     effect, std = _by_class([one.mean for one in found]), _by_class([one.std for one in found])
     interval = _by_class([one.interval(confidence_level, kind) for one in found])
     covariance = _by_class([one.covariance for one in found], axis=2)

@@ -250,3 +250,14 @@ def test_bad_input(arguments, message, trial):
     with pytest.raises(ValueError, match=message):
         partial_effect(LocalLinear().fit(X, y), X, **arguments)
     assert_equal(X.to_numpy(), given.to_numpy())
+
+
+def test_a_sample_of_the_rows_gives_the_mean_over_all(rng):
+    X = rng.random((3000, 3))
+    y = 8 * X[:, 0] * X[:, 1] ** 2 + 0.1 * rng.normal(size=3000)
+    model, values = ConvexCombination().fit(X, y), np.linspace(0, 1, 40)
+    found = partial_effect(model, X, 0, values=values, reference=0.0)
+    means = by_hand(model.predict, X, 0, values[::13])
+    # An uncalibrated sample of these rows would be off by 0.3, or about twenty standard errors.
+    assert np.all(np.abs(found.effect[::13] - means + means[0]) <= 0.5 * found.std[::13] + 1e-9)
+    assert found.std.max() < 0.05

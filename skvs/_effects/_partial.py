@@ -8,51 +8,50 @@ from scipy import sparse, special
 
 from .._arrays import Array
 from .._model._averages import Averages
+from ._drawn import draw_rows
 from ._sums import smoothers_of, sums_of_fit
 from ._varied import Rows
 
 _FEWEST_ROWS: Final = 60
-
-
-def drawn_rows(rows: Rows, n_values: int, n_points: int) -> tuple[Array, Array]:
-    """Return the rows of X, or as many as make `n_points` in all, and the share of each.
-
-    Their order in X does not matter.
-    """
-    n_points = int(min(n_points, smoothers_of(rows.inner.model)[0]._full_fit().most_points))
-    drawn, most = np.flatnonzero(rows.shares), max(n_points // n_values, _FEWEST_ROWS)
-    if len(rows.columns) == 1:
-        return drawn[:1], np.ones(1)
-    if len(drawn) <= most:
-        return drawn, rows.shares[drawn]
-    drawn, rng = (
-        drawn[np.lexsort([rows.shares[drawn], *rows.values[drawn].T])],
-        np.random.default_rng(0),
-    )
-    # Unequal rows are drawn by their weights, so that no heavy one is missed.
-    chance = rows.shares[drawn] if np.ptp(rows.shares[drawn]) else None
-    return drawn[rng.choice(len(drawn), most, chance is not None, chance)], np.full(most, 1 / most)
+# If drawing rows adds more than this share of a standard error, up to so many times more are drawn.
+_NEGLIGIBLE: Final = 0.25
+_MOST_GROWTH: Final = 4.0
 
 
 def partial_effects(
-    rows: Rows, position: int, values: list[Any], contrasts: Array, n_points: int
+    rows: Rows, settings: dict[int, list[Any]], contrasts: Array, n_points: float = np.inf
 ) -> list[Averages]:
-    """Return these `contrasts` of the mean fit at each value, for each smoother of the model."""
-    (drawn, shares), found = drawn_rows(rows, len(values), n_points), []
-    points, size = rows.with_values(drawn, {position: values}), len(drawn)
+    """Return these `contrasts` of the mean fit at each value, for each smoother of the model.
+
+    Unless `n_points` limits the values times the rows, a second and larger draw may be made.
+    """
+    smoothers = smoothers_of(rows.inner.model)
+    affordable = min(n_points, *(one._full_fit().most_points for one in smoothers))
+    size = max(int(affordable / contrasts.shape[1]), _FEWEST_ROWS)
+    found, added = _over_drawn_rows(rows, settings, contrasts, size)
+    if added > _NEGLIGIBLE**2 and n_points == np.inf:
+        size = int(size * min(1.5 * added / _NEGLIGIBLE**2, _MOST_GROWTH))
+        return _over_drawn_rows(rows, settings, contrasts, size)[0]
+    return found
+
+
+def _over_drawn_rows(
+    rows: Rows, settings: dict[int, list[Any]], contrasts: Array, size: int
+) -> tuple[list[Averages], float]:
+    """Return the effects, and the draw's variance over the rest, at nine values in ten."""
+    drawn, found, added = draw_rows(rows, settings, size), [], 0.0
+    points = rows.with_values(drawn.rows, settings)
     # A value that is also the reference must cancel exactly.
-    blocks, seen = np.split(points, len(values)), dict[bytes, int]()
+    blocks, seen = np.split(points, contrasts.shape[1]), dict[bytes, int]()
     same = [seen.setdefault(block.tobytes(), index) for index, block in enumerate(blocks)]
     kept = list(seen.values())
     points, contrasts = np.vstack([blocks[i] for i in kept]), contrasts @ np.equal.outer(same, kept)
-    mix = sparse.csr_array(sparse.kron(sparse.csr_array(contrasts), shares[None]))
-    counted = rows.shares[rows.shares > 0]
-    left = float(size < len(counted)) if np.ptp(counted) else 1 - size / len(counted)
+    mix = sparse.csr_array(sparse.kron(sparse.csr_array(contrasts), drawn.shares[None]))
     for sums in _sums_by_smoother(rows, points, mix):
-        # Where the feature interacts, the mean over some rows is not quite that over all.
-        spread = contrasts @ sums.at_points.reshape(-1, size) - sums.mean[:, None]
-        found.append(replace(sums, error=sums.error + left * spread @ spread.T / size**2))
-    return found
+        error = drawn.sampling_error(contrasts @ sums.at_points.reshape(len(kept), -1))
+        added = max(added, np.quantile(error.diagonal() / (sums.std**2 + 1e-300), 0.9))
+        found.append(replace(sums, error=sums.error + error))
+    return found, added
 
 
 def _sums_by_smoother(rows: Rows, points: Array, mix: sparse.csr_array) -> list[Averages]:

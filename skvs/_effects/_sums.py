@@ -50,6 +50,12 @@ def fit_at(smoother: FittedSmoother, values: Array) -> Array:
 
 
 @on_own_threads
+def trend_at(smoother: FittedSmoother, values: Array) -> Array:
+    fit, at = smoother._place(values, mean_only=True)
+    return at.mean(fit.rough_mean(at.points))
+
+
+@on_own_threads
 def sums_of_contrast(contrast: FittedContrast, X: Any, mix: sparse.csr_array) -> Averages:
     at, unit = contrast._prepare(X)
     warn_without_residuals(contrast.estimator._full_fit())

@@ -30,6 +30,7 @@ from ._plans import Plan
 _STABILIZED_WITHIN: Final = 0.024
 # A window whose standard deviation is this share of the range is reported as a line.
 _STRAIGHT: Final = 0.3
+_MOST_POINTS: Final = 200_000
 
 
 class Contrast(Protocol):
@@ -126,7 +127,11 @@ class Fit:
     @property
     def most_points(self) -> float:
         """The number of points at which an effect can afford to ask the fit."""
-        return np.inf
+        return _MOST_POINTS
+
+    def rough_mean(self, X: Array) -> Array:
+        """Return the part of the fit that costs little to compute, if there is one."""
+        return np.zeros(len(X))
 
     def findings(self) -> list[Finding] | None:
         """Return the tests of each column, if the route has its own."""

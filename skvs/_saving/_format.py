@@ -5,10 +5,12 @@ in it, so those are free to move. To change a record, raise `FORMAT` and add a m
 """
 
 import copy
+from collections.abc import Callable
 from dataclasses import fields
 from functools import partial
 from typing import Any, Final, Self
 
+import numpy as np
 from sklearn.base import BaseEstimator
 
 from .._cells import CellFit, Cells, Lattice, Resolution, Summary
@@ -82,6 +84,7 @@ from ._format_4 import from_format_4
 from ._old_cells import CodedLattice, RidgeCellFit
 from ._old_planes import RidgeFit, RidgeWindow
 from ._old_tables import FinePair, OldTableFit, TiltedWindow
+from ._packing import pack, unpack
 
 FORMAT: Final = 5
 
@@ -173,31 +176,42 @@ _RECORDS: dict[str, type] = {
 _NAMES = {kind: name for name, kind in _RECORDS.items()}
 
 
-def encode(value: Any) -> Any:
-    """Return the records that stand for a fitted state."""
+def encode(value: Any, arrays: dict[int, Any]) -> Any:
+    """Return the records that stand for a fitted state. Shared `arrays` are packed only once."""
     if isinstance(value, Deferred):
-        return {"record": "later", "value": encode(value.value) if value.is_saved else None}
+        return {"record": "later", "value": encode(value.value, arrays) if value.is_saved else None}
+    if isinstance(value, np.ndarray):
+        return _once(pack, value, arrays)
     if isinstance(value, Kernel):
         return next((name for name in KERNEL_NAMES if get_kernel(name) is value), value)
     if name := _NAMES.get(type(value)):
-        return {"record": name, **{key: encode(getattr(value, key)) for key in _saved(type(value))}}
-    return [encode(part) for part in value] if isinstance(value, list) else value
+        parts = {key: encode(getattr(value, key), arrays) for key in _saved(type(value))}
+        return {"record": name, **parts}
+    return [encode(part, arrays) for part in value] if isinstance(value, list) else value
 
 
-def decode(value: Any) -> Any:
+def decode(value: Any, arrays: dict[int, Any]) -> Any:
     """Undo `encode`."""
     if isinstance(value, list):
-        return [decode(part) for part in value]
+        return [decode(part, arrays) for part in value]
+    if isinstance(value, dict) and "packed" in value:
+        return _once(unpack, value, arrays)
     if not (isinstance(value, dict) and "record" in value):
         return value
     if value["record"] == "later":
-        return None if value["value"] is None else Deferred.known(decode(value["value"]))
+        return None if value["value"] is None else Deferred.known(decode(value["value"], arrays))
     kind = _RECORDS[value["record"]]
     # No field falls back on its default, which a later release may retune.
-    parts = {key: decode(value[key]) for key in _saved(kind)}
+    parts = {key: decode(value[key], arrays) for key in _saved(kind)}
     if "kernel" in parts:
         parts["kernel"] = get_kernel(parts["kernel"])
     return kind(**parts | _unsaved_estimates(kind, parts))
+
+
+def _once(convert: Callable[[Any], Any], value: Any, done: dict[int, Any]) -> Any:
+    if id(value) not in done:
+        done[id(value)] = convert(value)
+    return done[id(value)]
 
 
 def record_fields() -> dict[str, list[str]]:
@@ -245,7 +259,7 @@ class PersistentEstimator(BaseEstimator):
         state = {**vars(self), "_skvs_format": FORMAT}
         with one_blas_thread():
             for name in state.keys() & _RECORDED:
-                state[name] = encode(state[name])
+                state[name] = encode(state[name], {})
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -260,5 +274,5 @@ class PersistentEstimator(BaseEstimator):
         for migrate in _MIGRATIONS[version - 1 :]:
             migrate(state)
         for name in state.keys() & _RECORDED:
-            state[name] = decode(state[name])
+            state[name] = decode(state[name], {})
         self.__dict__.update(state)

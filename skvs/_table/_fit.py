@@ -32,6 +32,7 @@ from ._variance import Combination, DependentVariance, Variance, scaled
 
 # A thread takes this many queries at once.
 _BLOCK = 1 << 11
+_MOST_POINTS: Final = 3000
 _MOST_LEVERAGE: Final = 0.99
 # A fit that lies far from the usual y may be wrong by this share of that distance.
 _FAR_DOUBT: Final = 0.5
@@ -108,8 +109,15 @@ class TableFit(Fit):
     def unstabilized(self) -> "TableFit":
         return replace(self, blend=None, target=None) if self.blend else self
 
+    @property
+    def most_points(self) -> float:
+        return _MOST_POINTS
+
     def mean(self, X: Array) -> Array:
         return _threaded(lambda part: self.evaluate(part).mean, X)
+
+    def rough_mean(self, X: Array) -> Array:
+        return self.stages.trend.mean(X)
 
     def variance(self, X: Array) -> Array:
         return self.mean_and_variance(X)[1]
@@ -138,12 +146,12 @@ class TableFit(Fit):
         size = len(trend.levels.inverse) if trend.levels else 0
 
         def add_up(rows: slice) -> list[Any]:
-            at, own, leverage = X[rows], shares[:, rows], trend.leverage(X[rows])
+            at, own, leverage = X[rows], shares[:, rows].toarray(), trend.leverage(X[rows])
             found = self.evaluate(at, leverage=leverage)
             levels = membership(trend.level_index(at), np.ones(len(at)), size) if size else None
             # What no row tells is taken to be the same error at each point.
             unknown = own @ np.sqrt(self._unknown(at, found, leverage))
-            at_levels = 0.0 if levels is None else (own @ levels.T).toarray()
+            at_levels = 0.0 if levels is None else own @ levels.T
             means[rows] = found.mean
             columns = own @ reference.plain.columns(at)
             return [columns, at_levels, own @ found.combination.local, unknown]
@@ -153,7 +161,7 @@ class TableFit(Fit):
         columns, levels, local, unknown = reduce(lambda a, b: list(map(add, a, b)), parts)
         asked = reference.features_in(columns, levels)
         shift, error = self._of_reference.error_of_sums(
-            columns, levels, local.tocsr(), reference, asked
+            columns, levels, sparse.csr_array(local), reference, asked
         )
         found = Averages(mix @ means, error, self.usual_freedom, means, shift).biased_by(unknown)
         # The effect of one feature must have the error on which its test rests.

@@ -53,6 +53,11 @@ def scaled(factor: Array, matrix: sparse.csr_array) -> sparse.csr_array:
     return result
 
 
+def _dense_if_full(weights: sparse.csr_array) -> Array | sparse.csr_array:
+    """An average has weights on most rows, and a dense product is then far faster."""
+    return weights.toarray() if weights.nnz > _DENSE_SHARE * np.prod(weights.shape) else weights
+
+
 class Variance:
     """Gives the weights and the variance of any `Combination`, for independent rows."""
 
@@ -115,7 +120,8 @@ class Variance:
         shift += missed @ change
         error += directions @ missed.T * np.outer(deviation, deviation)
         if local.nnz:
-            apart = (local @ scaled(self._neighbor_variance, local.T.tocsr())).toarray()
+            dense = local[:, used := np.flatnonzero(np.bincount(local.indices))].toarray()
+            apart = dense * self._neighbor_variance[used] @ dense.T
             growth = np.sqrt(self.of_planes(local) / (apart.diagonal() + 1e-300))
             crossed, bias = (
                 directions @ shared.T,
@@ -194,7 +200,7 @@ class Variance:
             return (np.zeros((local.shape[0], len(self._trend.inverse))),) * 2
         both = sparse.vstack([local, self._times_ratio(local)], format="csr")
         if len(self._stages.neighbors.weight) * len(self._trend.inverse) <= _MOST_KEPT:
-            sums = both @ self._neighbor_columns
+            sums = _dense_if_full(both) @ self._neighbor_columns
         else:
             sums = self._add_up_columns(both @ self._members)
         return sums[: local.shape[0]], sums[local.shape[0] :]
@@ -205,13 +211,10 @@ class Variance:
         return result
 
     def _add_up_columns(self, weights: sparse.csr_array) -> Array:
-        used, weights = np.unique(weights.indices), weights.tocsc()
+        used, weights = np.flatnonzero(np.bincount(weights.indices)), weights.tocsc()
         total = np.zeros((weights.shape[0], len(self._trend.inverse)))
         for rows in (used[part] for part in blocks(len(used), 4 * _BLOCK)):
-            own = weights[:, rows]
-            # An average has weights on most rows, and a dense product is then far faster.
-            own = own.toarray() if own.nnz > _DENSE_SHARE * np.prod(own.shape) else own
-            total += own @ self._trend.columns(self._sample.X[rows])
+            total += _dense_if_full(weights[:, rows]) @ self._trend.columns(self._sample.X[rows])
         return total
 
     def _levels(self, X: Array, weight: Array) -> sparse.csr_array:

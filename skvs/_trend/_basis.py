@@ -54,16 +54,17 @@ class Basis:
     def combine(self, X: Array, coefficients: Array) -> Array:
         """Return the columns times a vector or a matrix of coefficients, without forming them."""
         scaled = coefficients.reshape(len(self.term), -1) * self.scale[:, None]
-        owned = [self.term == index for index in range(len(self.terms))]
-        total = np.tile(scaled[0], (len(X), 1))
+        starts = np.searchsorted(self.term, np.arange(len(self.terms) + 1))
+        owned = list(map(slice, starts, starts[1:]))
+        total = np.tile(scaled[0] - self.centre[1:] @ scaled[1:], (len(X), 1))
         for rows in blocks(len(X), _BLOCK):
-            inputs = Inputs(
-                self.coordinates, np.asfortranarray(X[rows]), self.reach, self.persistence
-            )
+            at, part = np.asfortranarray(X[rows]), total[rows]
+            inputs = Inputs(self.coordinates, at, self.reach, self.persistence)
             for term, own in zip(self.terms, owned, strict=True):
-                part = term.combine(inputs, scaled[own]) - self.centre[own] @ scaled[own]
-                is_unseen = isinstance(term, Levels) and X[rows, term.feature, None] < 0
-                total[rows] += np.where(is_unseen, 0.0, part) if np.any(is_unseen) else part
+                part += term.combine(inputs, scaled[own])
+                if isinstance(term, Levels) and at[:, term.feature].min() < 0:
+                    # An unseen level has no effect, so its columns are not centred.
+                    part[at[:, term.feature] < 0] += self.centre[own] @ scaled[own]
         return total.reshape(len(X), *coefficients.shape[1:])
 
     def squared_norm(self, terms: list[Summand], root: Array) -> Array:

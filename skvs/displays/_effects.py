@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._arrays import Array, evenly_spaced
-from .._effects._partial import drawn_rows, partial_effects
+from .._effects._partial import partial_effects
 from .._effects._sums import fit_at, smoothers_of
 from .._effects._varied import Grid, Rows
 from .._estimator._answers import means
@@ -41,7 +41,7 @@ class EffectsDisplay:
     ----------
     panels : list
         What to draw. Each has the `label` of its feature, its `values`, and their `effect` and
-        `interval`. A map has a pair of labels and of values, and no interval.
+        `interval`. A map has a pair of labels and of values.
     unit : str, default="change in the fit"
         What an effect is.
     is_ratio : bool, default=False
@@ -176,7 +176,7 @@ class _PanelMaker:
         grid = Grid(self._rows, position, _VALUES, _CROPPED)
         shown = self._shown(grid)
         contrasts = np.eye(len(grid.values))[shown] - grid.shares
-        found = partial_effects(self._rows, position, list(grid.values), contrasts, _POINTS)
+        found = partial_effects(self._rows, {position: list(grid.values)}, contrasts, _POINTS)
         found = [found[index] for index in self._chosen]
         effect = self._sign * np.column_stack([one.mean for one in found])
         interval = np.sort(self._sign * np.stack([one.interval(*self._band) for one in found], 1))
@@ -240,24 +240,22 @@ class _PanelMaker:
         )
         np.add.at(counts, tuple(cell[is_known] for cell in cells), 1)
         counts = counts[np.ix_(*shown)]
-        filled, drawn = np.nonzero(counts), drawn_rows(rows, counts.size, _POINTS)[0]
+        cells = list(np.indices(counts.shape).reshape(2, -1))
         settings = {
             position: list(grid.values[own[at]])
-            for position, grid, own, at in zip(positions, grids, shown, filled, strict=True)
+            for position, grid, own, at in zip(positions, grids, shown, cells, strict=True)
         }
-        smoother = smoothers_of(rows.inner.model)[self._chosen[0]]
-        fitted = rows.inner.to_outer(fit_at(smoother, rows.with_values(drawn, settings)))
-        averages, effect = (
-            fitted.reshape(-1, len(drawn)).mean(axis=1),
-            np.full(counts.shape, np.nan),
-        )
-        effect[filled] = self._sign * (averages - np.average(averages, weights=counts[filled]))
+        contrasts = np.eye(counts.size) - counts.ravel() / max(counts.sum(), 1)
+        found = partial_effects(rows, settings, contrasts, _POINTS)[self._chosen[0]]
+        effect = self._sign * found.mean.reshape(counts.shape)
+        interval = np.sort(self._sign * found.interval(*self._band)).reshape(*counts.shape, 2)
         values = [
             (one.values if one.has_levels else one.places)[own]
             for one, own in zip(grids, shown, strict=True)
         ]
+        labels, has_levels = list(map(rows.label, positions)), [one.has_levels for one in grids]
         return MapPanel(
-            list(map(rows.label, positions)), values, effect, [one.has_levels for one in grids]
+            labels, values, np.where(counts, effect, np.nan), has_levels, interval, effect
         )
 
     @staticmethod

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy import interpolate
 
 from .._arrays import Array
 from ._text import draw_legend, keep_text
@@ -12,6 +13,8 @@ from ._text import draw_legend, keep_text
 _UPRIGHT_LETTERS = 32
 # A band that says next to nothing is drawn up to this logarithm of a ratio.
 _FARTHEST = 20.0
+# A map is drawn on so many steps for each value, and where this share of the nodes near has rows.
+_FINER, _NEAR_ROWS = 12, 0.3
 
 
 @dataclass(frozen=True)
@@ -71,33 +74,43 @@ class EffectPanel:
 
 @dataclass(frozen=True)
 class MapPanel:
-    """Two features, each with its label and its values. `effect` is NaN where X has no row."""
+    """Two features, each with its label and its values. `effect` is NaN where X has no row.
+
+    The map is hatched where the `interval` holds 0. It is interpolated from the whole `surface`.
+    """
 
     label: list[str]
     values: list[Array]
     effect: Array
     has_levels: list[bool]
+    interval: Array | None = None
+    surface: Array | None = None
 
     def draw(self, ax: Any, unit: str, is_ratio: bool) -> None:
         from matplotlib import colors
 
         sides = list(zip((ax.xaxis, ax.yaxis), self.values, self.has_levels, strict=True))
-        places = [
-            np.arange(len(values)) if has_levels else values for _, values, has_levels in sides
-        ]
-        reach, effect = np.nanmax(np.abs(self.effect)) + 1e-12, np.ma.masked_invalid(self.effect.T)
+        (x, across), (y, up) = (_refinement(values, has_levels) for _, values, has_levels in sides)
+        surface = np.nan_to_num(self.effect) if self.surface is None else self.surface
+        is_blank = (up @ np.isfinite(self.effect).T @ across.T) < _NEAR_ROWS
+        effect = np.ma.masked_array(up @ surface.T @ across.T, is_blank)
+        reach = np.nanmax(np.abs(self.effect)) + 1e-12
         norm = (
             colors.LogNorm(*np.exp([-reach, reach]))
             if is_ratio
             else colors.Normalize(-reach, reach)
         )
-        mesh = ax.pcolormesh(
-            *places,
-            np.exp(effect) if is_ratio else effect,
-            norm=norm,
-            cmap="coolwarm",
-            shading="nearest",
-        )
+        style = {"norm": norm, "cmap": "coolwarm", "shading": "nearest", "rasterized": True}
+        mesh = ax.pcolormesh(x, y, _ratios(effect) if is_ratio else effect, **style)
+        if self.interval is not None and min(effect.shape) > 1:
+            low, high = up @ self.interval.T @ across.T
+            margin = np.ma.masked_array(np.maximum(low, -high), is_blank)
+            if margin.min() < 0:
+                style = {"colors": "none", "hatches": ["..."]}
+                ax.contourf(x, y, margin, [2 * margin.min(), 0], **style).set(
+                    edgecolor="0.45", linewidth=0
+                )
+                ax.set_title("dotted: not sure to differ from average", fontsize="x-small")
         bar = ax.figure.colorbar(mesh, ax=ax, label=unit)
         if is_ratio:
             _tick_ratios(bar.ax.yaxis, *np.exp([-reach, reach]))
@@ -106,6 +119,20 @@ class MapPanel:
         ax.set(xlabel=self.label[0], ylabel=self.label[1])
         keep_text(ax)
         keep_text(bar.ax)
+
+
+def _refinement(values: Array, has_levels: bool) -> tuple[Array, Array]:
+    """Return fine steps along one side of a map, and the matrix that interpolates to them."""
+    size = len(values)
+    if has_levels or size < 3:
+        steps = (np.arange(size * _FINER) + 0.5) / _FINER - 0.5
+        return (steps, np.eye(size).repeat(_FINER, 0)) if has_levels else (values, np.eye(size))
+    places = (values - values[0]) / (values[-1] - values[0])
+    steps = np.interp(np.arange(_FINER * (size - 1) + 1) / _FINER, np.arange(size), places)
+    matrix = interpolate.CubicSpline(np.arange(size), np.eye(size), bc_type="natural")
+    return values[0] + steps * (values[-1] - values[0]), matrix(
+        np.linspace(0, size - 1, len(steps))
+    )
 
 
 def _ratios(logarithms: Array) -> Array:

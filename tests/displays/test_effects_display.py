@@ -42,6 +42,9 @@ def test_ratios_on_a_log_axis_and_a_map_that_is_blank_without_rows(data, rng):
     assert high / low == pytest.approx(np.e, rel=0.2)
     effect = display.panels[2].effect
     assert np.isnan(effect[[0, -1], [-1, 0]]).all() and np.isfinite(effect[[3, -4], [3, -4]]).all()
+    low, high = display.panels[2].interval[np.isfinite(effect)].T
+    assert np.all((low <= effect[np.isfinite(effect)]) & (effect[np.isfinite(effect)] <= high))
+    assert (low > 0).any() and (low * high < 0).any()
     assert display.panels[3].effect.shape[0] == 2
     display.figure_.canvas.draw()
 

@@ -16,6 +16,7 @@ from numpy.testing import assert_allclose, assert_equal
 from skvs import CalibratedRegressorCV, Derivative, Difference, LocalLinear, VSWeightingCC
 from skvs._effects._sums import smoothers_of
 from skvs._saving._format import FORMAT, record_fields
+from skvs._saving._packing import pack, unpack
 from skvs._table._fit import TableFit
 from skvs.datasets import make_choi_hall
 
@@ -232,3 +233,15 @@ def test_a_model_of_format_1_has_the_new_parameters_and_takes_any_kind_of_column
     model = pickle.loads((FOLDER / "format_1" / "local_linear.pickle").read_bytes())
     assert model.get_params() == LocalLinear().get_params() and model.weight_type_ == "frequency"
     assert_equal(model.predict(np.array([[500]], dtype="m8[ms]")), model.predict([[0.5]]))
+
+
+def test_packed_arrays_come_back_bit_for_bit(rng):
+    square, tied = rng.normal(size=(60, 60)), rng.choice([-0.0, 0.0, np.nan, 2.5], (3000, 3))
+    tied[:, 1] = rng.random(3000)
+    for array in (square + square.T, tied, np.asfortranarray(tied), tied.T, np.arange(-5, 4000)):
+        packed = pack(array)
+        assert len(pickle.dumps(packed)) < 0.6 * array.nbytes or array.shape == (3, 3000)
+        found = unpack(packed) if isinstance(packed, dict) else packed
+        assert (found.tobytes(), found.dtype) == (array.tobytes(), array.dtype)
+        assert found.strides == array.strides
+    assert pack(square) is square

@@ -1,0 +1,70 @@
+"""A sample of the rows of X, weighted so that a mean over it is close to the mean over all."""
+
+from typing import Any, Final, NamedTuple
+
+import numpy as np
+
+from .._arrays import Array, evenly_spaced
+from ._sums import smoothers_of, trend_at
+from ._varied import Rows
+
+# The weights are calibrated at so many of the values, against so many rows, if the first so many
+# show that the feature interacts.
+_PROBES: Final = 6
+_CALIBRATING_ROWS: Final = 10_000
+_FIRST_ROWS: Final = 200
+
+
+class Drawn(NamedTuple):
+    rows: Array
+    shares: Array
+    # These orthonormal columns span what the shares are calibrated to.
+    controls: Array
+    # This is the finite population correction.
+    unseen: float
+
+    def sampling_error(self, values: Array) -> Array:
+        """Return the covariance of some weighted means, from one line of `values` for each."""
+        left = (values - values @ self.controls @ self.controls.T) * self.shares
+        size, n_controls = self.controls.shape
+        return self.unseen * size / max(size - n_controls, 1) * left @ left.T
+
+
+def draw_rows(rows: Rows, settings: dict[int, list[Any]], size: int) -> Drawn:
+    """Draw about `size` rows, for means of the fit with some features set to each of some values.
+
+    The shares are those of the regression estimator (Deville and Särndal, 1992), whose auxiliary
+    variables are the trend at a few of the values. So the trend's interactions add little error.
+    """
+    counted = np.flatnonzero(rows.shares)
+    if len(rows.columns) == 1:
+        return Drawn(counted[:1], np.ones(1), np.ones((1, 1)), 0.0)
+    if len(counted) <= 2 * size:
+        return Drawn(counted, rows.shares[counted], np.empty((len(counted), 0)), 0.0)
+    # Sorting makes the draw independent of the order of X.
+    counted = counted[np.lexsort([rows.shares[counted], *rows.values[counted].T])]
+    shares, rng = rows.shares[counted], np.random.default_rng(0)
+    # Unequal rows are drawn by their weights, so that no heavy one is missed.
+    chance = shares if np.ptp(shares) else None
+    drawn = counted[rng.choice(len(counted), size, chance is not None, chance)]
+    unseen = 1 - size / len(counted) * (chance is None)
+    own, weights = _trend_contrasts(rows, settings, drawn), np.full(size, 1 / size)
+    controls, order = np.full((size, 1), size**-0.5), rng.permutation(len(counted))
+    first = _trend_contrasts(rows, settings, counted[order[:_FIRST_ROWS]])
+    if (spread := np.ptp(first, axis=0).max(initial=0.0)) > 1e-9:
+        others = order[:_CALIBRATING_ROWS]
+        target = np.average(_trend_contrasts(rows, settings, counted[others]), 0, shares[others])
+        vectors, sizes, turn = np.linalg.svd(own - own.mean(axis=0), full_matrices=False)
+        is_seen = sizes > 1e-3 * spread
+        weights += vectors[:, is_seen] @ (turn[is_seen] @ (target - own.mean(0)) / sizes[is_seen])
+        controls = np.hstack([controls, vectors[:, is_seen]])
+    return Drawn(drawn, weights, controls, unseen)
+
+
+def _trend_contrasts(rows: Rows, settings: dict[int, list[Any]], some: Array) -> Array:
+    """Return for each row how the trend changes from the first value to a few others."""
+    probes = evenly_spaced(len(next(iter(settings.values()))), _PROBES)
+    points = rows.with_values(some, {j: [own[i] for i in probes] for j, own in settings.items()})
+    smoothers = smoothers_of(rows.inner.model)
+    trends = np.array([trend_at(smoother, points) for smoother in smoothers[:_PROBES]])
+    return np.diff(trends.reshape(len(trends), len(probes), -1), axis=1).reshape(-1, len(some)).T
