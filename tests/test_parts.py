@@ -72,7 +72,7 @@ KINKED_NOISE = UNEVEN["example 1 (ii)"]
 EVIDENCE = {
     "pairs": (partial(table, lambda x: 8 * x[0] * x[1], (300, 6), 0.5), 3, error, 1.3),
     "a higher degree for two pairs": (shape("long tails"), 3, error, 1.15),
-    "bumps": (shape("a narrow peak"), 1, error, 1.3),
+    "bumps": (shape("a narrow peak"), 3, error, 1.3),
     "stacking": (partial(table, lambda x: 0 * x[0], (60, 30), 1.0), 4, error, 1.5),
     "levelling off past the data": (
         partial(
@@ -87,25 +87,25 @@ EVIDENCE = {
         1.3,
     ),
     "the fence": (shape("towns on a map"), 3, error, 1.2),
-    "the planes": (shape("three features together"), 1, error, 10),
-    "starts from patterns": (shape("ripples, three useless columns"), 1, error, 1.5),
-    "the metric's rotation": (shape("an oblique ridge"), 1, error, 3),
-    "a learned kernel shape": (partial(cases.real_table, "storms"), 1, error, 1.08),
+    "the planes": (shape("three features together"), 3, error, 10),
+    "starts from patterns": (shape("ripples, three useless columns"), 3, error, 1.5),
+    "the metric's rotation": (shape("an oblique ridge"), 3, error, 3),
+    "a learned kernel shape": (partial(cases.real_table, "storms"), 3, error, 1.08),
     "the kernel's flat top": (
         partial(cases.real_table, "storms", n_rows=2000),
-        1,
+        3,
         own_variance,
         1.1,
     ),
-    "the trend's refit": (shape("four features together"), 1, error, 1.2),
+    "the trend's refit": (shape("four features together"), 3, error, 1.2),
     "leaves": (shape("an oblique ridge"), 2, error, 1.5),
-    "skewing": (shape("ripples, three useless columns"), 1, error, 1.15),
+    "skewing": (shape("ripples, three useless columns"), 3, error, 1.15),
     "the noise of rare events": (rare_events, 4, partial(noise_error, lambda x: 2e-4), 2),
     "sharp features": (CURVES["a clean peak"], 3, error, 10),
     "narrower windows near them": (CURVES["a clean peak"], 6, error, 1.5),
     "a longer lag, for jumps": (CURVES["a jump"], 8, error, 1.08),
     "finer bins for a bend": (CURVES["a jump, VS"], 6, error, 1.2),
-    "finer bins for a fast wave": (CURVES["a wave as fast as the bins"], 1, error, 5),
+    "finer bins for a fast wave": (CURVES["a wave as fast as the bins"], 3, error, 5),
     "local roughness": (CURVES["doppler"], 6, error, 1.2),
     "the prior for a faint wave": (CURVES["twelve quiet rows"], 8, error, 1.5),
     "pooled noise for events": (CURVES["a bump in a rare rate"], 8, error, 1.3),
@@ -128,7 +128,7 @@ EVIDENCE = {
     "correlation by rank": (UNCLEAN["a drift from row to row"], 4, misses, 1.5),
     "the check for a missed peak": (UNCLEAN["a peak is no correlation"], 3, error, 10),
     "short stretches for a fast curve": (UNCLEAN["a fast wave is no correlation"], 2, error, 10),
-    "no correlation without noise": (UNCLEAN["a wave without noise"], 1, error, 10),
+    "no correlation without noise": (UNCLEAN["a wave without noise"], 3, error, 10),
     "sparser rows for a long memory": (UNCLEAN["a long memory"], 4, misses, 1.5),
     "more inflation where rows crowd": (
         UNCLEAN["a drift in uneven time"],
@@ -138,12 +138,13 @@ EVIDENCE = {
     ),
     "the sandwich over groups": (UNCLEAN["groups with curves of their own"], 6, misses, 1.5),
     "weights for heavy tails": (UNCLEAN["Cauchy"], 4, error, 1.3),
-    "running medians at a peak": (UNCLEAN["a jump is no gross error"], 1, error, 10),
+    "running medians at a peak": (UNCLEAN["a jump is no gross error"], 3, error, 10),
 }
 
 
 def test_every_part_has_its_evidence():
     # Other folds are the control. Saved derivatives of format 2 pin the noise from differences.
+    assert min(n_seeds for _, n_seeds, *_ in EVIDENCE.values()) > 1
     assert PARTS.keys() - EVIDENCE.keys() == {"nothing: other folds", "noise from differences"}
 
 

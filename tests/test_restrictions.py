@@ -129,7 +129,13 @@ def test_a_monotone_table_holds_for_any_other_features(regressor, sign, rng):
     rises = np.ptp(along_first(model.predict, np.array([[0.5, 0], [0.5, 2]]))[:, 80:220], axis=1)
     assert_allclose(rises, [0, 2], atol=0.3)
     assert (sign * np.diff(partial_effect(model, X, 0).effect)).min() > -1e-9
-    assert_allclose(model.smoother_weights(X[:5]) @ y, model.predict(X[:5]), atol=1e-7)
+    # The weights give the prediction from y by construction, so other responses must test them.
+    weights, (mean, std) = model.smoother_weights(X[:60]), model.predict(X[:60], return_std=True)
+    assert_allclose(weights @ y, mean, atol=1e-7)
+    assert_allclose(weights.sum(axis=1), 1, atol=1e-6)
+    for level in range(3):
+        assert np.abs(weights @ (X[:, 2] == level) - (X[:60, 2] == level)).mean() < 0.1
+    assert 0.6 < np.median(np.sqrt(weights**2 @ model.noise_variance(X)) / std) < 1.1
     assert_array_equal(pickle.loads(pickle.dumps(model)).predict(X), model.predict(X))
 
 

@@ -62,7 +62,7 @@ class CellVariance:
 
     @lazy
     def _meat(self) -> Array:
-        """Var(Φᵀ W y). The subsample tells how it differs from a multiple of Φᵀ W Φ."""
+        """Var(Φᵀ W y). Its departure from a multiple of Φᵀ W Φ is estimated on the subsample."""
         sample, gram = self._sample, self._summary.gram
         weight = sample.weight * (gram[0, 0] / sample.weight.sum())
         ratio = self._summary.unit * sample.variance_mass / sample.weight * self._noise(sample.X)

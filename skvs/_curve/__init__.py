@@ -1,4 +1,4 @@
-"""The route for one feature. A pilot tells the bias and the noise, and h(x) follows from them."""
+"""The route for one feature. A pilot estimates the bias and the noise, which give h(x)."""
 
 from ._condensed import condensed_sample, middle_sample
 from ._fit import CurveFit

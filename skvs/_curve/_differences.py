@@ -35,7 +35,8 @@ _RAISED, _STANDS_OUT = 3.0, (8.0, 16.0)
 _FEWEST_OTHERS = 10
 # A noise variance below this share of the largest squared difference is lost in rounding.
 _LEAST_NOISE = 1e-8
-# A run of so many rows without an event is no chance, if as many rows beside it hold this number.
+# A run of so many rows without an event counts as a true zero rate if as many rows beside it hold
+# this number of events.
 _RUN, _EVENTS_BESIDE = 5, 25.0
 
 
@@ -97,7 +98,7 @@ def find_sharp_features(sample: Sample) -> SharpFeatures | None:
 def find_edges_of_zeros(sample: Sample, expansion: Expansion) -> SharpFeatures | None:
     """Return the places where rows with many events border on a run of rows without any.
 
-    Such a jump is endless on the scale of the link, and the run weighs too little to show it.
+    The jump is infinite on the scale of the link, and the run has too little weight to reveal it.
     """
     y, size = expansion.observed(sample.y), len(sample.y)
     is_empty = (y < 1e-9 * y.max()) | (y > expansion.family.top - 1e-9)
@@ -155,11 +156,12 @@ def rough_noise(
     zeros = float(np.mean(squares <= NOISE_FLOOR))
     if sharp is not None:
         squares += sharp.certainty[middle] * (sharp.noise[middle] - squares) + sharp.floor
-    # Neighbouring triples overlap, so each tells less than one observation.
+    # Neighbouring triples overlap, so each counts as less than one observation.
     information = np.full(len(middle), 0.5 if len(middle) == size - 2 else 1.0)
     total, freedom = np.zeros(len(bins)), np.zeros(len(bins))
     if sample.repeats:
-        # Ties measure the noise free of the curve, so where they abound they decide.
+        # Replicates estimate the noise without bias, so their estimate dominates where there are
+        # many.
         count = sample.count[triples(middle)]
         information /= np.maximum(count.min(axis=0), 1.0) ** 2
         total, freedom = (np.add.reduceat(part, bins.starts) for part in sample.pure_error())

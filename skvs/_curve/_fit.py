@@ -180,7 +180,7 @@ class CurveFit(SmootherFit):
         mean, bias_variance, variance = pilot_bias(pilot, *maps)
         if kinks := self.kinks:
             kinked, probability = kinked_curve(pilot, kinks)
-            # Neither curve is sure, so the larger bias counts.
+            # Either curve may be the true one, so the larger bias is used.
             larger = kinks.margin * np.abs(maps.missed @ kinked) - np.abs(mean)
             mean += (
                 np.sign(mean) * probability * larger.clip(0.0, kinks.most_bias * np.sqrt(variance))

@@ -17,8 +17,8 @@ from ._risk import RiskTable, fewest_steps
 _SLACK = 0.15
 # At an end the variance is up to this many times what γ says, so a given h may widen as much.
 _END_EFFECT = 10
-# Where the target slips out of reach the solution leaps to its limit. Outside a domain the window
-# may widen no faster than this per unit of x, so that the curve does not leap with it.
+# Where the target becomes unattainable, the solution jumps to its limit. Outside a domain, the
+# bandwidth's slope in x is capped at this, so that the curve stays continuous.
 STEEPEST = 3.0
 # A value of x comes to count as a step as its rows go from the first number to the second.
 STEP_ROWS = 1.5, 5.0
@@ -96,8 +96,8 @@ def _bridging_width(fit: CurveFit, points: Array) -> Array:
         x[np.searchsorted(passed, passed[wide] + rows).clip(max=len(x) - 1)] for rows in (-2.5, 2.5)
     )
     first, last = np.minimum(first, x[wide] - gaps / 50), np.maximum(last, x[wide + 1] + gaps / 50)
-    # Between two values that have many rows each, it is enough to join their means, unless a
-    # shorter step beside them would lend its slope.
+    # Between two heavily tied values the window need only join their means, unless it would then
+    # extrapolate the slope of a shorter step beside them.
     width = gaps * fewest_steps(np.minimum(count[wide], count[wide + 1])).clip(max=0.5)
     width = np.maximum(width, (gaps - np.minimum(beside[wide], beside[wide + 2])) / 2)
     distance = np.abs(points[:, None] - np.clip(points[:, None], first, last))

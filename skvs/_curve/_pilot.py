@@ -50,11 +50,12 @@ _STRAINED, _UNRESOLVED = 0.65, 0.6
 _HIDDEN, _OUTSTANDING = 1.25, 1.5
 # The noise of a discrete y is at least this share of its mean. More is safer in quiet stretches.
 _DISCRETE_FLOOR = 0.05
-# Each degree of freedom that the pilot takes is made up by this share of one from the differences.
+# For each degree of freedom that the pilot uses, the difference-based estimate of the noise gets
+# this weight.
 _BACKUP = 0.05
 # Correlation lengths of m″, as fractions of the range, tried beside the spline's zero.
 _LENGTHS = (0.07, 0.3)
-# The prior on m itself has this correlation length. Priors on m″ take a faint wave for noise.
+# The prior on m itself has this correlation length. Priors on m″ would treat a faint wave as noise.
 _WAVE_LENGTH = 0.06
 # Away from sharp features, the roughness over the variance of the mean of y is one of these. They
 # span from a nearly straight line to a few dozen bends.
@@ -108,7 +109,7 @@ def fit_pilot(sample: Sample, oracle: Oracle | None, model: NoiseModel) -> Pilot
     factor, power, most = _FIRST_BINS
     size = int(min(factor * n_distinct**power, most))
     bins = make_bins(sample, size)
-    # Looking at every row of a large sample is worth the time only if some bin hides something.
+    # A pass over all rows of a large sample is made only if some bin has excess scatter.
     worth_a_look = n_distinct <= MOST_TRIPLES or _has_outstanding_bin(bins)
     sharp = find_sharp_features(sample) if worth_a_look and not (oracle or model.known) else None
     if model.expansion and model.known:
@@ -166,7 +167,8 @@ def _fit_on_bins(
     hidden = len(bins) < len(sample.y) and hides_structure(bins, variance, rough)
     if hidden and not last:
         return None
-    # Rare events are their own scatter. Weighted by it alone, a bump would pass for noise.
+    # A rare event raises the local variance, so inverse-variance weights would hide a bump in the
+    # rate.
     pooled = total.sum() / freedom.sum() + NOISE_FLOOR
     tempered = variance * (pooled / variance) ** (_DISCRETE_POOLING * zeros)
     mean, covariance, leverage = posterior(

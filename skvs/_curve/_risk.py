@@ -46,7 +46,8 @@ class RiskAveraging:
     sharpness: float = 25.0
     # The tabled log bandwidths lie this far apart. A finer table costs time.
     step: float = 0.3
-    # Only this share of the bias's variance counts, since the pilot's errors are in part the fit's.
+    # Only this share of the bias's variance counts, since the pilot's errors are correlated with
+    # the fit's.
     variance_share: float = 0.5
 
 
@@ -154,7 +155,8 @@ class RiskTable:
             reached = self._read(falling, high)
             cumulative = np.cumsum(self.mass) - self.mass / 2
             core = np.interp(_CORE, cumulative, reached)
-            # A jump or a sharp peak is given up, or all the curve would be as rough as it needs.
+            # The target ignores a jump or a sharp peak, which would otherwise force a narrow window
+            # everywhere.
             inner = (cumulative > _CORE[0]) & (cumulative < _CORE[-1])
             usual = weighted_quantile(self.best, self.mass, 0.5)
             sharpness = ramp(usual - high[inner].min(initial=usual), *np.log(_SHARP_FEATURE))
@@ -280,8 +282,8 @@ class CurveTuning:
     steps: tuple[float, float] = 0.4, 0.8
     widest: float = 0.25
     # A derivative's squared bias, and the variance of that bias, enter its squared error with these
-    # factors. At a point they count less than in full, as the pilot's errors are in part the fit's
-    # own. A band must hold where the pilot has rounded a bend off.
+    # factors. They are below 1 at a point, since the pilot's errors are correlated with the fit's.
+    # They are larger for a band, which must hold where the pilot has oversmoothed.
     pointwise_shares: tuple[float, float] = 0.8, 0.17
     band_shares: tuple[float, float] = 2.0, 0.8
     simulations: int = 4000

@@ -1,4 +1,4 @@
-"""A curve's derivative. The pilot chooses its window at each point, and tells the bias there."""
+"""A curve's derivative. The pilot chooses its window at each point, and estimates its bias."""
 
 from dataclasses import dataclass
 

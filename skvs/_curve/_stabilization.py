@@ -21,7 +21,8 @@ _KNOTS_PER_WIDTH, _FEWEST_KNOTS, _MOST_KNOTS = 3, 48, 4000
 # Knots lie at least this many window widths apart: without a domain, with one, and where λ moves.
 # Closer ones stabilize more of a steep stretch, and make it look like a jump.
 _FINEST, _FINEST_IN_DOMAIN, _FINEST_FOR_SHARE = 1 / 16, 1 / 256, 1 / 8
-# The tangent points, which λ moves, may not leap either. Their travel counts this much.
+# The centres of the skewed lines, which move with λ, must be continuous too. Their movement has
+# this weight.
 _TRAVEL = 0.5
 # At so many window widths from an end, its effect on the variance is gone, and is small.
 _CORE_DEPTH, _RIM_DEPTH = 3.5, 2.0
@@ -125,7 +126,8 @@ class _Stabilizer:
         if path.share is not None:
             return float(median)
 
-        # Near the ends no λ can hold the variance. It is kept on as much as λ can reach.
+        # Near the ends no λ attains the target, so that is chosen to be attainable on as much of
+        # the range as possible.
         span, (core, rim) = path.span(self.variance_factor), self._away_from_the_ends(knots)
         ceiling = np.exp(self.log_variance(knots, -span))[core].min()
         floor = max(lowest[core].max(), min(lowest[rim].max(), ceiling))
@@ -178,7 +180,8 @@ class _Stabilizer:
             x, mass = np.linspace(first, last, _N_POINTS), np.ones(_N_POINTS, dtype=np.intp)
         low, high = self.limits(x)
         largest, of_means = self.log_variance(x, low), self.log_variance(x, low - _INTERPOLATING)
-        # Only a window that steps have stopped counts, and not one that too few rows or a gap have.
+        # Only windows that are limited by ties count here, and not those limited by sparse rows or
+        # a gap.
         repeated = ramp(np.interp(x, self.x, sample.count), *STEP_ROWS)
         repeated *= largest > of_means - np.log(2)
         needed = np.log(_DOMAIN_MARGIN * target) - largest
@@ -196,7 +199,8 @@ class _Stabilizer:
         is_high = left.reshape(len(falls), -1) > _REACHED
         missed = np.average(is_high + repeated * (needed > falls), 1, mass)
         risk = np.array([self._risk(x, row) for row in positions.reshape(len(falls), -1)])
-        # A domain is held whatever the bias, unless too much of it stays out of reach.
+        # In a domain the target is met whatever the bias, unless it is unattainable on too much of
+        # it.
         is_allowed = (risk <= _MOST_RISK * risk[0]) | (domain is not None) & (missed < _MOST_MISSED)
         cost = missed + _SHARE_PER_FALL * falls[:, 0] * (domain is None)
         self.fall = falls[np.where(is_allowed, cost, np.inf).argmin(), 0]

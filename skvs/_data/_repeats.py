@@ -117,7 +117,7 @@ def find_pile(y: Array, weight: Array) -> Pile:
 
 
 def discount(repeats: Repeats, starts: Array, robustness: Array) -> Repeats:
-    """Count each sorted row as the part `robustness` of what it was."""
+    """Multiply the weight of each sorted row by its `robustness`."""
     row_weight = repeats.row_weight * robustness
     weight, scatter = _pool(starts, repeats.group, repeats.row_y, row_weight)
     part = weight / repeats.weight

@@ -113,7 +113,7 @@ class Amounts:
 
 @dataclass(frozen=True)
 class Beta:
-    """A share that varies as that of so many `trials` does."""
+    """A beta distribution with the variance of a proportion of so many `trials`."""
 
     mean: Array
     trials: Array

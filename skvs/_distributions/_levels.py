@@ -1,7 +1,7 @@
-"""Corrects the levels of a law by where held-out rows fell in it.
+"""Recalibrates a law by the probability integral transforms of held-out rows.
 
-The correction is drawn toward none, so it matters only for shapes that the law lacks, such as two
-modes. Student's t then widens the tails for what was estimated.
+The correction is shrunk toward the identity, so it matters only for shapes that the law lacks, such
+as two modes. Student's t then widens the tails for the estimated parameters.
 """
 
 from dataclasses import dataclass

@@ -60,9 +60,10 @@ def fit_model(settings: Settings, X: Any, y: Any, weight: Any, groups: Any) -> F
 
 
 def _is_doubtful(key: Key, known: KnownClusterFit) -> bool:
-    """Whether one column's ties may be only a small part of what neighbours share.
+    """Whether a one-column key may explain only a small part of the dependence.
 
-    The rest would lie across the clusters, where planes find it, or within large ones.
+    The rest would be correlation between clusters, which the planes would fit, or within large
+    ones.
     """
     are_large = len(known.sample.y) > _LARGE_CLUSTER * known.clusters.count
     is_whole_row = len(known.sample.y) == known.clusters.count

@@ -120,10 +120,10 @@ def summarize(title: str, smoothers: list[Any], head: dict[str, float]) -> Summa
 
 
 def _forms(smoother: Any, learned: Learned) -> list[str]:
-    """Return `feature_effects_`, as far as the rest of the summary bears it out.
+    """Return `feature_effects_`, made consistent with the rest of the summary.
 
-    Those judge each term by what it alone adds. But features that repeat each other add nothing
-    alone, and a test can be sure of an effect that is too faint for that rule.
+    That attribute judges each term by its partial contribution. But collinear features have none,
+    and an effect can be significant while it is too small for that rule.
     """
     forms, sample = (
         np.array(list(smoother.feature_effects_.values()), object),

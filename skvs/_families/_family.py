@@ -8,9 +8,9 @@ import numpy as np
 from .._arrays import Array
 from .._distributions._laws import Law
 
-# Beyond this, the exponential leaves the floats.
+# Beyond this, the exponential overflows.
 LARGEST_LINK: Final = 700.0
-# The mean stays above that at which all rows together would hold this much of an event.
+# The mean is floored at the rate at which the whole sample would expect this number of events.
 LEAST_EVENTS = 0.5
 
 
@@ -104,7 +104,7 @@ class Spread(NamedTuple):
 
 
 def least_mean(y: Array, total: Array, whole: float, nominal: float | None) -> Array:
-    """Return the least mean that rows of these `total` exposures, `whole` in all, can tell."""
+    """Return the least mean that rows of these `total` exposures, `whole` in all, resolve."""
     if y.min() > 0:
         return np.array(y.min() / 2)
     event = np.min(y * total, where=y > 0, initial=np.inf) if y.any() else 1.0

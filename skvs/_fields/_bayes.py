@@ -10,7 +10,8 @@ from scipy import special
 
 from .._arrays import Array, softmax
 
-# A prior's leading component has these ratios of signal to noise, up to where rounding begins.
+# These are the signal-to-noise ratios that a prior's leading component may have, up to the limit of
+# rounding.
 _AMPLITUDES = np.exp(np.arange(-3.0, 32.0, 0.8))
 # One update of the roughness is capped at this factor, and damped by this power. Bolder steps
 # follow sharper bends, and more noise.
@@ -100,7 +101,8 @@ class PriorFamily:
         """Return the posterior covariance of the smoothed values."""
         parts = (self._vectors * posterior.shrinkage[:, None]) @ self._vectors.transpose(0, 2, 1)
         whitened = parts.sum(axis=0) + self._free @ self._free.T
-        # Where the data cannot decide between a bend and none, the priors' fits differ.
+        # Add the variance between the priors' fits, which is large where the data cannot decide on
+        # a bend.
         kept = (1 - self._discarded) * posterior.components[:, None]
         fits = np.vstack(kept @ self._vectors.transpose(0, 2, 1))
         weights = posterior.weights.ravel()

@@ -27,7 +27,8 @@ _GROUPS, _ROWS_PER_GROUP = (48, 128), 40
 # The rest are tuned on the stabilization benchmark. The rough, the slow and the smooth prior have
 # these correlation lengths, in ranges of x.
 _LENGTHS = 0.2, 2.0, 0.3
-# The Gamma model's variance is trusted like this many values. Fewer suit heavy tails better.
+# The variance that the gamma model implies has the prior weight of this many values. Fewer suit
+# heavy tails better.
 _CERTAINTY = 10.0
 # Kinks are looked for as the range of the logarithm, and the rows, pass these. Lower limits
 # follow more of them, and more noise.
@@ -220,7 +221,8 @@ def noise_from_squares(
     """
     count = sample.count[rows] if count is None else count
     if freedom.sum() < 0.01:
-        # The fit passes through every row. All the variation of y bounds the noise.
+        # The fit interpolates the rows, so the variance of y is used as an upper bound on the
+        # noise.
         spread = np.average(
             (sample.y - np.average(sample.y, weights=sample.count)) ** 2, weights=sample.count
         )

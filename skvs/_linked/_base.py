@@ -103,7 +103,7 @@ class LinkedEstimator(TabularEstimator):
         return Scoring(settings, given, key, additive, self.max_iter, self.tol), sample
 
     def _responses(self, sample: Sample) -> Iterator[Sample]:
-        """Yield the sample with each y in which clusters may show."""
+        """Yield the sample with each response that is searched for clusters."""
         yield sample
 
     @property
@@ -172,12 +172,12 @@ def new_responses(
         own = Forecast(at.points, *fit.mean_and_error(at.points), noise)
         (mean, variance), linear = at.mix(own.mean, own.variance), link.held(fit, at).linear
         if len(gaps := np.flatnonzero(np.isnan(values[rows]).any(axis=1))):
-            # A y varies with whatever its missing values were.
+            # The predictive variance includes the variation over the imputations of missing values.
             missing = estimator._features.missing
             missing = replace(missing, imputed_share=np.ones(len(missing.features)))
             filled = missing.impute(values[rows][gaps], (smooth := estimator._full_fit()).sample)
             variance[gaps] = np.maximum(variance[gaps], filled.spread(smooth.mean(filled.points)))
-        # What levelling off has cut counts as squared bias.
+        # Count the amount that levelling off has removed as squared bias.
         variance = finite(variance + np.square(mean + fit.sample.y_centre - linear))
         logarithms = at.mean(total(responses.profiles, own.columns, 2).T).T
         parts = linear, variance, exposure[rows], at.mean(own.columns), logarithms

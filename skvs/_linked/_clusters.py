@@ -38,7 +38,7 @@ def fit_clusters(likelihood: Likelihood, smooth: Fit, link: Link, key: Array) ->
 
 
 def left_out_link(known: KnownClusterFit, linear: Array, shift: float) -> Array:
-    """Return the link at each distinct row as its cluster's other rows tell it, near `linear`."""
+    """Return the link at each distinct row from its cluster's other rows, near `linear`."""
     members, result = np.flatnonzero(known.held_out_rows()), linear.copy()
     result[members] = known.at_own_rows(members)[0] + shift
     return result.clip(linear - LONGEST_STEP, linear + LONGEST_STEP)

@@ -43,7 +43,8 @@ def estimate_dispersion(
     Counts have a `nominal` dispersion, which stands until the rows speak against it.
     """
     mean = max(float(np.average(squares, weights=share)), 1e-20)
-    # The square of a rare event varies as one over its chance, and so tells little.
+    # The squared residual of a rare event has a variance of about one over its probability, so it
+    # gets little weight.
     rarity = (nominal or (start.factor if start else mean)) / weight
     trust = share / (2 + rarity)
     pooled, error = _mean_with_error(squares, trust, share)
@@ -53,7 +54,7 @@ def estimate_dispersion(
         factor, extra = _with_extra(squares, weight, trust, share, pooled)
     if nominal is None:
         return Dispersion(factor, extra, pooled, min((error / pooled) ** 2, 1.0))
-    # Rare counts cannot vary much less than Poisson's do, though a close fit makes it look so.
+    # Rare counts cannot be much underdispersed, though overfitting makes them look so.
     error = max(error, nominal / np.sqrt(trust.sum()))
     has_many = ramp(np.array(np.average(1 / (1 + rarity) * (squares > 0), weights=share)), 0.5, 0.8)
     belief = float(ramp(np.array(abs(pooled - nominal) / error), *_EVIDENCE))
@@ -71,7 +72,7 @@ def _mean_with_error(values: Array, trust: Array, share: Array) -> tuple[float, 
 def _with_extra(
     squares: Array, weight: Array, trust: Array, share: Array, pooled: float
 ) -> tuple[float, float]:
-    """Regress the squares on the weight, as far as its slope is beyond doubt."""
+    """Regress the squares on the weight, and shrink the slope unless it is significant."""
     factor, extra = pooled, 0.0
     for _ in range(_STEPS):
         own = trust / (1 + extra / factor * weight) ** 2

@@ -125,7 +125,7 @@ def _fit_responses(
     dispersion = likelihood.dispersion(linear, taken, None)
     is_counted = likelihood.nominal is not None
     rate = likelihood.event_rate(linear)
-    # A skewed residual tells about half as much of a variance as a normal one.
+    # Skewed residuals carry about half as many degrees of freedom for a variance as normal ones.
     freedom = max(likelihood.share.sum() * (1 - taken) / 2, 1.0)
     freedom = freedom if dispersion.sampling_variance else np.inf
     parts = dispersion.factor, dispersion.extra, rate, is_counted

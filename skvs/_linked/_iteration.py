@@ -24,13 +24,14 @@ from ._likelihood import Likelihood, Working
 from ._penalized import penalized_trend, step_toward
 
 # If this share of the rows has a working response with less precision than this, it is too skewed
-# to tell its own noise, and the family's stands in.
+# for its variance to be estimated, and the family's variance is used.
 _SKEWED_SHARE, _LEAST_PRECISION = 0.05, 3.0
-# A round gains if it lowers Akaike's criterion by this share of the fit's degrees of freedom, or
-# leaves this share of what was left.
+# A round is progress if it lowers Akaike's criterion by this share of the fit's degrees of freedom,
+# or cuts the remaining error to this share.
 _LEAST_GAIN, _NEARER = 0.2, 0.7
-# The best round stands after so many without a gain. A route that is tuned anew in each may circle
-# beside a stretch of zeros, and still get further. One that keeps its window only jitters.
+# The best round is kept after so many without progress. A route that is tuned anew in each round
+# may oscillate beside a stretch of zeros and still improve later. One that keeps its window does
+# not.
 _PATIENCE, _PATIENCE_IF_KEPT = 3, 1
 _CHECKED_ROWS = 200
 

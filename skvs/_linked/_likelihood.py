@@ -30,7 +30,7 @@ class Working(NamedTuple):
     def error(self, fitted: Array, leverage: float) -> float:
         """Return about how many standard errors a fit is off, as it took the link for straight."""
         sample, move = self.sample, fitted.clip(*self.expansion.limits) - self.expansion.linear
-        # A move of δ makes that wrong by δ² / 2.
+        # A step of δ on the link has a linearization error of δ² / 2.
         squares = sample.precision @ move**4 / 4 / (self.expansion.noise * sample.count.sum())
         return float(np.sqrt(squares / leverage))
 
@@ -115,18 +115,19 @@ class Likelihood:
         if self.is_fixed:
             return Dispersion(self.nominal or 1.0, 0.0, self.nominal or 1.0, 0.0)
         if not self.nominal:
-            # Only the rows with an amount tell its spread, and the fit takes its freedom from them.
+            # Only the positive amounts inform the dispersion, so the fit's degrees of freedom are
+            # taken from them.
             taken /= max(np.average(self.y > 0, weights=self.share), 1e-9)
         residual, weight = self.family.working(self.y, linear[self.repeats.group])
         squares = self.total * weight * residual**2 / max(1 - taken, 0.1) ** 1.25
         found = estimate_dispersion(squares, self.total * weight, self.share, self.nominal, start)
-        # Zeros say how few the events are, and an amount is no more precise than their count.
-        # Without that floor, a fit that follows the zeros would take them for ever more precise.
+        # The share of zeros implies a Poisson rate of events, whose variance is a floor for that of
+        # the amounts. Without it, the dispersion would collapse as the fit follows the zeros.
         least = min(1 / self.event_rate(linear), found.pooled) if found.extra else 0.0
         return found.with_factor(max(least, found.factor))
 
     def event_rate(self, linear: Array) -> float:
-        """Return the events of an amount for each unit of its weight, as its zeros tell them."""
+        """Return the Poisson rate per unit of weight that gives the observed share of zeros."""
         if self.nominal or self.y.min() > 0:
             return np.inf
         weight = self.family.working(self.y, linear[self.repeats.group])[1]

@@ -19,11 +19,11 @@ class Averages:
 
     mean: Array
     error: Array
-    # The noise is known as if from so many degrees of freedom.
+    # The estimated noise variance has so many degrees of freedom.
     freedom: float
     # These are the values that were summed.
     at_points: Array
-    # This undoes what the fit has shrunk away, as far as the rows tell it.
+    # This is the estimated correction for the fit's shrinkage bias.
     shift: Array | float = 0.0
 
     @property
@@ -58,7 +58,8 @@ class Averages:
         correlation = (self.error / np.outer(*[spread + 1e-300**0.5] * 2))[np.ix_(varies, varies)]
         root, rng = symmetric_root(correlation), np.random.default_rng(0)
         largest = np.abs(root @ rng.standard_normal((len(root), _DRAWS))).max(axis=0)
-        # Past what the draws resolve, the errors count as the same number of independent ones.
+        # For levels beyond the resolution of the draws, the effective number of independent errors
+        # is held fixed.
         level = min(confidence, 1 - 40 / _DRAWS)
         each = special.ndtr(-np.quantile(largest, level)) * np.log(confidence) / np.log(level)
         return max(-float(special.stdtrit(self.freedom, each)), pointwise)

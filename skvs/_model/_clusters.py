@@ -157,7 +157,8 @@ class KnownClusterFit(Fit):
 
     @classmethod
     def of(cls, smooth: Fit, clusters: Clusters) -> "KnownClusterFit":
-        # No variance is constant with an own part, which could not undo what narrow windows add.
+        # The variance is not stabilized for known clusters, since an own part cannot undo the noise
+        # that narrow windows add.
         own, smooth = clusters.own, smooth.unstabilized
         assert own is not None
         shared = {entry.name: getattr(smooth, entry.name) for entry in fields(Fit)}
@@ -211,13 +212,13 @@ class KnownClusterFit(Fit):
         return self._posterior.diagonal > 0
 
     def at_own_rows(self, rows: Array) -> tuple[Array, Array, Array]:
-        # A new row would have the same ties, so a row with ties stays in.
+        # A tied row is not left out, since a new row at that x would have the same ties.
         own, variance = self._posterior.left_out(rows)
         is_lone, residuals = self.sample.count[rows] <= LEAST_TIES, self._posterior.rows.residuals
         noise = self.noise(self.sample.X[rows]) / self.sample.precision[rows]
         pull = ~is_lone * variance / (variance + noise)
         own += pull * (residuals[rows] - own)
-        # The smooth part has seen the row too, and a new row would not have drawn it nearer.
+        # Remove the row's leverage on the smooth part too, which a new row would not have.
         local, leverage = self.smooth.own_pull(rows)
         own -= is_lone * local
         own -= is_lone * (residuals[rows] - own) * leverage / (1 - leverage)

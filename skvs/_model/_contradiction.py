@@ -1,4 +1,4 @@
-"""Tells whether the data plainly contradict a monotone constraint, by what it costs a free fit."""
+"""Tests a monotone constraint, by the χ² that it costs the free fit."""
 
 import numpy as np
 from scipy import optimize

@@ -86,7 +86,7 @@ def fit_coupling(logits: Array, counts: Array) -> Coupling:
         gradient = np.append(np.einsum("ik,ikj->j", excess, terms), excess.sum(axis=0))
         return float(pull @ (point - start) / 2 - np.sum(counts * logarithms)), gradient + pull
 
-    # A class may not lose by a greater chance of its own.
+    # A class's coupled probability must rise with its own fit.
     bounds = [(0.1, None), (0.0, None), *[(None, None)] * size]
     options = {"ftol": 1e-15, "gtol": 1e-9}
     point = optimize.minimize(loss, start, jac=True, bounds=bounds, options=options).x

@@ -25,7 +25,7 @@ class Forecast(NamedTuple):
     @property
     def columns(self) -> Array:
         """What the law of an error may follow: the features, the fit and its uncertainty."""
-        # Rounding must not order what is constant.
+        # Rounding keeps a constant column exactly constant.
         rest = np.round([self.mean, np.log(self.variance / self.noise + 1e-12)], 9)
         return np.column_stack([self.X, *rest])
 
@@ -40,7 +40,7 @@ class Forecast(NamedTuple):
 
 @dataclass(frozen=True)
 class Errors:
-    """The errors of some sorted `rows`. They tell as much as `count` independent ones."""
+    """The errors of some sorted `rows`, whose effective sample size is `count`."""
 
     forecast: Forecast
     rows: Array

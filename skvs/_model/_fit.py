@@ -116,7 +116,7 @@ class Fit:
 
     @property
     def may_remember(self) -> bool:
-        """Whether the fit has chosen detail that may be fine enough to tell clusters apart."""
+        """Whether the fit has local terms that may be fine enough to interpolate clusters."""
         return False
 
     @property
@@ -319,7 +319,8 @@ def errors_at_rows(fit: Fit) -> Errors:
     free = np.where(is_left_out, 1.0, np.maximum(1 - ratio, 0.05) ** tuned.residual_power)
     spread = noise * (free + is_left_out * ratio)
     values = (y - forecast.mean) / np.sqrt(spread)
-    # A row that was left out of the fit has still drawn the estimate of the noise toward itself.
+    # A held-out row has still influenced the estimated noise variance, which shrinks its
+    # standardized error.
     influence = is_left_out * tuned.noise_influence * fit.noise.sampling_variance(X)[at] * within**2
     values *= np.exp(np.minimum(influence * (values**2 - 1), 2.0) / 2)
     count = min(count, len(rows)) * np.mean(np.bincount(at, free) / np.bincount(at))

@@ -29,7 +29,7 @@ class Bias:
         return float(np.average(self.mean**2 + self.variance, weights=self.mass))
 
     def at_least(self, squared: float) -> "Bias":
-        """Return the bias with at least this mean square, since a smaller one cannot be told."""
+        """Return the bias with at least this mean square, since a smaller one is undetectable."""
         lacking = max(squared - self.mean_square, 0.0)
         return Bias(self.points, self.mass / self.mass.sum(), self.mean, self.variance + lacking)
 

@@ -25,7 +25,7 @@ class Link:
     """What a fit under a family keeps beside its smoother. All is on the scale of the link."""
 
     family: Family
-    # Beyond this range, rows without an event can rule nothing out.
+    # Outside this range, a sample without events has no power to exclude a value of the link.
     resolved: tuple[float, float]
     # Past the data, the fit levels off within `room` of the range that it has at the rows.
     seen: tuple[float, float]
@@ -61,12 +61,13 @@ class Link:
         return free + self.room * np.tanh((linear - free) / self.room)
 
     def widened(self, ends: Array, held: Held) -> Array:
-        """Return the smoother's intervals, with what it does not know of."""
+        """Widen the smoother's intervals for levelling off, the shift, and missing events."""
         middle, below = ends.mean(axis=1), np.diff(ends)[:, 0] / 2
         above, excess = below, np.maximum(below / self.plain_reach, 1.0)
         if not self.family.is_bounded:
             above = np.minimum(below, self.plain_reach * (1 + np.log(excess)))
-        # The fit may have been right before it levelled off, or before a noisy total shifted it.
+        # The interval also covers the fit before it was levelled off, and before it was shifted to
+        # the observed total.
         rivals = [held.linear, middle, middle - self.shift]
         low = np.minimum(np.min(rivals, axis=0) - below, held.high.clip(max=self.resolved[1]))
         high = np.maximum(np.max(rivals, axis=0) + above, held.low.clip(self.resolved[0]))

@@ -1,4 +1,4 @@
-"""A few rows with a missing value cannot tell what it means, unless their y stands apart."""
+"""Shrinks the effect of missingness toward imputation, where few rows inform it."""
 
 from dataclasses import replace
 
@@ -8,11 +8,11 @@ from .._arrays import evenly_spaced, ramp
 from .._data._missing import MissingValues
 from ._fit import Fit
 
-# Being missing comes to count as a level of its own over this range of evidence. The evidence is
-# the number of such rows, plus a multiple of the χ² of their mean y against the imputed fit. Fewer
-# rows cannot tell how much more y varies there.
+# Missingness gets a level of its own as the evidence passes through this range. The evidence is the
+# number of such rows, plus a multiple of the χ² of their mean y against the imputed fit. Fewer rows
+# cannot estimate the extra variance there.
 _EVIDENCE, _SHIFT = (30.0, 120.0), 4.0
-# Only the held-out rows tell that variation, and each stands for at most this many rows.
+# Only held-out rows estimate that variance, and each stands for at most this many rows.
 _ROWS_PER_HELD_OUT = 4
 # These bound the work: the rows that are compared, and the imputations for each.
 _MOST_ROWS, _IMPUTATIONS = 200, 8

@@ -18,11 +18,12 @@ from .._distributions._levels import LevelMap, fit_levels
 from .._distributions._profiles import Basis, Profile, Regression, fit_profiles, total
 from ._errors import Errors, Forecast
 
-# An end of y is a pile if it holds this share of the rows, and so many. A pile at 0 needs fewer.
+# The least or the greatest y is a point mass if it holds this share of the rows, and so many. One
+# at 0 needs fewer.
 _PILE_SHARE: Final = 0.005
 _PILE_ROWS: Final = 10.0
-# On a log scale, no fit counts as lower than this share of the rows are. If some y are 0, the
-# second quantile of the others is added to all.
+# On a log scale, the fit is floored at this quantile of y. If some y are 0, the second quantile of
+# the positive ones is added to y first.
 _LOW_SHARE: Final = 0.02
 _ADDED_SHARE: Final = 0.25
 # The log scale must gain this much log evidence.
@@ -35,12 +36,12 @@ _COMPARED_ROUNDS: Final = 3
 _FITTED_ROUNDS: Final = 6
 # A corrected law is judged by the probability within so many deviations of each y.
 _RESOLUTION: Final = 0.1
-# Levels that follow a column may gain this much by chance.
+# A recalibration that varies along a column may gain this much log likelihood by overfitting.
 _LEVELS_COST: Final = 60.0
-# A pile reaches out to this normal score.
+# A censored row's interval reaches out to this normal score.
 _FAR: Final = 40.0
-# The size of the errors counts half at this many rows. One that is a standard error too large
-# counts in full on any number.
+# The observed size of the errors gets half its weight at this many rows. If it is a standard error
+# above 1, it counts in full on any number.
 _HALF_BELIEVED: Final = 35.0
 
 
@@ -74,7 +75,7 @@ class Scale:
         _, mean, variance, noise = forecast
         if self.origin is None:
             return mean, self.size * np.sqrt(factor * (variance + (self.noise or noise)))
-        # A fit near 0, or below it, has missed by about its own standard error.
+        # A fit near 0, or below it, is raised to about its own standard error.
         above = mean - self.origin
         centre = np.maximum((above + np.sqrt(above**2 + 4 * variance)) / 2, self.least)
         squares = np.log1p(factor * (variance / centre**2 + (self.noise or noise / centre**2)))
@@ -86,9 +87,9 @@ class ErrorShape:
     scale: Scale
     profiles: list[Profile]
     levels: LevelMap
-    # At few rows does more than this share of the spread come from the fit.
+    # At 99% of the rows, the fit's variance is at most this share of the predictive variance.
     usual_share: float
-    # In the units of y, it never passes these.
+    # These bound a new y, in its own units.
     bounds: tuple[float, float]
 
     def about(self, own: Forecast, at: Imputations, noise: Array, sample: Sample) -> "NewRows":
@@ -96,7 +97,8 @@ class ErrorShape:
         mean, variance = at.mix(own.mean, own.variance)
         known, columns = at.mean(own.noise), own.columns
         forecast = Forecast(own.X, mean, variance + at.mean(noise) - known, known)
-        # The error turns normal where the fit is less sure than at any row, as at a new level.
+        # The distribution turns normal where the fit is less certain than at the training rows, as
+        # at a new level.
         share = np.minimum(known / forecast.spread / (1 - self.usual_share + 1e-12), 1.0)
         parameters = share * at.mean(total(self.profiles, columns, 4).T).T
         law = SinhArcsinh.of(*self.scale.moments(forecast), parameters)
@@ -144,7 +146,7 @@ def fit_shape(
     bases, fits = few.forecast.bases(sample, few.weight), []
     for scale in scales:
         found = few.fit(scale := rows.sized(scale, errors.count), bases, _COMPARED_ROUNDS)
-        # The fit's own noise has followed these same rows, and pays as in Akaike's criterion.
+        # The fit's own noise variance was estimated from these rows, so it pays Akaike's penalty.
         cost = (not scale.noise) * (noise_error * few.weight.sum() / 2 - 1)
         fits.append((round(found.evidence - cost - _LOG_COST * scale.is_log, 6), scale))
     scale = max(fits, key=lambda fit: fit[0])[1]
@@ -152,7 +154,8 @@ def fit_shape(
     bases = rows.forecast.bases(sample, weight)
     levels, likelihood = rows.levels(scale, found, bases, errors.count)
     if found.profiles:
-        # A law that lacks the shape, as with two modes, bends to mimic it. Levels alone do better.
+        # A misspecified law, as with two modes, has wiggly parameters. Recalibration alone then
+        # does better.
         alone, other = rows.levels(scale, bare := Regression([], 0.0, 0.0), bases, errors.count)
         found, levels = (bare, alone) if other > likelihood + _LEVELS_COST else (found, levels)
     usual_share = float(np.quantile(errors.forecast.variance / errors.forecast.spread, 0.99))

@@ -109,9 +109,9 @@ def members_by_size(cluster: Array, most: int) -> list[Array]:
 def fit_process(
     rows: ClusterRows, pure_error: tuple[Array, Array], noise: float | None, start: Process | None
 ) -> Process:
-    """Return the covariance of greatest posterior density. A family may tell the `noise`.
+    """Return the covariance of greatest posterior density. A family may fix the `noise`.
 
-    A cluster with one distinct row tells the noise only by the pure error of its ties.
+    A cluster with one distinct row informs the noise only through the pure error of its ties.
     """
     sizes, places = np.bincount(rows.cluster), rows.places
     total, freedom = (part * (sizes[rows.cluster] == 1) for part in pure_error)

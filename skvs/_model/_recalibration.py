@@ -21,10 +21,10 @@ _COVERAGES: Final = np.array(
 _SCORES: Final = special.ndtri((1 + _COVERAGES) / 2)
 # These are the quantiles that a model must give: all lower ends, then all upper ones.
 LEVELS: Final = np.concatenate([1 - _COVERAGES, 1 + _COVERAGES]) / 2
-# The end of a count may lie on its median. It counts as at least this share of the distance that
-# normal noise with the same 99.9% interval would have.
+# A count's quantile may equal its median. Their distance is floored at this share of what normal
+# noise with the same 99.9% interval would give.
 _LEAST_REACH: Final = 0.1
-# Independent rows widen the intervals for the sake of one fold at most this often.
+# With exchangeable rows, one fold widens the intervals by chance at most this often.
 _CHANCE: Final = 0.05
 
 
@@ -59,15 +59,16 @@ class Recalibration:
 
     @classmethod
     def of(cls, folds: list[tuple[Array, Array]], least: float, most: float) -> "Recalibration":
-        """Take each fold's `excess` and weights, and find the quantile that a new row stays under.
+        """Take each fold's `excess` and weights, and find the conformal quantile.
 
-        A drift moves all rows of a fold together, so a few folds vouch for less than their rows
-        would. Hence no fold may fall short of a coverage by more than chance.
+        A drift moves all rows of a fold together, so the rows are not exchangeable across folds.
+        Hence no single fold may fall short of a coverage by more than chance.
         """
         excesses, weight = map(np.concatenate, zip(*folds, strict=True))
         share = _COVERAGES[1:] * (1 + 1 / effective_size(weight))
         stretch = _quantiles(excesses, weight, share)
-        # A coverage that so few rows cannot vouch for is stretched as the last one that they can.
+        # A coverage that is too high to estimate from so few rows gets the stretch of the highest
+        # one that is not.
         first = max(int(np.sum(share <= 1 + 1e-12)) - 1, 0)
         stretch[first + 1 :] = np.maximum(stretch[first + 1 :], max(stretch[first], 0.0))
         for excesses, weight in folds:
@@ -82,7 +83,7 @@ class Recalibration:
         outward = np.sign(reach)
         moved = outward * (ends + reach * np.append(0.0, self.stretch))
         moved = outward * np.maximum.accumulate(moved, axis=2)
-        # A pile would leave the map between the ends open, so the base gets a slight slope.
+        # A point mass makes the map between quantiles ambiguous, so the base gets a slight slope.
         slope = 1e-7 * np.ptp(ends, axis=(1, 2)) + 1e-12 * np.abs(ends).max(axis=(1, 2)) + 1e-100
         ends = ends + slope[:, None, None] * _SCORES * [[-1], [1]]
         knots, moved = (np.vstack([part[:, 0, :0:-1].T, part[:, 1].T]) for part in (ends, moved))

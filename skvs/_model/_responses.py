@@ -16,8 +16,8 @@ from .._distributions._levels import LevelMap, fit_levels
 from .._distributions._profiles import Basis, Profile, fit_profiles, total
 from .._families import Family, Spread
 
-# The uncertainty of the link joins the variance up to this much. A gamma with more would pile up
-# at 0, so the rest moves each quantile outward, by at most the second number.
+# Up to this much of the link's variance is added to the dispersion. More would push a gamma's mass
+# to 0, so the rest moves each quantile outward, by at most the second number.
 _MIXED_IN: Final = 0.3
 _FARTHEST: Final = 5.0
 # The likelihood of a continuous y is that of an interval this many standard deviations long.

@@ -1,4 +1,4 @@
-"""Notices a fit that bends to remember clumps of rows, which no key tells apart."""
+"""Detects a fit that interpolates clumps of rows which no key identifies."""
 
 import numpy as np
 from scipy import signal, spatial, stats
@@ -28,7 +28,7 @@ def rough_feature(fit: Fit) -> int | None:
     sample = fit.sample
     some = sample.X[np.random.default_rng(0).permutation(len(sample.y))[:_COMPARED]]
     is_fine = np.array([len(np.unique(x)) > _FEWEST_VALUES for x in some.T])
-    # Each turn of a cycle bears out its detail anew.
+    # Detail along a cycle is replicated in each period, and so is taken as real.
     is_fine &= (sample.n_levels == 0) & (sample.period == 0)
     order = np.argsort(fit.typical_bandwidth().round(9), kind="stable")
     features = order[is_fine[order]][:_MOST_FEATURES]

@@ -1,4 +1,4 @@
-"""What a fit has learned of each feature: how surely it matters, how much, and beside which."""
+"""Each feature's significance, importance and interactions."""
 
 from itertools import combinations
 from typing import Final, NamedTuple
@@ -101,7 +101,7 @@ class _Shuffle:
         return np.mean((self._moved - self._usual) ** 2, axis=1) / 2
 
     def joint_variance(self, first: int, second: int) -> float:
-        """Return the variance of what two features add only together."""
+        """Return the variance of the interaction of two features."""
         apart = (self._moved[first] + self._moved[second] - self._usual)[:_PAIRED_ROWS]
         together = self._fit.mean(self._mixed([first, second])[:_PAIRED_ROWS])
         return float(np.mean((together - apart) ** 2) / 4)

@@ -105,7 +105,7 @@ class Covariance:
         return self.serial(self._root * columns)
 
     def offsets(self, residuals: Array, transposed: bool = False) -> Array:
-        """Return the best linear prediction of what the groups add, for each column."""
+        """Return the best linear predictor of the random effects, for each column."""
         if not self.has_effects:
             return np.zeros(residuals.shape)
         if transposed:
@@ -182,7 +182,7 @@ class RandomEffects:
 
 @dataclass(frozen=True)
 class Offsets:
-    """What the groups add, predicted from the residuals of a generalized least squares trend."""
+    """The groups' random effects, predicted from the residuals of a generalized least squares trend."""
 
     effects: RandomEffects
     # That trend has the basis of the effects, and the coefficients `inverse` Ψᵀ V⁻¹ y.
@@ -193,7 +193,7 @@ class Offsets:
 
 @dataclass(frozen=True)
 class Dependence:
-    """The covariance of the units. With `offsets`, the sample's y is what they have left."""
+    """The covariance of the units. With `offsets`, those have been subtracted from y."""
 
     units: Units
     unit_of_row: Array
@@ -296,14 +296,14 @@ class Dependence:
         )
 
     def offsets_beside(self, trend: Trend) -> Array:
-        """Return what its group adds to each unit, as the residuals of a trend tell it."""
+        """Return each unit's random effect, predicted from the residuals of a trend."""
         if not self.offsets:
             return np.zeros(len(self.units))
         left = (self.units.y - trend.mean(self.X)[self.units.row])[:, None]
         return np.vstack([covariance.offsets(left[part]) for part, covariance in self.parts])[:, 0]
 
     def taken_from(self, sample: Sample) -> Array:
-        """Return the offset that each sorted row of the sample has lost."""
+        """Return the offset that was subtracted from each sorted row of the sample."""
         rows = sample.rows
         left = np.bincount(self.unit_of_row, rows.weights * rows.y) / self.units.weight
         return (self.units.y - left)[self.unit_of_row]

@@ -35,8 +35,8 @@ from ._model import NoiseModel
 from ._replicates import as_replicates
 from ._serial import Correlation
 
-# The likelihood is taken on two stretches of a longer series, and on so many rows of groups. That
-# fixes the long-run variance to about a tenth, in a time that does not grow with the rows.
+# The likelihood is computed on two stretches of a long series, and on so many grouped rows. That
+# estimates the long-run variance to about 10%, in constant time.
 _STRETCH, _GROUPED_ROWS = 1200, 4000
 # A stretch must be this many times its own long-run inflation, or it is taken from sparser rows.
 _LEAST_LENGTHS = 25
@@ -48,8 +48,8 @@ _MOST_ENTRIES = 2e8
 # A number has up to so many columns in a table and on a curve, and a category so many.
 _COLUMNS_IN_TABLE, _COLUMNS_ON_CURVE, _LEVEL_COLUMNS = 13, 31, 500
 _UPDATES = 20
-# The sandwich over the groups counts once it passes the model's variance by this factor, as it
-# seldom does by chance.
+# The sandwich estimate over groups is used once it exceeds the model-based variance by this factor,
+# which is rare by chance.
 _CHANCE_EFFECT = 1.15
 # Until the correlation is known, planes leave out the rows that lie within one part in so many of
 # the series, and within these limits.
@@ -60,7 +60,7 @@ _MOST_TRIPLES, _SUMMED_ROWS = 5000, 30_000
 # For an AR(1), the estimated long-run variance has a relative variance of 4 · inflation / n. The
 # curve takes up some of the rows' information, hence the larger factor.
 _LONG_RUN_VARIANCE = 6.0
-# Where rare events hide the correlation, that estimate was measured to vary this much more.
+# With rare events, that relative variance was measured to be this many times larger.
 _LATENT_DOUBT = 3.0
 # Along one feature, dependent rows get their exact variance up to this number. It takes time in
 # proportion to the rows at every point, and past it windows are long enough for `inflation`.
@@ -107,7 +107,7 @@ def find_dependence(
             codes[sample.order] = series_codes(sample.rows.X, series.columns)
             units, unit_of_row = split_rows(sample, codes, turn)
             model = replace(model, n_series=int(units.group[-1]) + 1)
-        # What the trend misses would pass for white noise, and hide the correlation.
+        # The trend's lack of fit would look like white noise, and dilute the correlation.
         apart = int(np.clip(len(sample.y) // model.n_series // _APART_SHARE, *_APART_ROWS))
         local = local_pattern(sample, model, apart * model.n_series)
     rest, found, step = units, Candidate(), _usual_step(units)
@@ -253,7 +253,7 @@ def _with_spline(sample: Sample, units: Units) -> Stretch:
 
 
 def _long_run(units: Units, correlation: Correlation) -> float:
-    """Return the variance of the sum of the noise, over what it would be without correlation."""
+    """Return the long-run variance of the noise, over its marginal variance."""
     serial = Covariance(units, correlation).serial
     assert serial is not None
     return float(serial.variance(np.ones((1, len(units))))[0] / len(units))
@@ -319,7 +319,7 @@ def _noise_from_triples(sample: Sample, units: Units, correlation: Correlation) 
     for a, b in ((0, 1), (1, 2), (0, 2)):
         expected += 2 * scaled[a] * scaled[b] * correlation(clock[a] - clock[b])
     squares = (contrast * units.y[three]).sum(axis=0) ** 2 / np.maximum(expected, 1e-300)
-    # Neighbouring triples overlap, so each tells less than one observation.
+    # Neighbouring triples overlap, so each counts as less than one observation.
     information = np.full(len(squares), 0.5 if len(units) < 2 * _MOST_TRIPLES else 1.0)
     return noise_from_squares(
         sample, units.row[three[1]], information * squares, information
@@ -369,7 +369,7 @@ def _take_out_offsets(
     share = effects.variance(X).sum() / n_groups / np.sum(modelled * even)
     known = model.known
     if known and effects.are_relative:
-        # The family tells the whole variance, of which this much is left in the sample.
+        # The family gives the marginal variance, of which this share is within groups.
         known = known.over(Field.constant(dependence.growth * restored, 0.0, sample.n_features))
     model = replace(
         model,

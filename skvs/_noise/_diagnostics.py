@@ -148,9 +148,9 @@ def least_step(y: Array) -> float:
 def has_gross_errors(
     X: Array, y: Array, weight: Array | None, transformed: Callable[[Array], Array]
 ) -> bool:
-    """Whether a few wild values hold enough of the noise to move a fit. Rows are sorted.
+    """Whether a few outliers hold enough of the variance to move a fit. Rows are sorted.
 
-    `transformed` gives the y of some rows on a scale on which mere skewness does not stand out.
+    `transformed` gives the y of some rows on a scale that removes mere skewness.
     """
     n_rows, rows = len(y), middle_rows(len(y))
     if n_rows > MOST_ROWS:

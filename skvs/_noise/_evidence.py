@@ -27,7 +27,8 @@ _FIRST_COST, _SECOND_COST, _NUGGET_COST = 2.0, 2.0, 6.0
 _LATENT_STARTS = list(product((0.7, 0.9, 0.97), (0.4, 0.75, 0.92)))
 # If the steps in time differ by more than this share, the correlation may follow the rows' ranks.
 _UNEVEN_STEPS = 1e-6
-# The median square of normal noise is 0.45 of its mean. Below this, it is confined to a few places.
+# The median of squared normal noise is 0.45 of their mean. A ratio below this shows a local
+# feature, and not correlation.
 _CONFINED = 0.17
 # The search keeps arctanh ρ, and the log variance ratio of the offsets, within these limits.
 _LIMIT, _RATIO_LIMITS = 3.0, (-8.0, 14.0)
@@ -105,10 +106,10 @@ def choose_correlation(
 
 
 def _ratio_cost(stretch: Stretch) -> float:
-    """Return the log likelihood that the offsets' ratio pays, where few rows tell the noise.
+    """Return the penalty on the variance ratio of the offsets, in a small sample.
 
-    There the evidence is flat, or runs to no noise. As in the trend, each lacking degree of freedom
-    is a guessed residual, whose square is a share of the whole variance σ² (1 + ratio).
+    There the likelihood is flat, or drives the noise to 0. As in the trend, each missing degree of
+    freedom is a pseudo-residual, whose square is a share of the total variance σ² (1 + ratio).
     """
     spare = len(stretch.units) - (stretch.units.group[-1] + 1) - stretch.n_features
     return float(np.clip(LEAST_FREEDOM - spare, 0.0, LEAST_FREEDOM)) * GUESSED_NOISE / 2

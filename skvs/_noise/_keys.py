@@ -20,36 +20,39 @@ from ._diagnostics import chord_contrast, triples
 
 # So many observations, and this share of them, must repeat the key of another.
 _FEWEST_REPEATS, _REPEATED_SHARE = 15, 0.15
-# Several columns can tell so few clusters, and one alone so few. No cluster may hold a larger share
-# of the observations than the last number.
+# A key needs at least so many clusters: the first number with several columns, and the second with
+# one. No cluster may hold a larger share of the observations than the last number.
 _FEWEST_VALUES, _FEWEST_ALONE, _LARGEST_SHARE = 8, 20, 0.3
-# A value with this multiple of the usual number of rows is a pile, as at 0, and no evidence.
+# A value with this multiple of the usual number of rows is a point mass, as at 0, and is no
+# evidence of a cluster.
 _PILE = 20.0
 # Up to so many values on a lattice are a design: hours, days of the month, or even doses.
 _MOST_DESIGNED = 31
-# The residuals are those of an additive trend that is too stiff to remember clusters.
+# The residuals are those of an additive trend that is too stiff to interpolate the clusters.
 _UPDATES = 3
 # A random intercept and slope must gain this much log likelihood. Each counts from the second
 # ratio of its variance to that of the noise on, and the last ones are tried.
 _LEAST_GAIN, _LEAST_RATIO, _RATIOS = 3.0, 0.03, np.exp(np.arange(-5.0, 7.0, 0.7))
-# A lesser one counts if it multiplies the variance of the usual cluster's mean by this much.
+# A smaller gain counts if the random effects multiply the variance of a typical cluster's mean by
+# this much.
 _LEAST_DESIGN_EFFECT = 4.0
 # So many of the best single columns are grown into keys.
 _MOST_STARTS = 4
 # A column may join a key if its ties agree with the key's by this much of Cohen's κ, and does
 # from the second number on. That is measured on so many pairs of rows.
 _LEAST_AGREEMENT, _SURE_AGREEMENT, _MOST_PAIRS = 0.3, 0.85, 2000
-# A second column vouches for a key if chance makes few of its rows agree, if both together have
-# hardly more values than one alone, and unless their ranks have this correlation.
+# A second column confirms a key if its ties are rare by chance, and if the pair has hardly more
+# distinct values than either column. A rank correlation above the last number marks a mere
+# recoding.
 _MOST_CHANCE, _MOST_SPLIT, _RECODED = 0.15, 1.6, 0.95
 # A category with this share of the clusters' number of levels already names them.
 _NAMED = 0.8
-# The distances of the clusters from the chords of their neighbours must have this z-score. Those of
-# noise are the same at twice the lag, and those of a curve grow by more than the second number.
+# The second differences of the cluster means must reach this z-score. For noise they are the same
+# at twice the lag, and for a curve they grow by more than the second number.
 _LEAST_SCORE, _MOST_GROWTH = 3.0, 0.3
-# A squared distance counts up to this size, so that one true peak cannot decide.
+# Each squared difference is capped at this, so that one true peak cannot decide the test.
 _LARGEST_SQUARE = 5.0
-# It then has this variance if the rows share nothing.
+# The capped square has this variance if the rows are independent.
 _NULL_VARIANCE: Final = 1.47
 # Residuals are held within this quantile of their size, for the same reason.
 _CLIPPED = 0.99

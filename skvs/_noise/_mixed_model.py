@@ -25,8 +25,8 @@ _PARAMETER_COST = 1.5
 _LEAST_NOISE = 1e-6
 # The regression for the log variance within groups takes so many steps, with this prior variance.
 _SPREAD_STEPS, _SPREAD_PRIOR = 4, 0.25
-# Where a label belongs to a whole group, a correlation of 1 would let the least difference within a
-# group hold every slope at 0. So the working correlation is at most this.
+# If a label is constant within groups, a correlation of 1 would force all within-group slopes to 0.
+# So the working correlation is capped at this.
 _MOST_SHARED = 0.75
 
 
@@ -37,7 +37,7 @@ class _Residuals:
     covariance: Covariance
     values: Array
     uncertainty: Array
-    # These are guessed squares and their number, for the degrees of freedom that few rows lack.
+    # These are a prior sum of squares and its degrees of freedom, which top up a small sample.
     guessed: tuple[float, float]
 
 
@@ -57,8 +57,8 @@ def fit_random_effects(
     columns = basis(X)
     # The columns along which groups differ are `columns` times these.
     directions, log_spread = np.eye(len(basis.term), 1), np.zeros(len(basis.term))
-    # From a large variance between groups the rounds come down to the right one. From a small one
-    # they would stay there, with the offsets held by the trend.
+    # The iteration starts from a large between-group variance. From a small one it would stall,
+    # since the trend would absorb the groups' effects.
     loadings, trend = np.array([[4 / np.sqrt(np.mean(units.root_precision**2))]]), None
     candidates = _candidates(basis, columns)
     for remaining in reversed(range(_ROUNDS)):

@@ -19,7 +19,7 @@ from ._covariance import Dependence, Offsets
 class NoiseModel:
     """What the noise is like, beyond its size and the weights. By default it is independent."""
 
-    # Every variance is multiplied by this, for what the model does not spell out.
+    # Every variance is multiplied by this, for robust weights and the design effect of clusters.
     gain: float = 1.0
     # The variance of a long window is that of independent rows, times this factor for each row or
     # for all.

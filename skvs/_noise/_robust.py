@@ -27,15 +27,16 @@ _CLIP, _CLIPPED_SQUARE = 1.5, 0.7785
 _ROUNDS, _MANY_ROWS, _AVERAGED = 4, 50_000, 31
 # The first running median has this many rows, and the scale is estimated from so many.
 _WINDOW, _SCALED_ROWS = 11, 5000
-# The scale is at least this share of the spread of y. Below it lies the fit's error, and not noise.
+# The scale is at least this share of the spread of y. Smaller residuals are lack of fit, and not
+# noise.
 _LEAST_SCALE = 2e-3
 # The running median is believed where it is this many scales from the fit, or from its neighbour.
 _STEEP = 3.5
 # If this share of y has one value, the scale is at least this multiple of the others' distance.
 _PILE, _PILE_SCALE = 0.5, 2.0
-# A fit sees y only within fences. If it goes this share of the way from the bulk of y to one, the
-# rows beyond are no errors. The fence then moves out by this factor, with at most so many more
-# fits.
+# y is winsorized at fences for the fit. If the fit goes this share of the way from the bulk of y to
+# a fence, the values beyond it are real. The fence then moves out by this factor, for at most so
+# many more fits.
 _VOUCHES, _GROWTH, _MORE_ROUNDS = 0.5, 3.0, 2
 # Rows are few out there, so the fit may be wrong by this share of its distance from the bulk.
 _TAIL_ERROR = 0.1
@@ -102,7 +103,8 @@ class _Reweighting:
         self._shapes: Sequence[tuple[float, float]] = _SHAPES
         pile = find_pile(y, self._mass)
         if _PILE <= pile.share < 1:
-            # Beside a pile every other value stands out, as the ones of a 0/1 response do.
+            # Beside a point mass every other value looks like an outlier, as the ones of a 0/1
+            # response would.
             usual = np.median(np.abs(y - pile.value)[y != pile.value])
             self._floor, self._shapes = max(self._floor, _PILE_SCALE * usual), _SHAPES[:1]
         self.has_suspects = np.ptp(self.y) > self._floor
@@ -158,7 +160,7 @@ class _Reweighting:
             count = np.ones(len(some))
             self._scale = noise_from_squares(sample, self._at[some], clipped, count).variance
         assert self._scale is not None
-        # The fit draws near to the rows that it uses, and not to one that was set aside.
+        # A row that was set aside has no leverage, so its residual needs no correction.
         scale = np.sqrt(self._scale(self._X)) / (1 - min(leverage, 0.6)) ** 1.5
         if self._median is not None:
             # A peak or a jump that the fit rounds off is no gross error: the median follows it.
@@ -212,7 +214,7 @@ class _Reweighting:
 def _efficiency(z: Array, mass: Array, shape: tuple[float, float]) -> tuple[float, float]:
     """Return an M-estimate's variance E ψ² / (E ψ′)², and that over a plain weighted mean's."""
     mass, robustness = mass / mass.sum(), ramp(z, *shape[::-1])
-    # The difference is wide, since few rows may lie where ψ falls.
+    # The derivative of ψ is taken over a wide step, since few rows may lie where ψ descends.
     slope = mass @ (1.1 * ramp(1.1 * z, *shape[::-1]) - 0.9 * ramp(0.9 * z, *shape[::-1])) / 0.2
     variance = mass @ (robustness * z) ** 2 / max(slope, 0.05) ** 2 + 1e-12
     return variance, float(

@@ -1,4 +1,4 @@
-"""Speaks up when the noise is not what a fit has assumed."""
+"""Warns of outliers, serial correlation and copied rows."""
 
 from collections.abc import Callable
 
@@ -49,7 +49,7 @@ def warn_of_unclean_noise(
     if sample.n_features > 1:
         rows = np.append(rows, np.setdiff1d([sample.y.argmin(), sample.y.argmax()], rows))
         left = residuals(sample.X[rows], sample.y[rows])
-    # What a fit leaves of a y without noise is smooth, and is no sign of anything.
+    # The residuals of a noiseless y are smooth lack of fit, which would look like correlation.
     if left.std() < _NO_NOISE * sample.y[rows].std():
         return
     found = []
@@ -98,7 +98,7 @@ def _finds_correlation(
         return False
     if len(np.unique(sample.X[series.rows, 0])) < _FEWEST_TIMES:
         return False
-    # The diagnostic may show only what the rough fit has missed, so the advice is tried first.
+    # The diagnostic may only show lack of fit, so the warning needs `correlation="auto"` to agree.
     rows = RawRows(sample.X[series.rows], sample.y[series.rows])
     with reporting("", verbose=False):
         found = find_dependence(
@@ -110,7 +110,7 @@ def _finds_correlation(
 def _finds_gross_errors(sample: Sample, rows: Array, left: Array) -> bool:
     atoms = sample.rows
     if sample.repeats:
-        # A copy would vouch for the row beside it.
+        # Copies are dropped, since an outlier's copy would make it look ordinary.
         pairs = np.column_stack([sample.repeats.group, atoms.y])
         is_copied = sample.count.sum() < _COPIED * len(atoms) and len(atoms) > len(sample.y)
         atoms = (

@@ -10,7 +10,7 @@ from .._arrays import Array, weighted_quantile
 from .._theory._skewing import SHARE_MAX, VarianceFactor, bias_factor, minimize_on_grid
 from ..kernels import Kernel, variance_factor
 
-# A curve without bias asks for an infinite bandwidth, and this many ranges of x are as good.
+# A curve without bias has an infinite optimal bandwidth, which is capped at this many ranges of x.
 _WIDEST = 10.0
 # Where B(x) crosses zero the MSE-minimizing bandwidth is infinite. It stops at this many times
 # the best fixed bandwidth.

@@ -135,7 +135,7 @@ def leave_out_loss(
 
 
 def best_width(widths: Array, losses: list[float], n_rows: int) -> float:
-    """Return the width of least loss, averaged over those that the data cannot tell apart."""
+    """Return the width of least loss, averaged over those whose loss is nearly as low."""
     grid = np.linspace(np.log(widths[0]), np.log(widths[-1]), 16 * len(widths))
     curve = interpolate.Akima1DInterpolator(np.log(widths), np.log(losses))
     inside = np.clip(grid, curve.x[0], curve.x[-1])

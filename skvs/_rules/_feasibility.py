@@ -27,7 +27,7 @@ class Verdict:
     weight_type: str
     kernel: Kernel
     n_skewed: int
-    # γ is in the standard units of a sample. `highest` is the largest γ that λ can make up for.
+    # γ is in the standard units of a sample. `highest` is the largest γ that λ can compensate for.
     gamma: Field
     highest: float
     gamma_unit: float

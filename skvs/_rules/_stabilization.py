@@ -22,7 +22,7 @@ _CORNER = 1.03
 
 @dataclass(frozen=True)
 class Limits:
-    """How far a window may move where no pilot tells the bias. Looser limits cost more error."""
+    """How far a window may move where no pilot estimates the bias. Looser limits cost error."""
 
     # Inside the domain the variance must be constant, whatever the bias.
     domain: Array | None = None

@@ -224,7 +224,7 @@ def _saved(kind: type) -> list[str]:
 
 
 def _unsaved_estimates(kind: type, parts: dict[str, Any]) -> dict[str, Deferred[Any]]:
-    """Return the way to what a fit was saved without. It is estimated from the rows, if asked."""
+    """Return lazy estimates, from the saved rows, of the parts that a fit was saved without."""
     if "noise_estimate" not in parts:
         return {}
     rows = parts["sample"], parts["kernel"], parts["clip"], parts["noise_model"]

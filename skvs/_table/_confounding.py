@@ -1,7 +1,7 @@
-"""What the other columns explain of a tested one (Robinson, 1988).
+"""Regresses each tested column on the others (Robinson, 1988).
 
-A term that explains it must stay in the reference trend, however little y calls for it. Otherwise
-the tested column is blamed for what that term has left.
+A term that predicts the column must stay in the reference trend, however weakly it predicts y.
+Otherwise its omission would bias the column's effect.
 """
 
 from dataclasses import replace
@@ -18,10 +18,11 @@ from .._trend import Bend, Levels, Line, Observations, Term, Trend, fit_trend, m
 _MOST_FEATURES: Final = 12
 _MOST_ROWS: Final = 2000
 _FEWEST_ROWS: Final = 20
-# Where less than this share of a column is left, it is a function of the others, as a flag for
-# passing a threshold is. Only the smoothness of those can then tell its effect.
+# A column with less than this share of residual variance is a function of the others, as a
+# threshold flag is. Its effect is then identified only by the smoothness of theirs.
 _LEAST_LEFT: Final = 0.02
-# A needless pair costs a little precision, and a missed one a false claim, so many are tried.
+# A needless interaction costs a little precision and a missed one biases a test, so this many false
+# discoveries are expected.
 _FALSE_PAIRS: Final = 1.0
 
 
@@ -46,7 +47,7 @@ def explain_columns(
             continue
         others = np.isin(np.arange(sample.n_features), features)
         others &= ~_tells(X, feature, basis.coordinates.is_flag[feature])
-        # The column itself must not place the rows, so it is blanked.
+        # The response column is set to 0, so that it cannot help to predict itself.
         at, y = X[rows] * others, (target[rows] - target[rows].mean()) / deviation
         terms: list[Term] = [term for term in own if others[term.feature]]
         if not terms:
@@ -60,9 +61,10 @@ def explain_columns(
 
 
 def _tells(X: Array, feature: int, is_flag: bool) -> Array:
-    """Mark a feature, and any column that is fixed on one side of it, as a filled gap is.
+    """Mark a feature, and any column that is constant on one side of it, if it is a flag.
 
-    A needle in that column would stand for the flag itself.
+    A missing-value indicator and its filled column are such a pair: a spike in that column would
+    reproduce the flag.
     """
     is_own = np.arange(X.shape[1]) == feature
     sides = (X[X[:, feature] == value] for value in np.unique(X[:, feature]) if is_flag)

@@ -91,7 +91,7 @@ class Table:
 
     @property
     def noise(self) -> float | None:
-        """The noise variance within groups, if a family tells it."""
+        """The noise variance within groups, if a family fixes it."""
         expansion, dependence = self.model.expansion, self.model.dependence
         return expansion.noise / (dependence.growth if dependence else 1.0) if expansion else None
 
@@ -116,7 +116,7 @@ class Table:
 
 @dataclass(frozen=True)
 class FirstStage:
-    """The stacked trend of a `table`, whose y has lost the offsets of any groups."""
+    """The stacked trend of a `table`, from whose y any groups' offsets have been subtracted."""
 
     table: Table
     trend: Trend
@@ -211,7 +211,7 @@ def fit_beside(table: Table, start: Trend, offset: Array) -> FirstStage:
 
 
 def without_offsets(table: Table, trend: Trend) -> Table:
-    """Return the table whose y has lost the groups' offsets, as they are beside this trend."""
+    """Return the table with y less the groups' offsets, as predicted beside this trend."""
     dependence, sample = table.model.dependence, table.sample
     assert dependence is not None
     offsets = dependence.offsets_beside(trend)[dependence.unit_of_row]
@@ -243,7 +243,7 @@ def refit_first_stage(
     sums, trend = WorkingSums(total, parts), weigh_terms(basis, total, _LAST_UPDATES, first.trend)
     trend = with_reach(trend, total, table.subsample)
     if first.trend.blend is None:
-        # Less noise gives held-out rows no new reason to doubt the whole trend.
+        # The blend of stages is kept, since removing noise does not favour a simpler trend.
         trend, held_out = keep_whole(trend, sums)
     else:
         trend, held_out = stack_trend(trend, sums, first.rows.without(offset))
@@ -309,7 +309,8 @@ def _fit_dependent(table: Table, dependence: Dependence, start: Trend | None) ->
         trend = replace(trend, marginal=share * trend.marginal)
     if dependence.offsets:
         table = without_offsets(table, trend)
-    # A leverage is now a share of the whole variance of a new row, as it is without groups.
+    # Rescale, so that leverage is relative to the marginal variance of a new row, as it is without
+    # groups.
     trend = replace(
         trend, noise=trend.noise * dependence.growth, inverse=trend.inverse / dependence.growth
     )
@@ -327,7 +328,7 @@ def _fit_dependent(table: Table, dependence: Dependence, start: Trend | None) ->
 
 @dataclass(frozen=True)
 class Describer:
-    """Gives the coordinates of rows, and what the trend and each fold's trend leave of them."""
+    """Gives the coordinates of rows, and their residuals from the trend and from each fold's."""
 
     means: HeldOut
     embedding: Embedding

@@ -19,7 +19,7 @@ _SHARPNESS, _POWER, _RIDGE = 3.0, 0.7, 0.25
 SHARP = 6.0
 # A start along a few coordinates gives the others this scale.
 _OTHER_SCALE = 0.08
-# Fewer rows than this cannot choose among starts.
+# With fewer rows, the starting windows cannot be compared.
 _FEWEST_ROWS = 100
 # A pattern must reach this z-score. With less, windows would be fitted to chance.
 _LEAST_PATTERN = 3.2
@@ -73,7 +73,7 @@ def first_window(validation: Validation, importance: Array, searches: bool = Tru
         starts.append(window(np.where(np.isin(range(size), axes), 1, other), sharpness))
     scores, rows = [], rows[: 2 * BATCH]
     for start in starts:
-        # The starts are not yet shrunk, so each is scored as if by its best multiple.
+        # The starts are not yet shrunk, so each is scored at its least squares multiple.
         fitted, _, influence = validation.validate(
             start, len(rows), skews=False
         ).predictions.columns
@@ -106,7 +106,7 @@ def find_patterns(rows: ValidationRows) -> list[tuple[tuple[int, ...], int]]:
             null_variance = 2 * np.sum(squares**2 - fourths) + 1e-300
             scores[axes] = np.sum(total**2 - squares) / np.sqrt(null_variance)
         best = max(scores, key=scores.__getitem__)
-        # A pattern along one coordinate is tried sooner, since little else can find it.
+        # A pattern along one coordinate has a lower threshold, since no other search would find it.
         if scores[best] > _LEAST_PATTERN / (1 + (n_axes == 1)):
             found.append((tuple(axis + 1 for axis in best), side))
     return found
@@ -130,7 +130,7 @@ def learn_window(
     steps, turns, ridge_block = _Adam(count), _Adam(count), np.append(0, block + 1)
     n_scales = block[-1] + 1
     sizes = _STEP * np.repeat([1.0, 2.0, 1.0, 0.5, 0.3], [n_scales, n_scales + 1, 1, 1, 1])
-    # Each row has a first prediction, by a window that has not learned from it, and a last one.
+    # Each row keeps two predictions: one from before the window trained on it, and the latest.
     moved, (first, last) = np.zeros(len(sizes)), np.zeros((2, 3, min(size, n_steps * BATCH)))
     for step in range(n_steps):
         if step % _SHARED_SEARCH == 0:
@@ -153,11 +153,11 @@ def learn_window(
         np.fill_diagonal(turn, scales[block])
         window = _moved(window, turn, ridge[ridge_block], shape)
     by_chance = _CHANCE_SCORE + _CHOSEN_SCORE * n_scales / size
-    # Planes that were nearly given up must not count nearly in full.
+    # Planes that barely passed the early test are shrunk further.
     by_chance = max(by_chance, _LEAST_SCORE * (size >= _MANY_ROWS))
     score = rows.score(Predictions(*first), validation.noise)
     shrinkage = 1 - float(by_chance / max(score, by_chance)) ** 4
-    # A window that was learned from noise is of no use, even for stabilizing the variance.
+    # A window that was fitted to noise is discarded, and is not used for stabilizing either.
     window = replace(window if shrinkage else start, shrinkage=1.0)
     return ValidatedWindow(window, Predictions(*last)).shrunk(shrinkage)
 
@@ -223,7 +223,8 @@ def loss_gradient(left_out: LeftOut, rows: ValidationRows) -> tuple[Predictions,
     direction, plane = solutions.transpose(2, 0, 1)
     leverage = (planes.columns @ direction[:, :, None])[:, :, 0]
     predictions = left_out.predict(planes.kernel * leverage)
-    # The loss moves as the fit of these residuals would. A row's own ties lie at its centre.
+    # The gradient of the loss is that of a fit to these residuals. A row's ties lie at the centre
+    # of its window.
     mass = 2 * rows.weight / (abs(rows.loss(predictions)) + 1e-300)
     on_fit = (mass * (predictions.fitted - rows.residuals))[:, None]
     on_ties = (mass * rows.scatter * (1 + predictions.influence))[:, None] * left_out.held_ratio

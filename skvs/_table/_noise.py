@@ -14,7 +14,8 @@ from ._validation import Predictions, ValidationRows
 
 # Events are rare if y has one value in this share of the rows, and the held-out rows hold so few.
 _PILE, _FEWEST_EVENTS = 0.8, 100
-# If the planes explain more than this share of the noise, the events are a narrow peak instead.
+# If the planes explain more than this share of the residual variance, the events form a narrow peak
+# and not a rare rate.
 _MOST_EXPLAINED = 0.3
 # The variance of a rare rate follows its mean, down to this share of the usual variance.
 _LEAST_RATE = 0.2
@@ -23,7 +24,7 @@ _LEAST_RATE = 0.2
 def measure_noise(
     first: FirstStage, rows: ValidationRows, predictions: Predictions
 ) -> NoiseEstimate:
-    """Return σ²(x), from the held-out errors less what the two stages add to them."""
+    """Return σ²(x), from the held-out errors less the estimation variance of both stages."""
     sample, own = first.table.subsample, rows[: len(predictions)]
     if has_rare_events(sample, first.trend, own, predictions):
         return _noise_of_rare_events(first, rows.rows)
@@ -34,7 +35,7 @@ def measure_noise(
     squares = (
         precision * (own.residuals - predictions.fitted) ** 2 / (1 / noise_share + 2 * variance)
     )
-    # Ties measure the noise free of any bias, so where they abound they decide.
+    # Replicates estimate the noise without bias, so their estimate dominates where there are many.
     information = np.minimum(noise_share, 1.0) / (np.maximum(count, 1.0) * (1 + variance)) ** 2
     total, freedom = (part[own.rows] for part in sample.pure_error())
     sums = total + information * squares, freedom + information * np.minimum(count, 1.0)
@@ -44,7 +45,7 @@ def measure_noise(
 def _noise_share(first: FirstStage, rows: ValidationRows) -> Array:
     """Return the noise variance over the variance of each row's residual from the trend."""
     if first.table.has_groups:
-        # These residuals were not held out, so the trend has taken its degrees of freedom.
+        # These are training residuals, so they are corrected for the trend's degrees of freedom.
         taken = first.trend.blended_freedom / first.sums.total.count
         return np.full(len(rows), 1 / max(1 - taken, 0.2))
     leverage = first.trend.leverage(first.table.subsample.X[rows.rows], blended=True)
@@ -73,7 +74,7 @@ def _noise_of_rare_events(first: FirstStage, rows: Array) -> NoiseEstimate:
     rate = trend.mean(sample.X[rows]) - find_pile(sample.rows.y, sample.rows.weights).value
     weight = sample.weight[rows] / sample.weight[rows].sum()
     rate = np.maximum(rate / (weight @ rate or np.inf), _LEAST_RATE)
-    # An event tells as much of a variance as two normal residuals do.
+    # One event carries as much information about a variance as two normal residuals.
     freedom = 2 * _n_events(squares, fourths) * weight
     total = squares / mass * rate / (weight @ rate) * freedom
     return noise_from_squares(sample, rows, total, freedom, freedom)

@@ -21,11 +21,12 @@ MOST_SKEWED = 3
 _LONGEST_TILT: Final = 2.5
 # The ridge on the slope of a skewed line, as a share of the window's variance along its axis.
 _SKEWED_RIDGE: Final = 0.1
-# An ideal Gaussian window needs a gain of one for each axis. Rows on a lattice could ask for any.
+# An ideal Gaussian window needs a gain of 1 an axis. On a lattice the gain can diverge, so it is
+# capped.
 _MOST_GAIN = 12.0
 # For this share of the held-out rows, the nearest neighbour lies on the flat top of the window.
 _FLAT_SHARE = 0.3
-# A step this small was left over from a position on the path, and counts as none.
+# A smaller step is a rounding error in the position on the path.
 _ROUNDING = 1e-9
 
 

@@ -33,12 +33,13 @@ from ._tuning import TunedTable, finish_table, learn_again, learn_table
 
 # The density is estimated from this many rows, and the shape of the fit's variance from so many.
 _DENSITY_ROWS, _VARIANCE_ROWS = 5000, 1500
-# The common variance must be within reach at this share of the rows. More would add more noise.
+# The common variance must be attainable at this share of the rows. A larger share would force a
+# noisier fit.
 _REACHED_SHARE = 0.9
-# If no variance is, one may fall short of the best one's share by this much.
+# If no variance is, the target may be attainable at this much less than the best share.
 _NEAR_MOST = 0.02
-# A likelihood is expanded about held-out fits, which do not follow a row's own noise. But they may
-# lie only this far from the fit at the row, or a large count would make that overshoot.
+# The likelihood is expanded about held-out fits, which do not follow a row's own noise. They are
+# clipped to this distance from the in-sample fit, or a large count would make the step overshoot.
 _OWN_PART = 0.5
 
 
@@ -85,7 +86,8 @@ class TableProblem(Problem):
         first, planes = learned.first, learned.planes_at_rows
         trend = first.trend
         if not planes.leverage:
-            # About a far simpler blend, y would be too skewed for the next trend.
+            # The link is expanded about the whole trend. About a much simpler blend, the working
+            # response would be too skewed.
             free, smoothing = self._learned.first, self.restrictions.only_smoothing
             trend = restrict_trend(replace(free, trend=free.whole_trend), smoothing).trend
         taken = max(trend.blended_freedom, 1.0) / first.sums.total.count
@@ -190,7 +192,8 @@ def choose_blend(fit: TableFit, domain: Array | None, may_vary: bool) -> Blend:
 
     rows = evenly_spaced(len(fit.sample.y), 2 * SURVEYED_ROWS)
     at, mass = fit.sample.X[rows], fit.sample.weight[rows]
-    # A row is its own nearest neighbour, which a new row has not. Every other one stands for those.
+    # A training row is its own nearest neighbour, unlike a new row. So every second row stands in
+    # for new ones.
     left_out = np.where(np.arange(len(rows)) % 2 == 1, fit.stages.own_neighbor(rows), -1)
     found = variance(at, np.concatenate([[0.0], wider[-1:], narrower[-1:]]), left_out)
     if path.narrows:

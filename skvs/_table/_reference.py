@@ -1,8 +1,8 @@
 """The trend on which every test, effect and average of a table rests.
 
-A fit of least error shrinks its terms, and a column that goes with them takes up what that leaves.
-The reference takes the other columns out on both sides: it hardly shrinks any term that explains
-either y or the column in question (Belloni, Chernozhukov and Hansen, 2014).
+A fit of least error shrinks its terms, and that bias leaks into any correlated column. The
+reference hardly shrinks a term that predicts either y or the column in question, as in the double
+selection of Belloni, Chernozhukov and Hansen (2014).
 """
 
 from collections.abc import Sequence
@@ -30,8 +30,8 @@ from .._trend import (
 from ._confounding import explain_columns
 from ._stages import Stages
 
-# A term's prior is at least this many times the variance with which the rows tell a mean. But all
-# terms together need expect no more than this share of the noise.
+# A term's prior variance is at least this multiple of the sampling variance of the mean of y. The
+# sum of those floors is capped at the second number of noise variances.
 _LEAST_PRIOR: Final = 30.0
 _MOST_EXPECTED: Final = 1.0
 # The priors of lines and levels are widened by the first factor, and those of curves by the second.
@@ -41,7 +41,8 @@ _OF_CURVES: Final = 10.0
 _CROWDED: Final = 0.3, 0.8
 # The terms that only explain other columns may have so many columns.
 _MOST_COLUMNS: Final = 400
-# A sum is about a feature whose columns add up to this share of those of any other.
+# A sum counts as an effect of a feature if that feature's columns in it reach this share of the
+# largest feature's.
 _ASKED_SHARE: Final = 0.05
 # A term with this ratio of its prior to the noise is as good as absent.
 _ABSENT: Final = 1e-14
@@ -79,8 +80,8 @@ class Reference:
         basis = make_basis(trend.basis.coordinates, added, sample.X, sample.weight, trend.basis)
         basis = replace(basis, reach=trend.basis.reach, persistence=trend.basis.persistence)
         of_columns = {j: _ratios(own, basis.terms) for j, own in explained.items()}
-        # Taking the planes' pattern from y leaves less noise. But where columns go together, that
-        # pattern may have put one in the place of another.
+        # Subtracting the planes' fit from y lowers the noise. But with correlated columns, the
+        # planes may have credited one with the effect of another.
         is_mixed = has_rows and any(own.any() for own in of_columns.values())
         offset = None if is_mixed else stages.offset
         if added or offset is not stages.offset or (has_rows and trend.levels):
@@ -89,7 +90,8 @@ class Reference:
             sums = _saved_sums(trend, products, stages.total_weight)
         of_y = np.pad(trend.prior / trend.noise, (0, len(added)))
         if added:
-            # A column may have hidden from the fit how much y calls for a term that explains it.
+            # A correlated column may have absorbed a new term's effect, so the priors of the new
+            # terms are estimated again.
             again = weigh_terms(basis, replace(sums, noise=trend.noise), _UPDATES, trend)
             of_y[-len(added) :] = _ratios(again, added)
         return cls(trend, basis, sums, offset, of_y, of_columns, explained)
@@ -163,7 +165,7 @@ class Reference:
 
     @lazy
     def _of_lines(self) -> Array:
-        # Each of many levels rests on a part of the rows.
+        # Each level's effect is estimated from a part of the rows, and needs a wider prior.
         sizes = np.array([getattr(term, "size", 1) for term in self.basis.terms])
         least = self._least * np.sqrt(sizes)
         ratios = np.max([self.of_y, least, *self.of_columns.values()], axis=0)
@@ -171,13 +173,13 @@ class Reference:
 
     @lazy
     def _afforded(self) -> float:
-        """The power of the widening. With a line or a level for each row, none could be told."""
+        """The power of the widening, which falls to 0 as the parameters near the rows in number."""
         size = sum(getattr(term, "size", 1) for term in self.basis.terms if term.family == "Line")
         return 1 - float(ramp(np.array(size / self.sums.count), *_CROWDED))
 
 
 def _identity(term: Term) -> tuple:
-    """Return what is alike in two terms of which one makes the other needless."""
+    """Return a key that is equal for two terms of which one makes the other redundant."""
     if isinstance(term, Pair):
         return Pair, *sorted(term.features)
     return (
@@ -189,7 +191,7 @@ def _identity(term: Term) -> tuple:
 
 
 def _further_terms(trend: Trend, sample: Sample, explained: dict[int, Trend]) -> list[Term]:
-    """Return what only claims need: a straight feature's bend, and terms that explain a column."""
+    """Return the terms that only inference needs: a straight feature's bend, and confounders."""
     coordinates = trend.basis.coordinates
     added: list[Term] = []
     for feature in np.flatnonzero(coordinates.is_straight).tolist():

@@ -24,7 +24,7 @@ from ._tuning import TunedTable, learn_monotone, with_trend
 _MOST_WIDENING = 4.0
 # A window that is so many times as wide along one feature ignores it.
 _MOST_STRETCH = 1e3
-# A term that takes over from others is reported for this share of what it then explains.
+# A term that absorbs the effect of others is reported if it explains this share of it.
 _TAKEN_OVER = 0.1
 
 
@@ -47,7 +47,7 @@ def restrict_table(
     moved = np.average(
         (tuned.predictions(skewing) - before) ** 2, weights=rows.weight[: len(before)]
     )
-    # Less smoothing moves the fit by noise, which its variance holds.
+    # Undersmoothing moves the fit by noise, which the variance already counts.
     return (
         tuned.stages(
             skewing, float(moved) * bool(np.max(asked.factors) > 1 or not asked.is_smoothed)
@@ -74,7 +74,8 @@ def restrict_trend(first: FirstStage, asked: Restrictions) -> FirstStage:
         trend, matrix, inverse = smoothing_map(first.trend, gram, sums, asked.factors)
         first = _moved(replace(first, trend=trend.after(matrix)), matrix)
     if asked.directions is not None:
-        # The trend keeps the variance of the free one. That of a flat stretch would be next to 0.
+        # The constrained trend keeps the variance of the free one, since on a flat stretch its own
+        # would be nearly 0.
         matrix = monotone_projection(first.trend, inverse)
         first = replace(_moved(first, matrix), projection=matrix)
     return first
@@ -115,7 +116,7 @@ def _moved(first: FirstStage, matrix: Array) -> FirstStage:
 
 
 def _evidence(trend: Trend, gram: Array, coefficients: Array) -> Array:
-    """Return the evidence of each term, as far as other coefficients keep what it explains."""
+    """Return each term's evidence, as far as the restricted coefficients keep its effect."""
     assert trend.evidence is not None
     term = trend.basis.term
     within = gram * (term[:, None] == term) / trend.noise

@@ -22,18 +22,20 @@ from ._variance import Variance
 # These are the shares of the false alarms that each kind of test may raise.
 _SHARES: Final = {Line: 0.5, Levels: 0.5, Bend: 0.4, Pair: 0.05, Bumps: 0.02, Codes: 0.2}
 _OF_PLANES: Final = 0.03
-# In a bend and in a pair, the direction of this rank counts half as much as the smoothest.
+# In the test of a bend or a pair, the basis function of this rank has half the weight of the
+# smoothest.
 _HALF_RANK: Final = {Bend: 2.2, Pair: 9.0}
 # Bumps are the best of about this many candidates.
 _BUMP_CANDIDATES: Final = 1000
-# A pair is named if the best of all pairs would be this sure by chance.
+# An interaction is reported if its p-value, adjusted for all pairs, is below this.
 _NAMED: Final = 0.05
-# The planes are tested on so many neighbours. Their window was learned on the same rows, which adds
-# about so much to a score. From the last number on, they are said to use a feature.
+# The permutation test of the planes uses so many neighbours. Learning the window on the same rows
+# inflates its z-score by about the second number. A feature counts as used from the third number
+# on.
 _SHUFFLED: Final = 600
 _LEARNED_SCORE: Final = 1.0
 _USED_SCORE: Final = 3.0
-# Rows are alike in a feature from this correlation of its ranks on.
+# A feature counts as shared by dependent rows from this rank correlation on.
 _ALIKE: Final = 0.2
 
 

@@ -30,7 +30,8 @@ class Blend:
     # the fit does not turn sharply. A narrower window counts in full if it adds the share `useful`.
     onset: tuple[float, float] = 0.002, 0.06
     useful: float = 0.15
-    # A blend stops this far toward its least variance, where a small change would move it far.
+    # The blend goes at most this share of the way to its minimum variance, where the solution is
+    # ill-conditioned.
     short_of_least: float = 0.8
 
 

@@ -93,8 +93,8 @@ class Stages:
     neighbors: Neighbors
     # The neighbour that each distinct row of the sample is part of, or −1.
     owner: Array
-    # The factor that makes the sample's weights count observations, their sum over all rows, and
-    # the number of independent rows of weight 1 that would tell as much.
+    # These are the factor that turns the sample's weights into observation counts, the total of
+    # those counts, and the effective number of independent rows.
     unit: float
     total_weight: float
     n_independent: float
@@ -116,7 +116,7 @@ class Stages:
         return bool(self.window.shrinkage and np.std(self.neighbors.residuals) >= _ROUNDING)
 
     def errors(self, own: Array, points: Array) -> Array:
-        """Return what plain planes miss of some neighbours, each left out and set at a point."""
+        """Return the leave-one-out errors of plain planes at some neighbours, moved to `points`."""
         window, neighbors = self.window, self.neighbors
         index = self.search(points, window.n_neighbors + 2)
         offsets = (neighbors.points[index] - points[:, None]) @ window.metric

@@ -32,8 +32,8 @@ from ._validation import ValidatedWindow, Validation, ValidationRows
 # All numbers here are tuned on the benchmarks of tables and shapes.
 # A window takes the first share of the usual steps on new neighbours, and the second after a refit.
 _FIRST_EFFORT, _SECOND_EFFORT = 0.65, 0.45
-# The trend is fitted again if the planes explain this share of what it left. They may not owe that
-# share to a row's own ties, which would hand the trend its own errors back.
+# The trend is fitted again if the planes explain this share of its residual variance. That share
+# must not come from a row's own ties, or the trend would be refitted to its own errors.
 _WORTH_A_REFIT = 0.04
 # Each pooling has 2³ times fewer leaves than the last. Their number lies between these powers of 2.
 _POOLING, _DEPTHS = 3, (9, 14)
@@ -224,7 +224,7 @@ def _learn_on_subsample(first: FirstStage, searches: bool) -> TunedTable:
 
 
 def refit_trend(tuned: TunedTable) -> TunedTable:
-    """Backfit once. What the planes explain was noise to the trend, and has left wiggles in it."""
+    """Backfit once. The planes' signal was noise to the trend, and has left wiggles in it."""
     first, table, predictions = tuned.first, tuned.first.table, tuned.validated.predictions
     rows = tuned.validation.held_out[: len(predictions)]
     explained = 1 - rows.loss(predictions) / (rows.weight @ rows.residuals**2)
@@ -254,7 +254,8 @@ def _leaf_means(tuned: TunedTable, fitted: Array) -> _LeafMeans:
 def _learn_on_all_rows(tuned: TunedTable) -> TunedTable:
     validation = _validation_on_rows(tuned.first, tuned.validation.embedding, uses_all=True)
     second = learn_window(validation, tuned.validated.window, _SECOND_EFFORT)
-    # The window has now seen the rows that score it, so the planes may not count for more.
+    # These rows have now trained the window and would flatter it, so the planes' weight may not
+    # rise.
     shrinkage = min(second.window.shrinkage, tuned.validated.window.shrinkage)
     return replace(tuned, validation=validation, validated=second.shrunk(shrinkage))
 
@@ -287,7 +288,8 @@ def try_leaves(tuned: TunedTable) -> TunedTable:
 def _stack_planes(tuned: TunedTable) -> ValidatedWindow:
     """Shrink the planes by their error on held-out groups, or by their held-out deviance.
 
-    They have learned within groups, and on a quadratic that a rare event can outrun.
+    They were trained within groups, and on the quadratic approximation to the likelihood, which is
+    poor for rare events.
     """
     first, validated = tuned.first, tuned.validated
     if not ((first.table.has_groups or first.rows.expansion) and validated.window.shrinkage):
@@ -320,7 +322,7 @@ def _validation_on_rows(first: FirstStage, embedding: Embedding, uses_all: bool)
     table, fold = first.table, 1 + first.fold
     sample, subsample, rows = table.sample, table.subsample, table.shuffled
     trend = first.fitted[rows, fold[rows]]
-    # Ties may be of one group, and would then tell what no new group can know.
+    # Tied rows may share a group, and would then leak its effect into the held-out prediction.
     has_ties = (subsample.count[rows] > LEAST_TIES) & (not table.has_groups)
     held_out = ValidationRows(
         rows=rows,

@@ -1,6 +1,7 @@
-"""The interactions that were too faint to enter a trend, as far as its residuals hint at them.
+"""Shrunken estimates of the interactions that were too faint to enter a trend.
 
-At one point they are lost in the noise of the fit. But they do not cancel in a mean over a corner.
+At one point they are negligible beside the fit's variance. But they do not cancel in a mean over a
+corner of the data.
 """
 
 from dataclasses import dataclass
@@ -36,7 +37,8 @@ class Unseen:
         z -= (centre := np.average(z, axis=0, weights=mass))
         scores = mass * (rows.y - trend.mean(rows.X))
         along, size = z.T * scores @ z, (z * z).T * mass @ (z * z) + 1e-300
-        # Each is shrunk as by James and Stein, and is left to the planes as far as they count.
+        # Each coefficient gets the James-Stein factor, and counts only as far as the planes are
+        # shrunk.
         kept = 1 - (z * z).T * scores**2 @ (z * z) / (along**2 + 1e-300)
         products = np.triu(along / size * kept.clip(0.0), 1) * (1 - stages.window.shrinkage)
         return cls(trend, features, centre, products)

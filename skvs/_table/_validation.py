@@ -140,8 +140,8 @@ class Validation:
         held /= np.where(left, left, np.inf)
         residuals += held * (residuals - rows.residuals[:, None])
         if self.fold is not None:
-            # The trend has not seen the other rows of a fold, and the planes would make up for
-            # that.
+            # The fold's trend was fitted without the fold's other rows. Their residuals would leak
+            # its error, so they are no neighbours.
             is_apart = (self.fold[index] != fold) & (np.abs(index - own) > self.correlated)
             left *= is_apart | (index == own)
         offsets = (offsets.reshape(index.size, -1) @ window.metric).reshape(offsets.shape)

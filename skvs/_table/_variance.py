@@ -27,7 +27,7 @@ _MOST_KEPT = 2.5e7
 # Weights that fill this share of their matrix are multiplied as a dense one.
 _DENSE_SHARE = 0.03
 _BLOCK = 1 << 12
-# Smoothing and shrinking may have taken this share from what the planes add to a long sum.
+# The bias of the planes' part in an average is taken to be this share of that part.
 _PLANES_BIAS: Final = 0.35
 
 
@@ -138,7 +138,7 @@ class Variance:
         """
         size, *both = (np.einsum("ij,ij->i", directions @ own, directions) for own in self._grams)
         variance = np.maximum(*both)
-        # A direction that these rows do not show gets the usual noise.
+        # A direction with no support in these rows gets the pooled noise variance.
         least = 1e-12 * np.square(directions) @ self._grams[0].diagonal() + 1e-100
         return (variance.clip(0.0) + least * self._trend.noise) / (size.clip(0.0) + least)
 

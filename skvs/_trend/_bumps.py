@@ -18,15 +18,15 @@ _SCALES, _N_BINS = 2 ** np.arange(4, 11), 4096
 _RUNS = 1, 5, 21, 85
 # Noise alone brings bumps into a trend with this probability. They may take so many columns.
 _FALSE_BUMPS, _MOST_COLUMNS = 0.01, 400
-# Neighbouring bumps overlap, so that this many tell as much as an independent one.
+# Neighbouring B-splines overlap, so this many count as one independent test.
 _OVERLAP = 1.6
 # The pooled noise variance round a bump is taken from this share of the rows.
 _POOLED_SHARE = 0.4
 # At this skewness a test assumes at least half of that pooled variance. Symmetric noise needs no
 # such floor, which would hide the edge of a stretch of zeros.
 _SKEWED = 4.0
-# The other features are cut into so many cells, after their means in so many stretches of this one
-# have been taken out. One that keeps less than this share of its variance only repeats this one.
+# The other features are cut into so many cells. Each is first centred within so many stretches of
+# this feature, and is dropped as collinear if it keeps less than this share of its variance.
 _N_CELLS, _N_STRETCHES, _LEAST_LEFT = 64, 32, 0.05
 
 
@@ -69,7 +69,7 @@ def find_bumps(sample: Sample, trend: Trend, residuals: Residuals) -> list[Term]
                 gram += np.diag(1e-3 * gram.diagonal())
                 fitted += np.linalg.solve(gram, along[chosen]) @ bumps
                 terms.append(Bumps(feature, int(n_steps), chosen))
-        # A feature that repeats this one must not find the same bumps again.
+        # The fitted bumps are removed, so that a collinear feature does not find them again.
         residual = residual - fitted[place]
     return terms
 
@@ -110,7 +110,8 @@ def _variance_between(weights: sparse.csr_array, residual: Array, cells: Array) 
     total, shares = scores.sum(axis=1), shares / (shares.sum(axis=1, keepdims=True) + 1e-300)
     unshared = np.maximum(1 - np.sum(shares**2, axis=1), 1e-9)
     variance = np.sum((scores - shares * total[:, None]) ** 2, axis=1) / unshared + 1e-300
-    # Where the other features have few values, those few cells are all that a bump must hold in.
+    # With few cells, the degrees of freedom are scaled up, since those cells are the whole
+    # population.
     freedom = unshared / (1 - unshared + 1e-9) * (_N_CELLS - 1) / (size - 1)
     tail = special.stdtr(freedom, -np.abs(total) / np.sqrt(variance))
     return total**2 / (special.ndtri(tail.clip(1e-300)) ** 2 + 1e-12)

@@ -50,8 +50,8 @@ class Spectrum:
 # A term's prior variance is drawn toward that of its family, as if by this many coefficients. More
 # is safer in small tables, and slower to drop a useless feature.
 _POOLING = 3.0
-# Where the noise is known, a term cannot pass it off as signal. The pooling then grows with
-# the terms of a family, since a few say little of what is usual: between these counts and values.
+# With a known noise variance the pooling depends on the number of terms of a kind, since a few
+# estimate their common variance poorly. It is interpolated between these counts and values.
 _POOLING_IF_KNOWN = (5, 10, 30), (0.25, 0.7, _POOLING)
 # The priors are updated this often. On few rows, more updates would follow the noise.
 UPDATES = 10
@@ -61,8 +61,9 @@ _OVERRELAXATION = 1.5
 _FIRST_SHARE = 0.2
 # The ratios of signal to noise that a ridge regression may have.
 _RATIOS = np.exp(np.arange(-3.0, 26.0, 0.5))
-# With more columns than rows the evidence can run to no noise at all. So what the residuals lack of
-# this many degrees of freedom is made up by a guess, as a share of the variance of y.
+# With more columns than rows, the marginal likelihood can drive the noise to 0. So the residual
+# degrees of freedom are topped up to this number, with a prior guess that is this share of the
+# variance of y.
 LEAST_FREEDOM, GUESSED_NOISE = 3.0, 0.1
 
 
@@ -88,7 +89,7 @@ def ridge_start(basis: Basis, sums: Sums) -> Start:
     noise = (spectrum.penalized_squares(ratio).clip(least) + guessed) / max(freedom, 1.0)
     misfit = freedom * np.log(noise)
     if sums.noise:
-        # What lines leave is at least the family's noise.
+        # The residual variance of the lines is at least the family's variance.
         held = np.maximum(noise, sums.noise)
         misfit, noise = freedom * (np.log(held) + noise / held), held
     evidence = -(misfit + spectrum.log_determinant(ratio)) / 2

@@ -8,7 +8,8 @@ from .._arrays import Array
 from .._families import Family
 from ._trend import Trend
 
-# The quadratic is trusted this far from where it was taken, on the scale of the link.
+# The quadratic approximation to the likelihood is trusted within this distance, on the scale of the
+# link.
 LONGEST_STEP = 2.0
 # The deviance of an amount grows as fast as y / μ, so one held-out row could decide a blend. Past
 # so many standard deviations, it grows only as the logarithm.
@@ -60,7 +61,7 @@ class Expansion:
         if family.power > 1:
             variance = self.noise * slope ** (2 - family.power) / (weight * precision)
             residual = np.minimum(residual, _WILD * np.sqrt(variance))
-        # Where an amount lies above its fit, the deviance bends more than is expected.
+        # Where an amount lies above its fit, the observed information exceeds the expected.
         bend = 1 + (family.power - 1) * residual.clip(0.0)
         growth = bend * precision / slope ** (2 - family.power)
         return linear + residual / bend - self.offset, weight * growth

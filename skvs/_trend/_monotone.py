@@ -13,7 +13,8 @@ from ._basis import Basis
 from ._terms import Inputs, Line, Pair
 from ._trend import Trend
 
-# The rounds end once no step falls by this many of its standard errors. A line makes up the rest.
+# The rounds end once no step decreases by this many standard errors. A small added slope removes
+# the rest.
 _TOLERANCE, _MOST_ROUNDS = 1e-4, 60
 # Each constraint may give way as if it had this variance, which keeps the equations regular.
 _SLACK = 1e-8
@@ -92,7 +93,7 @@ def _binding_constraints(
             worst = steps.worst(coefficients)
             worst /= np.linalg.norm(worst[:, used] @ root, axis=1, keepdims=True)
             rise = np.pad(worst @ coefficients, 1, constant_values=np.inf)
-            # Neighbouring steps say nearly the same, so only the bottom of each dip is added.
+            # Neighbouring constraints are nearly collinear, so only the worst of each run is added.
             dips = worst[rise[1:-1] <= np.minimum(np.minimum(rise[:-2], rise[2:]), allowed)]
             rows = np.vstack([rows, dips])
         if len(rows) == n_binding:

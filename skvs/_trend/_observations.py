@@ -67,7 +67,7 @@ class Observations:
         return sums_of(basis, self.sample, self.whiten, fold)
 
     def residuals(self, trend: Trend) -> Residuals:
-        """Return what the trend leaves, less anything that groups of rows share."""
+        """Return the residuals from the trend, less any random effects of groups."""
         left = self.sample.y - trend.mean(self.sample.X)
         return Residuals.of(self.sample, left, self.inflation, self.noise)
 

@@ -38,10 +38,10 @@ class _Test(NamedTuple):
 def find_pairs(
     rows: Observations, trend: Trend, residuals: Residuals, false_pairs: float
 ) -> list[Term]:
-    """Return the pairs that the residuals call for, the strongest first.
+    """Return the interactions that the score tests select, the strongest first.
 
-    Where features go together, one interaction shows in many pairs. So each pair is tested again on
-    what the stronger ones leave, as in forward selection.
+    With correlated features, one interaction shows in many pairs. So each pair is tested again on
+    the residuals of the stronger ones, as in forward selection.
     """
     sample = rows.sample
     factors, owners = _factors(sample, trend)
@@ -62,7 +62,8 @@ def find_pairs(
     X, left, whiten = dependent or (sample.X, residuals.values, by_precision)
     left = whiten(left[:, None])[:, 0]
     if dependent:
-        # What changes only between groups shows in the residuals that still hold their offsets.
+        # An interaction of group-level features shows only in residuals that still hold the groups'
+        # effects.
         tests |= strongest(Observations(sample).residuals(trend))
         tests = {pair: _whitened_test(pair, trend, X, left, whiten)[0] for pair in tests}
     found: list[Pair] = []

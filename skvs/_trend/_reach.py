@@ -14,7 +14,8 @@ from ._trend import Trend
 _LEAST_REACH = 0.5
 # On this many rows, all limits on extrapolation are twice as wide as on very many.
 _FEW_ROWS = 500
-# A line is pinned down once its squared t-score is this many times what its bends explain.
+# A line is extrapolated in full once its squared t-statistic is this multiple of the χ² of its
+# bends.
 _PINNED = 20.0
 # The line of a feature that is held straight goes on this many times as far.
 _ENDLESS = 1e12
@@ -24,7 +25,7 @@ _SURE_DEPARTURE, _LEAST_PERSISTENCE = 4.5, 0.015
 
 
 def unseen_range(n_rows: float) -> float:
-    """Return the factor on all limits, since few rows show only a part of the usual range."""
+    """Return the factor on all limits, since a small sample understates the range."""
     return 1 + _FEW_ROWS / n_rows
 
 

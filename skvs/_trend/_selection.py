@@ -92,7 +92,8 @@ def _codes(sample: Sample, feature: int) -> Codes | None:
         steps = np.abs(np.diff(values[order]))
         for count in range(_MOST_CODES, 0, -1):
             usual = np.median(steps[count : count + _ORDINARY_VALUES - 1])
-            # Where each value is a cluster's, the last is as common as any, and may lie far out.
+            # A code must also be unusually common, since a cluster's value may be both repeated and
+            # far out.
             is_piled = sizes[order[:count]].min() > _CODE_PILE * np.median(sizes)
             stands_out = is_common[order[:count]].all() and (is_piled or usual < 1.01 * steps.min())
             if stands_out and steps[count - 1] > _CODE_GAP * usual:

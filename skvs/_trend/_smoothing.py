@@ -24,7 +24,7 @@ def smoothing_map(
     """
     basis, ridge = trend.basis, ridge_start(trend.basis, sums).prior
     assert trend.prior is not None and ridge is not None
-    # The lines take over the slope of what the curves lose, so none may be shrunk away.
+    # The lines absorb the slope that the smoothed curves lose, so they are left unpenalized.
     penalty = np.append(trend.noise / np.fmax(trend.prior, ridge), 0.0)[basis.term]
     least = 1e-12 * gram.diagonal() * (basis.term >= 0)
     factors = np.broadcast_to(smoothing, len(basis.coordinates.knots))

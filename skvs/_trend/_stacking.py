@@ -23,9 +23,10 @@ _SHARE_DEVIATION = 0.7
 # With fewer independent rows than this for each term, the terms' priors can follow the noise. They
 # are then chosen anew without each fold.
 _ROWS_PER_TERM = 12
-# With more, held-out rows must speak against the whole trend by so many standard errors.
+# With more rows, a simpler trend must beat the whole one by so many standard errors of the held-out
+# loss.
 _MARGIN = 1.5
-# Features that go together inflate the variance of a term. Its evidence allows for this much.
+# Collinearity inflates the variance of a term. Its evidence allows for a factor of at most this.
 _MOST_INFLATION = 10.0
 # The deviance is minimized in at most so many steps, until no share moves by this much.
 _NEWTON_STEPS, _SETTLED = 8, 0.005
@@ -227,14 +228,14 @@ def _evidence(trend: Trend) -> Array:
             evidence[index] = wald(own)
         if isinstance(term, Bend) and basis.terms[index - 1] == Line(term.feature):
             evidence[index - 1] = wald(own | (basis.term == index - 1)) - evidence[index]
-    # Of two features that repeat each other neither is needed, and yet the fit uses both.
+    # Each of two collinear features has no partial evidence, though the fit uses both.
     return np.maximum(evidence - trend.freedom, trend.explained_squares / _MOST_INFLATION)
 
 
 def _stage_of_terms(basis: Basis, rows: HeldOutRows, has_groups: bool) -> Array:
     """Return 1 for lines and levels, and higher numbers for bends and then for all else.
 
-    Curves in a group's own columns come last, since each group tells only one value of them.
+    Curves in group-level columns come last, since each group gives only one observation of them.
     """
     is_own = np.zeros(rows.X.shape[1], dtype=bool)
     if has_groups:
