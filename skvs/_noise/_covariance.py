@@ -182,7 +182,7 @@ class RandomEffects:
 
 @dataclass(frozen=True)
 class Offsets:
-    """The groups' random effects, predicted from the residuals of a generalized least squares trend."""
+    """The random effects, predicted from the residuals of a generalized least squares trend."""
 
     effects: RandomEffects
     # That trend has the basis of the effects, and the coefficients `inverse` Ψᵀ V⁻¹ y.
