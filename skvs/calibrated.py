@@ -25,7 +25,7 @@ from ._estimator._regressor import KernelRegressor
 from ._estimator._validation import check_groups, check_weights, read_response
 from ._estimator._wrappers import Inner, Recalibrated, is_search, unwrap
 from ._messages import warn
-from ._model._recalibration import LEVELS, Recalibration, excess
+from ._model._recalibration import LEVELS, Recalibration
 from .generalized import GeneralizedRegressor
 from .regressors import ConvexCombination
 
@@ -287,8 +287,8 @@ def _held_out(
     arguments: dict[str, Any],
     train: Array,
     test: Array,
-) -> tuple[Array, Array]:
-    """Return how far the held-out rows lie outside a fold's intervals, and what each counts."""
+) -> tuple[Array, Array, Array]:
+    """Return a fold's quantiles at its held-out rows, their y and their weights."""
     test = test[weight[test] > 0]
     # As in scikit-learn, an argument with one entry a row is split, and any other is passed whole.
     arguments = {
@@ -298,13 +298,12 @@ def _held_out(
     estimator.fit(take_rows(X, train), y[train], **arguments)
     inner, weight = _inside(estimator, take_rows(X, test)), weight[test]
     has_exposure = isinstance(inner.model, GeneralizedRegressor)
-    quantiles = inner.model._new_rows(inner.rows, weight if has_exposure else None).quantiles(
-        LEVELS
-    )
-    y, median = inner.to_inner(y[test]), quantiles[:, 0]
+    new_rows = inner.model._new_rows(inner.rows, weight if has_exposure else None)
+    quantiles, y = new_rows.quantiles(LEVELS), inner.to_inner(y[test])
     if has_exposure:
-        return excess(quantiles, y), np.ones(len(y))
+        return quantiles, y, np.ones(len(y))
     if inner.model.weight_type_ == "precision":
         # The intervals are for a row of weight 1.
-        return excess(quantiles, median + (y - median) * np.sqrt(weight)), np.ones(len(y))
-    return excess(quantiles, y), weight
+        median = quantiles[:, 0]
+        return quantiles, median + (y - median) * np.sqrt(weight), np.ones(len(y))
+    return quantiles, y, weight

@@ -63,8 +63,12 @@ def _sums_by_smoother(rows: Rows, points: Array, mix: sparse.csr_array) -> list[
     found = [sums_of_fit(smoother, points, mix, rows.inner) for smoother in smoothers_of(model)]
     if len(found) == 1:
         return found
-    pairs = zip(smoothers_of(model), model._fitted.links, strict=True)
-    linear = [link.held(*one._place(points, mean_only=True)).linear for one, link in pairs]
+    linear = []
+    for smoother, link, sums in zip(smoothers_of(model), model._fitted.links, found, strict=True):
+        fit, at = smoother._place(points, mean_only=True)
+        # A class's fit levels off only past the data, so within them it need not be asked again.
+        is_inside = (at.points == at.points.clip(*fit.sample.bounds)).all()
+        linear.append(sums.at_points if is_inside else link.held(fit, at).linear)
     logs = model._fitted.log_probabilities(np.column_stack(linear))
     for index, sums in enumerate(found):
         logits = logs[:, index] - special.logsumexp(np.delete(logs, index, axis=1), axis=1)

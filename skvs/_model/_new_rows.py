@@ -135,10 +135,11 @@ def fit_shape(
     """y has these `ends`, and the fit's log noise has the sampling variance `noise_error`."""
     weight = errors.weight * (errors.count / errors.weight.sum() / max(inflation, 1.0))
     side, bounds = 0 * weight, [-np.inf, np.inf]
+    is_whole = np.allclose(y := errors.y * sample.y_scale + sample.y_centre, y.round(), 0, 1e-9)
     for index, end in enumerate(ends):
         is_at = np.abs(errors.y - (end - sample.y_centre) / sample.y_scale) < 1e-9
         fewest = max(_PILE_SHARE * weight.sum(), _PILE_ROWS if end else 1.5)
-        if weight[is_at].sum() >= fewest and not is_at.all():
+        if (weight[is_at].sum() >= fewest or (ends == (0, 1) and is_whole)) and not is_at.all():
             side[is_at], bounds[index] = 2 * index - 1, end
     rows = _Rows.of(errors, side, weight)
     scales = _scales(rows, -sample.y_centre / sample.y_scale, ends[0])

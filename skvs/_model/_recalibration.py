@@ -28,18 +28,28 @@ _LEAST_REACH: Final = 0.1
 _CHANCE: Final = 0.05
 
 
-def excess(quantiles: Array, y: Array) -> Array:
-    """Return how far each y lies outside each interval, as a share of that end's reach."""
-    ends, reach = _ends_and_reach(quantiles)
-    return ((y[:, None, None] - ends) / reach).max(axis=1)[:, 1:]
+def _deviation(quantiles: Array) -> Array:
+    """Return the standard deviation of normal noise with each row's 99.9% interval."""
+    return (quantiles[:, -2] - quantiles[:, len(_SCORES) - 2]) / (2 * _SCORES[-2])
 
 
-def _ends_and_reach(quantiles: Array) -> tuple[Array, Array]:
-    """Return the ends, as rows × sides × coverages, and their signed distances from the median."""
+def _ends_and_reach(quantiles: Array, usual: float) -> tuple[Array, Array]:
+    """Return the ends, as rows × sides × coverages, and their signed distances from the median.
+
+    A row with a point mass at its median may have no spread, and gets the `usual` deviation.
+    """
     ends = quantiles.reshape(len(quantiles), 2, -1)
-    deviation = (ends[:, 1:, -2:-1] - ends[:, :1, -2:-1]) / (2 * _SCORES[-2])
-    least = _LEAST_REACH * deviation * _SCORES + np.spacing(np.abs(ends).clip(1e-100))
+    deviation = np.maximum(_deviation(quantiles), usual * (ends[:, 0, 1] == ends[:, 1, 1]))
+    least = _LEAST_REACH * deviation[:, None, None] * _SCORES + np.spacing(
+        np.abs(ends).clip(1e-100)
+    )
     return ends, np.maximum(np.abs(ends - ends[:, :, :1]), least) * [[-1], [1]]
+
+
+def _excess(quantiles: Array, y: Array, usual: float) -> Array:
+    """Return how far each y lies outside each interval, as a share of that end's reach."""
+    ends, reach = _ends_and_reach(quantiles, usual)
+    return ((y[:, None, None] - ends) / reach).max(axis=1)[:, 1:]
 
 
 def _quantiles(excesses: Array, weight: Array, share: Array) -> Array:
@@ -56,14 +66,20 @@ class Recalibration:
     # No end is moved past these, where the model's own ends all keep within them.
     least: float
     most: float
+    # This is the mean standard deviation of the held-out rows.
+    usual: float
 
     @classmethod
-    def of(cls, folds: list[tuple[Array, Array]], least: float, most: float) -> "Recalibration":
-        """Take each fold's `excess` and weights, and find the conformal quantile.
+    def of(
+        cls, held_out: list[tuple[Array, Array, Array]], least: float, most: float
+    ) -> "Recalibration":
+        """Take each fold's quantiles at `LEVELS`, y and weights, and find the conformal quantile.
 
         A drift moves all rows of a fold together, so the rows are not exchangeable across folds.
         Hence no single fold may fall short of a coverage by more than chance.
         """
+        usual = float(_deviation(np.vstack([quantiles for quantiles, _, _ in held_out])).mean())
+        folds = [(_excess(quantiles, y, usual), weight) for quantiles, y, weight in held_out]
         excesses, weight = map(np.concatenate, zip(*folds, strict=True))
         share = _COVERAGES[1:] * (1 + 1 / effective_size(weight))
         stretch = _quantiles(excesses, weight, share)
@@ -76,10 +92,10 @@ class Recalibration:
             share = stats.binom.ppf(_CHANCE / len(folds), size, _COVERAGES[1:]) / size
             needed = np.where(share > 0, _quantiles(excesses, weight, share), -np.inf)
             stretch = np.maximum(stretch, needed)
-        return cls(stretch, least, most)
+        return cls(stretch, least, most, usual)
 
     def of_new_rows(self, base: Distribution) -> "Stretched":
-        ends, reach = _ends_and_reach(base.quantiles(LEVELS))
+        ends, reach = _ends_and_reach(base.quantiles(LEVELS), self.usual)
         outward = np.sign(reach)
         moved = outward * (ends + reach * np.append(0.0, self.stretch))
         moved = outward * np.maximum.accumulate(moved, axis=2)

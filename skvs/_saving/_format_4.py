@@ -15,6 +15,7 @@ _NEW_FIELDS: Final[dict[str, State]] = {
     "coordinates": {"straight": None},
     "basis": {"persistence": None},
     "link": {"known_responses": None, "known_explained": None},
+    "recalibration": {"usual": 0.0},
     "classes": {"known_log_loss": None},
 }
 

@@ -148,3 +148,17 @@ def test_one_huge_bin_does_not_blur_a_histogram(rng):
     for _ in range(16):
         model = GeneralizedRegressor().fit(x[:, None], rng.poisson(mean + 8e6 * (x == 0)))
         assert np.std((model.predict(x[:, None]) / mean)[mean > 1000]) < 0.03
+
+
+def test_calibration_beside_a_point_mass_stays_in_proportion(rng):
+    X = rng.random((900, 1))
+    y = (4 * X[:, 0] - 2 + 0.3 * rng.normal(size=900)).clip(0)
+    X[:2], y[:2] = 0.01, 0.5
+    found = CalibratedRegressorCV(cv=3).fit(X, y).predict_quantiles([[0.9]], [0.95, 0.9999])
+    assert 1.9 < found[0, 0] < 2.3 and found[0, 1] < 20
+
+
+def test_a_few_ones_among_zeros_are_the_top(rng):
+    X = rng.random((400, 1))
+    model = ConvexCombination().fit(X, np.arange(400) < 4)
+    assert model.predict_quantiles(X, [0.9999]).max() == 1
