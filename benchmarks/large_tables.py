@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from skvs import ConvexCombination, NoiseWarning
+from skvs import ConvexCombination, NoiseWarning, partial_effect
 
 from . import peers
 from .real_tables import folds
@@ -84,6 +84,16 @@ def later_times(model: Any, X: Any, split: tuple) -> tuple[float, float]:
     return times[0], times[1]
 
 
+def effect_times(model: Any, X: Any) -> np.ndarray:
+    """Return the processor time of a first and a second effect, of the number with most values."""
+    feature, times = X.select_dtypes("number").nunique().idxmax(), [time.process_time()]
+    with threadpool_limits(1):
+        for _ in range(2):
+            partial_effect(model, X, feature)
+            times.append(time.process_time())
+    return np.diff(times)
+
+
 def held_out_rows() -> Iterator[list]:
     makers = [peers.ridge, peers.boosting] + [peers.catboost] * peers.HAS_CATBOOST
     ratios = []
@@ -98,7 +108,8 @@ def held_out_rows() -> Iterator[list]:
         (predict, interval), (theirs, _) = (
             later_times(m, X, splits[-1]) for m in (ours, models["boosting"])
         )
-        ratios[-1] += [predict / theirs, interval / (seconds / len(splits) - predict)]
+        later = np.append(interval, effect_times(ours, X.iloc[splits[-1][0]]))
+        ratios[-1] += [predict / theirs, *later / (seconds / len(splits) - predict)]
         yield [name, f"{len(y):,} × {X.shape[1]}", best, *ratios[-1]]
     logs = np.log(ratios)
     logs[:, :2] = logs[:, :2].clip(*np.log(LIMITS))
@@ -110,7 +121,7 @@ def main() -> None:
     if not peers.HAS_CATBOOST:
         print("CatBoost is not installed, and is left out.")
     header = ["Table", "Size", "Best peer", "Over the best", "Over boosting", "Time over boosting"]
-    header += ["Predict alone", "First interval over the fit"]
+    header += ["Predict alone", "First interval over the fit", "First effect", "Second effect"]
     table("`ConvexCombination`'s held-out squared error", header, held_out_rows())
 
 

@@ -1,6 +1,7 @@
 """What encoders, scalers, joblib and pandas really do, where that is easily assumed otherwise."""
 
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -134,8 +135,8 @@ def test_a_threshold_is_reached_through(wrapper, table):
         ("domain", pd.DataFrame([[0, 1], [0.4, 0.6]], ["z", "x"]), [[0.4, 0.6], [0, 1]]),
     ],
 )
-@pytest.mark.filterwarnings("ignore:The variance could be made constant")
 def test_settings_in_pandas_are_read_by_name(setting, by_name, in_order, table):
+    warnings.filterwarnings("ignore", "The variance could be made constant")
     X, y = table[0].round({"z": 1}), table[1]
     found, expected = (
         VSBandwidthCC(**{setting: value}).fit(X, y).predict(X) for value in (by_name, in_order)

@@ -1,6 +1,7 @@
 """`smoothing`, `interactions` and `monotonic_cst`."""
 
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -118,6 +119,7 @@ def test_a_monotone_curve_is_closer_to_a_monotone_truth_and_covers_it(shape, rng
     ],
 )
 def test_a_monotone_table_holds_for_any_other_features(regressor, sign, rng):
+    warnings.filterwarnings("ignore", "The variance could be made constant")
     X = np.column_stack([rng.random((600, 2)), rng.integers(3, size=600)])
     truth = sign * X[:, 2] * CURVES["step"](X[:, 0]) + np.sin(5 * X[:, 1])
     model = regressor(monotonic_cst=[sign, 0, 0], categorical_features=[2])

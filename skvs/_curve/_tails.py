@@ -33,7 +33,7 @@ class Tails(NamedTuple):
     def of(cls, sample: Sample, bins: Bins, mean: Array, slope: Array, rough: Array) -> "Tails":
         """Winsorize the errors about a line in each bin, given a `rough` variance there."""
         repeats = sample.repeats
-        if not len(y := repeats.row_y if repeats else sample.y):
+        if not len(y := repeats.row_y if repeats else sample.y) or not _has_all_ties(sample):
             return cls(0 * mean, 0 * mean)
         lengths = run_lengths(bins.starts, len(sample.y))
         errors = np.repeat(slope, lengths)
@@ -69,3 +69,11 @@ class Tails(NamedTuple):
         smoother = ProfileSmoother(bins.x, bins.count, cyclic=cyclic, size=_STRETCHES)
         factor = smoother.fit(bins.count + self.excess / variance, bins.count, min(shape, 1e6))
         return winsorized.over(replace(factor, values=[-factor.values[0]]))
+
+
+def _has_all_ties(sample: Sample) -> bool:
+    """A summary keeps only a few of the tied rows, whose excess would be mostly sampling error."""
+    if (repeats := sample.repeats) is None:
+        return True
+    scatter = repeats.row_weight @ np.square(repeats.row_y - sample.y[repeats.group])
+    return bool(np.isclose(scatter, sample.scatter.sum(), rtol=1e-6, atol=1e-12))

@@ -144,9 +144,9 @@ def _warn_of_uneven_variance(fit: Fit, domain: Array | None) -> None:
     if has_noise and (share := stabilized_share(fit, domain)) < _LEAST_STABILIZED:
         warn(
             f"The variance could be made constant on only {share:.0%} of the "
-            f"{'rows' if domain is None else 'domain'}; local_parameters tells where. X has too "
-            "few distinct values for that, or the noise or the density is too uneven. For a band "
-            "of one width, set stabilization='ceiling'."
+            f"{'rows' if domain is None else 'domain'}; local_parameters tells where. X may have "
+            "too few distinct values, the noise or the density may be too uneven, or a monotone "
+            "constraint may prevent it. For a band of one width, set stabilization='ceiling'."
         )
 
 

@@ -26,8 +26,10 @@ _PILE_ROWS: Final = 10.0
 # the positive ones is added to y first.
 _LOW_SHARE: Final = 0.02
 _ADDED_SHARE: Final = 0.25
-# The log scale must gain this much log evidence.
+# The log scale must gain this much log evidence. On a table, replacing the fit's own noise variance
+# must gain the second number, since that may be far larger at a rare level.
 _LOG_COST: Final = 1.0
+_POOLED_COST: Final = 5.0
 # The scales are compared on so many rows, and the best one's law is fitted to so many.
 _COMPARED_ROWS: Final = 1000
 _FITTED_ROWS: Final = 5000
@@ -148,7 +150,8 @@ def fit_shape(
     for scale in scales:
         found = few.fit(scale := rows.sized(scale, errors.count), bases, _COMPARED_ROUNDS)
         # The fit's own noise variance was estimated from these rows, so it pays Akaike's penalty.
-        cost = (not scale.noise) * (noise_error * few.weight.sum() / 2 - 1)
+        cost = noise_error * few.weight.sum() / 2 - 1
+        cost = _POOLED_COST * (not sample.is_curve) if scale.noise else cost
         fits.append((round(found.evidence - cost - _LOG_COST * scale.is_log, 6), scale))
     scale = max(fits, key=lambda fit: fit[0])[1]
     found = most.fit(scale, most.forecast.bases(sample, most.weight), _FITTED_ROUNDS)
@@ -220,6 +223,7 @@ class _Rows(Columnar):
 
     def sized(self, scale: Scale, count: float) -> Scale:
         """Return the scale on which the errors of so many independent rows have a variance of 1."""
+        scale = replace(scale, size=1.0)
         plain, belief = (
             replace(self, own_factor=self.factor),
             count**2 / (count**2 + _HALF_BELIEVED**2),

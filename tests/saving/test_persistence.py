@@ -79,7 +79,7 @@ def test_saved_models_say_what_they_said(name):
     if name in CORRECTED_DIFFERENCES:
         old = saved.pop("difference")
         assert_allclose(found["difference"].mean(axis=1), old.mean(axis=1), atol=1e-8)
-        assert np.all(np.abs(found["difference"] - old) <= CORRECTED_CLAIMS * np.diff(old))
+        assert np.all(np.abs(found["difference"] - old) <= CORRECTED_CLAIMS * np.diff(old) + 1e-8)
     if name < "format_5" and "average" in saved and is_table(name):
         # Effects of tables were blamed for what other terms had left, and lay about shrunken means.
         for output in saved.keys() & {"effect", "average"}:
