@@ -31,7 +31,8 @@ _MOST_COLUMNS: Final = 8
 # A term must gain this much log evidence, more if many are tried, and more on few rows.
 _LEAST_GAIN: Final = 0.7
 _FEW_ROWS: Final = 30.0
-_NUDGE: Final = 1e-5
+# Scores are differences over this step. A shorter one would amplify rounding.
+_NUDGE: Final = 3e-3
 
 
 @dataclass(frozen=True)

@@ -38,6 +38,8 @@ CORRECTED_QUANTILES = {"format_3-few_rows", "format_3-few_rows_table"}
 # half-width. That is under a thousandth of a standard error, as no band is ten of those wide.
 MOVED_BY_ROUNDING = {"simultaneous", "slope_simultaneous", "difference", "effect", "average"}
 ROUNDING = 1e-4
+# The distribution of a new y is fitted by an iteration, which rounding moves as little.
+FITTED_ON_LOADING = {"prediction", "quantiles", "cdf"}
 # This y has no noise, and the saved widths of its effect are themselves rounding, of about 1e-5.
 WITHOUT_NOISE = {"format_4-many_levels"}
 # Up to format 4, a curve's slope paired its 4000 draws with eigenvectors whose signs LAPACK leaves
@@ -95,6 +97,10 @@ def test_saved_models_say_what_they_said(name):
         if output in MOVED_BY_ROUNDING:
             share = SIMULATION_ERROR if output == redrawn else ROUNDING
             allowed = allowed + share * np.diff(saved[output]) / 2
+        if output in FITTED_ON_LOADING:
+            allowed = allowed + ROUNDING * (
+                1 if output == "cdf" else np.diff(saved["prediction"]) / 2
+            )
         if output in ("effect", "average") and name in WITHOUT_NOISE:
             allowed = allowed + 1e-4
         assert np.shape(found[output]) == saved[output].shape, output
