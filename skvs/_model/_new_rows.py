@@ -30,6 +30,9 @@ _ADDED_SHARE: Final = 0.25
 # must gain the second number, since that may be far larger at a rare level.
 _LOG_COST: Final = 1.0
 _POOLED_COST: Final = 5.0
+# The exponential of Student's t explodes on few rows, so the log scale also pays this over their
+# number.
+_FEW_ROWS: Final = 10.0
 # The scales are compared on so many rows, and the best one's law is fitted to so many.
 _COMPARED_ROWS: Final = 1000
 _FITTED_ROWS: Final = 5000
@@ -152,7 +155,8 @@ def fit_shape(
         # The fit's own noise variance was estimated from these rows, so it pays Akaike's penalty.
         cost = noise_error * few.weight.sum() / 2 - 1
         cost = _POOLED_COST * (not sample.is_curve) if scale.noise else cost
-        fits.append((round(found.evidence - cost - _LOG_COST * scale.is_log, 6), scale))
+        cost += scale.is_log * (_LOG_COST + _FEW_ROWS / errors.count)
+        fits.append((round(found.evidence - cost, 6), scale))
     scale = max(fits, key=lambda fit: fit[0])[1]
     found = most.fit(scale, most.forecast.bases(sample, most.weight), _FITTED_ROUNDS)
     bases = rows.forecast.bases(sample, weight)
