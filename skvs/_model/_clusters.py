@@ -180,13 +180,14 @@ class KnownClusterFit(Fit):
         return self.mean_and_variance(X)[1]
 
     def mean_and_variance(self, X: Array) -> tuple[Array, Array]:
-        """The own part makes up for as much of the smooth part's error as its weights add up to."""
+        """The own part cancels the smooth part's error at the cluster's rows, but not beyond."""
 
         def evaluate(rows: slice) -> Array:
             fitted, variance = self.smooth.mean_and_variance(X[rows])
             weights, own = self._posterior.weights(*self._placed(X[rows], fitted))
             mean = fitted + weights @ self._posterior.rows.residuals
-            return np.array([mean, own + (1 - weights.sum(axis=1)) ** 2 * variance + 1e-300])
+            shared = weights.sum(axis=1) * np.sqrt(np.minimum(variance, self._variance_at_rows))
+            return np.array([mean, own + (np.sqrt(variance) - shared) ** 2 + 1e-300])
 
         parts = blocks(len(X), DENSE_BLOCK // self.own.most_members)
         mean, variance = np.hstack([np.empty((2, 0)), *map(evaluate, parts)])
@@ -231,6 +232,11 @@ class KnownClusterFit(Fit):
 
     def _placed(self, X: Array, fitted: Array) -> tuple[Places, Array]:
         return self.own.inputs(self.smooth, X, fitted), self.clusters.of_points(X)
+
+    @lazy
+    def _variance_at_rows(self) -> float:
+        """The smooth part seldom has more variance than this at a training row."""
+        return float(np.quantile(self.smooth.variance(self.no_bias().points), 0.95))
 
     @lazy
     def _posterior(self) -> Posterior:

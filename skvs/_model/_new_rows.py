@@ -106,6 +106,8 @@ class ErrorShape:
         # at a new level.
         share = np.minimum(known / forecast.spread / (1 - self.usual_share + 1e-12), 1.0)
         parameters = share * at.mean(total(self.profiles, columns, 4).T).T
+        # Small errors at the rows say nothing about the error of extrapolating.
+        parameters[1] -= (1 - share) * min(np.log(self.scale.size), 0.0)
         law = SinhArcsinh.of(*self.scale.moments(forecast), parameters)
         return NewRows(
             len(mean), self, law, at.mean(columns), share, sample.y_centre, sample.y_scale
