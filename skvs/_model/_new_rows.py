@@ -43,6 +43,7 @@ _FITTED_ROUNDS: Final = 6
 _RESOLUTION: Final = 0.1
 # A recalibration that varies along a column may gain this much log likelihood by overfitting.
 _LEVELS_COST: Final = 60.0
+_TINY: Final = 1e-30
 # A censored row's interval reaches out to this normal score.
 _FAR: Final = 40.0
 # The observed size of the errors gets half its weight at this many rows. If it is a standard error
@@ -70,7 +71,9 @@ class Scale:
     def apply(self, y: Array) -> Array:
         if self.origin is None:
             return y
-        return np.where(y > self.origin, np.log((y - self.origin).clip(1e-300)), -np.inf)
+        # It goes on falling below the origin, so that z-scores there are finite and in order.
+        ratio = (y - self.origin) / self.least
+        return np.log(self.least * ratio.clip(_TINY)) - np.log1p((_TINY - ratio).clip(0.0))
 
     def undo(self, values: Array) -> Array:
         return values if self.origin is None else self.origin + np.exp(np.minimum(values, 50.0))
@@ -127,7 +130,8 @@ class NewRows(Distribution):
     def values(self, scores: Array) -> Array:
         shape = self.shape
         found = self.law.values(shape.levels.backward(scores, self.columns, self.share))
-        return (shape.scale.undo(found) * self.y_scale + self.y_centre).clip(*shape.bounds)
+        found = (shape.scale.undo(found) * self.y_scale + self.y_centre).clip(*shape.bounds)
+        return found.clip(0.0) if shape.scale.is_log else found
 
     def scores(self, y: Array) -> Array:
         shape, (low, high) = self.shape, self.shape.bounds
@@ -169,7 +173,8 @@ def fit_shape(
         alone, other = rows.levels(scale, bare := Regression([], 0.0, 0.0), bases, errors.count)
         found, levels = (bare, alone) if other > likelihood + _LEVELS_COST else (found, levels)
     usual_share = float(np.quantile(errors.forecast.variance / errors.forecast.spread, 0.99))
-    lowest = max(bounds[0], 0.0) if scale.is_log else bounds[0]
+    is_shifted = scale.is_log and scale.origin != -sample.y_centre / sample.y_scale
+    lowest = max(bounds[0], 0.0) if is_shifted else bounds[0]
     return ErrorShape(scale, found.profiles, levels, usual_share, (lowest, bounds[1]))
 
 

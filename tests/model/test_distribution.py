@@ -28,7 +28,15 @@ def amounts(X):
     return stats.gamma(3 + 12 * X[:, -1], scale=np.exp(np.sin(4 * X[:, 0])) / (3 + 12 * X[:, -1]))
 
 
-@pytest.fixture(scope="module", params=[(name, size) for name in MODELS for size in (1, 2)])
+@pytest.fixture(
+    scope="module",
+    params=[
+        pytest.param((name, size), marks=[pytest.mark.slow] * (size > 1 and "calibrated" in name))
+        for name in MODELS
+        for size in (1, 2)
+    ],
+    ids=str,
+)
 def fitted(request):
     name, size = request.param
     rng = np.random.default_rng(0)
@@ -162,3 +170,11 @@ def test_a_few_ones_among_zeros_are_the_top(rng):
     X = rng.random((400, 1))
     model = ConvexCombination().fit(X, np.arange(400) < 4)
     assert model.predict_quantiles(X, [0.9999]).max() == 1
+
+
+def test_z_scores_of_a_positive_y_stay_finite_below_zero(rng):
+    X = rng.random((1000, 1))
+    model = ConvexCombination().fit(X, np.exp(X[:, 0] + 0.5 * rng.normal(size=1000)))
+    z = special.ndtri(model.predict_cdf(X[[0] * 5], [-100, -1, 0, 0.01, 1]))
+    assert np.isfinite(z).all() and np.diff(z).min() > 0 and z[2] < -6
+    assert model.predict_quantiles(X, [1e-9]).min() >= 0
