@@ -47,6 +47,12 @@ class Repeats:
     tuning_mass: Array
     noise_mass: Array
 
+    def take(self, rows: Array, ties: Array) -> "Repeats":
+        """Return the record of some distinct `rows`, in order, with some of their sorted `ties`."""
+        sums = {name: getattr(self, name)[rows] for name in ("weight", "scatter", *MASSES)}
+        group, weight, y = self.group[ties], self.row_weight[ties], self.row_y[ties]
+        return replace(self, group=np.searchsorted(rows, group), row_weight=weight, row_y=y, **sums)
+
     @classmethod
     def summed(cls, weight: Array, *scatter_and_masses: Array) -> Self:
         """Return the sums alone, without the rows behind them."""

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._arrays import Array, blocks
 from .._threads import map_on_threads
-from ._repeats import MASSES, Repeats
+from ._repeats import Repeats
 from ._sample import Sample
 
 # A chunk has this many rows, so that its columns of a trend take some tens of megabytes.
@@ -86,12 +86,5 @@ def take_rows(sample: Sample, rows: Array) -> Sample:
     """Return these distinct rows, which must be in order."""
     if repeats := sample.repeats:
         own = np.flatnonzero(np.isin(repeats.group, rows))
-        own = own[:: 1 + len(own) // (4 * len(rows))]
-        repeats = replace(
-            repeats,
-            group=np.searchsorted(rows, repeats.group[own]),
-            row_weight=repeats.row_weight[own],
-            row_y=repeats.row_y[own],
-            **{name: getattr(repeats, name)[rows] for name in ("weight", "scatter", *MASSES)},
-        )
+        repeats = repeats.take(rows, own[:: 1 + len(own) // (4 * len(rows))])
     return replace(sample, X=sample.X[rows], y=sample.y[rows], order=rows[:0], repeats=repeats)

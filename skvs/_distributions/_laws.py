@@ -50,10 +50,8 @@ class SinhArcsinh:
         The last two leave the mean and the variance as they are.
         """
         shift, spread, skew, tails = parameters
-        skew, power = (
-            skew.clip(-_MOST_SKEW, _MOST_SKEW),
-            np.exp(tails.clip(-_MOST_TAILS, _MOST_TAILS)),
-        )
+        skew = skew.clip(-_MOST_SKEW, _MOST_SKEW)
+        power = np.exp(tails.clip(-_MOST_TAILS, _MOST_TAILS))
         first, second = np.exp(np.interp([power, 2 * power], _POWERS, _LOG_MOMENTS))
         first *= np.sinh(skew)
         variance = (np.cosh(2 * skew) * second - 1) / 2 - first**2

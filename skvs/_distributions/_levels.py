@@ -12,7 +12,7 @@ from scipy import special
 
 from .._arrays import Array, blocks, even_shares, weighted_quantile
 from ._base import interpolate_rows
-from ._profiles import Basis, Profile, least_gain
+from ._profiles import Profile, ProfileBasis, least_gain
 
 # Levels are corrected at so many places, as far out as leaves this many rows beyond them.
 _PLACES: Final = 41
@@ -69,7 +69,7 @@ class LevelMap:
 
 
 def fit_levels(
-    low: Array, high: Array, bases: list[Basis], weight: Array, freedom: float
+    low: Array, high: Array, bases: list[ProfileBasis], weight: Array, freedom: float
 ) -> LevelMap:
     """Correct a law in which each row has a score from `low` to `high`.
 

@@ -54,7 +54,7 @@ def total(profiles: list[Profile], columns: Array, size: int) -> Array:
     return sum((profile(columns) for profile in profiles), np.zeros((size, len(columns))))
 
 
-class Basis(NamedTuple):
+class ProfileBasis(NamedTuple):
     """The functions of one term, their values at the rows, and the shapes of their prior."""
 
     functions: Profile
@@ -79,10 +79,12 @@ class Basis(NamedTuple):
         return gains.max(axis=1) / 2, _VARIANCES[size, None] * self.priors[shape]
 
 
-def bases_of(columns: Array, weight: Array, n_levels: Array, period: Array) -> list[Basis]:
+def bases_of(columns: Array, weight: Array, n_levels: Array, period: Array) -> list[ProfileBasis]:
     """Return the constant, and a centred basis for each column that can have one."""
     bases = [
-        Basis(Profile(0, np.zeros(1), np.ones((1, 1))), np.ones((1, len(weight))), np.ones((1, 1)))
+        ProfileBasis(
+            Profile(0, np.zeros(1), np.ones((1, 1))), np.ones((1, len(weight))), np.ones((1, 1))
+        )
     ]
     for column, (x, levels, turn) in enumerate(zip(columns.T, n_levels, period, strict=True)):
         if not np.ptp(x) or levels > _MOST_LEVELS:
@@ -96,7 +98,7 @@ def bases_of(columns: Array, weight: Array, n_levels: Array, period: Array) -> l
         # An unseen level has the code −1, and no effect.
         table = (table - centre) * ((knots >= 0) | (not levels))
         priors = degrees ** -_DECAYS[: 1 if degrees.max() == 1 else None]
-        bases.append(Basis(replace(functions, table=table), at_rows - centre, priors))
+        bases.append(ProfileBasis(replace(functions, table=table), at_rows - centre, priors))
     return bases
 
 
@@ -135,7 +137,7 @@ class Regression(NamedTuple):
 def fit_profiles(
     log_likelihood: Callable[[Array], Array],
     size: int,
-    bases: list[Basis],
+    bases: list[ProfileBasis],
     weight: Array,
     rounds: int,
 ) -> Regression:
@@ -169,13 +171,13 @@ class _Terms:
 
     def __init__(self, log_likelihood: Callable[[Array], Array], size: int, weight: Array) -> None:
         self._log_likelihood, self._weight = log_likelihood, weight
-        self._terms: list[tuple[int, Basis, Array]] = []
+        self._terms: list[tuple[int, ProfileBasis, Array]] = []
         self._columns, self._owner = np.empty((0, len(weight))), np.empty(0, dtype=np.intp)
         self._coefficients, self._unit = np.empty(0), np.eye(size)
         self._rows = self._at(self._coefficients)[1]
         self._scores = self._differences()
 
-    def gains(self, bases: list[Basis]) -> Iterator[tuple[Array, Array]]:
+    def gains(self, bases: list[ProfileBasis]) -> Iterator[tuple[Array, Array]]:
         """Yield what each basis would gain for each parameter, once the present terms adapt."""
         root, own = np.sqrt(self._weight), self._by_coefficient()
         whitened = self._inverse_root(own) @ own
@@ -185,7 +187,7 @@ class _Terms:
             information = asked @ asked.swapaxes(1, 2) - shared @ shared.swapaxes(1, 2)
             yield basis.best_priors((asked @ root)[:, None], information)
 
-    def add(self, parameter: int, basis: Basis, prior: Array) -> None:
+    def add(self, parameter: int, basis: ProfileBasis, prior: Array) -> None:
         self._terms.append((parameter, basis, np.sqrt(prior)))
         self._columns = np.vstack([self._columns, np.sqrt(prior)[:, None] * basis.at_rows])
         self._owner = np.append(self._owner, [parameter] * len(prior))

@@ -13,6 +13,8 @@ from ._varied import Rows
 _PROBES: Final = 6
 _CALIBRATING_ROWS: Final = 10_000
 _FIRST_ROWS: Final = 200
+# Each class that is calibrated takes degrees of freedom from the draw.
+_MOST_CLASSES: Final = 6
 
 
 class Drawn(NamedTuple):
@@ -66,5 +68,5 @@ def _trend_contrasts(rows: Rows, settings: dict[int, list[Any]], some: Array) ->
     probes = evenly_spaced(len(next(iter(settings.values()))), _PROBES)
     points = rows.with_values(some, {j: [own[i] for i in probes] for j, own in settings.items()})
     smoothers = smoothers_of(rows.inner.model)
-    trends = np.array([trend_at(smoother, points) for smoother in smoothers[:_PROBES]])
+    trends = np.array([trend_at(smoother, points) for smoother in smoothers[:_MOST_CLASSES]])
     return np.diff(trends.reshape(len(trends), len(probes), -1), axis=1).reshape(-1, len(some)).T

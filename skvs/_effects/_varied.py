@@ -138,10 +138,8 @@ class Grid:
     def __init__(self, rows: Rows, position: int, size: int, cropped: float = 0.0) -> None:
         """A grid of numbers leaves out the share `cropped` of the rows at either end."""
         source, features = rows.columns[position], rows.inner.model._features
-        column, known = (
-            GivenColumn(source),
-            features.levels.get(position) if rows.is_direct else None,
-        )
+        column = GivenColumn(source)
+        known = features.levels.get(position) if rows.is_direct else None
         self._of_rows = rows.shares
         self.has_levels = known is not None or column.has_levels
         if self.has_levels:

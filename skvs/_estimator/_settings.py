@@ -215,16 +215,20 @@ def check_restrictions(settings: Settings, features: Features) -> Restrictions:
     )
 
 
+def _position(features: Features, name: str, feature: Any) -> int:
+    try:
+        return features.position(feature)
+    except ValueError as error:
+        raise ValueError(f"{name} names an unknown feature: {error}") from None
+
+
 def _smoothing_of(settings: Settings, features: Features) -> Array:
     """Return the factor on the smoothing of each feature."""
     if not isinstance(settings.smoothing, Mapping):
         return np.full(features.count, settings.smoothing)
     factors, period = np.ones(features.count), _check_period(settings, features)
     for feature, factor in settings.smoothing.items():
-        try:
-            position = features.position(feature)
-        except ValueError as error:
-            raise ValueError(f"smoothing names an unknown feature: {error}") from None
+        position = _position(features, "smoothing", feature)
         if features.n_levels[position] or (period[position] and factor >= MOST_SMOOTHING):
             kind = (
                 "categorical, so it has no curve"
@@ -249,10 +253,7 @@ def _check_directions(settings: Settings, features: Features) -> Array:
     for feature, sign in (
         given.items() if isinstance(given, Mapping) else enumerate(as_array(given))
     ):
-        try:
-            position = features.position(feature)
-        except ValueError as error:
-            raise ValueError(f"monotonic_cst names an unknown feature: {error}") from None
+        position = _position(features, "monotonic_cst", feature)
         if not (isinstance(sign, Real) and sign in (-1, 0, 1)):
             raise ValueError(f"A direction in monotonic_cst must be 1, -1 or 0, got {sign!r}.")
         directions[position] = float(sign)

@@ -125,10 +125,8 @@ def _forms(smoother: Any, learned: Learned) -> list[str]:
     That attribute judges each term by its partial contribution. But collinear features have none,
     and an effect can be significant while it is too small for that rule.
     """
-    forms, sample = (
-        np.array(list(smoother.feature_effects_.values()), object),
-        smoother._full_fit().sample,
-    )
+    forms = np.array(list(smoother.feature_effects_.values()), object)
+    sample = smoother._full_fit().sample
     is_large = learned.importance > _USED_SHARE * learned.unit
     found = np.where(learned.p_nonlinear < _SURE, "curve", "line").astype(object)
     found[sample.n_levels[: len(forms)] > 0] = "levels"

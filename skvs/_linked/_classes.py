@@ -30,10 +30,8 @@ def fit_classes(
 
     results = list(map_on_threads(fit, range(size) if size > 2 else [1]))
     found, weight = [one for one, _ in results], sample.rows.weights
-    models, weight = (
-        [one.estimator._fitted for one in found],
-        weight * (sample.n_effective / weight.sum()),
-    )
+    models = [one.estimator._fitted for one in found]
+    weight = weight * (sample.n_effective / weight.sum())
 
     def held_out(fits: Sequence[Fit]) -> tuple[Array, Array]:
         # The rows that are held out depend on X alone, and so are the same for all classes.

@@ -83,11 +83,9 @@ def held_out_fit(fit: Fit) -> HeldOutFit:
 
 
 def deviance_explained(likelihood: Likelihood, held_out: HeldOutFit) -> float:
-    family, y, exposure = (
-        likelihood.family,
-        likelihood.y[held_out.rows],
-        likelihood.exposure[held_out.rows],
-    )
+    family = likelihood.family
+    y = likelihood.y[held_out.rows]
+    exposure = likelihood.exposure[held_out.rows]
     if not np.ptp(y):
         return 0.0
     constant = np.full(len(y), family.link(np.average(y, weights=exposure)))

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import optimize
 
 from .._arrays import Array, run_lengths, run_starts
-from .._data._repeats import MASSES, Repeats, lone_rows, reweigh
+from .._data._repeats import Repeats, lone_rows, reweigh
 from .._data._sample import Sample
 from .._families import LEAST_EVENTS, Binomial, Family
 from .._lazy import lazy
@@ -99,14 +99,9 @@ class Likelihood:
         if len(rows) == len(sample.y):
             return self
         own = np.flatnonzero(np.isin(repeats.group, rows))
-        repeats = replace(
-            repeats,
-            group=np.searchsorted(rows, repeats.group[own]),
-            row_weight=repeats.row_weight[own],
-            row_y=repeats.row_y[own],
-            **{name: getattr(repeats, name)[rows] for name in ("weight", "scatter", *MASSES)},
+        sample = replace(
+            sample, X=sample.X[rows], y=sample.y[rows], repeats=repeats.take(rows, own)
         )
-        sample = replace(sample, X=sample.X[rows], y=sample.y[rows], repeats=repeats)
         y, exposure, total = self.y[own], self.exposure[own], self.total[own]
         return replace(self, sample=sample, y=y, exposure=exposure, total=total)
 

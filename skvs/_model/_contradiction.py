@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import optimize
 
-from .._arrays import Array, evenly_spaced
+from .._arrays import Array, by_weight, evenly_spaced
 from ..weights import Summand
 from ._fit import Fit
 
@@ -17,8 +17,7 @@ _LEAST_COST, _COST_PER_FREEDOM, _LEAST_SHARE = 10.0, 1.0, 0.01
 
 def is_contradicted(free: Fit, feature: int, direction: int) -> bool:
     sample = free.sample
-    cumulative, shares = np.cumsum(sample.weight), (np.arange(_ROWS) + 0.5) / _ROWS
-    rows = [0] if sample.is_curve else np.searchsorted(cumulative, shares * cumulative[-1])
+    rows = [0] if sample.is_curve else by_weight(sample.weight, _ROWS)
     x = sample.quantiles((np.arange(_QUANTILES) + 0.5) / _QUANTILES)[:, feature]
 
     def at(values: Array) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._arrays import Array
 from .._data._sample import Sample
-from .._distributions._profiles import Basis, bases_of
+from .._distributions._profiles import ProfileBasis, bases_of
 
 
 class Forecast(NamedTuple):
@@ -29,7 +29,7 @@ class Forecast(NamedTuple):
         rest = np.round([self.mean, np.log(self.variance / self.noise + 1e-12)], 9)
         return np.column_stack([self.X, *rest])
 
-    def bases(self, sample: Sample, weight: Array) -> list[Basis]:
+    def bases(self, sample: Sample, weight: Array) -> list[ProfileBasis]:
         """Return the terms of those columns. On a curve, the last two only repeat the first."""
         size = 1 if sample.is_curve else sample.n_features + 2
         n_levels, period = (

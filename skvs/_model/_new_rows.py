@@ -15,7 +15,7 @@ from .._data._sample import Sample
 from .._distributions._base import Distribution, log_probability
 from .._distributions._laws import SinhArcsinh
 from .._distributions._levels import LevelMap, fit_levels
-from .._distributions._profiles import Basis, Profile, Regression, fit_profiles, total
+from .._distributions._profiles import Profile, ProfileBasis, Regression, fit_profiles, total
 from ._errors import Errors, Forecast
 
 # The least or the greatest y is a point mass if it holds this share of the rows, and so many. One
@@ -235,10 +235,8 @@ class _Rows(Columnar):
     def sized(self, scale: Scale, count: float) -> Scale:
         """Return the scale on which the errors of so many independent rows have a variance of 1."""
         scale = replace(scale, size=1.0)
-        plain, belief = (
-            replace(self, own_factor=self.factor),
-            count**2 / (count**2 + _HALF_BELIEVED**2),
-        )
+        plain = replace(self, own_factor=self.factor)
+        belief = count**2 / (count**2 + _HALF_BELIEVED**2)
         if scale.is_log:
             mean, deviation = plain.moments(scale)
             shift = np.average(scale.apply(self.y) - mean, weights=self.weight / deviation**2)
@@ -250,7 +248,7 @@ class _Rows(Columnar):
         larger = sizes[0] ** np.clip((sizes[0] - 1) * np.sqrt(2 * count), 0.0, 1.0)
         return replace(scale, size=larger ** (1 - belief) * sizes[1] ** belief)
 
-    def fit(self, scale: Scale, bases: list[Basis], rounds: int) -> Regression:
+    def fit(self, scale: Scale, bases: list[ProfileBasis], rounds: int) -> Regression:
         """Fit the law on one scale. Its evidence is that of y, so that scales can be compared."""
         y, moments = scale.apply(self.y), self.moments(scale)
 
@@ -262,7 +260,7 @@ class _Rows(Columnar):
         return found._replace(evidence=found.evidence - jacobian)
 
     def levels(
-        self, scale: Scale, found: Regression, bases: list[Basis], count: float
+        self, scale: Scale, found: Regression, bases: list[ProfileBasis], count: float
     ) -> tuple[LevelMap, float]:
         """Correct the levels of a law, and return the log likelihood of the result too."""
         columns, (mean, deviation) = self.forecast.columns, self.moments(scale)

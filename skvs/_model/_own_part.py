@@ -25,6 +25,7 @@ _PRIOR_DEVIATION = 3.0
 _SHORTEST = 0.3
 # The noise is at least this share of the residuals' variance, which keeps the equations regular.
 _LEAST_NOISE = 1e-6
+_ROUNDING: Final = 1e-12
 _ROOT_3: Final = 3**0.5
 
 
@@ -87,8 +88,13 @@ class ClusterRows(NamedTuple):
         at, is_row = self.places[members], members >= 0
         parts = [part * (is_row[:, None] & is_row[..., None]) for part in process._parts(at, at)]
         noise = np.where(is_row, process.noise_at(at) / self.precision[members], 1.0)
-        np.einsum("bii->bi", parts[0])[:] += noise
+        diagonal = np.einsum("bii->bi", parts[0])
+        diagonal += noise + _ROUNDING * diagonal
         return parts[0], parts[1], parts[2]
+
+    def whitening(self, process: Process, members: Array) -> Array:
+        """Return L⁻¹ for the covariance L Lᵀ. With little noise, K⁻¹ would lose all its digits."""
+        return np.linalg.inv(np.linalg.cholesky(self.system(process, members)[0]))
 
 
 def members_by_size(cluster: Array, most: int) -> list[Array]:
@@ -198,10 +204,10 @@ class Posterior:
         solved, diagonal = np.zeros((2, len(rows.cluster) + 1))
         for table in tables:
             for members in (table[part] for part in _chunks(len(table), table.shape[1] ** 2)):
-                inverse = np.linalg.inv(rows.system(process, members)[0])
-                residuals = rows.residuals[members] * (members >= 0)
-                solved[members] = np.einsum("bij,bj->bi", inverse, residuals)
-                diagonal[members] = np.einsum("bii->bi", inverse)
+                whitening = rows.whitening(process, members)
+                white = np.einsum("bij,bj->bi", whitening, rows.residuals[members] * (members >= 0))
+                solved[members] = np.einsum("bij,bi->bj", whitening, white)
+                diagonal[members] = np.einsum("bij,bij->bj", whitening, whitening)
         return cls(rows, process, tables, solved[:-1], diagonal[:-1])
 
     def mean(self, at: Places, cluster: Array) -> Array:
@@ -217,10 +223,10 @@ class Posterior:
         entries = [(np.empty(0), np.empty(0, dtype=np.intp), np.empty(0, dtype=np.intp))]
         for points, members in self._meetings(cluster, 2):
             _, first, own = np.unique(members[:, 0], return_index=True, return_inverse=True)
-            inverse = np.linalg.inv(self.rows.system(self.process, members[first])[0])
-            covariance = self._covariance(at[points], members)
-            weights = np.einsum("qij,qj->qi", inverse[own], covariance)
-            variance[points] -= np.sum(weights * covariance, axis=1)
+            whitening = self.rows.whitening(self.process, members[first])[own]
+            white = np.einsum("qij,qj->qi", whitening, self._covariance(at[points], members))
+            weights = np.einsum("qij,qi->qj", whitening, white)
+            variance[points] -= np.sum(white**2, axis=1)
             entries.append((weights.ravel(), points.repeat(members.shape[1]), members.ravel()))
         values, points, members = map(np.concatenate, zip(*entries, strict=True))
         return sparse.csr_array((values, (points, members.clip(0))), shape), variance.clip(0.0)

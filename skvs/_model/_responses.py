@@ -13,7 +13,7 @@ from .._arrays import Array
 from .._distributions._base import Distribution, largest_score, log_probability
 from .._distributions._laws import Law
 from .._distributions._levels import LevelMap, fit_levels
-from .._distributions._profiles import Basis, Profile, fit_profiles, total
+from .._distributions._profiles import Profile, ProfileBasis, fit_profiles, total
 from .._families import Family, Spread
 
 # Up to this much of the link's variance is added to the dispersion. More would push a gamma's mass
@@ -46,7 +46,7 @@ class Responses:
         return self.family.law(linear, spread, exposure, self.is_counted)
 
     def fitted(
-        self, y: Array, rows: "NewResponses", bases: list[Basis], weight: Array
+        self, y: Array, rows: "NewResponses", bases: list[ProfileBasis], weight: Array
     ) -> "Responses":
         """Return the record that suits some held-out rows, each of which counts as `weight`."""
         linear, variance, exposure = rows.linear, rows.variance, rows.exposure

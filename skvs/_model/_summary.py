@@ -5,7 +5,7 @@ from typing import Final, NamedTuple
 
 import numpy as np
 
-from .._arrays import Array, in_blocks
+from .._arrays import Array, by_weight, in_blocks
 from .._data._missing import MissingValues
 from .._data._sample import Sample
 from ._findings import Finding, joint_p_value
@@ -82,9 +82,8 @@ class _Shuffle:
     def __init__(self, fit: Fit, owner: Array, count: int) -> None:
         sample, rng = fit.sample, np.random.default_rng(0)
         # A family's working weights would favour the rows where the fit is unsure.
-        cumulative = np.cumsum(sample.count if fit.noise_model.expansion else sample.weight)
         size = int(np.clip(_POINTS // count, *_ROWS))
-        rows = np.searchsorted(cumulative, (np.arange(size) + 0.5) / size * cumulative[-1])
+        rows = by_weight(sample.count if fit.noise_model.expansion else sample.weight, size)
         self._fit, self._owner = fit, owner
         self._X, self._others = (sample.X[rng.permutation(rows)] for _ in range(2))
         self._usual = fit.mean(self._X)

@@ -138,7 +138,7 @@ class Covariance:
 
     def products_by_group(self, first: Array, second: Array) -> Array:
         """Return firstᵀ second for each group, of shape (groups, first's, second's columns)."""
-        return np.stack([self.by_group(column[:, None] * second) for column in first.T], axis=1)
+        return (self._by_effect(first).T @ second).reshape(-1, first.shape[1], second.shape[1])
 
     def _by_effect(self, values: Array) -> sparse.csr_array:
         size, count = values.shape

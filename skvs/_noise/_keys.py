@@ -234,10 +234,8 @@ def _grow(
             own = columns[j]
             share = (np.sum(own.codes[first] == own.codes[second]) + tied) / (len(first) + tied)
             agreement[j] = round((share - own.chance) / (1 - own.chance), 9)
-        joining, before = (
-            sorted(j for j in agreement if agreement[j] > _LEAST_AGREEMENT),
-            codes.max(),
-        )
+        joining = sorted(j for j in agreement if agreement[j] > _LEAST_AGREEMENT)
+        before = codes.max()
         for j in sorted(joining, key=lambda j: -agreement[j]):
             finer = np.unique(codes * len(codes) + columns[j].codes, return_inverse=True)[1]
             found = gain if finer.max() == codes.max() else residuals.gain(finer)

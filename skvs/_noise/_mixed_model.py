@@ -32,11 +32,11 @@ _MOST_SHARED = 0.75
 
 @dataclass(frozen=True)
 class _Residuals:
-    """A trend's residuals, whitened within groups. `uncertainty` is a root of its covariance."""
+    """A trend's residuals and then a root of its covariance, whitened within groups."""
 
     covariance: Covariance
     values: Array
-    uncertainty: Array
+    squares: float
     # These are a prior sum of squares and its degrees of freedom, which top up a small sample.
     guessed: tuple[float, float]
 
@@ -54,25 +54,26 @@ def fit_random_effects(
     X: Array, units: Units, basis: Basis, correlation: Correlation | None
 ) -> RandomEffects:
     """Return the effects by restricted maximum likelihood. X has the row of each unit."""
-    columns = basis(X)
+    with_y = np.ascontiguousarray(np.column_stack([basis(X), units.y]))
+    columns = with_y[:, :-1]
     # The columns along which groups differ are `columns` times these.
     directions, log_spread = np.eye(len(basis.term), 1), np.zeros(len(basis.term))
     # The iteration starts from a large between-group variance. From a small one it would stall,
     # since the trend would absorb the groups' effects.
     loadings, trend = np.array([[4 / np.sqrt(np.mean(units.root_precision**2))]]), None
-    candidates = _candidates(basis, columns)
+    at_candidates = columns @ (candidates := _candidates(basis, columns))
     for remaining in reversed(range(_ROUNDS)):
         effects, spread = columns @ (directions @ loadings), np.exp(columns @ log_spread)
         covariance = Covariance(units, correlation, effects, spread)
-        white = covariance.whiten(np.column_stack([columns, units.y]))
+        white = covariance.whiten(with_y)
         trend = weigh_terms(basis, Sums(white.T @ white, len(units)), _TREND_UPDATES, trend)
-        residuals = _residuals(covariance, units, columns, trend)
+        residuals = _residuals(covariance, units, with_y, trend)
         found = _maximize(residuals, columns @ directions, loadings)
         while remaining and candidates.size and len(found.loadings) < _MOST_EFFECTS:
             effects = columns @ (directions @ found.loadings)
             covariance = Covariance(units, correlation, effects, spread)
             residual = units.y - columns @ trend.coefficients
-            scores = _scores(covariance, columns @ candidates, effects, residual / found.noise**0.5)
+            scores = _scores(covariance, at_candidates, effects, residual / found.noise**0.5)
             more = np.column_stack([directions, candidates[:, np.argmax(scores.round(6))]])
             start = np.pad(found.loadings, (0, 1))
             start[-1, -1] = np.mean(covariance.serially(columns @ more[:, -1:]) ** 2) ** -0.5 / 2
@@ -104,24 +105,25 @@ def fit_exchangeable(units: Units, basis: Basis, expansion: Expansion) -> Random
     return RandomEffects(basis, loadings, expansion.noise * (1 - share), 0 * loadings[:, 0], True)
 
 
-def _residuals(covariance: Covariance, units: Units, columns: Array, trend: Trend) -> _Residuals:
+def _residuals(covariance: Covariance, units: Units, with_y: Array, trend: Trend) -> _Residuals:
     values, vectors = np.linalg.eigh(trend.noise * trend.inverse)
-    uncertainty = covariance.serially(columns @ (vectors * np.sqrt(values.clip(0.0))))
-    left = covariance.serially((units.y - columns @ trend.coefficients)[:, None])
+    root = np.pad(vectors * np.sqrt(values.clip(0.0)), ((0, 1), (1, 0)))
+    root[:, 0] = np.append(-trend.coefficients, 1.0)
+    left = covariance.serially(with_y @ root)
     lacking = max(LEAST_FREEDOM - (len(units) - covariance.freedom - trend.freedom.sum()), 0.0)
     whole = np.mean((units.root_precision * (units.y - units.y.mean())) ** 2)
     guessed = (lacking * GUESSED_NOISE + _LEAST_NOISE * len(units)) * whole + 1e-24
-    return _Residuals(covariance, left, uncertainty, (guessed, lacking))
+    return _Residuals(covariance, left, np.einsum("ij,ij", left, left), (guessed, lacking))
 
 
 def _maximize(residuals: _Residuals, columns: Array, loadings: Array) -> _Estimate:
     """Improve the loadings by EM steps with parameter expansion (Liu, Rubin and Wu, 1998)."""
     covariance, size = residuals.covariance, len(loadings)
-    white, both = covariance.serially(columns), np.hstack([residuals.values, residuals.uncertainty])
+    white, both = covariance.serially(columns), residuals.values
     # Each group has the cross products of the columns, and the expected square of their scores.
     gram, scores = (covariance.products_by_group(white, other) for other in (white, both))
     scores = scores @ scores.transpose(0, 2, 1)
-    total, count = np.sum(both**2) + residuals.guessed[0], len(white) + residuals.guessed[1]
+    total, count = residuals.squares + residuals.guessed[0], len(white) + residuals.guessed[1]
     for remaining in reversed(range(_EFFECT_UPDATES)):
         system = np.eye(size) + loadings.T @ gram @ loadings
         posterior = np.linalg.inv(system)

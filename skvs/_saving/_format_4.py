@@ -13,6 +13,7 @@ _NEW_FIELDS: Final[dict[str, State]] = {
     "noise model": {"design_effect": None},
     "random effects": {"are_relative": False},
     "coordinates": {"straight": None},
+    "trend": {"wandering": 0.0},
     "basis": {"persistence": None},
     "link": {"known_responses": None, "known_explained": None},
     "recalibration": {"usual": 0.0},

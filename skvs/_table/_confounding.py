@@ -9,7 +9,7 @@ from typing import Final
 
 import numpy as np
 
-from .._arrays import Array, evenly_spaced
+from .._arrays import Array, by_weight, evenly_spaced
 from .._data._sample import Sample
 from .._noise._covariance import Dependence
 from .._trend import Bend, Levels, Line, Observations, Term, Trend, fit_trend, make_basis
@@ -32,7 +32,7 @@ def explain_columns(
     """Return a trend of the other features for each, or for its levels' `coefficients`."""
     basis = trend.basis
     own = [term for term in basis.terms if isinstance(term, Line | Bend) or type(term) is Levels]
-    order = np.argsort(-trend.per_feature(trend.explained_squares).round(6), kind="stable")
+    order = trend.ranking
     features = order[np.isin(order, [term.feature for term in own])][:_MOST_FEATURES].tolist()
     X, group = _drawn(sample, dependence)
     found = {}
@@ -77,9 +77,7 @@ def _drawn(sample: Sample, dependence: Dependence | None) -> tuple[Array, Array 
     if dependence and dependence.offsets:
         row, group = dependence.units.row, dependence.units.group
         count = (sample.count[row] * dependence.share).clip(1.0)
-    cumulative = np.cumsum(count)
-    size = int(min(round(cumulative[-1]), 10 * _MOST_ROWS))
-    drawn = np.searchsorted(cumulative, (np.arange(size) + 0.5) / size * cumulative[-1])
+    drawn = by_weight(count, min(round(count.sum()), 10 * _MOST_ROWS))
     return sample.X[row[drawn]], None if group is None else group[drawn]
 
 

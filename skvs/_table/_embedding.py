@@ -66,14 +66,11 @@ def make_embedding(sample: Sample, trend: Trend, fitted: Array, hidden: Array) -
     coordinates, mass = trend.basis.coordinates, sample.weight / sample.weight.sum()
     blocks: list[Block] = []
     parts, room = [fitted[:, None]], _MOST_COORDINATES
-    importance = trend.per_feature(trend.explained_squares)
-    varying = np.setdiff1d(
-        np.flatnonzero(np.ptp(sample.X, axis=0) * ~coordinates.is_straight), hidden
-    )
-    for feature in varying[np.argsort(-importance[varying].round(6), kind="stable")].tolist():
-        own = Block(
-            feature, _level_table(sample, feature, fitted) if sample.n_levels[feature] else None
-        )
+    is_used = (np.ptp(sample.X, axis=0) > 0) & ~coordinates.is_straight
+    is_used[hidden] = False
+    for feature in trend.ranking[is_used[trend.ranking]].tolist():
+        table = _level_table(sample, feature, fitted) if sample.n_levels[feature] else None
+        own = Block(feature, table)
         columns = own(coordinates, sample.X)
         if columns.shape[1] <= room:
             blocks, parts, room = [*blocks, own], [*parts, columns], room - columns.shape[1]

@@ -51,10 +51,8 @@ class Knots:
     def rising_pattern(self, pattern: Array) -> Array:
         """Return what planes may add to the trend at each query, if they add this at the knots."""
         fit = (self.trend + pattern).reshape(-1, N_KNOTS)
-        above, below = (
-            np.maximum.accumulate(fit, 1),
-            np.minimum.accumulate(fit[:, ::-1], 1)[:, ::-1],
-        )
+        above = np.maximum.accumulate(fit, 1)
+        below = np.minimum.accumulate(fit[:, ::-1], 1)[:, ::-1]
         cubics = interpolate.PchipInterpolator(_SHARES, (above + below) / 2, axis=1).c
         step = np.minimum((self.place * (N_KNOTS - 1)).astype(np.intp), N_KNOTS - 2)
         joined = np.polyval(cubics[:, step, np.arange(len(step))], self.place - _SHARES[step])

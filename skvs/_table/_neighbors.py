@@ -67,10 +67,10 @@ def grow_leaves(points: Array, metric: Array, depth: int) -> Leaves:
         members = membership(node, 1 / np.bincount(node)[node], size)
         mean = members @ points
         spread = members @ (points - mean[node]) ** 2
-        axes.append(spread.argmax(axis=1))
-        cuts.append(
-            np.where(spread.max(axis=1) > 1e-14, mean[range(size), axes[-1]] + 1e-9, np.inf)
-        )
+        # On discrete features several axes spread alike, and rounding must not choose among them.
+        most = spread.max(axis=1)
+        axes.append((spread >= (1 - 1e-6) * most[:, None]).argmax(axis=1))
+        cuts.append(np.where(most > 1e-14, mean[range(size), axes[-1]] + 1e-9, np.inf))
         node = 2 * node + (points[np.arange(len(node)), axes[-1][node]] > cuts[-1][node])
     return Leaves(metric, axes, cuts, np.cumsum(np.bincount(node, minlength=2**depth) > 0) - 1)
 
@@ -92,7 +92,12 @@ class Search:
         # A tree cuts along the axes, so those are turned to where the points spread.
         some = points[evenly_spaced(len(points), _SURVEYED)] @ metric
         some -= some.mean(axis=0)
-        self._metric, self._slack = metric @ np.linalg.eigh(some.T @ some)[1], _SLACK * rough
+        # Another tree would miss other points, so rounding must decide neither the order of equal
+        # eigenvalues nor the signs of the axes.
+        uneven = np.sqrt(np.arange(2.0, len(metric) + 2))
+        turn = np.linalg.eigh(some.T @ some + np.diag(1e-4 * np.sum(some**2) * uneven))[1]
+        turn *= np.copysign(1.0, uneven @ turn)
+        self._metric, self._slack = metric @ turn, _SLACK * rough
         self._points, self._count = points @ self._metric, min(count, len(points))
         self._tree = None
         if _TREE_COST * self._looked_at() < len(points):

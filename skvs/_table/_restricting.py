@@ -99,11 +99,9 @@ def _smoothed_window(window: Window, tuned: TunedTable, asked: Restrictions) -> 
 def _moved(first: FirstStage, matrix: Array) -> FirstStage:
     """Multiply the coefficients of the trend and of its refits by a matrix."""
     trend, held_out = first.trend, first.held_out
-    coefficients, levels, effects = (
-        matrix @ trend.coefficients,
-        trend.levels,
-        held_out.level_effects,
-    )
+    coefficients = matrix @ trend.coefficients
+    levels = trend.levels
+    effects = held_out.level_effects
     refits = matrix @ held_out.coefficients
     if levels:
         effects = effects - levels.means @ (refits - held_out.coefficients)

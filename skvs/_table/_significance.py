@@ -63,10 +63,8 @@ def examine_columns(
     findings = [Finding([], [], [], score > _USED_SCORE) for score in scores]
     for test, own in zip(tests, np.split(squares, ends), strict=False):
         kind = next(kind for kind in _SHARES if isinstance(test.term, kind))
-        p_value, finding = (
-            _p_value(own, _HALF_RANK.get(kind, np.inf), freedom),
-            findings[test.feature],
-        )
+        p_value = _p_value(own, _HALF_RANK.get(kind, np.inf), freedom)
+        finding = findings[test.feature]
         if kind is Pair:
             (other,) = set(test.term.features) - {test.feature}
             finding.partners.extend([other] * int(p_value * special.comb(n_columns, 2) < _NAMED))

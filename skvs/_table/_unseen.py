@@ -31,7 +31,7 @@ class Unseen:
     @classmethod
     def of(cls, stages: Stages, sample: Sample) -> "Unseen":
         trend, rows = stages.trend, subsample(sample, stages.subsample_size)
-        order = np.argsort(-trend.per_feature(trend.explained_squares).round(6), kind="stable")
+        order = trend.ranking
         features, mass = order[sample.n_levels[order] <= 2][:_MOST_FEATURES], rows.weight
         z = _coordinates(trend, features, rows.X)
         z -= (centre := np.average(z, axis=0, weights=mass))

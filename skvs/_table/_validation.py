@@ -5,6 +5,7 @@ observations stay among the neighbours. The held-out one lies ε above the mean 
 theirs lower, and the fit with it by `influence` · ε. Losses and scores allow for that.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -151,15 +152,10 @@ class Validation:
         self, window: Window, size: int = _COMPARED_ROWS, skews: bool = True
     ) -> ValidatedWindow:
         """Predict the first held-out rows, and calibrate the window on them."""
-        search, size = self.search(window), min(size, len(self.held_out))
-        window = replace(
-            window, usual_radius=0.0, flat_top=0.0, skewed=self._skewed_axes(window) * skews
-        )
-        plain, skewed = np.zeros((2, 3, size))
-        for batch in blocks(size, 2 * BATCH):
-            planes = (left_out := self.leave_out(window, batch, search)).planes
-            if not window.usual_radius:
-                window = planes.calibrated()
+        size, axes = min(size, len(self.held_out)), self._skewed_axes(window) * skews
+        (plain, skewed), uncalibrated = np.zeros((2, 3, size)), replace(window, skewed=axes)
+        for batch, left_out, window in self._batches(uncalibrated, size):
+            planes = left_out.planes
             if not window.shrinkage:
                 break
             central, skewing = planes.central_and_skewing() if skews else (planes.weights(), 0.0)
@@ -171,16 +167,10 @@ class Validation:
 
     def on_all_rows(self, window: Window) -> tuple[ValidatedWindow, Array]:
         """Predict all held-out rows by plain planes, and tell what each adds to its own fit."""
-        search, size = self.search(window), len(self.held_out)
-        window = replace(window, usual_radius=0.0, flat_top=0.0, skewed=())
+        size, plain = len(self.held_out), replace(window, skewed=())
         columns, own = np.zeros((3, size)), np.zeros(size)
-        for batch in blocks(size, 2 * BATCH):
-            planes, rows = (
-                (left_out := self.leave_out(window, batch, search)).planes,
-                self.held_out[batch],
-            )
-            if not window.usual_radius:
-                window = planes.calibrated()
+        for batch, left_out, _ in self._batches(plain, size):
+            planes, rows = left_out.planes, self.held_out[batch]
             solution = planes.solve(planes.kernel)
             found = left_out.predict(planes.weights_of(solution)[0])
             columns[:, batch] = found.columns
@@ -190,6 +180,14 @@ class Validation:
         columns[1] /= self._mean_weight
         whole = ValidatedWindow(replace(window, shrinkage=1.0), Predictions(*columns))
         return whole.shrunk(window.shrinkage), own
+
+    def _batches(self, window: Window, size: int) -> Iterator[tuple[slice, LeftOut, Window]]:
+        """Yield the planes at the first rows, with the window as the first batch calibrates it."""
+        search, window = self.search(window), replace(window, usual_radius=0.0, flat_top=0.0)
+        for batch in blocks(size, 2 * BATCH):
+            left_out = self.leave_out(window, batch, search)
+            window = window if window.usual_radius else left_out.planes.calibrated()
+            yield batch, left_out, window
 
     def _skewed_axes(self, window: Window) -> tuple[int, ...]:
         """Return the continuous axes on which the window is narrowest, against the rows' spread."""

@@ -123,10 +123,8 @@ class Variance:
             dense = local[:, used := np.flatnonzero(np.bincount(local.indices))].toarray()
             apart = dense * self._neighbor_variance[used] @ dense.T
             growth = np.sqrt(self.of_planes(local) / (apart.diagonal() + 1e-300))
-            crossed, bias = (
-                directions @ shared.T,
-                _PLANES_BIAS * local @ self._stages.neighbors.residuals,
-            )
+            crossed = directions @ shared.T
+            bias = _PLANES_BIAS * local @ self._stages.neighbors.residuals
             error += apart * np.outer(growth, growth) + crossed + crossed.T + np.outer(bias, bias)
         return shift, error
 
@@ -136,26 +134,30 @@ class Variance:
         It is the larger of two. The residuals' own squares, over whole groups, follow any noise.
         The model of the noise guards against a stretch that by chance has no large value.
         """
-        size, *both = (np.einsum("ij,ij->i", directions @ own, directions) for own in self._grams)
-        variance = np.maximum(*both)
+        size, *both = add_parts(
+            [np.einsum("ij,ij->j", part, part) for part in parts]
+            for parts in self._loadings(directions)
+        )
         # A direction with no support in these rows gets the pooled noise variance.
-        least = 1e-12 * np.square(directions) @ self._grams[0].diagonal() + 1e-100
-        return (variance.clip(0.0) + least * self._trend.noise) / (size.clip(0.0) + least)
+        least = 1e-12 * self._stages.total_weight * np.square(directions).sum(axis=1) + 1e-100
+        return (np.maximum(*both) + least * self._trend.noise) / (size + least)
+
+    def _loadings(self, directions: Array) -> Iterator[list[Array]]:
+        """Yield the rows' terms in the information of each direction, and in its two variances."""
+        sample, (drawn, residuals) = self._sample, self._drawn_residuals
+        for part in blocks(len(drawn), _BLOCK):
+            rows = drawn[part]
+            root = np.sqrt(self._stages.unit * sample.weight[rows])
+            along = self._trend.combine(sample.X[rows], directions.T)
+            factors = 1.0, np.sqrt(self._ratio[rows]), root * residuals[part]
+            yield [along * (root * factor)[:, None] for factor in factors]
 
     @lazy
-    def _grams(self) -> list[Array]:
-        """The cross products of the trend's columns, and both covariances of their sums with y."""
-        return add_parts([part.T @ part for part in parts] for parts in self._loadings())
-
-    def _loadings(self) -> Iterator[list[Array]]:
-        sample, trend, offset = self._sample, self._trend, self._stages.offset
+    def _drawn_residuals(self) -> tuple[Array, Array]:
+        sample, offset = self._sample, self._stages.offset
         drawn = subsample_rows(sample, self._stages.subsample_size)
-        for rows in (drawn[part] for part in blocks(len(drawn), _BLOCK)):
-            X, root = sample.X[rows], np.sqrt(self._stages.unit * sample.weight[rows])
-            left = sample.y[rows] - self._stages.trend.mean(X)
-            left -= 0.0 if offset is None else offset[rows]
-            columns, factors = trend.columns(X), (1.0, np.sqrt(self._ratio[rows]), root * left)
-            yield [columns * (root * factor)[:, None] for factor in factors]
+        left = sample.y[drawn] - self._stages.trend.mean(sample.X[drawn])
+        return drawn, left if offset is None else left - offset[drawn]
 
     def _without_offset(self, weights: Array) -> Array:
         """Turn weights on y less the offset into weights on y.
@@ -311,13 +313,14 @@ class DependentVariance(Variance):
             weights.append(own + self._through(part, covariance, columns, missed))
         return self._dependence.on_rows(self._sample, np.vstack(weights).T)
 
-    def _loadings(self) -> Iterator[list[Array]]:
+    def _loadings(self, directions: Array) -> Iterator[list[Array]]:
         dependence = self._dependence
-        for part, covariance, columns in self._parts():
-            units, white = dependence.units[part], covariance.whiten(columns)
+        for part, covariance in dependence.parts:
+            X = dependence.X[(units := dependence.units[part]).row]
+            white = covariance.whiten(self._trend.combine(X, directions.T))
             weights = covariance.whiten(white, transposed=True)
             modelled = dependence.noise_loadings(covariance, part, weights, self._noise_at_rows)
-            left = units.y - self._stages.trend.mean(dependence.X[units.row])
+            left = units.y - self._stages.trend.mean(X)
             own = white * covariance.whiten(left[:, None])
             own = covariance.by_group(own) if dependence.offsets else own
             yield [white / dependence.growth**0.5, self._model.gain**0.5 * modelled, own]

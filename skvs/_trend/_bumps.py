@@ -37,7 +37,7 @@ def find_bumps(sample: Sample, trend: Trend, residuals: Residuals) -> list[Term]
     skewness = np.mean(weighted**3) / (np.mean(weighted**2) ** 1.5 + 1e-300)
     least = skewness**2 / (skewness**2 + _SKEWED**2)
     coordinates, room = trend.basis.coordinates, _MOST_COLUMNS
-    order = np.argsort(-trend.per_feature(trend.explained_squares).round(6), kind="stable")
+    order = trend.ranking
     features = order[((sample.n_levels == 0) & ~coordinates.is_straight)[order]].tolist()
     terms: list[Term] = []
     for feature in features:
@@ -47,15 +47,16 @@ def find_bumps(sample: Sample, trend: Trend, residuals: Residuals) -> list[Term]
             np.bincount(place, part, _N_BINS + 1)
             for part in (sample.weight, sample.weight * residual, residuals.squares, residuals.mass)
         )
-        cells: Array | None = None
+        cells = variances = None
         fitted, n_values = np.zeros(_N_BINS + 1), int(np.count_nonzero(weight))
         for n_steps in _SCALES[(min(3 * n_values, len(u) / 1.5) > _SCALES) & (n_values > 8)]:
             splines, squared = _splines_at_bins(int(n_steps), bool(sample.period[feature]))
-            # The coarser bumps have explained some of the squares.
-            explained = mass * fitted * (2 * total / np.maximum(weight, 1e-300) - fitted)
-            left = np.maximum(own - residuals.inflation * explained, 0.0)
-            usual = residuals.noise or least * _usual_noise(left, mass)
-            variances = np.column_stack([own, usual * mass])
+            if variances is None:
+                # The coarser bumps have explained some of the squares.
+                explained = mass * fitted * (2 * total / np.maximum(weight, 1e-300) - fitted)
+                left = np.maximum(own - residuals.inflation * explained, 0.0)
+                usual = residuals.noise or least * _usual_noise(left, mass)
+                variances = np.column_stack([own, usual * mass])
             along, spread = splines @ (total - weight * fitted), (squared @ variances).max(axis=1)
             level = _FALSE_BUMPS / len(features) / len(_SCALES)
             if len(chosen := _standing_out(along, spread, level)):
@@ -68,7 +69,7 @@ def find_bumps(sample: Sample, trend: Trend, residuals: Residuals) -> list[Term]
                 gram = (bumps * weight @ bumps.T).toarray()
                 gram += np.diag(1e-3 * gram.diagonal())
                 fitted += np.linalg.solve(gram, along[chosen]) @ bumps
-                terms.append(Bumps(feature, int(n_steps), chosen))
+                terms, variances = [*terms, Bumps(feature, int(n_steps), chosen)], None
         # The fitted bumps are removed, so that a collinear feature does not find them again.
         residual = residual - fitted[place]
     return terms
@@ -147,5 +148,6 @@ def _standing_out(
         freedom, n_tests = max(run / _OVERLAP, 1.0), len(_RUNS) * len(filled) / run**0.5
         means = ndimage.uniform_filter1d(np.where(chosen, 1.0, squares), run)
         high = means > special.chdtri(freedom, false_alarm_rate / n_tests) / freedom
-        chosen |= ndimage.maximum_filter1d(high, run + 2)
+        if high.any():
+            chosen |= ndimage.maximum_filter1d(high, run + 2)
     return filled[chosen]

@@ -1,12 +1,13 @@
 """Gives each term of a trend a prior variance of its own, by the evidence (MacKay, 1992)."""
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy import linalg
 
 from .._arrays import Array, softmax
+from .._lazy import lazy
 from ._basis import Basis
 from ._sums import Sums
 from ._terms import ManyLevels
@@ -67,15 +68,18 @@ _RATIOS = np.exp(np.arange(-3.0, 26.0, 0.5))
 LEAST_FREEDOM, GUESSED_NOISE = 3.0, 0.1
 
 
-@dataclass(frozen=True)
-class Start:
-    """Starting values for the noise variance and the terms' priors. NaN marks an unknown prior."""
+class Priors(NamedTuple):
+    """The noise variance, and each term's prior variance. In a start, NaN marks an unknown one."""
 
     noise: float
-    prior: Array | None
+    prior: Array
+
+    @property
+    def penalties(self) -> Array:
+        return self.noise / self.prior
 
 
-def ridge_start(basis: Basis, sums: Sums) -> Start:
+def ridge_start(basis: Basis, sums: Sums) -> Priors:
     """Return the best ridge regression on the lines and levels.
 
     Columns that nearly repeat each other need large priors, which small steps would not reach.
@@ -95,24 +99,26 @@ def ridge_start(basis: Basis, sums: Sums) -> Start:
     evidence = -(misfit + spectrum.log_determinant(ratio)) / 2
     noise, best = np.exp(softmax(evidence) @ np.log(np.column_stack([noise, ratio])))
     prior = [best * noise if term.family == "Line" else np.nan for term in basis.terms]
-    return Start(float(noise), np.array(prior))
+    return Priors(float(noise), np.array(prior))
 
 
 def weigh_terms(
-    basis: Basis, sums: Sums, n_updates: int = 30, start: Start | Trend | None = None
+    basis: Basis, sums: Sums, n_updates: int = 30, start: Priors | Trend | None = None
 ) -> Trend:
-    """Return the trend whose prior variances maximize the marginal likelihood.
+    """Return the trend whose prior variances maximize the marginal likelihood."""
+    priors = choose_priors(basis, sums, n_updates - 1, start)
+    solution = Solution(basis, sums, priors)
+    return solution.trend(solution.noise)
 
-    Each update sets a term's prior to its squared coefficients over its degrees of freedom, and the
-    noise to the residual squares over the degrees of freedom that are left.
-    """
-    products, terms = sums.products, basis.terms
-    spread = max(products[-1, -1] - products[0, -1] ** 2 / products[0, 0], 1e-24) / sums.count
+
+def choose_priors(basis: Basis, sums: Sums, n_updates: int, start: Priors | Trend | None) -> Priors:
+    """Set each term's prior to its squared coefficients over its degrees of freedom, repeatedly."""
+    terms = basis.terms
     family = np.unique([term.family for term in terms], return_inverse=True)[1]
-    noise = spread / 2 if start is None else start.noise
+    noise = sums.spread / 2 if start is None else start.noise
     # At first, new terms are expected to explain a part of what is still left.
     prior = np.array([1.0 if term.family == "Line" else _FIRST_SHARE for term in terms])
-    prior *= min(noise, spread) / len(basis.coordinates.knots)
+    prior *= min(noise, sums.spread) / len(basis.coordinates.knots)
     if start is not None and start.prior is not None:
         np.copyto(prior[: len(start.prior)], start.prior, where=~np.isnan(start.prior))
     pooling = np.full(len(terms), _POOLING)
@@ -120,36 +126,32 @@ def weigh_terms(
         noise = sums.noise
         pooling = np.interp(np.bincount(family)[family], *_POOLING_IF_KNOWN)
     for _ in range(n_updates):
-        solution, used = Solution(basis, sums, noise, prior), (noise, prior)
-        freedom, squares, left = solution.measure()
-        lacking = max(LEAST_FREEDOM - (spare := sums.count - 1 - freedom.sum()), 0.0)
-        left = max(left, 1e-11 * spread * sums.count) + lacking * GUESSED_NOISE * spread
-        noise = sums.noise or left / (spare + lacking)
+        solution = Solution(basis, sums, Priors(noise, prior))
         usual = np.exp(np.bincount(family, np.log(prior)) / np.bincount(family))
-        updated = (squares + pooling * usual[family]) / (freedom.clip(0) + pooling)
-        prior = prior * (updated / prior) ** _OVERRELAXATION
-    # The priors are scaled with the noise, so that they give the penalties of the last solution.
-    return solution.trend(noise, used[1] * noise / used[0], freedom)
+        updated = (solution.squares + pooling * usual[family]) / (
+            solution.freedom.clip(0) + pooling
+        )
+        noise, prior = solution.noise, prior * (updated / prior) ** _OVERRELAXATION
+    return Priors(noise, prior)
 
 
 def trend_under(basis: Basis, sums: Sums, noise: float, prior: Array) -> Trend:
     """Return the trend that has these prior variances."""
-    solution = Solution(basis, sums, noise, prior)
-    return solution.trend(noise, prior, solution.measure()[0])
+    return Solution(basis, sums, Priors(noise, prior)).trend(noise)
 
 
 class Solution:
     """Penalized least squares. The effects of `ManyLevels` are eliminated first, level by level."""
 
-    def __init__(self, basis: Basis, sums: Sums, noise: float, prior: Array) -> None:
-        self._basis, self._sums, products = basis, sums, sums.products
+    def __init__(self, basis: Basis, sums: Sums, priors: Priors) -> None:
+        self._basis, self._sums, self._priors, products = basis, sums, priors, sums.products
         self._is_many = np.array([isinstance(term, ManyLevels) for term in basis.terms], dtype=bool)
         by_level = np.empty((0, len(products))) if sums.by_level is None else sums.by_level
-        self._level_penalty = float(np.sum(noise / prior[self._is_many]))
+        self._level_penalty = float(np.sum(priors.penalties[self._is_many]))
         self._level_inverse = 1 / (by_level[:, 0] + self._level_penalty)
         self._means = by_level * self._level_inverse[:, None]
         least = 1e-13 * products.diagonal()[1:-1]
-        self.penalty = np.append(0.0, np.maximum(noise / prior[basis.term[1:]], least))
+        self.penalty = np.append(0.0, np.maximum(priors.penalties[basis.term[1:]], least))
         scaled = by_level * np.sqrt(self._level_inverse)[:, None]
         self.reduced = products - scaled.T @ scaled if len(by_level) else products
         self._factor = linalg.cholesky(self.system.T, overwrite_a=True, check_finite=False)
@@ -180,34 +182,46 @@ class Solution:
         solved[columns] = linalg.cho_solve((factor, False), right[columns], check_finite=False)
         return solved
 
-    def measure(self) -> tuple[Array, Array, float]:
-        """Return each term's freedom and squared coefficients, and the residual squares."""
-        self._root = root = linalg.lapack.dtrtri(self._factor)[0]
+    @lazy
+    def freedom(self) -> Array:
+        root = self._root
         freedom = self._per_term(1 - np.einsum("ij,ij->i", root, root) * self.penalty)
         level_variance = self._level_inverse + np.square(self._means[:, :-1] @ root).sum(axis=1)
         freedom[self._is_many] = np.sum(1 - self._level_penalty * level_variance)
-        squares = self._per_term(self.coefficients**2)
-        squares[self._is_many] = level_squares = self.effects @ self.effects
-        residual = np.append(-self.coefficients, 1.0)
-        left = residual @ self.reduced @ residual - self._level_penalty * level_squares
-        return freedom, squares, float(left)
+        return freedom
 
-    def trend(self, noise: float, prior: Array, freedom: Array) -> Trend:
+    @property
+    def squares(self) -> Array:
+        """Each term's sum of squared coefficients."""
+        return self._per_term(self.coefficients**2) + self._is_many * (self.effects @ self.effects)
+
+    @property
+    def noise(self) -> float:
+        """The residual squares over their degrees of freedom, or a family's variance."""
+        sums, residual = self._sums, np.append(-self.coefficients, 1.0)
+        left = (
+            residual @ self.reduced @ residual - self._level_penalty * self.effects @ self.effects
+        )
+        lacking = max(LEAST_FREEDOM - (spare := sums.count - 1 - self.freedom.sum()), 0.0)
+        left = max(left, 1e-11 * sums.spread * sums.count) + lacking * GUESSED_NOISE * sums.spread
+        return sums.noise or float(left / (spare + lacking))
+
+    @lazy
+    def _root(self) -> Array:
+        return linalg.lapack.dtrtri(self._factor)[0]
+
+    def trend(self, noise: float) -> Trend:
+        """The priors are scaled with the `noise`, so that they give the same penalties."""
         basis, coefficients, levels = self._basis, self.coefficients, None
         within_terms = self._sums.products[:-1, :-1] * (basis.term[:, None] == basis.term)
-        explained_squares = self._per_term(coefficients * (within_terms @ coefficients))
+        squares = self._per_term(coefficients * (within_terms @ coefficients))
         if self._sums.by_level is not None:
-            explained_squares[self._is_many] = self._sums.by_level[:, 0] @ self.effects**2
-            parts = (
-                self.effects,
-                self._sums.by_level[:, 0],
-                self._level_inverse,
-                self._means[:, :-1],
-            )
+            squares[self._is_many] = (weight := self._sums.by_level[:, 0]) @ self.effects**2
+            parts = self.effects, weight, self._level_inverse, self._means[:, :-1]
             levels = LevelEffects(*(np.concatenate([part, 0 * part[:1]]) for part in parts))
-        inverse = self._root @ self._root.T
+        inverse, prior = self._root @ self._root.T, noise / self._priors.penalties
         return Trend(
-            basis, inverse, coefficients, noise, freedom, explained_squares / noise, prior, levels
+            basis, inverse, coefficients, noise, self.freedom, squares / noise, prior, levels
         )
 
     def _per_term(self, values: Array) -> Array:

@@ -23,7 +23,7 @@ def smoothing_map(
     normal equations. `gram` is the unpenalized part of those equations.
     """
     basis, ridge = trend.basis, ridge_start(trend.basis, sums).prior
-    assert trend.prior is not None and ridge is not None
+    assert trend.prior is not None
     # The lines absorb the slope that the smoothed curves lose, so they are left unpenalized.
     penalty = np.append(trend.noise / np.fmax(trend.prior, ridge), 0.0)[basis.term]
     least = 1e-12 * gram.diagonal() * (basis.term >= 0)

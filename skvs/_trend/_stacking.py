@@ -5,14 +5,16 @@ their errors on that fold (Breiman, 1996). The blend is linear in y, as each of 
 """
 
 from dataclasses import dataclass, replace
+from functools import reduce
+from operator import sub
 from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize
 
-from .._arrays import Array, membership
+from .._arrays import Array, blocks, membership
 from ._basis import Basis
-from ._evidence import UPDATES, Solution, ridge_start, weigh_terms
+from ._evidence import UPDATES, Priors, Solution, choose_priors, ridge_start
 from ._expansion import Expansion
 from ._sums import Sums
 from ._terms import Bend, Line, Term
@@ -23,6 +25,8 @@ _SHARE_DEVIATION = 0.7
 # With fewer independent rows than this for each term, the terms' priors can follow the noise. They
 # are then chosen anew without each fold.
 _ROWS_PER_TERM = 12
+# That is most of the work on more columns than this, so two folds then share one choice of priors.
+_MANY_COLUMNS = 300
 # With more rows, a simpler trend must beat the whole one by so many standard errors of the held-out
 # loss.
 _MARGIN = 1.5
@@ -42,11 +46,6 @@ class WorkingSums:
     @classmethod
     def of(cls, folds: list[Sums]) -> "WorkingSums":
         return cls(sum(folds[1:], folds[0]), folds)
-
-    @property
-    def rests(self) -> list[Sums]:
-        """The sums without each fold."""
-        return [self.total - part for part in self.folds]
 
 
 class HeldOutRows(NamedTuple):
@@ -88,12 +87,13 @@ class HeldOut:
 class _Stages:
     """The nested trends that stop after each stage, on one set of sums. The first is a constant."""
 
-    def __init__(self, sums: Sums, trend: Trend, ridge: Array, stage: Array) -> None:
-        """Each term has a `stage`, and a `ridge` penalty for the stage that has only lines."""
-        basis = trend.basis
-        assert trend.prior is not None
-        self.solution = solution = Solution(basis, sums, trend.noise, trend.prior)
-        of_column, of_lines = np.append(stage, 0)[basis.term], np.append(ridge, 0.0)[basis.term]
+    def __init__(
+        self, basis: Basis, sums: Sums, stage: Array, priors: Priors, ridge: Priors
+    ) -> None:
+        """Each term has a `stage`. The one that has only lines is a `ridge` regression."""
+        self.solution = solution = Solution(basis, sums, priors)
+        of_column = np.append(stage, 0)[basis.term]
+        of_lines = np.append(ridge.penalties, 0.0)[basis.term]
         self._stages = [
             (np.flatnonzero(of_column <= last), of_lines if last == 1 else solution.penalty)
             for last in range(stage.max(initial=2) + 1)
@@ -121,9 +121,9 @@ def stack_trend(
     basis, stage = trend.basis, _stage_of_terms(trend.basis, rows, marginal is not None)
     is_nested = len(np.unique(rows.cluster)) < _ROWS_PER_TERM * len(basis.terms)
     # Each working model has its stages on all rows, and then without each fold.
-    stages = [_fit_stages(sums, trend, stage, is_nested)]
+    stages = [_fit_stages(basis, sums, stage, is_nested, _priors_of(trend))]
     if marginal:
-        stages.append(_fit_stages(marginal, _weigh_anew(basis, marginal.total), stage, is_nested))
+        stages.append(_fit_stages(basis, marginal, stage, is_nested))
     fits = [np.hstack([own.coefficients for own in fold]) for fold in zip(*stages, strict=True)]
 
     def means(k: int, coefficients: Array) -> HeldOut:
@@ -159,9 +159,8 @@ def stack_trend(
 
 def keep_whole(trend: Trend, sums: WorkingSums) -> tuple[Trend, HeldOut]:
     """Return what `stack_trend` does if the whole trend gets all the share."""
-    assert trend.prior is not None
-    rests = [sums.total, *sums.rests]
-    fits = [Solution(trend.basis, rest, trend.noise, trend.prior) for rest in rests]
+    rests = [sums.total, *(sums.total - part for part in sums.folds)]
+    fits = [Solution(trend.basis, rest, _priors_of(trend)) for rest in rests]
     coefficients = np.column_stack([fit.coefficients for fit in fits])
     effects = np.column_stack([np.append(fit.effects, 0.0) for fit in fits])
     return replace(trend, evidence=_evidence(trend)), HeldOut(trend.basis, coefficients, effects)
@@ -250,21 +249,24 @@ def _stage_of_terms(basis: Basis, rows: HeldOutRows, has_groups: bool) -> Array:
     return np.unique([0, 1, *map(rank, basis.terms)], return_inverse=True)[1][2:]
 
 
-def _fit_stages(sums: WorkingSums, trend: Trend, stage: Array, is_nested: bool) -> list[_Stages]:
-    ridge = _ridge_penalties(trend.basis, sums.total)
-    stages = [_Stages(sums.total, trend, ridge, stage)]
-    for rest in sums.rests:
+def _fit_stages(
+    basis: Basis, sums: WorkingSums, stage: Array, is_nested: bool, known: Priors | None = None
+) -> list[_Stages]:
+    """Return the stages on all rows, whose priors may be `known`, and then without each fold."""
+
+    def priors_from(own: Sums, known: Priors | None = None) -> tuple[Priors, Priors]:
+        ridge = ridge_start(basis, own)
+        return known or choose_priors(basis, own, UPDATES - 1, ridge), ridge
+
+    priors = priors_from(sums.total, known)
+    stages = [_Stages(basis, sums.total, stage, *priors)]
+    for some in blocks(len(sums.folds), 1 + (len(basis.term) > _MANY_COLUMNS)):
         if is_nested:
-            trend, ridge = _weigh_anew(trend.basis, rest), _ridge_penalties(trend.basis, rest)
-        stages.append(_Stages(rest, trend, ridge, stage))
+            priors = priors_from(reduce(sub, sums.folds[some], sums.total))
+        stages += [_Stages(basis, sums.total - part, stage, *priors) for part in sums.folds[some]]
     return stages
 
 
-def _weigh_anew(basis: Basis, sums: Sums) -> Trend:
-    return weigh_terms(basis, sums, UPDATES, ridge_start(basis, sums))
-
-
-def _ridge_penalties(basis: Basis, sums: Sums) -> Array:
-    start = ridge_start(basis, sums)
-    assert start.prior is not None
-    return start.noise / start.prior
+def _priors_of(trend: Trend) -> Priors:
+    assert trend.prior is not None
+    return Priors(trend.noise, trend.prior)

@@ -29,6 +29,12 @@ class Sums:
     # A family tells the noise variance. With None it is estimated from the residuals.
     noise: float | None = None
 
+    @property
+    def spread(self) -> float:
+        """The variance of y."""
+        (total, along), squares = self.products[0, [0, -1]], self.products[-1, -1]
+        return float(max(squares - along**2 / total, 1e-24) / self.count)
+
     def __add__(self, other: "Sums") -> "Sums":
         by_level = None if self.by_level is None else self.by_level + other.by_level
         return Sums(self.products + other.products, self.count + other.count, by_level, self.noise)

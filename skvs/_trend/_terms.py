@@ -143,6 +143,11 @@ class Bend(Term):
         rows *= k**-self.decay
         return rows
 
+    def variogram(self, distance: Array) -> Array:
+        """Return about each wave's mean squared change over a distance, one wave a row."""
+        k = np.arange(1.0, self.size + 1)[:, None]
+        return (k**-self.decay * np.tanh(np.pi * k * distance / 2**0.5)) ** 2
+
     @property
     def departures(self) -> Array:
         """How far each column lies from its least squares line, at 0 and at 1."""

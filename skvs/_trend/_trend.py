@@ -62,6 +62,8 @@ class Trend:
     evidence: Array | None = None
     # What the curves add past the data is uncertain by this share of itself.
     doubt: float = 1.0
+    # There a bend may also change by this multiple of its usual change over that distance.
+    wandering: float = 1.0
 
     def mean(self, X: Array) -> Array:
         mean = self.basis.combine(X, self.coefficients)
@@ -81,6 +83,11 @@ class Trend:
     def columns(self, X: Array) -> Array:
         columns = self.basis(X)
         return columns - self.levels.means[self.level_index(X)] if self.levels else columns
+
+    def combine(self, X: Array, matrix: Array) -> Array:
+        """Return `columns` times a matrix, without forming them."""
+        total = self.basis.combine(X, matrix)
+        return total - (self.levels.means @ matrix)[self.level_index(X)] if self.levels else total
 
     def level_index(self, X: Array) -> Array:
         term = self.basis.many_levels
@@ -150,7 +157,18 @@ class Trend:
                 self.basis.combine(points[past], self.coefficients * curved)
                 for points in (X, inside)
             )
-            total[past] = (self.doubt * (there - edge)) ** 2
+            usual = self._variogram(X[past])
+            total[past] = np.maximum((self.doubt * (there - edge)) ** 2, self.wandering**2 * usual)
+        return total
+
+    def _variogram(self, X: Array) -> Array:
+        """Return the bends' mean squared change, within the data, over each distance past them."""
+        basis, total = self.basis, np.zeros(len(X))
+        for index, term in enumerate(basis.terms):
+            if isinstance(term, Bend) and not basis.coordinates.period[term.feature]:
+                distance = basis.coordinates.beyond(term.feature, X[:, term.feature])
+                sizes = (self.coefficients * basis.scale)[basis.term == index]
+                total += sizes**2 @ term.variogram(distance)
         return total
 
     def unseen_pair_variance(self, X: Array) -> Array:
@@ -209,6 +227,11 @@ class Trend:
         for term, value in zip(self.basis.terms, values, strict=True):
             total[list(term.features)] += value * isinstance(term, kinds or Term)
         return total
+
+    @property
+    def ranking(self) -> Array:
+        """The features, from that which explains most of y on."""
+        return np.argsort(-self.per_feature(self.explained_squares).round(6), kind="stable")
 
     @property
     def notable(self) -> Array:

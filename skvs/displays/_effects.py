@@ -157,17 +157,13 @@ class _PanelMaker:
         # These are the smoothers to draw, the sign that each needs, and their names.
         self._chosen, self._sign, self._names, self.unit = [0], 1, [""], "change in the fit"
         if isinstance(model, KernelClassifier) and target is None and len(model.classes_) > 2:
-            self._chosen, self._names = (
-                list(range(len(model.classes_))),
-                list(map(str, model.classes_)),
-            )
+            self._chosen = list(range(len(model.classes_)))
+            self._names = list(map(str, model.classes_))
             self.unit = "odds ratio"
         elif isinstance(model, KernelClassifier):
             index, is_binary = class_index(model.classes_, target), len(model.classes_) == 2
-            self._chosen, self._sign = (
-                [0 if is_binary else index],
-                2 * index - 1 if is_binary else 1,
-            )
+            self._chosen = [0 if is_binary else index]
+            self._sign = 2 * index - 1 if is_binary else 1
             self.unit = f"odds ratio of {model.classes_[index]}"
         elif isinstance(model, LinkedEstimator):
             self.unit = model._fitted.family.labels.ratio
@@ -234,10 +230,8 @@ class _PanelMaker:
         grids = [Grid(rows, position, _SIDE, _CROPPED) for position in positions]
         shown = [self._shown(grid) for grid in grids]
         cells = [grid.nearest() for grid in grids]
-        counts, is_known = (
-            np.zeros([len(grid.values) for grid in grids]),
-            np.min(cells, axis=0) >= 0,
-        )
+        counts = np.zeros([len(grid.values) for grid in grids])
+        is_known = np.min(cells, axis=0) >= 0
         np.add.at(counts, tuple(cell[is_known] for cell in cells), 1)
         counts = counts[np.ix_(*shown)]
         cells = list(np.indices(counts.shape).reshape(2, -1))

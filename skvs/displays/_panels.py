@@ -35,10 +35,8 @@ class EffectPanel:
 
     def draw(self, ax: Any, unit: str, is_ratio: bool) -> None:
         size, shown = len(self.values), _ratios if is_ratio else np.asarray
-        effects, ends = (
-            shown(self.effect.reshape(size, -1)),
-            shown(self.interval.reshape(size, -1, 2)),
-        )
+        effects = shown(self.effect.reshape(size, -1))
+        ends = shown(self.interval.reshape(size, -1, 2))
         lines = []
         for index, name in enumerate(self.names):
             effect, (low, high) = effects[:, index], ends[:, index].T

@@ -64,6 +64,19 @@ def test_a_known_patient_gets_his_own_level_and_a_new_one_the_curve(kind, rng):
         assert 0.84 < share_held(model.predict_interval(rows.X, 0.9, "prediction"), rows.y) < 0.96
 
 
+@pytest.mark.filterwarnings("ignore::skvs.NoiseWarning")
+def test_with_next_to_no_noise_a_known_patient_s_error_keeps_its_digits(rng):
+    X = study(rng, 30, 200).X
+    y = 2 * X["age"] + rng.normal(size=30).repeat(200) * (1 + X["time"])
+    y += 1e-4 * rng.normal(size=len(y))
+    first, second = (
+        ConvexCombination().fit(X, unit * y).predict(X[::7].assign(time=0.5), True)[1] / unit
+        for unit in (1, 3)
+    )
+    assert first.min() > 1e-6
+    np.testing.assert_allclose(first, second, rtol=0.05)
+
+
 def test_without_clusters_the_fit_bends_to_remember_them(rng):
     seen = study(rng)
     plain = ConvexCombination(clusters=None).fit(seen.X, seen.y)

@@ -55,3 +55,12 @@ def test_a_curve_that_has_often_turned_may_turn_again_past_the_data(rng):
     model = ConvexCombination().fit(X[:600], y[:600])
     low, high = model.predict_interval(X[600:660], 0.9, "prediction").T
     assert np.mean((low < y[600:660]) & (y[600:660] < high)) > 0.8
+
+
+def test_a_curve_that_ends_flat_may_move_again_as_it_did_before(rng):
+    X = np.column_stack([np.linspace(0, 1.2, 2400), rng.random(2400)])
+    wave = np.sin(3 * np.pi * X[:, 0]) ** 2 * np.where(X[:, 0] < 1, (1 - X[:, 0]).clip(0) ** 2, 0.3)
+    y = 3 * wave + X[:, 1] + 0.1 * rng.normal(size=2400)
+    low, high = ConvexCombination().fit(X[:2000], y[:2000]).predict_interval(X[2000:]).T
+    mean = (3 * wave + X[:, 1])[2000:]
+    assert np.mean((low < mean) & (mean < high)) > 0.8

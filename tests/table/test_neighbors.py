@@ -11,7 +11,7 @@ from sklearn.model_selection import KFold, cross_val_score
 from statsmodels.datasets import sunspots
 
 from skvs import ConvexCombination, VSBandwidthCC, VSWeightingCC
-from skvs._table._neighbors import Search
+from skvs._table._neighbors import Search, grow_leaves
 
 
 def error(model, X, truth):
@@ -152,3 +152,21 @@ def test_the_search_finds_the_nearest_points(shape, rng):
     distance = np.linalg.norm((points - queries[:, None]) @ metric, axis=2)
     found = Search(points, metric, 30)(queries, 30)
     assert np.array_equal(np.sort(found), np.sort(np.argsort(distance)[:, :30]))
+
+
+def test_rounding_does_not_choose_between_flags_that_cut_the_rows_alike(rng):
+    points = np.indices([2] * 6).reshape(6, -1).T.repeat(5, axis=0).astype(float)
+    first, second = (points + 1e-13 * rng.normal(size=points.shape) for _ in range(2))
+    leaves = [grow_leaves(own, np.eye(6), 4)(own) for own in (first, second)]
+    assert np.array_equal(*leaves)
+
+
+def test_rounding_does_not_change_which_neighbors_a_rough_search_misses(rng):
+    # The points span three of six directions, but for a few that the survey of them misses.
+    points = rng.random((20_000, 3)) @ rng.normal(size=(3, 6))
+    points[1:6] += 5 * rng.normal(size=(5, 6))
+    found = []
+    for _ in range(2):
+        own = points + 1e-12 * rng.normal(size=points.shape)
+        found.append(np.sort(Search(own, np.eye(6), 40, rough=True)(own[::50], 40)))
+    assert np.array_equal(*found)
