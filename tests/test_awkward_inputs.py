@@ -164,6 +164,7 @@ def test_plane(make, rng):
 
 
 @pytest.mark.parametrize("extra", ["constant", "copy", "binary"])
+@pytest.mark.slow
 def test_useless_columns(make, rng, extra):
     x, y = wave(rng, 200)
     other = {"constant": np.full(200, 3.0), "copy": x, "binary": rng.integers(0, 2, 200)}[extra]

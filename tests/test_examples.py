@@ -31,6 +31,7 @@ def test_example(script, tmp_path, monkeypatch, capsys):
     [page for page in PAGES if BLOCK.search(page.read_text("utf-8"))],
     ids=lambda path: path.stem,
 )
+@pytest.mark.slow
 def test_code_in_the_docs(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     names, fitted, adopt = {}, [], TabularEstimator._adopt

@@ -119,6 +119,7 @@ def test_tied_rows_with_means_of_their_own_keep_them(rng):
     assert_allclose(model.predict(x[:, None]), rates, rtol=0.06)
 
 
+@pytest.mark.slow
 def test_doctor_visits_rise_smoothly_with_disease():
     data = randhie.load_pandas()
     model = GeneralizedRegressor().fit(data.exog[["disea"]].to_numpy(), data.endog)

@@ -47,6 +47,7 @@ def coverage(model, X, truth, confidence=0.95):
 
 @pytest.mark.parametrize("family", FAMILIES)
 @pytest.mark.parametrize("n_features", [1, 3])
+@pytest.mark.slow
 def test_effects_that_multiply(regressor, family, n_features, rng):
     X = rng.random((1500, n_features))
     y, truth, variance = draw(rng, family, 1.5 * np.sin(6 * X[:, 0]) + 3 * X[:, -1] - 2)

@@ -82,6 +82,7 @@ class NeedsConfig(DummyRegressor):
         return super().fit(X, np.full(len(y), get_config()["working_memory"]))
 
 
+@pytest.mark.slow
 def test_workers_see_scikit_learns_configuration():
     design = choi_hall_design()
     with config_context(working_memory=7):

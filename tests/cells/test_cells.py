@@ -52,6 +52,7 @@ def test_a_blend_of_rungs_is_the_fit_at_its_reported_bandwidth(rng):
     assert np.sqrt(np.mean(((mean - exact) / std) ** 2)) < 0.1
 
 
+@pytest.mark.slow
 def test_the_automatic_rule(regressor, rng):
     X, y, _, sd = table(rng, 10_000, 5)
     queries, _, truth, _ = table(rng, 200, 5)
@@ -107,6 +108,7 @@ def test_a_large_model_keeps_only_its_summary(rng):
     ],
 )
 @pytest.mark.parametrize("columns", ["x level", "level other", "x constant copy", "dummy level"])
+@pytest.mark.slow
 def test_odd_columns(model, columns, rng):
     code, x = rng.integers(3, size=(2, 600)), rng.random(600)
     X = pd.DataFrame({"x": x, "copy": x, "constant": 0.5, "dummy": (x > 0.5) * 1.0})

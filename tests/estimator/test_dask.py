@@ -34,6 +34,7 @@ def test_arrays_give_the_fit_of_the_rows(n_features, weight_type, rng):
 
 @pytest.mark.parametrize("regressor", [LocalLinear, VSWeightingCC])
 @pytest.mark.parametrize("n_features", [1, 2])
+@pytest.mark.slow
 def test_neither_blocks_nor_order_matter(regressor, n_features, rng):
     X = rng.random((30_000, n_features))
     y = truth(X) + 0.3 * rng.normal(size=len(X))

@@ -46,6 +46,7 @@ def test_too_many_cells(rng):
 
 
 @pytest.mark.parametrize("estimator", [ConvexCombination(), GeneralizedRegressor()])
+@pytest.mark.slow
 def test_large_tables_with_groups(estimator, rng):
     X, y = rng.random((200_000, 90)), rng.random(200_000)
     tracemalloc.start()

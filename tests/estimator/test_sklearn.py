@@ -21,8 +21,18 @@ ESTIMATORS = [kind() for kind in (*REGRESSORS, GeneralizedRegressor, KernelClass
 ESTIMATORS += [CalibratedRegressorCV(cv=3)]
 
 
-@estimator_checks.parametrize_with_checks(ESTIMATORS)
+# The quick run checks one regressor, and the checker.
+QUICK = [ESTIMATORS[0], CHECKERS[0]]
+
+
+@estimator_checks.parametrize_with_checks(QUICK)
 def test_estimator_checks(estimator, check):
+    check(estimator)
+
+
+@pytest.mark.slow
+@estimator_checks.parametrize_with_checks([one for one in ESTIMATORS if one not in QUICK])
+def test_estimator_checks_of_the_others(estimator, check):
     check(estimator)
 
 

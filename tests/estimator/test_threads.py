@@ -46,6 +46,7 @@ def test_large_work_gets_the_callers(seen, rng):
     assert seen == {2}
 
 
+@pytest.mark.slow
 def test_fits_in_threads_and_a_failure_leave_the_settings():
     script = """
 from concurrent.futures import ThreadPoolExecutor

@@ -23,6 +23,7 @@ def misses(model, distribution, X):
 
 
 @pytest.mark.parametrize("n_features", [1, 3])
+@pytest.mark.slow
 def test_the_skew_follows_x(regressor, n_features, rng):
     X, new = rng.random((4000, n_features)), rng.random((1500, n_features))
     model = regressor().fit(X, turning(X).rvs(random_state=rng))
@@ -48,6 +49,7 @@ def test_a_spread_that_grows_with_the_skew(rng):
 
 
 @pytest.mark.parametrize("n_features", [1, 3])
+@pytest.mark.slow
 def test_amounts_with_zeros(regressor, n_features, rng):
     X = rng.random((5000, n_features))
     y = rng.gamma(2 * rng.poisson(0.1 + 2 * X[:, 0]), 50.0)
@@ -119,6 +121,7 @@ def test_anscombes_first_set(regressor):
 
 
 @pytest.mark.parametrize("n_features", [1, 3])
+@pytest.mark.slow
 def test_few_rows_do_about_as_least_squares(n_features, rng):
     shares, widths = [], []
     for n in [*range(n_features + 3, 17)] * 2:

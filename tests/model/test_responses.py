@@ -29,6 +29,7 @@ KINDS = {
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.slow
 def test_each_level_has_its_share_of_new_rows(kind, rng):
     X = rng.random((5000, 2))
     weight = rng.integers(1, 12, 5000) ** (not kind.endswith(("whole", "lognormal")))

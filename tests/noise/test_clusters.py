@@ -65,6 +65,7 @@ def test_a_known_patient_gets_his_own_level_and_a_new_one_the_curve(kind, rng):
 
 
 @pytest.mark.filterwarnings("ignore::skvs.NoiseWarning")
+@pytest.mark.slow
 def test_with_next_to_no_noise_a_known_patient_s_error_keeps_its_digits(rng):
     X = study(rng, 30, 200).X
     y = 2 * X["age"] + rng.normal(size=30).repeat(200) * (1 + X["time"])

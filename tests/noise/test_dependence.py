@@ -71,6 +71,7 @@ def test_standard_errors_follow_the_correlation(regressor, n_features, bandwidth
 @pytest.mark.parametrize(
     ("n_rows", "rho", "n_features"), [(50_000, 0.6, 1), (200_000, 0.995, 1), (20_000, 0.6, 3)]
 )
+@pytest.mark.slow
 def test_long_series(n_rows, rho, n_features, rng):
     X = np.column_stack([np.linspace(0, 1, n_rows), rng.random((n_rows, n_features - 1))])
     truth = np.sin(6 * X[:, 0]) + X[:, -1]
@@ -100,6 +101,7 @@ def test_time_runs_on_through_a_cycle(rng):
 
 
 @pytest.mark.parametrize("kind", ["curve", "ties", "table", "weights", "serial and robust"])
+@pytest.mark.slow
 def test_standard_errors_follow_the_groups(regressor, kind, rng):
     X, y, subject = visits(rng)
     X = X.round(1 if kind == "ties" else 10)
@@ -199,6 +201,7 @@ def test_bad_settings(model, groups, message, rng):
 @pytest.mark.parametrize("n_rows", [2, 3, 5, 9, 14])
 @pytest.mark.parametrize("n_features", [1, 2])
 @pytest.mark.filterwarnings("ignore:No residual degrees")
+@pytest.mark.slow
 def test_very_few_rows(n_rows, n_features, rng):
     X, groups = rng.random((n_rows, n_features)), np.arange(n_rows) % 2
     model = ConvexCombination(correlation="auto", robust=True)

@@ -16,6 +16,7 @@ def wave(rng, n_rows=500, n_features=1):
 
 
 @pytest.mark.parametrize("n_features", [1, 3])
+@pytest.mark.slow
 def test_spikes_and_codes_are_set_aside(regressor, n_features, rng):
     X, y, truth = wave(rng, n_features=n_features)
     y[:30] += rng.uniform(3, 10, 30)
@@ -53,6 +54,7 @@ def test_cauchy_noise(n_rows, rng):
 
 
 @pytest.mark.parametrize("shape", ["peak", "jump", "counts"])
+@pytest.mark.slow
 def test_clean_features_are_kept(shape, rng):
     x = np.linspace(0, 1, 400)
     y = {

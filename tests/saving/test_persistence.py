@@ -59,7 +59,15 @@ CORRECTED_DIFFERENCES = {
 }
 
 
-@pytest.mark.parametrize("name", SAVED)
+def in_quick_run(names, step):
+    """Mark all but one in every `step` as slow."""
+    return [
+        pytest.param(name, marks=[pytest.mark.slow] * bool(index % step))
+        for index, name in enumerate(sorted(names))
+    ]
+
+
+@pytest.mark.parametrize("name", in_quick_run(SAVED, 4))
 def test_saved_models_say_what_they_said(name):
     saved, found = saved_and_found(SAVED[name])
     if name in CORRECTED_BANDS:

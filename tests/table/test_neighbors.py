@@ -35,6 +35,7 @@ def together(rng, n_rows, n_together=3, n_features=6):
     ],
     ids=["fast wave", "narrow peak", "ripples", "oblique ridge"],
 )
+@pytest.mark.slow
 def test_fine_shapes_beside_useless_columns(shape, truth, limit, effects, rng):
     X, queries = rng.random(shape), rng.random((2000, shape[1]))
     model = ConvexCombination().fit(X, truth(X.T) + 0.2 * rng.normal(size=len(X)))
@@ -75,6 +76,7 @@ def test_the_spread_between_levels_counts_at_an_unseen_one(rng):
     assert seen < 0.15 and 0.7 < unseen < 1.4
 
 
+@pytest.mark.slow
 def test_a_useless_column_leaves_the_sunspot_cycle(rng):
     data = sunspots.load_pandas().data
     X = np.column_stack([data["YEAR"], rng.random((len(data), 2))])
@@ -110,6 +112,7 @@ def test_columns_that_nearly_repeat_each_other_on_few_rows(rng):
 
 
 @pytest.mark.parametrize("kind", [VSBandwidthCC, VSWeightingCC])
+@pytest.mark.slow
 def test_the_true_variance_is_levelled(kind, rng):
     X, y, _ = together(rng, 5000, n_together=4)
     model, queries = kind().fit(X, y), rng.random((300, 6))
@@ -162,11 +165,10 @@ def test_rounding_does_not_choose_between_flags_that_cut_the_rows_alike(rng):
 
 
 def test_rounding_does_not_change_which_neighbors_a_rough_search_misses(rng):
-    # The points span three of six directions, but for a few that the survey of them misses.
-    points = rng.random((20_000, 3)) @ rng.normal(size=(3, 6))
-    points[1:6] += 5 * rng.normal(size=(5, 6))
-    found = []
+    # These points spread alike in all directions, so they have no principal axes.
+    points, queries, found = rng.normal(size=(1500, 2)), rng.normal(size=(400, 2)), []
+    points = 1500**0.5 * np.linalg.qr(points - points.mean(axis=0))[0]
     for _ in range(2):
         own = points + 1e-12 * rng.normal(size=points.shape)
-        found.append(np.sort(Search(own, np.eye(6), 40, rough=True)(own[::50], 40)))
+        found.append(np.sort(Search(own, np.eye(2), 20, rough=True)(queries, 20)))
     assert np.array_equal(*found)
