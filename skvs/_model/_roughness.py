@@ -13,6 +13,8 @@ _NEARER, _QUERIES, _COMPARED = 0.8, 100, 1500
 # The fit is sliced along so many features, those of the least bandwidths, at so many points. It is
 # sliced through one row in so many, within these limits.
 _MOST_FEATURES, _POINTS, _ROWS_PER_SLICE, _SLICES = 6, 150, 400, (4, 8)
+# A rough fit shows along several features, so all of them share at most so many slices.
+_ALL_SLICES = 18
 # A feature with so few values has no room for a needle.
 _FEWEST_VALUES = 8
 # In standard deviations of y: a rough slice turns more than so often by the first depth, or has a
@@ -34,7 +36,8 @@ def rough_feature(fit: Fit) -> int | None:
     features = order[is_fine[order]][:_MOST_FEATURES]
     if not (len(features) and _lie_in_clumps(some[:, order[: 2 * _MOST_FEATURES]])):
         return None
-    rows = some[: int(np.clip(len(sample.y) // _ROWS_PER_SLICE, *_SLICES))]
+    n_slices = int(np.clip(len(sample.y) // _ROWS_PER_SLICE, *_SLICES))
+    rows = some[: min(n_slices, _ALL_SLICES // len(features))]
     X = np.tile(rows.repeat(_POINTS, axis=0), (len(features), 1, 1))
     for points, feature in zip(X, features, strict=True):
         low, high = np.quantile(some[:, feature], [0.02, 0.98])

@@ -226,26 +226,18 @@ class Dependence:
         return float(np.mean(np.sum(self._between_and_within, axis=0)))
 
     @property
-    def mean_design_effect(self) -> float:
+    def design_effect(self) -> float:
         """Kish's factor on the variance of a mean in which all units count alike."""
         sizes, (between, within) = np.bincount(self.units.group), self._between_and_within
         return float(1 + (sizes.mean() - 1) * np.mean(between / (between + within)))
-
-    @property
-    def design_effect(self) -> float:
-        """Kish's factor on the variance of a tail's share, with a correlation of about ρ²."""
-        sizes, (between, within) = np.bincount(self.units.group), self._between_and_within
-        shared = np.mean((between / (between + within)) ** 2)
-        return float(1 + (sizes @ sizes / sizes.sum() - 1) * shared)
 
     @lazy
     def _between_and_within(self) -> tuple[Array, Array]:
         assert self.offsets is not None
         units, effects = self.units[evenly_spaced(len(self.units), _SURVEYED)], self.offsets.effects
         X = self.X[units.row]
-        return np.square(effects.at_units(X, units)).sum(
-            axis=1
-        ) * units.root_precision**2, effects.spread(X)
+        between = np.square(effects.at_units(X, units)).sum(axis=1) * units.root_precision**2
+        return between, effects.spread(X)
 
     def at_rows(self, values: Array) -> Array:
         """Return the means of some values of the units at each distinct row."""
