@@ -25,6 +25,7 @@ _PRIOR_DEVIATION = 3.0
 _SHORTEST = 0.3
 # The noise is at least this share of the residuals' variance, which keeps the equations regular.
 _LEAST_NOISE = 1e-6
+# Where the noise is lower still, this share of each variance keeps them positive definite.
 _ROUNDING: Final = 1e-12
 _ROOT_3: Final = 3**0.5
 

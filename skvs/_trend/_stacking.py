@@ -25,8 +25,8 @@ _SHARE_DEVIATION = 0.7
 # With fewer independent rows than this for each term, the terms' priors can follow the noise. They
 # are then chosen anew without each fold.
 _ROWS_PER_TERM = 12
-# That is most of the work on more columns than this, so two folds then share one choice of priors.
-_MANY_COLUMNS = 300
+# That is most of the work on more columns than this, so the folds then share so many choices.
+_MANY_COLUMNS, _MOST_CHOICES = 300, 5
 # With more rows, a simpler trend must beat the whole one by so many standard errors of the held-out
 # loss.
 _MARGIN = 1.5
@@ -260,7 +260,8 @@ def _fit_stages(
 
     priors = priors_from(sums.total, known)
     stages = [_Stages(basis, sums.total, stage, *priors)]
-    for some in blocks(len(sums.folds), 1 + (len(basis.term) > _MANY_COLUMNS)):
+    sharing = -(-len(sums.folds) // _MOST_CHOICES) if len(basis.term) > _MANY_COLUMNS else 1
+    for some in blocks(len(sums.folds), sharing):
         if is_nested:
             priors = priors_from(reduce(sub, sums.folds[some], sums.total))
         stages += [_Stages(basis, sums.total - part, stage, *priors) for part in sums.folds[some]]

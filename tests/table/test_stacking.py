@@ -164,3 +164,11 @@ def test_feasibility_speaks_of_the_planes_on_neighbours(rng):
         ConvexCombination().fit(X, y).predict(points, True)[1] ** 2, [0.05, 0.95]
     )
     assert FeasibilityChecker().fit(X, y).gamma_ratio_ == pytest.approx(high / low, rel=0.5)
+
+
+@pytest.mark.parametrize("n_groups", [2, 7])
+def test_a_wide_table_of_few_groups_leaves_rows_for_the_priors_of_each_fold(n_groups, rng):
+    X, groups = rng.random((240, 30)), np.arange(240) % n_groups
+    y = 3 * X[:, 0] + rng.normal(size=n_groups)[groups] + 0.3 * rng.normal(size=240)
+    fitted = ConvexCombination().fit(X, y, groups=groups).predict(X)
+    assert np.std(fitted - 3 * X[:, 0]) < 0.3
