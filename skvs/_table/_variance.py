@@ -64,12 +64,14 @@ class Variance:
     def __init__(self, stages: Stages, sample: Sample, model: NoiseModel, noise: Field) -> None:
         self._stages, self._sample, self._model, self._noise = stages, sample, model, noise
         self._trend = stages.trend
+        self._keeps_columns = len(stages.neighbors.weight) * len(self._trend.inverse) <= _MOST_KEPT
 
     def of_reference(self, reference: Reference) -> "Variance":
         """Return the same for the reference's columns. The residuals stay those of the fit."""
         stages = replace(self._stages, offset=reference.offset)
         other = type(self)(stages, self._sample, self._model, self._noise)
-        other._trend = reference.plain
+        # Only a few sums are asked of it, which do not repay keeping its columns.
+        other._trend, other._keeps_columns = reference.plain, False
         return other
 
     def __call__(self, contrast: Combination) -> Array:
@@ -201,7 +203,7 @@ class Variance:
         if not local.nnz:
             return (np.zeros((local.shape[0], len(self._trend.inverse))),) * 2
         both = sparse.vstack([local, self._times_ratio(local)], format="csr")
-        if len(self._stages.neighbors.weight) * len(self._trend.inverse) <= _MOST_KEPT:
+        if self._keeps_columns:
             sums = _dense_if_full(both) @ self._neighbor_columns
         else:
             sums = self._add_up_columns(both @ self._members)
@@ -215,8 +217,10 @@ class Variance:
     def _add_up_columns(self, weights: sparse.csr_array) -> Array:
         used, weights = np.flatnonzero(np.bincount(weights.indices)), weights.tocsc()
         total = np.zeros((weights.shape[0], len(self._trend.inverse)))
-        for rows in (used[part] for part in blocks(len(used), 4 * _BLOCK)):
-            total += _dense_if_full(weights[:, rows]) @ self._trend.columns(self._sample.X[rows])
+        for rows in (used[part] for part in blocks(len(used), _BLOCK)):
+            own, columns = weights[:, rows], self._trend.columns(self._sample.X[rows])
+            reached = np.flatnonzero(np.bincount(own.indices))
+            total[reached] += _dense_if_full(own[reached]) @ columns
         return total
 
     def _levels(self, X: Array, weight: Array) -> sparse.csr_array:
@@ -257,7 +261,7 @@ class Variance:
 
     @lazy
     def _neighbor_columns(self) -> Array:
-        return np.ascontiguousarray(self._add_up_columns(self._members))
+        return self._add_up_columns(self._members)
 
     @lazy
     def _neighbor_levels(self) -> sparse.csr_array:
