@@ -44,6 +44,18 @@ def test_the_fitted_total_is_the_observed_one(family, n_features, rng):
     assert weight @ fitted == pytest.approx(weight @ y, rel=1e-6)
 
 
+def test_a_few_means_that_are_too_large_do_not_lower_all_the_others(rng):
+    ratios = []
+    for _ in range(5):
+        X = rng.lognormal(0, 0.7, (1000, 2))
+        truth = np.exp(X.sum(axis=1).clip(max=6))
+        y = truth * rng.lognormal(-0.5, 1, 1000)
+        fitted = GeneralizedRegressor(family="gamma").fit(X, y).predict(X)
+        assert fitted.sum() == pytest.approx(y.sum(), rel=1e-6)
+        ratios.append(np.median(fitted / truth))
+    assert np.mean(ratios) == pytest.approx(1, abs=0.1)
+
+
 @pytest.mark.slow
 def test_rare_claims_at_many_levels_are_not_followed_one_by_one(rng):
     level, errors = (200 * rng.random(3000) ** 2).astype(int), []

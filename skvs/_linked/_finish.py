@@ -5,6 +5,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy import optimize
 from sklearn.base import clone
 
 from .._arrays import Array
@@ -24,6 +25,8 @@ from ._likelihood import Likelihood
 
 # A mean may lie this far above the largest y before it levels off, on a log scale.
 _ABOVE_ALL = 0.1
+# A lower top replaces the shift if it saves a deviance of so many dispersions.
+_LEAST_SAVING = 9.0
 
 
 class Finished(NamedTuple):
@@ -58,8 +61,12 @@ def finish(
         if not likelihood.family.is_bounded and likelihood.y.any():
             link = replace(link, top=float(np.log(likelihood.y.max())) + _ABOVE_ALL)
         levelled = partial(link.levelled, low=-np.inf, high=link.top)
-        linear += (shift := likelihood.balance(linear, levelled))
-        link = replace(link, seen=(float(linear.min()), float(linear.max())), shift=shift)
+        link = replace(link, shift=likelihood.balance(linear, levelled))
+        # The top also caps known clusters, whose means may lie far above the smooth fit's.
+        if np.isfinite(link.top) and not scoring.key:
+            link = _with_lower_top(likelihood, link, linear, best.working.dispersion.pooled)
+        linear += link.shift
+        link = replace(link, seen=(float(linear.min()), float(linear.max())))
     fit = replace(fit, sample=replace(fit.sample, y_centre=link.shift))
     estimator = clone(inner).set_params(weight_type=scoring.settings.weight_type)
     model = replace(result.model, fit=Deferred.known(fit), scale=link.family.labels.scale)
@@ -73,6 +80,25 @@ def finish(
         model = replace(model, clusters=clusters)
     estimator._adopt(result.features, model, estimator._attributes(result))
     return Finished(estimator, link, linear)
+
+
+def _with_lower_top(likelihood: Likelihood, link: Link, linear: Array, dispersion: float) -> Link:
+    """Take an excess in the total from the largest means alone, if that fits plainly better.
+
+    The likelihood of amounts weighs relative errors, so a few large means can be far too high. A
+    shift would make all rows pay for them.
+    """
+
+    def under(top: float) -> Array:
+        return link.levelled(linear, -np.inf, top)
+
+    if likelihood.excess(under(link.top)) <= 0:
+        return link
+    lowest = np.log(likelihood.mean) - 2 * link.room
+    top = optimize.brentq(lambda top: likelihood.excess(under(top)), lowest, link.top)
+    shifted = link.levelled(linear + link.shift, -np.inf, link.top)
+    saving = likelihood.deviance(shifted) - likelihood.deviance(under(top))
+    return replace(link, top=top, shift=0.0) if saving > _LEAST_SAVING * dispersion else link
 
 
 def held_out_fit(fit: Fit) -> HeldOutFit:

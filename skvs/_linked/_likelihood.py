@@ -153,18 +153,20 @@ class Likelihood:
 
     def balance(self, linear: Array, levelled: Callable[[Array], Array] = np.asarray) -> float:
         """Return the shift of the link at which the fitted total is the observed one."""
-        family, exposure = self.family, np.bincount(self.repeats.group, self.exposure)
-        observed = self.exposure @ self.y / exposure.sum()
-        if observed == 0 or self.y.min() == family.top:
+        if self.mean == 0 or self.y.min() == self.family.top:
             return 0.0
+        level = self.family.link(np.minimum(self.mean, self.family.top - 1e-15))
+        ends = level - linear.max() - 1, level - linear.min() + 1
+        return optimize.brentq(lambda shift: self.excess(levelled(linear + shift)), *ends)
 
-        def excess(shift: float) -> float:
-            return float(
-                np.average(family.mean(levelled(linear + shift)), weights=exposure) / observed - 1
-            )
+    def excess(self, linear: Array) -> float:
+        """Return the share by which the fitted total exceeds the observed one."""
+        fitted = self.family.mean(linear)[self.repeats.group]
+        return float(np.average(fitted, weights=self.exposure) / self.mean - 1)
 
-        level = family.link(np.minimum(observed, family.top - 1e-15))
-        return optimize.brentq(excess, level - linear.max() - 1, level - linear.min() + 1)
+    @lazy
+    def mean(self) -> float:
+        return float(np.average(self.y, weights=self.exposure))
 
     def resolved(self) -> tuple[float, float]:
         """Return the range of the link beyond which rows without an event can rule nothing out."""

@@ -29,7 +29,7 @@ class Link:
     resolved: tuple[float, float]
     # Past the data, the fit levels off within `room` of the range that it has at the rows.
     seen: tuple[float, float]
-    # Above this it levels off anywhere. On a log scale it is about the largest y.
+    # Above this it levels off anywhere. On a log scale it is at most about the largest y.
     top: float
     # The smoother holds this shift, at which the fitted total is the observed one.
     shift: float
