@@ -88,17 +88,18 @@ def _bridging_width(fit: CurveFit, points: Array) -> Array:
     gaps = np.diff(x)
     wide = np.flatnonzero(gaps > path.bandwidth[0] * shape_of(fit.kernel).sd / 50)
     wide = wide[np.argsort(gaps[wide], kind="stable")[-_MOST_GAPS:]]
-    beside, gaps = np.pad(gaps, 1, "edge"), gaps[wide]
+    before, gaps, after = (gaps.take(wide + step, mode="clip") for step in (-1, 0, 1))
     # The last three rows before a gap, or a tight cluster there, cannot fix a slope either.
-    count = np.maximum(fit.sample.count, 1.0)
-    passed = np.cumsum(count)
-    first, last = (
-        x[np.searchsorted(passed, passed[wide] + rows).clip(max=len(x) - 1)] for rows in (-2.5, 2.5)
+    left, right = (
+        fit.sample.count.take(wide[:, None] + steps, mode="clip").clip(1.0).cumsum(axis=1)
+        for steps in ([0, -1], [1, 2])
     )
+    first = x.take(wide - (left <= 2.5).sum(axis=1), mode="clip")
+    last = x.take(wide + 1 + (right < 2.5).sum(axis=1), mode="clip")
     first, last = np.minimum(first, x[wide] - gaps / 50), np.maximum(last, x[wide + 1] + gaps / 50)
     # Between two heavily tied values the window need only join their means, unless it would then
     # extrapolate the slope of a shorter step beside them.
-    width = gaps * fewest_steps(np.minimum(count[wide], count[wide + 1])).clip(max=0.5)
-    width = np.maximum(width, (gaps - np.minimum(beside[wide], beside[wide + 2])) / 2)
+    width = gaps * fewest_steps(np.minimum(left[:, 0], right[:, 0])).clip(max=0.5)
+    width = np.maximum(width, (gaps - np.minimum(before, after)) / 2)
     distance = np.abs(points[:, None] - np.clip(points[:, None], first, last))
     return (width - STEEPEST * distance).max(axis=1, initial=1e-300)
