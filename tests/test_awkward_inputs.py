@@ -105,7 +105,7 @@ def test_units(make, rng, x_unit, y_unit):
 
 
 def test_dates(make, rng):
-    days = np.datetime64("2020-01-01") + np.arange(100)
+    days = np.datetime64("2020-01-01") + np.arange(100).astype("m8[D]")
     y = np.sin(np.arange(100) / 15) + 0.2 * rng.normal(size=100)
     seconds = column(days.astype("datetime64[s]").astype(float))
     numeric = make().fit(seconds, y)

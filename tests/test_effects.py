@@ -150,7 +150,7 @@ def test_dates_levels_and_gaps_in_frames_and_pipelines(has_steps, contain, trial
         X, y
     )
     days = partial_effect(model, X, "day")
-    assert np.all(np.diff(days["values"]).astype("m8[s]") > np.timedelta64(0))
+    assert np.all(np.diff(days["values"]).astype("m8[s]") > np.timedelta64(0, "s"))
     assert days.effect[-1] - days.effect[0] == pytest.approx(2, abs=0.3)
     year = partial_effect(
         model, X, 2, values=[np.datetime64("2021-03-01")], reference=pd.Timestamp("2020-03-01")
