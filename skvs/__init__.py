@@ -1,6 +1,6 @@
 """Kernel regression with low bias, constant variance and honest confidence bands."""
 
-from . import datasets, kernels, simulation
+from . import datasets, kernels, simulation, weights
 from ._estimator._contrasts import Derivative, Difference
 from ._estimator._summary import Summary
 from .calibrated import CalibratedRegressorCV
@@ -14,7 +14,7 @@ from .generalized import GeneralizedRegressor
 from .intervals import predict_cdf, predict_interval, predict_quantiles
 from .regressors import ConvexCombination, LocalLinear, VSBandwidthCC, VSWeightingCC
 
-__version__ = "0.6.0"
+__version__ = "0.7.0"
 
 __all__ = [
     "CalibratedRegressorCV",
@@ -43,4 +43,5 @@ __all__ = [
     "predict_interval",
     "predict_quantiles",
     "simulation",
+    "weights",
 ]

@@ -1,6 +1,5 @@
 """Prediction intervals that are set by the errors on held-out rows."""
 
-import warnings
 from numbers import Integral
 from typing import Any, ClassVar, Self
 
@@ -16,16 +15,16 @@ from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping
 from sklearn.utils.parallel import Parallel, delayed
 from sklearn.utils.validation import check_is_fitted
 
-from ._arrays import Array
 from ._data._containers import take_rows, writable_copy
-from ._distributions._base import Distribution
 from ._estimator._blocks import check_in_memory
 from ._estimator._new_rows import ExposedRows
 from ._estimator._regressor import KernelRegressor
 from ._estimator._validation import check_groups, check_weights, read_response
 from ._estimator._wrappers import Inner, Recalibrated, is_search, unwrap
-from ._messages import warn
 from ._model._recalibration import LEVELS, Recalibration
+from ._statistics.distributions._base import Distribution
+from ._utils._arrays import Array
+from ._utils._messages import quietly, warn
 from .generalized import GeneralizedRegressor
 from .regressors import ConvexCombination
 
@@ -129,14 +128,14 @@ class CalibratedRegressorCV(MetaEstimatorMixin, RegressorMixin, ExposedRows, Rec
         splits = self._splits(X, y, groups, for_splitter)
         weight = np.ones(len(y)) if weight is None else weight
         # A row that a robust fit has set aside is no sign of how far new ones will lie.
-        weight = weight * (getattr(inner.model, "robustness_weights_", 1.0) > 0)
+        if not inner.is_frozen:
+            weight = weight * (getattr(inner.model, "robustness_weights_", 1.0) > 0)
         # The fit on all rows has said what there is to say about the data.
-        with warnings.catch_warnings(action="ignore", category=UserWarning):
-            found = Parallel(n_jobs=self.n_jobs)(
-                delayed(_held_out)(clone(self._estimator()), X, y, weight, arguments, train, test)
-                for train, test in splits
-                if weight[test].any()
-            )
+        found = Parallel(n_jobs=self.n_jobs)(
+            delayed(_held_out)(clone(self._estimator()), X, y, weight, arguments, train, test)
+            for train, test in splits
+            if weight[test].any()
+        )
         if not found:
             raise ValueError(f"cv holds out no row with a weight above zero, got {self.cv!r}.")
         least = 0.0 if inner.to_inner(y[weight > 0]).min() >= 0 else -np.inf
@@ -149,15 +148,17 @@ class CalibratedRegressorCV(MetaEstimatorMixin, RegressorMixin, ExposedRows, Rec
         self.estimator_ = whole
         return self
 
-    def predict(self, X: ArrayLike, **params: Any) -> Any:
+    def predict(self, X: ArrayLike, return_std: bool = False, **params: Any) -> Any:
         """Return the predictions of `estimator_`.
 
         Parameters
         ----------
         X : array-like of shape (n_queries, n_features)
             The points.
+        return_std : bool, default=False
+            Whether to return the standard error too.
         **params
-            Passed to its `predict`, such as `return_std`.
+            Passed to its `predict`.
 
         Returns
         -------
@@ -165,6 +166,7 @@ class CalibratedRegressorCV(MetaEstimatorMixin, RegressorMixin, ExposedRows, Rec
             The fit.
         """
         check_is_fitted(self)
+        params |= {"return_std": True} if return_std else {}
         return self.estimator_.predict(writable_copy(X), **params)
 
     def predict_interval(
@@ -198,8 +200,9 @@ class CalibratedRegressorCV(MetaEstimatorMixin, RegressorMixin, ExposedRows, Rec
         """Return which metadata this estimator consumes, and where it passes them."""
         own, router = super().get_metadata_routing(), MetadataRouter(owner=type(self).__name__)
         if self.estimator is not None:
-            if own.fit.requests.get("sample_weight") is None:
-                # The estimator's request decides, so that the weights need not be asked for twice.
+            for request, name in ((own.fit, "sample_weight"), (own.predict, "return_std")):
+                if request.requests.get(name) is None:
+                    request.add_request(param=name, alias=False)
                 own.fit.add_request(param="sample_weight", alias=False)
             methods = MethodMapping().add(caller="fit", callee="fit")
             methods.add(caller="predict", callee="predict")
@@ -279,6 +282,7 @@ def _path(estimator: Any, name: str) -> str:
     return name
 
 
+@quietly()
 def _held_out(
     estimator: Any,
     X: Any,

@@ -1,6 +1,6 @@
 """Kernel classification: smooth probabilities, with intervals."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, Self
 
 import numpy as np
@@ -8,7 +8,6 @@ from numpy.typing import ArrayLike
 from sklearn.base import ClassifierMixin
 from sklearn.utils.validation import check_is_fitted
 
-from ._arrays import Array
 from ._data._sample import Sample
 from ._estimator._regressor import KernelRegressor
 from ._estimator._settings import check_confidence_level, check_option
@@ -17,6 +16,8 @@ from ._estimator._validation import read_labels
 from ._linked._base import LinkedEstimator, fitting, link_at, link_interval
 from ._linked._classes import fit_classes
 from ._model._coupling import Classes
+from ._model._model import Model
+from ._utils._arrays import Array
 
 __all__ = ["KernelClassifier"]
 
@@ -49,6 +50,8 @@ class KernelClassifier(ClassifierMixin, LinkedEstimator):
     estimators_ : list of regressors
         The fit of each class against the rest, on the logit scale. Two classes have one, for the
         second class. Its `difference` is the logarithm of an odds ratio.
+    seasons_ : list of ndarray
+        The periods of each feature's seasons.
     cluster_features_ : list
         The columns that tell any clusters of rows, by name or position.
     n_iter_ : int
@@ -243,6 +246,11 @@ class KernelClassifier(ClassifierMixin, LinkedEstimator):
     @property
     def _smoothers(self) -> list[KernelRegressor]:
         return self.estimators_
+
+    def _with_model(self, change: Callable[[Model], Model]) -> Self:
+        twin = self._snapshot()
+        twin.estimators_ = [one._with_model(change) for one in self.estimators_]
+        return twin
 
     def _responses(self, sample: Sample) -> Iterator[Sample]:
         """Yield the indicators of the commonest classes. The codes of classes have no order."""

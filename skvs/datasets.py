@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ._arrays import Array
+from ._utils._arrays import Array
 from .design import Design
 
 __all__ = ["choi_hall_design", "make_choi_hall"]

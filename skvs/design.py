@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from scipy import integrate
 from sklearn.utils import check_random_state
 
-from ._arrays import Array
+from ._utils._arrays import Array
 
 __all__ = ["Design"]
 

@@ -7,18 +7,22 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils import Bunch
 
-from ._arrays import Array
 from ._data._containers import as_list
+from ._data._given_column import GivenColumn
 from ._effects._means import means_over_rows
-from ._effects._partial import partial_effects
+from ._effects._partial import at_many_values, partial_effects
 from ._effects._varied import Grid, Rows, row_shares
 from ._estimator._blocks import in_memory
 from ._estimator._settings import check_confidence_level, check_option
+from ._model._averages import Averages
+from ._utils._arrays import Array, evenly_spaced
 from .intervals import regressor_inside
 
 __all__ = ["average", "partial_effect"]
 
 _GRID_SIZE: Final = 50
+_MOST_VALUES: Final = 10_000
+_PRINTED_ROWS: Final = 12
 
 
 class _Values(np.ndarray):
@@ -51,6 +55,26 @@ class _Effect(Bunch):
         values = np.asarray(self["values"]).view(_Values)
         values.of_dictionary = super().values
         return values
+
+    def __repr__(self) -> str:
+        columns = np.stack([self.effect, self.std, *np.moveaxis(self.interval, -1, 0)], axis=-1)
+        has_classes = columns.ndim == 3
+        cells = [["value", *["class"] * has_classes, "effect", "std", "low", "high"]]
+        for place, *of_class in np.ndindex(columns.shape[:-1]):
+            value = self["values"][place]
+            label = f"{value:.6g}" if isinstance(value, float | np.floating) else str(value)
+            numbers = (f"{number:.4g}" for number in columns[(place, *of_class)])
+            cells.append([label, *map(str, of_class), *numbers])
+        if len(cells) > _PRINTED_ROWS + 1:
+            cells = [
+                cells[0],
+                *(cells[1 + i] for i in evenly_spaced(len(cells) - 1, _PRINTED_ROWS)),
+            ]
+            shown = f"\n({_PRINTED_ROWS} of {columns[..., 0].size} rows)"
+        else:
+            shown = ""
+        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+        return "\n".join("  ".join(map(str.rjust, row, widths)) for row in cells) + shown
 
 
 def partial_effect(
@@ -119,15 +143,27 @@ def partial_effect(
     grid = Grid(rows, position, _GRID_SIZE) if values is None or reference is None else None
     listed = _listed(grid.values if grid and values is None else values)
     shown = grid.values if grid and values is None else np.asarray(values)
-    own = np.eye(len(listed))
-    if not grid or reference is not None:
-        listed, contrasts = [*listed, reference], np.column_stack([own, -np.ones(len(own))])
-    elif values is None:
-        contrasts = own - grid.shares
-    else:
-        listed = [*listed, *grid.values]
-        contrasts = np.hstack([own, np.tile(-grid.shares, (len(own), 1))])
-    found = partial_effects(rows, {position: listed}, contrasts)
+    if len(listed) > _MOST_VALUES:
+        raise ValueError(
+            f"This is too large: the covariance of an effect at {len(listed):,} values takes "
+            f"{8e-9 * len(listed) ** 2:,.1f} GB, and the limit is {_MOST_VALUES:,} values."
+        )
+
+    def effects_at(listed: list[Any]) -> list[Averages]:
+        own = np.eye(len(listed))
+        if not grid or reference is not None:
+            listed, contrasts = [*listed, reference], np.column_stack([own, -np.ones(len(own))])
+        elif values is None:
+            contrasts = own - grid.shares
+        else:
+            listed = [*listed, *grid.values]
+            contrasts = np.hstack([own, np.tile(-grid.shares, (len(own), 1))])
+        return partial_effects(rows, {position: listed}, contrasts)
+
+    has_levels = GivenColumn(rows.columns[position]).has_levels or (
+        rows.is_direct and position in rows.inner.model._features.levels
+    )
+    found = effects_at(listed) if has_levels else at_many_values(effects_at, listed)
     effect, std = _by_class([one.mean for one in found]), _by_class([one.std for one in found])
     interval = _by_class([one.interval(confidence_level, kind) for one in found])
     covariance = _by_class([one.covariance for one in found], axis=2)

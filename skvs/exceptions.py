@@ -8,8 +8,7 @@ class InfeasibleError(ValueError):
 
 
 class NoiseWarning(UserWarning):
-    """The data show correlated noise or gross errors, and the estimator is not set for them.
+    """Some rows were set aside as gross errors.
 
-    The message names the setting that mends it. Where the pattern is part of the curve, silence it
-    with ``warnings.simplefilter("ignore", skvs.NoiseWarning)``.
+    The message says how many and where. ``robust=False`` keeps them.
     """

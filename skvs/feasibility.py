@@ -9,17 +9,17 @@ from sklearn.base import OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from ._arrays import Array
 from ._data._containers import column_names, is_dask
 from ._data._features import Features
 from ._estimator._base import TabularEstimator
 from ._estimator._dask import map_blocks
 from ._estimator._settings import Settings, check_domain, check_option
 from ._estimator._setup import set_up
-from ._messages import warn
-from ._rules._feasibility import Verdict, check_feasibility
-from ._theory._skewing import weight_from_share
-from ._threads import one_blas_thread
+from ._model.rules._feasibility import Verdict, check_feasibility
+from ._paper._shares import weight_from_share
+from ._utils._arrays import Array
+from ._utils._messages import warn
+from ._utils._threads import one_blas_thread
 from .design import Design
 from .exceptions import InfeasibleError
 from .kernels import Kernel, get_kernel, variance_factor
@@ -245,5 +245,5 @@ def _diagnose(checker: FeasibilityChecker, X: ArrayLike) -> Array:
         gamma * checker._fitted.kernel_ratio >= top * (1 - 1e-9)
     )
     n_skewed = checker._fitted.n_skewed
-    share = variance_factor(checker._fitted.kernel, n_skewed).invert(top / gamma)
+    share = variance_factor(checker._fitted.kernel, n_skewed).stabilizing_share(gamma, top)
     return np.column_stack([gamma, weight_from_share(share, n_skewed), reached])

@@ -1,5 +1,6 @@
 """Kernel regression for counts, amounts and shares, on a log or a logit scale."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Self
 
@@ -8,19 +9,20 @@ from sklearn.base import RegressorMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from ._arrays import Array
-from ._distributions._base import Distribution
 from ._estimator._blocks import in_memory
 from ._estimator._new_rows import ExposedRows
 from ._estimator._regressor import KernelRegressor
 from ._estimator._settings import central_levels, check_confidence_level, check_option
 from ._estimator._summary import Summary, held_out_scores, summarize
 from ._estimator._validation import check_weights
-from ._families import FAMILIES
 from ._linked._base import LinkedEstimator, fitting, link_at, link_interval, new_responses
 from ._linked._finish import finish, with_responses
 from ._linked._likelihood import Likelihood
 from ._model._link import Link
+from ._model._model import Model
+from ._statistics.distributions._base import Distribution
+from ._statistics.families import FAMILIES
+from ._utils._arrays import Array
 
 __all__ = ["GeneralizedRegressor"]
 
@@ -57,6 +59,8 @@ class GeneralizedRegressor(RegressorMixin, ExposedRows, LinkedEstimator):
     dispersion_ : float
         The variance of a y of weight 1, over what the family says. For whole numbers of events
         it is 1 unless the data speak against that.
+    seasons_ : list of ndarray
+        The periods of each feature's seasons.
     cluster_features_ : list
         The columns that tell any clusters of rows, by name or position.
     n_iter_ : int
@@ -226,6 +230,11 @@ class GeneralizedRegressor(RegressorMixin, ExposedRows, LinkedEstimator):
     @property
     def _smoothers(self) -> list[KernelRegressor]:
         return [self.estimator_]
+
+    def _with_model(self, change: Callable[[Model], Model]) -> Self:
+        twin = self._snapshot()
+        twin.estimator_ = self.estimator_._with_model(change)
+        return twin
 
     def _new_rows(self, X: Any, exposure: Any = None) -> Distribution:
         check_is_fitted(self)

@@ -4,13 +4,13 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from ._arrays import Array
 from ._estimator._contrasts import FittedContrast
 from ._estimator._new_rows import cdf_at
 from ._estimator._regressor import KernelRegressor
 from ._estimator._settings import check_quantiles
 from ._estimator._wrappers import Inner, unwrap
 from ._linked._base import LinkedEstimator
+from ._utils._arrays import Array
 
 
 def predict_interval(

@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import integrate, special
 
-from ._arrays import Array
-from ._lazy import lazy
-from ._theory._kernel_shape import EDGE_MARGIN, KernelShape, describe_shape
-from ._theory._skewing import VarianceFactor, share_from_weight, weight_from_share
+from ._paper._shares import VarianceFactor, share_from_weight, weight_from_share
+from ._utils._arrays import Array
+from ._utils._kernel_shape import EDGE_MARGIN, KernelShape, describe_shape
+from ._utils._lazy import lazy
 
 __all__ = ["KERNEL_NAMES", "BetaKernel", "Kernel", "PowerKernel", "get_kernel"]
 
@@ -83,10 +83,8 @@ class Kernel:
         weight = np.asarray(skew_weight, dtype=float)
         if not np.all(weight >= 0):
             raise ValueError(f"skew_weight must be zero or more, got {skew_weight!r}.")
-        values = self._variance_factor(n_features).exact(
-            share_from_weight(weight.ravel(), n_features)
-        )
-        return values.reshape(weight.shape) if weight.ndim else float(values[0])
+        values = self._variance_factor(n_features).exact(share_from_weight(weight, n_features))
+        return values if weight.ndim else float(values)
 
     @property
     def skew_weight_min(self) -> float:

@@ -64,14 +64,15 @@ class LocalLinear(KernelRegressor):
         weight_type: str = "auto",
         categorical_features: str | ArrayLike | None = "from_dtype",
         algorithm: str = "auto",
-        correlation: str | None = None,
-        robust: bool = False,
+        correlation: str | None = "auto",
+        robust: bool | str = "auto",
         period: Any = None,
         verbose: int = 0,
         smoothing: float | Mapping[Any, float] = 1.0,
         interactions: bool = True,
         monotonic_cst: Mapping[Any, int] | ArrayLike | None = None,
         clusters: str | None = "auto",
+        seasons: Any = "auto",
     ) -> None:
         self.bandwidth = bandwidth
         self.kernel = kernel
@@ -89,6 +90,7 @@ class LocalLinear(KernelRegressor):
         self.interactions = interactions
         self.monotonic_cst = monotonic_cst
         self.clusters = clusters
+        self.seasons = seasons
 
 
 @with_shared_docs
@@ -146,14 +148,15 @@ class ConvexCombination(KernelRegressor):
         weight_type: str = "auto",
         categorical_features: str | ArrayLike | None = "from_dtype",
         algorithm: str = "auto",
-        correlation: str | None = None,
-        robust: bool = False,
+        correlation: str | None = "auto",
+        robust: bool | str = "auto",
         period: Any = None,
         verbose: int = 0,
         smoothing: float | Mapping[Any, float] = 1.0,
         interactions: bool = True,
         monotonic_cst: Mapping[Any, int] | ArrayLike | None = None,
         clusters: str | None = "auto",
+        seasons: Any = "auto",
     ) -> None:
         self.bandwidth = bandwidth
         self.skew_weight = skew_weight
@@ -173,6 +176,7 @@ class ConvexCombination(KernelRegressor):
         self.interactions = interactions
         self.monotonic_cst = monotonic_cst
         self.clusters = clusters
+        self.seasons = seasons
 
     def _settings(self) -> Settings:
         return replace(
@@ -249,14 +253,15 @@ class VSBandwidthCC(KernelRegressor):
         weight_type: str = "auto",
         categorical_features: str | ArrayLike | None = "from_dtype",
         algorithm: str = "auto",
-        correlation: str | None = None,
-        robust: bool = False,
+        correlation: str | None = "auto",
+        robust: bool | str = "auto",
         period: Any = None,
         verbose: int = 0,
         smoothing: float | Mapping[Any, float] = 1.0,
         interactions: bool = True,
         monotonic_cst: Mapping[Any, int] | ArrayLike | None = None,
         clusters: str | None = "auto",
+        seasons: Any = "auto",
     ) -> None:
         self.bandwidth = bandwidth
         self.skew_weight = skew_weight
@@ -278,6 +283,7 @@ class VSBandwidthCC(KernelRegressor):
         self.interactions = interactions
         self.monotonic_cst = monotonic_cst
         self.clusters = clusters
+        self.seasons = seasons
 
     def _settings(self) -> Settings:
         return replace(
@@ -359,14 +365,15 @@ class VSWeightingCC(KernelRegressor):
         weight_type: str = "auto",
         categorical_features: str | ArrayLike | None = "from_dtype",
         algorithm: str = "auto",
-        correlation: str | None = None,
-        robust: bool = False,
+        correlation: str | None = "auto",
+        robust: bool | str = "auto",
         period: Any = None,
         verbose: int = 0,
         smoothing: float | Mapping[Any, float] = 1.0,
         interactions: bool = True,
         monotonic_cst: Mapping[Any, int] | ArrayLike | None = None,
         clusters: str | None = "auto",
+        seasons: Any = "auto",
     ) -> None:
         self.bandwidth = bandwidth
         self.objective = objective
@@ -389,6 +396,7 @@ class VSWeightingCC(KernelRegressor):
         self.interactions = interactions
         self.monotonic_cst = monotonic_cst
         self.clusters = clusters
+        self.seasons = seasons
 
     def _settings(self) -> Settings:
         return replace(

@@ -14,8 +14,8 @@ from sklearn.base import clone
 from sklearn.utils import check_random_state
 from sklearn.utils.parallel import Parallel, delayed
 
-from ._arrays import Array
 from ._estimator._regressor import KernelRegressor
+from ._utils._arrays import Array
 from .design import Design
 
 __all__ = ["Comparison", "Result", "compare"]

@@ -26,7 +26,7 @@ from skvs import (
     average,
     partial_effect,
 )
-from skvs._saving._format import FORMAT, record_fields
+from skvs._estimator.saving._format import FORMAT, record_fields
 from skvs.datasets import choi_hall_design
 from skvs.kernels import PowerKernel
 
@@ -272,6 +272,31 @@ def combined_models():
     yield "difference", table.difference({1: 0.5}), X[::25]
 
 
+def searched_models():
+    """Yield the same for what a fit finds by itself."""
+    rng = np.random.default_rng(8)
+    t, noise, X = np.arange(120.0)[:, None], rng.normal(size=120), rng.random((200, 3))
+    season, doses = 5 * np.sin(t[:, 0] * np.pi / 6), 2.0 ** (t % 10)
+    field = np.linalg.cholesky(np.exp(-5 * np.linalg.norm(X[:, None, :2] - X[:, :2], axis=2)))
+    field = field @ rng.normal(size=200)
+    days = np.rec.fromarrays([X[:120, 0], t[:, 0].astype(int).astype("M8[D]")], names="price,day")
+    towns = np.rec.fromarrays([X[:120, 0], np.array(["Ely", "Rye"]).repeat(60)], names="x,town")
+    timed, drift = np.column_stack([X[:120, 0], t]), np.convolve(noise, np.ones(5), "same")
+    for name, model, rows, y in [
+        ("warped", ConvexCombination(), doses, 9 * doses[:, 0] / (doses[:, 0] + 9) + noise),
+        ("seasons", VSBandwidthCC(), t, season + t[:, 0] / 9 + noise),
+        ("walk", ConvexCombination(), t, np.cumsum(noise)),
+        ("table_seasons", ConvexCombination(), days, 5 * (t[:, 0] % 7 > 4) + noise),
+        ("table_time", ConvexCombination(), timed, drift),
+        ("map", ConvexCombination(), X[:, :2], field),
+        ("place", ConvexCombination(), X, field + X[:, 2]),
+        ("text", LocalLinear(), towns, noise + (t[:, 0] < 60)),
+        ("set_aside", LocalLinear(), t, np.where(t[:, 0] == 7, -9999, noise)),
+    ]:
+        queries = rows[::11] if rows.dtype.names else 1.2 * rows[::11]
+        yield name, model.fit(_as_rows(rows), y), queries
+
+
 def dask_models():
     """Yield the same for fits from Dask, which keep only a summary of their rows."""
     from dask import array
@@ -292,12 +317,17 @@ if __name__ == "__main__":
     folder.mkdir(exist_ok=True)
     if not (listing := folder / "records.json").exists():
         listing.write_text(json.dumps(record_fields(), indent=1) + "\n")
-    for name, model, queries in chain(fitted_models(), combined_models(), dask_models()):
+    for name, model, queries in chain(
+        fitted_models(), combined_models(), searched_models(), dask_models()
+    ):
         if (path := folder / f"{name}.pickle").exists():
             continue
         found = outputs(model, queries)
         # On cells, a model that keeps only a summary has no averages.
         with suppress(ValueError):
             found |= averages(model, queries)
-        np.savez(path.with_suffix(".npz"), queries=queries, **found)
-        path.write_bytes(pickle.dumps(model, protocol=4))
+        data = pickle.dumps(model, protocol=4)
+        # A large model that an earlier format has adds little but weight to the repository.
+        if len(data) < 140_000 or not any(key.endswith(f"-{name}") for key in SAVED):
+            np.savez_compressed(path.with_suffix(".npz"), queries=queries, **found)
+            path.write_bytes(data)

@@ -10,8 +10,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from skvs import ConvexCombination
-
-from .reference import reference_weights
+from skvs.weights import convex_combination_weights
 
 # Many of these inputs allow no constant variance. tests/rules/test_steps.py checks that warning.
 pytestmark = pytest.mark.filterwarnings("error", "ignore:The variance could be made constant")
@@ -151,11 +150,12 @@ def test_column_types(make, rng):
 
 
 @pytest.mark.parametrize("frame", [pd.DataFrame, pl.DataFrame])
-def test_text(make, frame):
+def test_text_that_is_not_asked_for(make, frame):
+    model = make().set_params(categorical_features=None)
     with pytest.raises(ValueError, match="'city'"):
-        make().fit(frame({"x": [1, 2, 3], "city": ["a", "b", "c"]}), [1, 2, 3])
+        model.fit(frame({"x": [1, 2, 3], "city": ["a", "b", "c"]}), [1, 2, 3])
     with pytest.raises(ValueError, match="Column 1"):
-        make().fit([[1, "a"], [2, "b"], [3, "c"]], [1, 2, 3])
+        model.fit([[1, "a"], [2, "b"], [3, "c"]], [1, 2, 3])
 
 
 def test_plane(make, rng):
@@ -277,7 +277,9 @@ def test_narrow_window(make, rng):
     tracemalloc.stop()
     assert peak < 50e6
     local = wide.local_parameters(queries)
-    weights = reference_weights(X, queries, local.bandwidth, local.skew_weight, wide.kernel)
+    weights = convex_combination_weights(
+        X, queries, local.bandwidth, local.skew_weight, kernel=wide.kernel
+    )
     assert_allclose(fitted, weights @ y, atol=1e-8)
     assert_allclose(interpolated, y[:15], atol=1e-8)
 

@@ -152,12 +152,11 @@ def test_names_that_cannot_be_matched(table):
         LocalLinear(bandwidth=pd.Series({"z": 1.0, "x": 1.0})).fit(X.to_numpy(), y)
 
 
-def test_a_categorical_of_numbers_is_smoothed_with_a_warning(table):
+def test_a_categorical_of_numbers_has_levels(table):
     X, y = table[0].assign(z=pd.Categorical(CODES)), table[1]
-    with pytest.warns(UserWarning, match=r"\['z'\] hold numbers.*categorical_features"):
-        warned = LocalLinear().fit(X, y)
     assert_array_equal(
-        warned.predict(X), LocalLinear(categorical_features=None).fit(X, y).predict(X)
+        LocalLinear().fit(X, y).predict(X),
+        LocalLinear(categorical_features=["z"]).fit(X, y).predict(X),
     )
 
 

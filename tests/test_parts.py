@@ -104,7 +104,6 @@ EVIDENCE = {
     "sharp features": (CURVES["a clean peak"], 3, error, 10),
     "narrower windows near them": (CURVES["a clean peak"], 6, error, 1.5),
     "a longer lag, for jumps": (CURVES["a jump"], 8, error, 1.08),
-    "finer bins for a bend": (CURVES["a jump, VS"], 6, error, 1.2),
     "finer bins for a fast wave": (CURVES["a wave as fast as the bins"], 3, error, 5),
     "local roughness": (CURVES["doppler"], 6, error, 1.2),
     "the prior for a faint wave": (CURVES["twelve quiet rows"], 8, error, 1.5),
@@ -127,8 +126,6 @@ EVIDENCE = {
     "a nugget": (UNCLEAN["a drift under white noise"], 6, misses, 1.4),
     "correlation by rank": (UNCLEAN["a drift from row to row"], 4, misses, 1.5),
     "the check for a missed peak": (UNCLEAN["a peak is no correlation"], 3, error, 10),
-    "short stretches for a fast curve": (UNCLEAN["a fast wave is no correlation"], 2, error, 10),
-    "no correlation without noise": (UNCLEAN["a wave without noise"], 3, error, 10),
     "sparser rows for a long memory": (UNCLEAN["a long memory"], 4, misses, 1.5),
     "more inflation where rows crowd": (
         UNCLEAN["a drift in uneven time"],

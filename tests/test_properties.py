@@ -8,9 +8,9 @@ from numpy.testing import assert_allclose
 
 from skvs import ConvexCombination
 from skvs.kernels import KERNEL_NAMES, get_kernel
+from skvs.weights import convex_combination_weights
 
 from .conftest import REGRESSORS
-from .reference import reference_weights
 
 seeded = settings(max_examples=60, derandomize=True, deadline=None, database=None)
 kernels, regressors = st.sampled_from(KERNEL_NAMES), st.sampled_from(REGRESSORS)
@@ -38,7 +38,12 @@ def test_the_fast_route_equals_the_reference(sample, kernel, width, skew_weight)
     bandwidth = width * (np.ptp(X, axis=0) + 1e-3) / min(get_kernel(kernel).support, 4)
     model = ConvexCombination(bandwidth=bandwidth, skew_weight=skew_weight, kernel=kernel)
     weight = np.ones(len(y)) if weight is None else weight
-    expected = reference_weights(X, X[:5], bandwidth, skew_weight, kernel, weight) @ y
+    expected = (
+        convex_combination_weights(
+            X, X[:5], bandwidth, skew_weight, kernel=kernel, sample_weight=weight
+        )
+        @ y
+    )
     assert_allclose(model.fit(X, y, weight).predict(X[:5]), expected, atol=1e-8 * y.std())
 
 

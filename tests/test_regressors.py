@@ -20,8 +20,7 @@ from skvs import (
 )
 from skvs.datasets import choi_hall_design, make_choi_hall
 from skvs.kernels import KERNEL_NAMES, BetaKernel, get_kernel
-
-from .reference import reference_weights
+from skvs.weights import convex_combination_weights, local_linear_weights
 
 
 def surface(n_rows, n_features, seed=0):
@@ -38,7 +37,9 @@ def test_predictions_equal_the_reference(regressor, kernel, n_features):
     bandwidth = 0.11 * n_features / get_kernel(kernel).kappa2 ** 0.5
     model = regressor(bandwidth=bandwidth, kernel=kernel).fit(X, y)
     local = model.local_parameters(queries)
-    expected = reference_weights(X, queries, local.bandwidth, local.skew_weight, kernel)
+    expected = convex_combination_weights(
+        X, queries, local.bandwidth, local.skew_weight, kernel=kernel
+    )
     mean, std = model.predict(queries, return_std=True)
     assert_allclose(mean, expected @ y, rtol=0, atol=1e-8 * y.std())
     assert_allclose(model.smoother_weights(queries), expected, atol=1e-9)
@@ -48,7 +49,7 @@ def test_predictions_equal_the_reference(regressor, kernel, n_features):
 def test_tangent_points_may_leave_the_range():
     X, y, queries = surface(500, 1)
     model = ConvexCombination(bandwidth=0.08, skew_weight=0.3, boundary="none").fit(X, y)
-    expected = reference_weights(X, queries, 0.08, 0.3, clip=False) @ y
+    expected = convex_combination_weights(X, queries, 0.08, 0.3, boundary="none") @ y
     assert_allclose(model.predict(queries), expected, atol=1e-9)
 
 
@@ -117,7 +118,7 @@ def test_cross_validation_finds_the_least_leave_one_out_error():
     X, y, _ = surface(200, 1)
 
     def error(bandwidth):
-        weights = reference_weights(X, X, bandwidth)
+        weights = local_linear_weights(X, X, bandwidth)
         return np.mean(((y - weights @ y) / (1 - weights.diagonal())) ** 2)
 
     chosen = LocalLinear(bandwidth="cv").fit(X, y).bandwidth_
@@ -249,7 +250,9 @@ def test_many_rows_and_queries_equal_the_reference(kernel, layout):
     bandwidth = 0.0313 / get_kernel(kernel).kappa2 ** 0.5
     model = ConvexCombination(bandwidth=bandwidth, kernel=kernel).fit(X, y)
     rows = np.append(np.arange(4), [x.argmin(), x.argmax()])
-    expected = reference_weights(X, X[rows], bandwidth, model.skew_weight_, kernel) @ y
+    expected = (
+        convex_combination_weights(X, X[rows], bandwidth, model.skew_weight_, kernel=kernel) @ y
+    )
     assert_allclose(model.predict(X)[rows], expected, rtol=0, atol=1e-9)
     assert_allclose(model.predict(X[rows]), expected, rtol=0, atol=1e-9)
     assert_allclose(model.predict(X[rows], return_std=True)[0], expected, rtol=0, atol=1e-9)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._arrays import CHUNK, Array, evenly_spaced, run_lengths
+from .._utils._arrays import CHUNK, Array, evenly_spaced, run_lengths
 from ._sample import Sample
 
 # This moves the edges off round numbers, where regularly spaced rows would lie exactly on them.

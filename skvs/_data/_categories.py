@@ -1,6 +1,7 @@
 """Finds the categorical columns of a table, and turns their levels into codes."""
 
 import re
+from collections import Counter
 from dataclasses import dataclass
 from datetime import date, timedelta
 from decimal import Decimal
@@ -8,28 +9,22 @@ from numbers import Number
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
-from .._arrays import Array
-from .._messages import warn
+from .._utils._arrays import Array
 from ._columns import (
     DATES,
     DURATIONS,
     NUMBERS,
     ZONED_DATES,
     as_array,
+    column_labels,
     in_column_order,
     is_missing,
     read_cell,
-    read_column,
 )
-from ._containers import (
-    column_names,
-    frame_columns,
-    has_categories,
-    is_pandas,
-    is_pandas_categorical,
-    time_zone,
-)
+from ._containers import column_names, frame_columns, has_categories, is_pandas, time_zone
+from ._text import Spellings, folded, refuse_written_numbers, spelling_key
 
 _NUMBER = r"-?(?:\d+\.?\d*(?:e[-+]?\d+)?|inf)"
 _INTERVAL = re.compile(rf"^([(\[])({_NUMBER}), ({_NUMBER})([)\]])$")
@@ -46,20 +41,18 @@ def table_columns(X: Any) -> list[Any]:
 def categorical_positions(X: Any, setting: Any) -> list[int]:
     """Return the columns that `categorical_features` selects."""
     names = column_names(X)
-    if setting is None or (isinstance(setting, str) and setting == "from_dtype"):
-        columns = frame_columns(X) if setting and names else []
-        typed = [index for index, column in enumerate(columns) if has_categories(column)]
-        named = [index for index in typed if _has_named_levels(columns[index])]
-        # Two values give the same fit as numbers and as levels.
-        if smoothed := [
-            names[j] for j in typed if j not in named and len(find_levels(columns[j])) > 2
-        ]:
-            warn(
-                f"The categorical columns {smoothed} hold numbers or times, and are smoothed as "
-                "such. To take them as levels, name them in categorical_features. To smooth them "
-                "without this warning, convert them, or set categorical_features yourself."
-            )
-        return named
+    if setting is None:
+        return []
+    if isinstance(setting, str) and setting == "from_dtype":
+        columns = (
+            table_columns(X)
+            if names or not (sparse.issparse(X) or as_array(X).dtype.kind in "biufc")
+            else []
+        )
+        labels = column_labels(names, len(columns))
+        return [
+            j for j, own in enumerate(columns) if has_categories(own) or _is_text(own, labels[j])
+        ]
     if is_pandas(setting) and setting.ndim == 1 and setting.dtype.kind == "b":
         setting = in_column_order("categorical_features", setting, names, False)
     chosen, n_features = np.asarray(setting), len(table_columns(X))
@@ -77,6 +70,15 @@ def categorical_positions(X: Any, setting: Any) -> list[int]:
     )
 
 
+def _is_text(column: Any, label: str) -> bool:
+    """Whether a column holds text. Numbers or dates that were read as text raise an error."""
+    cells = as_array(column)
+    if cells.dtype.kind not in "OUST" or not any(isinstance(one, str | bytes) for one in cells):
+        return False
+    refuse_written_numbers(find_levels(column), label)
+    return True
+
+
 def find_levels(column: Any) -> list[Any]:
     """Return the levels that occur, in an order that ignores that of the rows."""
     values, index = _factorize(column)
@@ -84,7 +86,23 @@ def find_levels(column: Any) -> list[Any]:
 
 
 def sort_levels(found: set[Any]) -> list[Any]:
-    return sorted(found, key=lambda v: (0, v, "") if isinstance(v, Number) else (1, 0, str(v)))
+    return sorted(
+        found, key=lambda v: (0, v, "", "") if isinstance(v, Number) else (1, 0, folded(v), v)
+    )
+
+
+def common_spellings(column: Any) -> list[Any]:
+    """Return the levels that occur, each in its commonest spelling."""
+    values, index = _factorize(column)
+    counts: Counter[Any] = Counter()
+    for value, count in zip(values, np.bincount(index, minlength=len(values)), strict=True):
+        counts[_level(value)] += count
+    return one_spelling_each(sorted(find_levels(column), key=lambda level: -counts[level]))
+
+
+def one_spelling_each(levels: list[Any]) -> list[Any]:
+    """Keep the first of the levels that differ only in spaces, case or Unicode form."""
+    return sort_levels(set({spelling_key(level): level for level in levels[::-1]}.values()))
 
 
 def encode_levels(column: Any, levels: list[Any], label: str = "") -> Array:
@@ -93,6 +111,12 @@ def encode_levels(column: Any, levels: list[Any], label: str = "") -> Array:
     found = list(map(_level, values))
     place = {_level(level): code for code, level in enumerate(levels)}
     codes = [np.nan if level is None else place.get(level, -1) for level in found]
+    if -1 in codes:
+        spellings = Spellings(levels, label)
+        codes = [
+            spellings.place(level) if code < 0 else code
+            for level, code in zip(found, codes, strict=True)
+        ]
     rows = np.array(codes, dtype=float)[index]
     if (rows < 0).any():
         former = [place.get(_level(value), -1) for value in _as_in_format_2(column, values)]
@@ -111,9 +135,13 @@ def _check_kinds(level: Any, levels: list[Any], label: str) -> None:
         )
 
 
+def _is_pandas_categorical(column: Any) -> bool:
+    return is_pandas(column) and column.dtype == "category"
+
+
 def _factorize(column: Any) -> tuple[list[Any], Array]:
     """Return some values, and for each row an index into them."""
-    if is_pandas_categorical(column):
+    if _is_pandas_categorical(column):
         values, order = _factorize(column.cat.categories.to_series())
         codes = column.cat.codes.to_numpy().astype(np.intp) % (len(order) + 1)
         return [*(values[i] for i in order), None], codes
@@ -159,7 +187,7 @@ def _level(value: Any) -> Any:
 
 def _as_in_format_2(column: Any, values: list[Any]) -> list[Any]:
     """Return the levels as in format 2: a time as printed, a short float with all its digits."""
-    if is_pandas_categorical(column):
+    if _is_pandas_categorical(column):
         values = [*column.cat.categories, None]
     plain = (value.item() if isinstance(value, np.number) else value for value in values)
     return [str(v) if isinstance(v, date | timedelta | np.datetime64) else v for v in plain]
@@ -170,14 +198,3 @@ def _kind(level: Any) -> str:
         return NUMBERS
     match = _DATE.fullmatch(level)
     return "text" if match is None else ZONED_DATES if match[1] else DATES
-
-
-def _has_named_levels(column: Any) -> bool:
-    """Whether a categorical column has levels that are neither numbers nor times."""
-    try:
-        read_column(
-            as_array(column.cat.categories if is_pandas_categorical(column) else column), ""
-        )
-    except ValueError:
-        return True
-    return False

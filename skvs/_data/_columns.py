@@ -1,5 +1,6 @@
 """Reads arrays, lists and frames as floats, and tells the kind of value that each column held."""
 
+import math
 import sys
 from collections.abc import Mapping
 from datetime import date, datetime, time, timedelta
@@ -9,10 +10,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._arrays import Array
-from .._messages import warn
+from .._utils._arrays import Array
+from .._utils._messages import warn
 from ._containers import (
-    as_column,
+    as_series,
     column_names,
     frame_columns,
     is_of,
@@ -25,6 +26,8 @@ from ._containers import (
 # Saved models hold these names for the kinds of column, and messages show them.
 NUMBERS, DURATIONS, CATEGORIES = "numbers", "durations", "categories"
 DATES, ZONED_DATES = "dates without a time zone", "dates with a time zone"
+# A sparse X may have this many entries once it is dense.
+_MOST_DENSE = 100_000_000
 
 
 class TextCell(ValueError):
@@ -81,14 +84,14 @@ def read_table(
     column, or is None if all hold numbers. `coded` has the codes of the categorical columns.
     """
     if sparse.issparse(data):
-        return data, None
+        return as_array(data) if name == "X" else data, None
     if np.ma.isMaskedArray(data) and data.mask.any():
         # NumPy would drop the mask, and the values under it would be fitted.
         raise ValueError(f"{name} has masked values, which are missing. Drop those rows.")
     if names := column_names(data):
         columns = frame_columns(data)
     else:
-        if (column := as_column(data)) is None:
+        if (column := None if as_series(data) is None else data) is None:
             array = as_array(data)
             if not ((coded or array.dtype.kind in "OUSTMm") and array.size and 0 < array.ndim < 3):
                 return array, None
@@ -111,6 +114,14 @@ def as_array(data: Any, exact: bool = False) -> Array:
 
     With `exact`, no integer is rounded to a float.
     """
+    if sparse.issparse(data):
+        if (size := math.prod(data.shape)) > _MOST_DENSE:
+            raise ValueError(
+                f"This is too large: a sparse X is made dense, which for its shape {data.shape} "
+                f"takes {8e-9 * size:,.1f} GB, and the limit is {8e-9 * _MOST_DENSE:.1f} GB. Pass "
+                "the categories as they are, without an encoder, or drop columns."
+            )
+        return data.toarray()
     if isinstance(data, list | tuple):
         try:
             array = np.asarray(data)
@@ -125,14 +136,11 @@ def as_array(data: Any, exact: bool = False) -> Array:
 
 def read_column(column: Any, label: str) -> tuple[Array, str]:
     """Return the values as numbers, with NaN for a missing one, and their kind."""
-    zone = time_zone(column)
-    if zone is not None and is_of(column, "pandas", "Series"):
-        column = column.dt.tz_convert(None) if column.dtype.kind == "M" else column
     values = values_of(column)
     if values.dtype.kind in "biufc":
         return values, NUMBERS
     if values.dtype.kind in "Mm":
-        dates = DATES if zone is None else ZONED_DATES
+        dates = ZONED_DATES if time_zone(column) else DATES
         return _seconds(values), dates if values.dtype.kind == "M" else DURATIONS
     cells = [read_cell(value, label) for value in values]
     kinds = sorted({kind for _, kind in cells if kind is not None}) or [NUMBERS]

@@ -1,15 +1,16 @@
-"""Asks pandas, polars, Arrow and Dask what an object is, and takes frames and columns apart.
+"""Reads and rebuilds the frames and columns of pandas, polars and Arrow, through narwhals.
 
-None of them is imported before the caller has done so: till then, no object can be theirs.
+None of those is imported before the caller has done so: till then, no object can be theirs.
 """
 
 import sys
 from typing import Any
 
+import narwhals.stable.v2 as nw
 import numpy as np
 from scipy import sparse
 
-from .._arrays import Array
+from .._utils._arrays import Array, evenly_spaced
 
 
 def is_of(data: Any, library: str, *classes: str) -> bool:
@@ -20,18 +21,6 @@ def is_of(data: Any, library: str, *classes: str) -> bool:
 
 def is_pandas(data: Any) -> bool:
     return is_of(data, "pandas", "DataFrame", "Series")
-
-
-def is_pandas_categorical(column: Any) -> bool:
-    return is_of(column, "pandas", "Series") and is_of(column.dtype, "pandas", "CategoricalDtype")
-
-
-def is_polars_column(data: Any) -> bool:
-    return is_of(data, "polars", "Series")
-
-
-def is_arrow_column(data: Any) -> bool:
-    return is_of(data, "pyarrow", "Array", "ChunkedArray")
 
 
 def is_dask_array(data: Any) -> bool:
@@ -46,139 +35,155 @@ def is_dask(data: Any) -> bool:
     return is_dask_array(data) or is_dask_frame(data)
 
 
-def _is_arrow_table(data: Any) -> bool:
-    return is_of(data, "pyarrow", "Table", "RecordBatch")
+def as_frame(data: Any) -> nw.DataFrame[Any] | None:
+    if is_of(data, "pyarrow", "RecordBatch"):
+        data = sys.modules["pyarrow"].table(data)
+    found = nw.from_native(data, eager_only=True, pass_through=True)
+    return found if isinstance(found, nw.DataFrame) else None
 
 
-def as_column(data: Any) -> Any:
-    """Return a column of pandas, polars or Arrow, or None. An array of pandas becomes a Series."""
+def as_series(data: Any) -> nw.Series[Any] | None:
+    """Return a column of any of those libraries, or None. Their bare arrays count as columns."""
     if is_of(data, "pandas", "Index") or is_of(data, "pandas.api.extensions", "ExtensionArray"):
-        return sys.modules["pandas"].Series(data) if data.ndim == 1 else None
-    is_column = is_of(data, "pandas", "Series") or is_polars_column(data) or is_arrow_column(data)
-    return data if is_column else None
+        data = sys.modules["pandas"].Series(data) if data.ndim == 1 else None
+    if is_of(data, "pandas", "Series") and is_of(data.dtype, "pandas", "ArrowDtype"):
+        data = sys.modules["pyarrow"].array(data.array)
+    if is_of(data, "pyarrow", "Array", "ChunkedArray"):
+        data = _plain_layout(data)
+    found = nw.from_native(data, series_only=True, pass_through=True)
+    return found if isinstance(found, nw.Series) else None
 
 
 def column_names(data: Any) -> list[Any]:
     """Return the labels of a frame, or an empty list."""
-    if _is_arrow_table(data):
-        return list(data.schema.names)
-    if any(is_of(data, library, "DataFrame") for library in ("pandas", "polars", "dask.dataframe")):
-        return list(data.columns)
-    # The frames of other libraries are known by the interchange protocol.
-    return list(data.__dataframe__().column_names()) if hasattr(type(data), "__dataframe__") else []
+    frame = data if is_of(data, "dask.dataframe", "DataFrame") else as_frame(data)
+    return [] if frame is None else list(frame.columns)
 
 
-def frame_columns(frame: Any) -> list[Any]:
+def frame_columns(data: Any) -> list[Any]:
     """Return the columns of a frame, in its library's own type."""
-    if is_pandas(frame):
-        return [frame.iloc[:, index] for index in range(frame.shape[1])]
-    return frame.columns if _is_arrow_table(frame) else [frame[n] for n in column_names(frame)]
+    frame = as_frame(data)
+    assert frame is not None
+    return [column.to_native() for column in frame.iter_columns()]
 
 
-def frame_like(frame: Any, columns: list[Any]) -> Any:
-    """Return other columns under the names of a frame, and in its type."""
-    named = dict(zip(column_names(frame), columns, strict=True))
-    return type(frame).from_pydict(named) if _is_arrow_table(frame) else type(frame)(named)
+def frame_like(data: Any, columns: list[Any]) -> Any:
+    """Return other columns under the names of a frame, and in its library."""
+    frame = as_frame(data)
+    assert frame is not None
+    named = dict(zip(frame.columns, columns, strict=True))
+    return nw.from_dict(named, backend=frame.implementation).to_native()
+
+
+def column_like(column: Any, cells: Array) -> Any:
+    """Return some numbers or times in the library and the type of a column."""
+    if is_pandas(column):
+        return type(column)(cells).astype(column.dtype)
+    if (series := as_series(column)) is None:
+        return cells.astype(column.dtype)
+    made = nw.new_series(series.name, cells, backend=series.implementation)
+    return made.cast(series.dtype).to_native()
+
+
+def join_columns(parts: list[Any]) -> Any:
+    if (first := as_series(parts[0])) is None:
+        return np.concatenate(parts)
+    frames = [nw.from_native(part, series_only=True).alias("").to_frame() for part in parts]
+    return nw.concat(frames)[""].alias(first.name).to_native()
 
 
 def take_rows(data: Any, rows: Array) -> Any:
-    """Return some rows of a table or a column, in its own type."""
+    """Return some rows of a table or a column, in its own library."""
     if is_pandas(data):
         return data.iloc[rows]
     if column_names(data):
         return frame_like(data, [take_rows(column, rows) for column in frame_columns(data)])
-    if is_arrow_column(data):
-        is_dictionary = sys.modules["pyarrow"].types.is_dictionary(data.type)
-        return (data if is_dictionary else _decoded(data)).take(rows)
-    if is_polars_column(data):
-        return data.gather(rows)
+    if (series := as_series(data)) is not None:
+        return series[rows].to_native()
     if isinstance(data, list | tuple):
         return [data[row] for row in rows]
     return (data.tocsr() if sparse.issparse(data) else np.asanyarray(data))[rows]
 
 
 def writable_copy(data: Any) -> Any:
-    """Return rows that a transformer may overwrite. Other containers cannot be changed in place."""
-    is_mutable = isinstance(data, np.ndarray) or is_pandas(data) or sparse.issparse(data)
-    return (
-        data.copy() if is_mutable else data.clone() if is_of(data, "polars", "DataFrame") else data
-    )
+    """Return rows that a transformer may overwrite."""
+    if (frame := as_frame(data)) is not None:
+        return frame.clone().to_native()
+    return data.copy() if isinstance(data, np.ndarray) or sparse.issparse(data) else data
 
 
 def as_list(column: Any) -> list[Any]:
-    return column.to_pylist() if is_arrow_column(column) else list(column)
+    return list(column) if (series := as_series(column)) is None else series.to_list()
 
 
 def values_of(column: Any, exact: bool = False) -> Array:
     """Return a column of any library as an array, in which a missing value stays missing.
 
-    Integers beside a missing value become floats, unless they must be `exact`.
+    Integers beside a missing value become floats, unless they must be `exact`. Dates with a time
+    zone come in UTC.
     """
-    column = column if (own := as_column(column)) is None else own
-    if (arrow := _in_arrow(column)) is not None:
-        column = _decoded(arrow)
-    if np.ma.isMaskedArray(column) and np.ma.is_masked(column):
-        return np.where(column.mask, np.array(None), column.data)
-    values = np.asarray(column)
-    if exact and own is not None and may_be_rounded(values):
-        return np.array(as_list(column), dtype=object)
-    return values
+    if (series := _decoded(column)) is None:
+        is_masked = np.ma.isMaskedArray(column) and np.ma.is_masked(column)
+        return (
+            np.where(column.mask, np.array(None), column.data) if is_masked else np.asarray(column)
+        )
+    if time_zone(column):
+        series = series.dt.convert_time_zone("UTC").dt.replace_time_zone(None)
+    values = np.asarray(series.to_native())
+    return np.array(series.to_list(), dtype=object) if exact and may_be_rounded(values) else values
 
 
 def may_be_rounded(values: Array) -> bool:
     """Whether some values are floats too large to tell one integer from the next."""
-    return values.dtype.kind == "f" and bool((np.abs(values) >= 2**53).any())
+    return values.dtype.kind == "f" and bool((np.abs(values, dtype=float) >= 2.0**53).any())
 
 
 def has_categories(column: Any) -> bool:
     """Whether a column's type is its library's categorical one."""
-    if (arrow := _in_arrow(column)) is not None:
-        return bool(sys.modules["pyarrow"].types.is_dictionary(arrow.type))
-    if is_polars_column(column):
-        return is_of(column.dtype, "polars", "Categorical", "Enum")
-    return is_pandas_categorical(column)
+    series = as_series(column)
+    return series is not None and isinstance(series.dtype, nw.Categorical | nw.Enum)
 
 
 def declared_levels(column: Any) -> list[Any]:
     """Return the levels of a column in the order that its type gives them, if it gives one."""
-    if is_pandas_categorical(column):
-        return list(column.cat.categories)
-    if is_polars_column(column) and is_of(column.dtype, "polars", "Enum"):
-        return list(column.dtype.categories)
-    if (arrow := _in_arrow(column)) is not None and has_categories(arrow) and arrow.type.ordered:
-        chunks = getattr(arrow, "chunks", [arrow])
-        return [level for chunk in chunks for level in chunk.dictionary.to_pylist()]
-    return []
+    if (series := as_series(column)) is None or not has_categories(column):
+        return []
+    is_ordered = series.implementation.is_pandas() or nw.is_ordered_categorical(series)
+    return series.cat.get_categories().to_list() if is_ordered else []
 
 
-def time_zone(column: Any) -> Any:
+def time_zone(column: Any) -> str | None:
     """Return the zone of a column of dates, or None."""
-    if (column := as_column(column)) is None:
+    if (series := _decoded(column)) is None or not isinstance(series.dtype, nw.Datetime):
         return None
-    if (arrow := _in_arrow(column)) is not None:
-        kind = _decoded(arrow[:0]).type
-        return kind.tz if is_of(kind, "pyarrow", "TimestampType") else None
-    if is_of(column.dtype, "polars", "Datetime"):
-        return column.dtype.time_zone
-    return column.dtype.tz if is_of(column.dtype, "pandas", "DatetimeTZDtype") else None
+    return series.dtype.time_zone
 
 
-def _in_arrow(column: Any) -> Any:
-    """Return the Arrow array that a column is, or that pandas holds for it, or None."""
-    if is_of(column, "pandas", "Series") and is_of(column.dtype, "pandas", "ArrowDtype"):
-        return sys.modules["pyarrow"].array(column.array)
-    return column if is_arrow_column(column) else None
+def tzinfo_of(column: Any) -> Any:
+    """Return the time zone of a column's dates as Python has it, or None."""
+    cells = as_list(take_rows(column, evenly_spaced(len(column), 20)))
+    return next((cell.tzinfo for cell in cells if getattr(cell, "tzinfo", None)), None)
 
 
-def _decoded(column: Any) -> Any:
-    """Return an Arrow column without dictionaries, runs or views, which few functions can take."""
+def _decoded(column: Any) -> nw.Series[Any] | None:
+    """Return a column's values. NumPy would read a gap in Arrow's dictionary as a level."""
+    series = as_series(column)
+    if series is not None and series.implementation.is_pyarrow() and has_categories(column):
+        return as_series(series.to_native().cast(series.to_native().type.value_type))
+    return series
+
+
+def _plain_layout(column: Any) -> Any:
+    """Return an Arrow column without runs or views, which few of Arrow's functions can take."""
     arrow = sys.modules["pyarrow"]
     if isinstance(column, arrow.ChunkedArray):
-        return arrow.chunked_array(list(map(_decoded, column.chunks or [column.combine_chunks()])))
-    if isinstance(column, arrow.DictionaryArray):
-        return _decoded(column.dictionary).take(column.indices)
+        chunks = map(_plain_layout, column.chunks or [column.combine_chunks()])
+        return arrow.chunked_array([chunk.chunk(0) for chunk in chunks])
     if isinstance(column, arrow.RunEndEncodedArray):
         rows = column.offset + np.arange(len(column))
-        return _decoded(column.values).take(np.searchsorted(column.run_ends, rows, "right"))
+        return _plain_layout(column.values).take(np.searchsorted(column.run_ends, rows, "right"))
+    if isinstance(column, arrow.DictionaryArray):
+        levels, is_ordered = _plain_layout(column.dictionary).chunk(0), column.type.ordered
+        column = arrow.DictionaryArray.from_arrays(column.indices, levels, ordered=is_ordered)
     plain = {"string_view": arrow.large_string(), "binary_view": arrow.large_binary()}
-    return column.cast(plain[name]) if (name := str(column.type)) in plain else column
+    return arrow.chunked_array([column.cast(plain.get(str(column.type), column.type))])

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import interpolate
 
-from .._arrays import Array, ramp, weighted_quantile
+from .._utils._arrays import Array, ramp, weighted_quantile
 from ._sample import Sample
 
 # A skewed feature moves this share of the way to its ranks. Ranks spread a dense stretch out, and

@@ -1,26 +1,32 @@
 """What `fit` has learned of the columns of X, and with that the way to read them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
+from zoneinfo import ZoneInfo
 
 import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils import assert_all_finite, check_array
 from sklearn.utils.validation import validate_data
 
-from .._arrays import Array
-from .._messages import warn
-from ._categories import categorical_positions, encode_levels, find_levels, table_columns
+from .._utils._arrays import Array
+from .._utils._messages import warn
+from ._categories import categorical_positions, common_spellings, encode_levels, table_columns
+from ._clock import Clock
 from ._columns import (
+    DATES,
+    DURATIONS,
     NUMBERS,
+    ZONED_DATES,
     column_labels,
     column_position,
     in_column_order,
     read_cell,
     read_table,
 )
-from ._containers import column_names
+from ._containers import column_names, tzinfo_of
 from ._missing import NONE_MISSING, MissingValues
+from ._sample import Sample
 
 
 @dataclass(frozen=True)
@@ -32,6 +38,8 @@ class Features:
     # The levels of each categorical column, by its position, in the order of their codes.
     levels: dict[int, list[Any]]
     missing: MissingValues = NONE_MISSING
+    # These are the time zones of any columns of dates, by their position.
+    zones: dict[int, str] = field(default_factory=dict)
 
     @property
     def labels(self) -> list[str]:
@@ -58,6 +66,15 @@ class Features:
                     f"Convert it to {self.kinds[j]}."
                 )
         return values
+
+    @property
+    def is_date(self) -> Array:
+        """Which columns hold dates or durations, and so follow the calendar."""
+        return np.isin(self.kinds or [NUMBERS] * self.count, [DATES, ZONED_DATES, DURATIONS])
+
+    def clock(self, feature: int, sample: Sample) -> Clock:
+        centre, scale = float(sample.x_centre[feature]), float(sample.x_scale[feature])
+        return Clock(centre, scale, bool(self.is_date[feature]), self.zones.get(feature))
 
     def position(self, feature: Any) -> int:
         return column_position(feature, self._listed_names, self.count)
@@ -125,9 +142,20 @@ def learn_features(X: Any, categorical: Any, owner: str) -> tuple[Features, Arra
         validate_data(BaseEstimator(), X, skip_check_array=True)
     positions = categorical_positions(X, categorical)
     columns = table_columns(X) if positions else []
-    levels = {index: find_levels(columns[index]) for index in positions}
+    levels = {index: common_spellings(columns[index]) for index in positions}
     values, kinds = _read(X, levels, owner)
-    return Features(len(kinds), names, kinds, levels), values
+    zoned = [j for j, kind in enumerate(kinds) if kind == ZONED_DATES]
+    zones = {j: zone for j in zoned if (zone := _named_zone(table_columns(X)[j]))}
+    return Features(len(kinds), names, kinds, levels, zones=zones), values
+
+
+def _named_zone(column: Any) -> str | None:
+    """Return the zone's name in the database. A fixed offset has none, and needs none."""
+    name = str(tzinfo_of(column)).rpartition("zoneinfo/")[2].rstrip("')")
+    try:
+        return ZoneInfo(name).key
+    except (KeyError, ValueError, OSError):
+        return None
 
 
 def _read(X: Any, levels: dict[int, list[Any]], owner: str) -> tuple[Array, list[str]]:

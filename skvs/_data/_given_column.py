@@ -6,15 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import Array
-from .._lazy import lazy
-from ._columns import DURATIONS, NUMBERS, is_missing, read_column
+from .._utils._arrays import Array
+from .._utils._lazy import lazy
+from ._columns import DURATIONS, NUMBERS, ZONED_DATES, is_missing, read_column
 from ._containers import (
+    as_series,
+    column_like,
     has_categories,
-    is_arrow_column,
     is_pandas,
-    is_polars_column,
     take_rows,
+    tzinfo_of,
     values_of,
 )
 
@@ -55,6 +56,11 @@ class GivenColumn:
             return values
         return (values * 1e6).round().astype("datetime64[us]")
 
+    @property
+    def time_zone(self) -> Any:
+        """The zone in which an axis should show the dates, which `drawable` gives in UTC."""
+        return tzinfo_of(self._source) if self.kind == ZONED_DATES else None
+
     def rows_by_level(self) -> dict[str, Array]:
         levels, index = np.unique(self.drawable(self.values[self._known]), return_inverse=True)
         names = [f"{level:g}" if self.kind == NUMBERS else str(level) for level in levels]
@@ -92,16 +98,7 @@ class GivenColumn:
             return self._times(numbers)
         if not (len(self._known) and self.can_hold(numbers).all()):
             return numbers
-        source, cells = self.take(self._known[:1]), numbers.astype(self._number_type)
-        if is_pandas(source):
-            return type(source)(cells).astype(source.dtype)
-        if is_polars_column(source):
-            return type(source)(cells).cast(source.dtype)
-        if is_arrow_column(source):
-            import pyarrow
-
-            return pyarrow.array(cells).cast(source.type)
-        return cells.astype(source.dtype)
+        return column_like(self.take(self._known[:1]), numbers.astype(self._number_type))
 
     def can_hold(self, numbers: Array) -> Array:
         """Return which numbers the column's type holds. A float is allowed its rounding."""
@@ -129,12 +126,8 @@ class GivenColumn:
                 (seconds * 1e6).round().astype(f"{example.dtype.kind}8[us]").astype(example.dtype)
             )
             # polars and Arrow hand zoned times over in UTC, and take them back the same way.
-            if is_polars_column(source):
-                return type(source)(times).cast(source.dtype)
-            if is_arrow_column(source):
-                import pyarrow
-
-                return pyarrow.array(times).cast(source.type)
+            if as_series(source) is not None and not is_pandas(source):
+                return column_like(source, times)
             return times if source.dtype != object else np.array(list(times), dtype=object)
         cells = list(dict.fromkeys(_like(example, float(value)) for value in seconds))
         if is_pandas(source):

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._arrays import Array
+from .._utils._arrays import Array, evenly_spaced
 from ._sample import RawRows, Sample, Schema
 
 
@@ -24,6 +24,8 @@ class MissingValues:
     n_imputations: int = 32
     # Where `fit` has seen a feature missing only a few times, this share of them is still used.
     imputed_share: Array | None = None
+    # If this is true, a missing number is drawn toward what the row's other numbers tell of it.
+    is_conditional: bool = True
 
     def fill(self, X: Array) -> Array:
         """Return the columns that the model sees. Other features keep their missing values."""
@@ -59,6 +61,8 @@ class MissingValues:
             points[rows, feature] = values[turn[rows]]
             for mark in X.shape[1] + np.flatnonzero(self.owners == feature):
                 points[rows, mark] = sample.bounds.low[mark]
+        if self.is_conditional:
+            _condition(points, is_open, sample)
         return Imputations(points, count)
 
     def rows_with(self, index: int, sample: Sample) -> Array:
@@ -135,3 +139,24 @@ def _quantiles(x: Array, weight: Array, shares: Array) -> Array:
     """Return quantiles that are values of x, and are the same for weights as for repeated rows."""
     order = np.argsort(x)
     return x[order[np.searchsorted(np.cumsum(weight[order]) / weight.sum(), shares - 1e-10)]]
+
+
+def _condition(points: Array, is_open: Array, sample: Sample) -> None:
+    """Move imputed numbers to their regression on the others, with the spread that it leaves."""
+    X = sample.X[evenly_spaced(len(sample.X), 2000)]
+    is_number = (sample.n_levels == 0) & (sample.period == 0) & (np.ptp(X, axis=0) > 0)
+    mean, deviation, size = X.mean(axis=0), X.std(axis=0) + 1e-300, is_open.shape[1]
+    correlation = (X - mean).T @ (X - mean) / len(X) / np.outer(deviation, deviation).clip(1e-300)
+    is_number[size:], (low, high) = False, sample.bounds
+    patterns, pattern = np.unique(is_open, axis=0, return_inverse=True)
+    for index, marks in enumerate(patterns):
+        lost, known = (np.flatnonzero(own & is_number[:size]) for own in (marks, ~marks))
+        if len(lost) and len(known):
+            rows = np.flatnonzero(pattern.ravel() == index)
+            system = correlation[np.ix_(known, known)] + np.eye(len(known)) * len(known) / len(X)
+            slopes = np.linalg.solve(system, cross := correlation[np.ix_(known, lost)])
+            z = (points[rows].clip(low, high) - mean) / deviation
+            z = z[:, known] @ slopes + z[:, lost] * np.sqrt(1 - np.sum(slopes * cross, axis=0))
+            points[np.ix_(rows, lost)] = (mean[lost] + deviation[lost] * z).clip(
+                low[lost], high[lost]
+            )

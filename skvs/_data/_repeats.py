@@ -10,8 +10,8 @@ from typing import Final, NamedTuple, Self
 
 import numpy as np
 
-from .._arrays import Array, run_lengths, run_starts, sort_with_order
-from .._messages import warn
+from .._utils._arrays import Array, run_lengths, run_starts, sort_with_order
+from .._utils._messages import warn
 
 WEIGHT_TYPES = ("auto", "frequency", "precision")
 MASSES = "variance_mass", "tuning_mass", "noise_mass"
@@ -88,7 +88,8 @@ def merge_repeats(
         owner, total, count = atoms.group, atoms.weight, _observations(atoms)
     unit = float(total.sum() / count.sum())
     step = _counting_step(given, largest, atoms, weight_type) if by_chance else None
-    copies = None if step is None else _copies_by_value(atoms, step / largest)
+    is_counted = step is not None and weight_type != "precision"
+    copies = _copies_by_value(atoms, step / largest) if step and is_counted else None
     row_weight, total, unit = row_weight / unit, total / unit, unit * largest
     weight, scatter = _pool(starts, group, y, row_weight)
     if weight_type == "precision":

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._arrays import Array
+from .._utils._arrays import Array
 
 # This much smoothing leaves lines, to rounding. It stands for any more, and for infinity.
 MOST_SMOOTHING = 1e12

@@ -7,8 +7,8 @@ from typing import Protocol
 
 import numpy as np
 
-from .._arrays import Array, blocks
-from .._threads import map_on_threads
+from .._utils._arrays import Array, blocks
+from .._utils._threads import map_on_threads
 from ._repeats import Repeats
 from ._sample import Sample
 

@@ -5,13 +5,22 @@ weights cannot affect a fit, and why weights equal repeated rows.
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from .._arrays import Array, Bounds, evenly_spaced, run_starts, sort_with_order, weighted_quantile
-from .._lazy import lazy
+from .._utils._arrays import (
+    Array,
+    Bounds,
+    evenly_spaced,
+    run_starts,
+    sort_with_order,
+    weighted_quantile,
+)
+from .._utils._lazy import lazy
+from ._clock import Cycles
 from ._repeats import Repeats, discount, lone_rows, merge_repeats
+from ._warp import Warp
 
 # Values of one feature are tied if they differ by less than both: the error that a long
 # computation leaves, against their own size; and a negligible part of the feature's range.
@@ -72,6 +81,10 @@ class Sample:
     # none.
     n_levels: Array
     period: Array
+    # A curve's X may have passed through this map too, after it was centred and scaled.
+    warp: Warp | None = None
+    # A table's trend has terms for these seasons.
+    seasons: list[Cycles] = field(default_factory=list)
 
     @property
     def n_features(self) -> int:
@@ -188,7 +201,32 @@ class Sample:
         shifted /= self.x_scale
         for feature in np.flatnonzero(self.period):
             shifted[:, feature] %= self.period[feature]
-        return shifted
+        return self.warp(shifted) if self.warp else shifted
+
+    def unwarped(self, X: Array) -> Array:
+        return self.warp.inverse(X) if self.warp else X
+
+    def in_units_of_x(self, X: Array) -> Array:
+        """Undo `standardize`."""
+        return self.x_centre + self.x_scale * self.unwarped(X)
+
+    def lengths_at(self, X: Array) -> Array:
+        """Return the length of a standard unit at some points, in the caller's units."""
+        return self.x_scale / (self.warp.slope(self.unwarped(X)) if self.warp else np.ones(X.shape))
+
+    def reordered(self, rows: Array) -> "Sample":
+        """Return a table with its distinct rows in another order, such as that of their time."""
+        repeats, ties = self.repeats, rows
+        if repeats:
+            group = np.argsort(rows)[repeats.group]
+            ties = np.argsort(group, kind="stable")
+            repeats = replace(repeats.take(rows, ties), group=group[ties])
+        return replace(
+            self, X=self.X[rows], y=self.y[rows], order=self.order[ties], repeats=repeats
+        )
+
+    def warped(self, warp: Warp) -> "Sample":
+        return replace(self, X=warp(self.X), warp=warp)
 
     def _filled(self, value: float) -> Array:
         return np.broadcast_to(value, len(self.y))

@@ -9,7 +9,7 @@ from typing import Self
 
 import numpy as np
 
-from .._arrays import Array, Columnar, mesh_over, run_lengths, run_starts
+from .._utils._arrays import Array, Columnar, mesh_over, run_lengths, run_starts
 from ._repeats import MASSES, Repeats
 from ._rows import Rows, landmarks
 from ._sample import RawRows, Sample, Schema, build_sample

@@ -4,7 +4,7 @@ from typing import Any, Final, NamedTuple
 
 import numpy as np
 
-from .._arrays import Array, evenly_spaced
+from .._utils._arrays import Array, by_weight, evenly_spaced
 from ._sums import smoothers_of, trend_at
 from ._varied import Rows
 
@@ -12,7 +12,7 @@ from ._varied import Rows
 # show that the feature interacts.
 _PROBES: Final = 6
 _CALIBRATING_ROWS: Final = 10_000
-_FIRST_ROWS: Final = 200
+_FIRST_ROWS: Final = 1000
 # Each class that is calibrated takes degrees of freedom from the draw.
 _MOST_CLASSES: Final = 6
 
@@ -39,7 +39,7 @@ def draw_rows(rows: Rows, settings: dict[int, list[Any]], size: int) -> Drawn:
     variables are the trend at a few of the values. So the trend's interactions add little error.
     """
     counted = np.flatnonzero(rows.shares)
-    if len(rows.columns) == 1:
+    if len(rows.columns) == rows.values.shape[1] == 1:
         return Drawn(counted[:1], np.ones(1), np.ones((1, 1)), 0.0)
     if len(counted) <= 2 * size:
         return Drawn(counted, rows.shares[counted], np.empty((len(counted), 0)), 0.0)
@@ -47,20 +47,29 @@ def draw_rows(rows: Rows, settings: dict[int, list[Any]], size: int) -> Drawn:
     counted = counted[np.lexsort([rows.shares[counted], *rows.values[counted].T])]
     shares, rng = rows.shares[counted], np.random.default_rng(0)
     # Unequal rows are drawn by their weights, so that no heavy one is missed.
-    chance = shares if np.ptp(shares) else None
-    drawn = counted[rng.choice(len(counted), size, chance is not None, chance)]
-    unseen = 1 - size / len(counted) * (chance is None)
-    own, weights = _trend_contrasts(rows, settings, drawn), np.full(size, 1 / size)
-    controls, order = np.full((size, 1), size**-0.5), rng.permutation(len(counted))
+    chance, order = shares if np.ptp(shares) else None, rng.permutation(len(counted))
     first = _trend_contrasts(rows, settings, counted[order[:_FIRST_ROWS]])
-    if (spread := np.ptp(first, axis=0).max(initial=0.0)) > 1e-9:
-        others = order[:_CALIBRATING_ROWS]
-        target = np.average(_trend_contrasts(rows, settings, counted[others]), 0, shares[others])
-        vectors, sizes, turn = np.linalg.svd(own - own.mean(axis=0), full_matrices=False)
-        is_seen = sizes > 1e-3 * spread
-        weights += vectors[:, is_seen] @ (turn[is_seen] @ (target - own.mean(0)) / sizes[is_seen])
-        controls = np.hstack([controls, vectors[:, is_seen]])
-    return Drawn(drawn, weights, controls, unseen)
+    controls = np.full((size, 1), size**-0.5)
+    if (spread := np.ptp(first, axis=0).max(initial=0.0)) <= 1e-9:
+        drawn = counted[rng.choice(len(counted), size, chance is not None, chance)]
+        unseen = 1 - size / len(counted) * (chance is None)
+        return Drawn(drawn, np.full(size, 1 / size), controls, unseen)
+    others = order[:_CALIBRATING_ROWS]
+    shares, every = (
+        shares[others] / shares[others].sum(),
+        _trend_contrasts(rows, settings, counted[others]),
+    )
+    every -= shares @ every
+    # Rows whose effect is unusual are drawn more often, so that no rare subgroup is missed.
+    distance = np.linalg.norm(every, axis=1)
+    rate = 0.7 + 0.3 * distance / (shares @ distance + 1e-300)
+    by_size = np.argsort(distance.round(9), kind="stable")
+    picked = by_size[by_weight((shares * rate)[by_size], size)]
+    weights, own = 1 / rate[picked] / np.sum(1 / rate[picked]), every[picked]
+    vectors, sizes, turn = np.linalg.svd(own - own.mean(axis=0), full_matrices=False)
+    is_seen = sizes > 1e-3 * spread
+    weights -= vectors[:, is_seen] @ (turn[is_seen] @ (weights @ own) / sizes[is_seen])
+    return Drawn(counted[others[picked]], weights, np.hstack([controls, vectors[:, is_seen]]), 1.0)
 
 
 def _trend_contrasts(rows: Rows, settings: dict[int, list[Any]], some: Array) -> Array:

@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from .._arrays import Array
 from .._estimator._contrasts import FittedContrast
 from .._estimator._wrappers import Inner
 from .._linked._base import LinkedEstimator, link_at
 from .._model._averages import Averages
 from .._model._link import Held, Link
+from .._utils._arrays import Array
 from ..classifier import KernelClassifier
 from ._sums import smoothers_of, sums_of_contrast, sums_of_fit
 

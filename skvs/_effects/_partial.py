@@ -1,18 +1,22 @@
 """The effect of one feature, averaged over rows (Friedman, 2001), with its error."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Final
 
 import numpy as np
 from scipy import sparse, special
 
-from .._arrays import Array
-from .._model._averages import Averages
+from .._data._columns import as_array
+from .._data._given_column import GivenColumn
+from .._model._averages import Averages, interpolation
+from .._utils._arrays import Array, blocks, evenly_spaced, symmetric_root
 from ._drawn import draw_rows
 from ._sums import smoothers_of, sums_of_fit
 from ._varied import Rows
 
 _FEWEST_ROWS: Final = 60
+_BLOCK: Final = 200
 # If drawing rows adds more than this share of a standard error, up to so many times more are drawn.
 _NEGLIGIBLE: Final = 0.25
 _MOST_GROWTH: Final = 4.0
@@ -32,6 +36,30 @@ def partial_effects(
     if added > _NEGLIGIBLE**2 and n_points == np.inf:
         size = int(size * min(1.5 * added / _NEGLIGIBLE**2, _MOST_GROWTH))
         return _over_drawn_rows(rows, settings, contrasts, size)[0]
+    return found
+
+
+def at_many_values(
+    effects_at: Callable[[list[Any]], list[Averages]], values: list[Any]
+) -> list[Averages]:
+    """Take very many numbers a block at a time. Their correlations come from those of a few."""
+    if (
+        len(values) <= 2 * _BLOCK
+        or not np.isfinite(x := GivenColumn(as_array(values)).values).all()
+    ):
+        return effects_at(values)
+    nodes, first = np.unique(x, return_index=True)
+    some = evenly_spaced(len(nodes), _BLOCK)
+    parts = [effects_at(values[block]) for block in blocks(len(values), _BLOCK)]
+    found = []
+    for index, coarse in enumerate(effects_at([values[i] for i in first[some]])):
+        own = [part[index] for part in parts]
+        mean = np.concatenate([one.mean for one in own])
+        shift = np.concatenate([one.shift + 0 * one.mean for one in own])
+        spread = np.concatenate([one.error.diagonal().clip(0.0) ** 0.5 for one in own])
+        root = interpolation(x, nodes[some]) @ symmetric_root(coarse.error)
+        root *= (spread / (np.linalg.norm(root, axis=1) + 1e-300))[:, None]
+        found.append(replace(coarse, mean=mean, error=root @ root.T, shift=shift))
     return found
 
 

@@ -1,21 +1,18 @@
 """Weighted sums of what an estimator predicts at rows that have been read."""
 
 from dataclasses import replace
-from typing import Any, Final
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from .._arrays import Array, membership
 from .._data._missing import Imputations
 from .._estimator._answers import finite, means, warn_without_residuals
 from .._estimator._base import FittedSmoother, on_own_threads
 from .._estimator._contrasts import FittedContrast
 from .._estimator._wrappers import Inner
 from .._model._averages import Averages
-
-# The slope of a transformed target is a difference over this share of the spread of y.
-_STEP: Final = 1e-6
+from .._utils._arrays import Array, evenly_spaced, membership
 
 
 def smoothers_of(model: Any) -> list[FittedSmoother]:
@@ -25,10 +22,7 @@ def smoothers_of(model: Any) -> list[FittedSmoother]:
 
 @on_own_threads
 def sums_of_fit(
-    smoother: FittedSmoother,
-    values: Array,
-    mix: sparse.csr_array,
-    wrapped: Inner | None = None,
+    smoother: FittedSmoother, values: Array, mix: sparse.csr_array, wrapped: Inner | None = None
 ) -> Averages:
     """Return the sums under each row of `mix`, in the units of the outermost wrapper."""
     fit, at = smoother._place(values)
@@ -36,8 +30,15 @@ def sums_of_fit(
     scale, centre, slope = fit.sample.y_scale, fit.sample.y_centre, np.ones(len(values))
     to_outer = wrapped.to_outer if wrapped else np.asarray
     if wrapped and wrapped.transformers:
-        inner, step = fit_at(smoother, values), _STEP * scale
-        slope = (to_outer(inner + step) - to_outer(inner - step)) / (2 * step)
+        # The inverse may be flat or steep in places, so the steeper secant over the error counts.
+        some = at.points[evenly_spaced(len(at.points), 50)]
+        inner, step = (
+            fit_at(smoother, values),
+            scale * (2 * np.median(fit.variance(some)) ** 0.5 + 1e-6),
+        )
+        with np.errstate(invalid="ignore"):
+            sides = [(to_outer(inner + move) - to_outer(inner)) / move for move in (-step, step)]
+        slope = np.where(np.abs(sides[0]) > np.abs(np.nan_to_num(sides[1])), *sides)
     found = fit.averages(at.points, _over_imputations(mix @ sparse.diags_array(slope), at))
     fitted = finite(to_outer(at.mean(found.at_points) * scale + centre))
     return replace(found.scaled(scale), mean=mix @ fitted, at_points=fitted)

@@ -5,7 +5,6 @@ from typing import Any, Final
 
 import numpy as np
 
-from .._arrays import Array, mesh_over
 from .._data._categories import encode_levels, find_levels
 from .._data._columns import NUMBERS, as_array, column_position
 from .._data._containers import (
@@ -14,13 +13,15 @@ from .._data._containers import (
     declared_levels,
     frame_columns,
     frame_like,
-    is_arrow_column,
+    is_pandas,
+    join_columns,
 )
 from .._data._given_column import GivenColumn
 from .._estimator._blocks import in_memory
 from .._estimator._contrasts import FittedContrast
 from .._estimator._validation import check_weights
 from .._model._averages import interpolation
+from .._utils._arrays import Array, mesh_over
 from ..intervals import regressor_inside
 
 # A number with no more values than this is taken at those alone.
@@ -95,7 +96,10 @@ class Rows:
         for position, own in settings.items():
             listed = self._as_column(position, own)
             columns[position] = GivenColumn(listed).take(np.arange(size).repeat(len(rows)))
-        X = frame_like(self._X, columns) if self.names else np.column_stack(columns)
+        X: Any = frame_like(self._X, columns) if self.names else np.column_stack(columns)
+        if is_pandas(X):
+            # A step may join by the rows' labels.
+            X = X.set_axis(self.columns[0].index[np.tile(rows, size)])
         return self.inner.model._read(regressor_inside(self._estimator, X).rows)
 
     def _as_column(self, position: int, values: Sequence[Any]) -> Any:
@@ -106,24 +110,14 @@ class Rows:
             if given.kind != column.kind:
                 raise ValueError(f"{self.label(position)!r} holds {column.kind}, got {values!r}.")
             times = (column.like(given.values[[i]]) for i in range(len(values)))
-            return column.like(given.values) if column.kind == NUMBERS else _joined(list(times))
+            return (
+                column.like(given.values) if column.kind == NUMBERS else join_columns(list(times))
+            )
         levels = find_levels(source)
         codes, wanted = encode_levels(source, levels), encode_levels(list(values), levels)
         for value in (value for value, code in zip(values, wanted, strict=True) if not code >= 0):
             raise ValueError(f"{self.label(position)!r} has no level {value!r} in X, but {levels}.")
         return column.take(np.array([np.argmax(codes == code) for code in wanted]))
-
-
-def _joined(parts: list[Any]) -> Any:
-    """Return pieces of a column as one, in a type from which rows can be taken."""
-    if isinstance(parts[0], np.ndarray):
-        return np.concatenate(parts)
-    cells = [next(iter(part)) for part in parts]
-    if not is_arrow_column(parts[0]):
-        return type(parts[0])(cells, dtype=parts[0].dtype)
-    import pyarrow
-
-    return pyarrow.concat_arrays(parts)
 
 
 class Grid:

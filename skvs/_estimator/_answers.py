@@ -2,17 +2,15 @@
 
 import numpy as np
 
-from .._arrays import DENSE_BLOCK, Array, blocks
 from .._data._missing import Imputations
 from .._data._rows import MOST_STORED_ROWS
-from .._distributions._base import Distribution
-from .._messages import warn
 from .._model._errors import Forecast
 from .._model._fit import Fit
 from .._model._model import Model, Support
-
-# The matrix of smoother weights may have this many entries, which take 2 GB.
-_MOST_WEIGHTS = 250_000_000
+from .._statistics.distributions._base import Distribution
+from .._utils._arrays import DENSE_BLOCK, Array, blocks
+from .._utils._messages import warn
+from ..weights._sums._interface import refuse_large_matrix
 
 
 def means(fit: Fit, at: Imputations) -> Array:
@@ -40,14 +38,7 @@ def row_weights(fit: Fit, at: Imputations) -> Array:
             f"was fitted from Dask, or on more than {MOST_STORED_ROWS:,} rows of several "
             "features. predict(X, return_std=True) works."
         )
-    size = len(points) * sample.n_rows
-    if size > _MOST_WEIGHTS:
-        raise ValueError(
-            f"This is too large: smoother_weights for {len(points):,} × {sample.n_rows:,} rows "
-            f"would take {8e-9 * size:,.1f} GB; the limit is {8e-9 * _MOST_WEIGHTS:.0f} GB. "
-            f"Ask for at most {_MOST_WEIGHTS // sample.n_rows:,} rows at a time, or use "
-            "predict(X, return_std=True), which needs no matrix."
-        )
+    refuse_large_matrix(len(points), sample.n_rows)
     result = np.zeros((len(points), sample.n_rows))
     for rows in blocks(len(points), max(1, 4 * DENSE_BLOCK // sample.n_rows)):
         result[rows, sample.order] = fit.row_weights(points[rows])
@@ -59,9 +50,12 @@ def mean_intervals(
 ) -> Array:
     _check_residuals(fit)
     mean, variance = at.mix(*fit.mean_and_variance(at.points))
-    multiple = (fit.pointwise_multiple if kind == "pointwise" else fit.band_multiple)(confidence)
-    ends = in_units_of_y(fit, fit.interval(at.points, mean, variance, multiple))
-    return support.confine(fit, at.mean(fit.noise(at.points)), ends, variance, multiple)
+    places = at.mean(at.points)
+    ends = in_units_of_y(fit, fit.interval(places, mean, variance, confidence, kind))
+    if support.top is None:
+        return ends
+    multiples = fit.multiples(places, variance, confidence, kind)
+    return support.confine(fit, at.mean(fit.noise(at.points)), ends, variance, multiples)
 
 
 def new_rows(fit: Fit, model: Model, at: Imputations) -> Distribution:

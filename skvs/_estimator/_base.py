@@ -1,27 +1,27 @@
 """What the estimators share: their columns, their fitted state, and the way to answer a query."""
 
 import functools
-import warnings
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from typing import Any, Self, TypeVar, cast
 
 import numpy as np
 from joblib import parallel_config
+from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from .._arrays import Array
 from .._data._containers import column_names, is_dask
 from .._data._features import Features, feature_names
 from .._data._missing import Imputations
 from .._data._sample import Sample
 from .._model._fit import Fit
 from .._model._model import Model
-from .._saving._format import PersistentEstimator
-from .._threads import one_blas_thread
+from .._utils._arrays import Array
+from .._utils._threads import one_blas_thread
 from ._blocks import empty_frame, in_memory
 from ._settings import check_n_jobs, check_option
+from .saving._format import PersistentEstimator
 
 
 class TabularEstimator(PersistentEstimator):
@@ -33,6 +33,11 @@ class TabularEstimator(PersistentEstimator):
     def _takes_missing(self) -> bool:
         """Whether the parameters allow missing values in X."""
         return False
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
 
     def _adopt(self, features: Features, fitted: object, attributes: Mapping[str, Any]) -> None:
         """Replace the fitted state in one step, so that an interrupted fit changes nothing."""
@@ -50,10 +55,7 @@ class TabularEstimator(PersistentEstimator):
             are_named and np.array_equal(np.asarray(names), np.asarray(known))
         ):
             return
-        with warnings.catch_warnings(action="ignore") if are_named else nullcontext():
-            validate_data(
-                self, empty_frame(X) if is_dask(X) else X, reset=False, skip_check_array=True
-            )
+        validate_data(self, empty_frame(X) if is_dask(X) else X, reset=False, skip_check_array=True)
         if are_named:
             # scikit-learn has a fuller message, but only for the frames that it knows.
             raise ValueError(
@@ -85,7 +87,7 @@ class FittedSmoother(TabularEstimator):
 
     def _full_fit(self) -> Fit:
         check_is_fitted(self)
-        return self._fitted.fit.value
+        return self._fitted.whole
 
     def _read(self, X: Any) -> Array:
         check_is_fitted(self)
@@ -104,7 +106,7 @@ class FittedSmoother(TabularEstimator):
         self, values: Array, anywhere: bool = False, mean_only: bool = False
     ) -> tuple[Fit, Imputations]:
         """Do the same for rows that have been read."""
-        fit = (self._fitted.quick if mean_only else None) or self._fitted.fit.value
+        fit = (self._fitted.quick if mean_only else None) or self._fitted.whole
         at = self._features.missing.impute(values, fit.sample)
         rule = check_option("extrapolation", self.extrapolation, EXTRAPOLATIONS)
         return fit, at if anywhere else within_range(fit.sample, at, rule)
@@ -135,21 +137,44 @@ class FittedSmoother(TabularEstimator):
         fits = (~is_known, smooth), (is_known, known)
         return [(rows, fit, at.take(rows)) for rows, fit in fits if rows.any()]
 
-    def _clusters_of(self, values: Array) -> Array:
-        """Return each row's cluster, or −1 unless that was seen and has an own part."""
-        if (known := self._fitted.known) is None:
-            return np.full(len(values), -1)
-        return known.clusters.of_points(
-            known.sample.standardize(self._features.missing.fill(values))
-        )
-
     def _are_known(self, values: Array) -> Array:
-        return self._clusters_of(values) >= 0
+        """Return which rows get more than the smooth fit: those with neighbours or a cluster."""
+        known, clusters = self._fitted.known, self._fitted.clusters
+        if known is None or clusters is None or self._fitted.neighbours:
+            return np.full(len(values), known is not None)
+        points = known.sample.standardize(self._features.missing.fill(values))
+        return clusters.of_points(points) >= 0
 
-    def _smooth_part(self) -> Self:
+    def smooth_part(self) -> Self:
+        """Return the fit without its seasons, and without what neighbours or clusters share.
+
+        Returns
+        -------
+        estimator
+            A fitted estimator of the same class, which predicts the trend alone.
+        """
+        check_is_fitted(self)
+        return self._with_model(lambda model: model.without_shared().without_seasons())
+
+    def _with_model(self, change: Callable[[Model], Model]) -> Self:
         twin = self._snapshot()
-        twin._fitted = replace(self._fitted, clusters=None)
+        twin._fitted = change(self._fitted)
         return twin
+
+    @property
+    def seasons_(self) -> list[Array]:
+        """The periods of each feature's seasons, in the units of `bandwidth_`."""
+        check_is_fitted(self)
+        model = self._fitted
+        sample = (model.quick or model.fit.value).sample
+        periods = {cycles.feature: cycles.periods for cycles in sample.seasons}
+        if model.series and model.series.seasons:
+            periods[0] = model.series.seasons.periods
+        found = (
+            periods.get(j, np.empty(0)) * sample.x_scale[j] for j in range(self._features.count)
+        )
+        # Rounding undoes that of the standard units.
+        return [np.array([float(f"{period:.12g}") for period in own]) for own in found]
 
     @property
     def cluster_features_(self) -> list[Any]:
@@ -193,7 +218,7 @@ def within_range(sample: Sample, at: Imputations, rule: str) -> Imputations:
     if rule == "error" and len(outside):
         row, feature = outside[0]
         row = row if at.count is None else np.searchsorted(np.cumsum(at.count), row, "right")
-        low, high = (sample.x_centre + sample.x_scale * np.array(sample.bounds))[:, feature]
+        low, high = sample.in_units_of_x(np.array(sample.bounds))[:, feature]
         raise ValueError(
             f"Row {row} of X lies outside the training range, which for feature {feature} is "
             f"{low:g} to {high:g}, and extrapolation='error'. Use 'linear' or 'constant'."

@@ -9,14 +9,13 @@ import numpy as np
 
 from .._data._columns import as_array
 from .._data._containers import is_dask, is_dask_array, is_dask_frame, is_pandas
-from .._messages import warn
 
 # Partial results are merged this many at a time, so that no worker holds many.
 _FAN_IN = 8
-_SHUFFLED = (
+SHUFFLED = (
     "A Dask collection has been shuffled (by set_index, merge or sort_values), so its rows may "
-    "come in another order each time, and {} no index by which to pair them. They may be paired "
-    "wrongly. Take X and y as columns of one Dask frame, or persist() that frame first."
+    "come in another order each time, and {} no index by which to pair them. "
+    "Take X and y as columns of one Dask frame, or persist() that frame first."
 )
 
 
@@ -38,13 +37,13 @@ def check_in_memory(owner: str, *parts: Any) -> None:
 
 def beside_rows_in_memory(*columns: Any) -> list[Any]:
     """Compute the columns that go with an X in memory, as after a pipeline's transformers."""
-    warn_if_shuffled("X in memory has", *columns)
+    if any(map(is_shuffled, columns)):
+        raise ValueError(SHUFFLED.format("X in memory has"))
     return list(map(in_memory, columns))
 
 
-def warn_if_shuffled(partner: str, *parts: Any) -> None:
-    if any(is_dask(part) and _shuffles(part) for part in parts):
-        warn(_SHUFFLED.format(partner))
+def is_shuffled(data: Any) -> bool:
+    return is_dask(data) and bool(_shuffles(data))
 
 
 def empty_frame(frame: Any) -> Any:
@@ -68,7 +67,7 @@ def with_blocks(task: Callable[[list[Any]], Any], X: Any, *columns: Any) -> Any:
     indexed = [part for part in (X, *columns) if _is_rows(part)]
     shuffles = [_shuffles(part) if is_dask(part) else set() for part in indexed]
     if any(own != shuffles[0] for own in shuffles) and not all(map(_has_index, indexed)):
-        warn(_SHUFFLED.format("an array has"))
+        raise ValueError(SHUFFLED.format("an array has"))
     if all(is_dask(part) and _n_blocks(part) == _n_blocks(X) for part in indexed):
         # Counting the rows would take a pass, and they are nearly always cut alike.
         with suppress(Unpaired):

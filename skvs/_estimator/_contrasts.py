@@ -9,11 +9,11 @@ from numpy.typing import ArrayLike
 from scipy import special
 from sklearn.utils.validation import check_is_fitted
 
-from .._arrays import Array
 from .._data._missing import Imputations
-from .._lazy import lazy
 from .._model._contrasts import FitDifference
 from .._model._fit import Contrast
+from .._utils._arrays import Array
+from .._utils._lazy import lazy
 from ._answers import finite, warn_without_residuals
 from ._base import FittedSmoother, on_own_threads
 from ._settings import check_confidence_level, check_option

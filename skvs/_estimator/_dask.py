@@ -8,18 +8,19 @@ from typing import Any, NamedTuple
 import numpy as np
 from sklearn.utils import assert_all_finite
 
-from .._arrays import Array, blocks
-from .._data._categories import find_levels, sort_levels, table_columns
-from .._data._containers import is_dask_array
+from .._data._categories import find_levels, one_spelling_each, sort_levels, table_columns
+from .._data._containers import has_categories, is_dask_array
 from .._data._features import Features, learn_features
 from .._data._missing import find_missing
 from .._data._rows import CHUNK_ROWS, SEARCHED_ROWS, Measure, add_parts
 from .._data._sample import RawRows, Sample
 from .._data._sketch import Scaling, Sketch, merge_sketches
-from .._messages import report
+from .._data._text import refuse_written_numbers
 from .._model._model import Support, support_of
+from .._utils._arrays import Array, blocks
+from .._utils._messages import report, warn
 from ._base import TabularEstimator
-from ._blocks import blocks_of, reduce_blocks, rows_of, warn_if_shuffled, with_blocks
+from ._blocks import SHUFFLED, blocks_of, is_shuffled, reduce_blocks, rows_of, with_blocks
 from ._settings import Settings, check_schema
 from ._validation import check_weights, read_block, read_response
 
@@ -68,6 +69,8 @@ def _learn_features(settings: Settings, blocks: list[Any]) -> Features:
     features = learn_features(head, settings.categorical_features, settings.owner)[0]
     if not (positions := list(features.levels)):
         return features
+    is_guessed = isinstance(settings.categorical_features, str)
+    text = [j for j in positions if is_guessed and not has_categories(table_columns(head)[j])]
     found = reduce_blocks(blocks, partial(_levels, positions), _join_levels)
     for position, levels in zip(positions, found, strict=True):
         numbers = [level for level in levels if not isinstance(level, str)]
@@ -77,7 +80,11 @@ def _learn_features(settings: Settings, blocks: list[Any]) -> Features:
                 f"{numbers[0]!r}, and the same written as text in others. Read the column as text, "
                 'and convert it with astype("category").'
             )
-    return replace(features, levels=dict(zip(positions, found, strict=True)))
+        if position in text:
+            refuse_written_numbers(levels, features.labels[position])
+    return replace(
+        features, levels=dict(zip(positions, map(one_spelling_each, found), strict=True))
+    )
 
 
 def _is_number(text: str) -> bool:
@@ -130,7 +137,8 @@ def map_blocks(
     import dask
     import dask.array as da
 
-    warn_if_shuffled("the array of results has", X)
+    if is_shuffled(X):
+        warn(SHUFFLED.format("the array of results has"))
     # The model is copied, so that a later `fit` does not change the lazy result.
     model, blocks = dask.delayed(estimator._snapshot(), traverse=False), blocks_of(X)
     lengths = X.chunks[0] if is_dask_array(X) else [np.nan] * len(blocks)

@@ -18,18 +18,22 @@ _PARAMETERS = """
         one that counts five times in the mean; but where y is discrete and X is tied, copies and
         whole weights are frequencies.
     categorical_features : "from_dtype", None or array-like, default="from_dtype"
-        The categorical columns: their names, their positions or a mask. "from_dtype" takes the
-        categoricals and enums of a frame whose levels are not numbers or dates, and warns of the
-        others. A level unseen in `fit` gets the fit pooled over levels.
+        The categorical columns: their names, their positions or a mask. "from_dtype" takes
+        text, and a frame's categoricals and enums. Case, outer spaces and Unicode form do not tell
+        levels apart. A level unseen in `fit` gets the fit pooled over levels.
     algorithm : {"auto", "exact", "cells"}, default="auto"
         With several features and a bandwidth other than "auto": sum over the rows, or over a grid
         whose size does not grow with their number. "auto" takes the grid past 250,000 rows. With
         one feature it has no effect.
-    correlation : None or "auto", default=None
-        "auto" estimates the serial correlation of the noise along the first feature, and allows
-        for it in the bandwidth, the standard errors and the stabilization.
-    robust : bool, default=False
-        Whether gross errors in y lose their weight.
+    correlation : "auto" or None, default="auto"
+        "auto" looks for noise that neighbours share: along a curve, or on a table along a time in
+        any column or over a pair of coordinates. The smoothing, the errors and the tests allow for
+        it, a table's `predict` adds what known neighbours tell, and a series is forecast. None
+        takes the rows for independent.
+    robust : "auto" or bool, default="auto"
+        "auto" sets aside the rows that no tail of the others explains, such as a code for a missing
+        value, and warns. It needs the automatic bandwidth. False keeps all rows. True also lowers
+        the weight of long tails, so that the fit is of the typical y and not of the mean.
     period : float, duration, one a feature, or None, default=None
         The feature lies on a circle: x + period is x. None is a feature that does not wrap.
     verbose : int, default=0
@@ -51,6 +55,10 @@ _PARAMETERS = """
         the visits of one patient. The smooth fit then treats them as `groups`, and a row of a
         cluster that was seen also gets that cluster's own part. It needs the automatic bandwidth,
         rows in memory, and no `groups`. None does not look.
+    seasons : "auto", None, float, duration, list or dict, default="auto"
+        Cycles that repeat on top of the trend. "auto" looks for them under the automatic bandwidth:
+        along a curve's x, and along a table's dates. Or give a curve's periods, or a dictionary of
+        them by feature. None does not look.
 """
 _ATTRIBUTES = """
     feature_effects_ : dict of str to str
@@ -60,9 +68,11 @@ _ATTRIBUTES = """
     algorithm_ : {"neighbors", "exact", "cells"}
         The route that ran.
     correlation_ : float
-        The correlation of the noise at the median spacing. Only with ``correlation="auto"``.
+        The correlation of the noise at the median spacing. Not with ``correlation=None``.
     robustness_weights_ : ndarray of shape (n_samples,)
-        From 0, for a row that was set aside, to 1. Only with `robust`.
+        From 0, for a row that was set aside, to 1. Only where `robust` acts.
+    seasons_ : list of ndarray
+        The periods in use along each feature, in the units of `bandwidth_`.
     weight_type_ : {"sampling", "frequency", "precision"}
         What the weights and copies were taken for.
     n_features_in_ : int

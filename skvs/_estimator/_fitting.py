@@ -1,31 +1,35 @@
 """A regressor's `fit`, from its settings and the data to one result."""
 
+import math
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from .._arrays import Array
 from .._data._features import Features
-from .._fields._profiles import NOISE_FLOOR
-from .._lazy import Deferred
-from .._messages import warn
 from .._model._clusters import Clusters, KnownClusterFit, fit_own_parts
 from .._model._contradiction import is_contradicted
 from .._model._fit import Fit
+from .._model._kriging import Neighbours, neighbours_in_noise, neighbours_on_map
 from .._model._missing import with_imputed_shares
 from .._model._model import Model
 from .._model._problem import Choice, Problem, Request
-from .._model._roughness import rough_feature
+from .._model._series import Series
 from .._model._summary import held_out_squares
-from .._noise._keys import Key
-from .._noise._warning import warn_of_running_number, warn_of_unclean_noise
-from .._rules._feasibility import Verdict, check_feasibility
-from .._rules._stabilization import stabilized_share
-from .._rules._tuning import Tuned, tune
-from .._table import local_pattern
-from .._theory._skewing import share_from_weight, weight_from_share
-from ..exceptions import InfeasibleError, NoiseWarning
+from .._model.rules._feasibility import Verdict, check_feasibility
+from .._model.rules._stabilization import stabilized_share
+from .._model.rules._tuning import Tuned, tune
+from .._paper._shares import share_from_weight, weight_from_share
+from .._statistics.fields._profiles import NOISE_FLOOR
+from .._statistics.noise._keys import Key
+from .._statistics.noise._model import INDEPENDENT
+from .._statistics.series._forecast import fit_forecaster
+from .._utils._arrays import Array
+from .._utils._lazy import Deferred
+from .._utils._messages import warn
+from ..exceptions import InfeasibleError
+from ..kernels import shape_of
 from ._settings import Settings, check_domain
 from ._setup import Setup, set_up
 
@@ -34,6 +38,10 @@ _MOST_LOSS = 1.3
 # A cluster with more distinct rows than this may hold clusters of its own.
 _LARGE_CLUSTER = 32
 _LEAST_STABILIZED = 0.5
+# So few sites can show a surface to a Gaussian process, though not to the planes.
+_FEW_SITES = 40, 300
+# A noise variance below this is rounding, where y spans 1.
+_NO_NOISE = 1e-16
 
 
 @dataclass(frozen=True)
@@ -50,7 +58,7 @@ def fit_model(settings: Settings, X: Any, y: Any, weight: Any, groups: Any) -> F
     result = fit_setup(settings, setup)
     if (
         setup.clustered
-        and (known := result.model.known)
+        and isinstance(known := result.model.known, KnownClusterFit)
         and _is_doubtful(setup.clustered[0], known)
     ):
         plain = set_up(replace(settings, clusters=False), X, y, weight, groups)
@@ -72,26 +80,14 @@ def _is_doubtful(key: Key, known: KnownClusterFit) -> bool:
 
 def fit_setup(settings: Settings, setup: Setup) -> FitResult:
     problem, features = setup.problem, setup.features
-    problem.prepare()
-    warn_of_running_number(setup.checked, features)
-    if settings.oracle is None:
-        warn_of_unclean_noise(
-            setup.checked,
-            problem.residuals,
-            local_pattern,
-            # The working response of a family has long tails by nature.
-            not (settings.robust or problem.noise_model.expansion),
-            setup.may_be_serial and not problem.noise_model.known,
-        )
     request = make_request(settings, problem, check_domain(settings, features, problem.sample))
     verdict = _check_feasibility(settings, setup, request.domain)
     tuned = tune(problem, request, setup.bandwidth)
     _warn_of_contradictions(setup, tuned.fit)
     if request.stabilization == "exact" and request.widens:
         _warn_of_uneven_variance(tuned.fit, request.domain)
-    if settings.looks_for_clusters and setup.may_be_serial and tuned.fit.may_remember:
-        _warn_of_memory(features, tuned.fit)
-    model = Model(Deferred.known(tuned.fit), setup.support)
+    series, neighbours = _series(setup, tuned.fit), _neighbours(settings, setup, tuned.fit)
+    model = Model(Deferred.known(tuned.fit), setup.support, series=series, neighbours=neighbours)
     if whole := setup.whole_sample:
         # Both samples are scaled by the range of x, so the plan carries over.
         choice = Choice(tuned.fit.plan, is_tuned=False)
@@ -102,12 +98,49 @@ def fit_setup(settings: Settings, setup: Setup) -> FitResult:
         )
     if setup.clustered:
         (key, _), sample = setup.clustered
-        # An own part would let the key interact with the other features.
-        own = None if problem.restrictions.is_additive else fit_own_parts(tuned.fit, sample, key)
+        own = fit_own_parts(tuned.fit, sample, key) if problem.takes_own_parts else None
         model = replace(model, clusters=Clusters.of(sample, key, own))
     if len(features.missing.features):
         features = replace(features, missing=with_imputed_shares(features.missing, tuned.fit))
-    return FitResult(features, model, _attributes(setup, tuned, request), verdict)
+    return FitResult(features, model, _attributes(settings, setup, tuned, request), verdict)
+
+
+def _series(setup: Setup, fit: Fit) -> Series | None:
+    """Return a curve's seasons and forecasts. One without noise goes on as a line."""
+    forecasters, sample = [], fit.sample
+    if setup.step and fit.noise(sample.X[[0, -1]]).max() > _NO_NOISE:
+        x, y, precision = sample.X[:, 0], sample.y, sample.precision
+        reach = fit.typical_bandwidth()[0] * shape_of(fit.kernel).sd
+        for end in (slice(None, None, -1), slice(None)):
+            rows = x[end], y[end], precision[end]
+            forecasters.append(Deferred(partial(fit_forecaster, *rows, setup.step, reach)))
+    return Series(setup.seasons, forecasters) if setup.seasons or forecasters else None
+
+
+def _neighbours(settings: Settings, setup: Setup, fit: Fit) -> Neighbours | None:
+    """Return what tells a table's new rows more than its smooth fit does."""
+    problem, sample = setup.problem, fit.sample
+    is_open = settings.serial and settings.is_free and problem.takes_own_parts
+    if not is_open or fit.is_held.any() or problem.noise_model.expansion or setup.clustered:
+        return None
+    if setup.shared:
+        return neighbours_in_noise(fit, setup.shared.columns, setup.shared.series)
+    # An exact plane takes another route, and needs no process.
+    has_few_sites = (
+        _FEW_SITES[0] <= len(sample.y) <= _FEW_SITES[1] and setup.algorithm == "neighbors"
+    )
+    is_map = sample.n_features == 2 and not (sample.n_levels.any() or sample.period.any())
+    is_plain = not (settings.stabilization or problem.restrictions.is_smoothed or sample.seasons)
+    if (
+        is_map
+        and np.ptp(sample.X, axis=0).all()
+        and is_plain
+        and (fit.may_remember or has_few_sites)
+        and len(sample.order)
+        and not fit.noise_model.dependence
+    ):
+        return neighbours_on_map(fit, problem.held_out_error())
+    return None
 
 
 def make_request(settings: Settings, problem: Problem, domain: Array | None) -> Request:
@@ -128,7 +161,11 @@ def make_request(settings: Settings, problem: Problem, domain: Array | None) -> 
 def _check_feasibility(settings: Settings, setup: Setup, domain: Array | None) -> Verdict | None:
     if settings.on_infeasible is None:
         return None
-    verdict = check_feasibility(setup.problem, domain, setup.features.count)
+    if (problem := setup.problem).sample.warp:
+        # The verdict is on the data as they came, as `FeasibilityChecker` gives it.
+        problem = replace(problem, sample=setup.checked, noise_model=INDEPENDENT)
+        domain = check_domain(settings, setup.features, setup.checked)
+    verdict = check_feasibility(problem, domain, setup.features.count)
     if not verdict.feasible and settings.on_infeasible == "raise":
         raise InfeasibleError(verdict.summary())
     if not verdict.feasible and settings.on_infeasible == "clip":
@@ -150,17 +187,6 @@ def _warn_of_uneven_variance(fit: Fit, domain: Array | None) -> None:
         )
 
 
-def _warn_of_memory(features: Features, fit: Fit) -> None:
-    if (feature := rough_feature(fit)) is not None:
-        warn(
-            f"{features.labels[feature]}: the fit has needles or many waves along it, and the rows "
-            "lie in clumps. Neighbours may share their noise, as the years of one country do, and "
-            "tests and intervals are then too sure. No columns tell such clusters apart: if you "
-            "can, pass them to fit as groups. If the detail is real, set clusters=None.",
-            NoiseWarning,
-        )
-
-
 def _warn_of_contradictions(setup: Setup, fit: Fit) -> None:
     if not fit.directions.any():
         return
@@ -175,20 +201,23 @@ def _warn_of_contradictions(setup: Setup, fit: Fit) -> None:
             )
 
 
-def _attributes(setup: Setup, tuned: Tuned, request: Request) -> dict[str, Any]:
+def _attributes(settings: Settings, setup: Setup, tuned: Tuned, request: Request) -> dict[str, Any]:
     fit, sample, bandwidth = tuned.fit, tuned.fit.sample, setup.bandwidth
+    lengths = sample.lengths_at(sample.quantiles([0.5]))[0] if sample.warp else sample.x_scale
     if isinstance(bandwidth, str):
-        bandwidth = (fit.typical_bandwidth() * sample.x_scale)[: setup.features.count]
+        bandwidth = (fit.typical_bandwidth() * lengths)[: setup.features.count]
     share, y_unit = fit.plan.constant_share, sample.y_scale * sample.y_scale
+    if share and request.least_error and not fit.has_lines:
+        share = 0.0
     zeta = tuned.zeta if request.share is None else None
     attributes = {
         "algorithm_": setup.algorithm,
-        "correlation_": setup.correlation,
+        "correlation_": setup.correlation if settings.serial else None,
         "robustness_weights_": setup.robustness,
         "bandwidth_": bandwidth,
         "skew_weight_": None if share is None else float(weight_from_share(share, fit.n_skewed)),
         "amise_": None if tuned.amise is None else tuned.amise * y_unit,
         "target_variance_": None if fit.target is None else fit.target * y_unit,
-        "zeta_": None if zeta is None else zeta * y_unit * sample.volume,
+        "zeta_": None if zeta is None else zeta * y_unit * math.prod(lengths.tolist()),
     }
     return {name: value for name, value in attributes.items() if value is not None}

@@ -1,14 +1,13 @@
 """The image of an interval, or of a distribution, under the inverse of a target's transformer."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from .._arrays import Array
-from .._distributions._base import Distribution
-from .._messages import warn
+from .._statistics.distributions._base import Distribution
+from .._utils._arrays import Array
+from .._utils._messages import quietly, warn
 
 # Each step of the search for a turn keeps two thirds of the interval.
 _STEPS = 70
@@ -31,7 +30,7 @@ class Transformed(Distribution):
 
     def scores(self, y: Array) -> Array:
         # The search passes through quantiles that nobody has asked for.
-        with warnings.catch_warnings(action="ignore"):
+        with quietly():
             return super().scores(y)
 
 

@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils import assert_all_finite, check_random_state
 
-from .._arrays import Array
-from .._distributions._base import Distribution
+from .._statistics.distributions._base import Distribution
+from .._utils._arrays import Array
 from ._blocks import in_memory
 from ._settings import check_quantiles
 from ._validation import read_response

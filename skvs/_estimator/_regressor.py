@@ -10,14 +10,14 @@ from sklearn.base import RegressorMixin
 from sklearn.utils import Bunch, Tags
 from sklearn.utils.validation import check_is_fitted
 
-from .._arrays import Array
 from .._data._containers import is_dask
-from .._distributions._base import Distribution, Joined
-from .._messages import reporting
 from .._model._summary import held_out_r2
-from .._theory._skewing import weight_from_share
+from .._paper._shares import weight_from_share
+from .._statistics.distributions._base import Distribution, Joined
+from .._utils._arrays import Array
+from .._utils._messages import reporting
 from ..design import Design
-from ..kernels import Kernel, get_kernel
+from ..kernels import Kernel
 from ._answers import (
     finite,
     mean_intervals,
@@ -37,13 +37,11 @@ from ._new_rows import cdf_at, draws_from
 from ._settings import (
     Settings,
     central_levels,
-    check_auto,
     check_confidence_level,
-    check_flag,
     check_option,
     check_quantiles,
-    check_smoothing,
     check_verbose,
+    settings_of,
 )
 from ._summary import Summary, held_out_scores, summarize
 
@@ -58,13 +56,14 @@ class KernelRegressor(RegressorMixin, FittedSmoother):
     categorical_features: Any
     algorithm: str
     correlation: str | None
-    robust: bool
+    robust: bool | str
     period: Any
     verbose: int
     smoothing: float | Mapping[Any, float]
     interactions: bool
     monotonic_cst: Any
     clusters: str | None
+    seasons: Any
 
     # Groups that are meant for a splitter are not ours, unless `set_fit_request` says so.
     __metadata_request__fit: ClassVar[dict[str, bool]] = {"groups": False}
@@ -307,9 +306,12 @@ class KernelRegressor(RegressorMixin, FittedSmoother):
         rows = fit.no_bias()
         noise = np.average(fit.noise_of_new_row(rows.points), weights=rows.mass)
         head = {"noise sd": noise**0.5 * fit.sample.y_scale}
-        known = self._fitted.known
+        known, others = (
+            self._fitted.known,
+            "without neighbours" if self._fitted.neighbours else "in new clusters",
+        )
         head |= held_out_scores(
-            "R²", held_out_r2(fit), None if known is None else held_out_r2(known)
+            "R²", held_out_r2(fit), held_out_r2(known) if known else None, others
         )
         return summarize(type(self).__name__, [self], head)
 
@@ -348,14 +350,16 @@ class KernelRegressor(RegressorMixin, FittedSmoother):
         """
         fit, at = self._place(values := self._read(X))
         queries = fit.queries(at.points)
-        bandwidth = fit.reported_bandwidth(queries.at, queries.bandwidth) * fit.sample.x_scale
+        bandwidth = fit.reported_bandwidth(queries.at, queries.bandwidth)
+        bandwidth = bandwidth * fit.sample.lengths_at(queries.at)
         result = Bunch(
             bandwidth=at.mean(bandwidth)[:, : self.n_features_in_],
             skew_weight=at.mean(weight_from_share(queries.share, fit.n_skewed)),
         )
         if fit.target is not None:
             # An average over imputations has another variance, and so has a cluster's own part.
-            is_whole = ~self._are_known(values) & (True if at.count is None else at.count == 1)
+            is_whole = ~self._are_known(values) | bool(self._fitted.neighbours)
+            is_whole &= True if at.count is None else at.count == 1
             result.stabilized = is_whole & (at.mean(fit.stabilized(at.points, queries)) == 1)
         return result
 
@@ -428,23 +432,7 @@ class KernelRegressor(RegressorMixin, FittedSmoother):
     def _settings(self) -> Settings:
         """Check the parameters that need no data. A subclass adds its own."""
         check_option("extrapolation", self.extrapolation, EXTRAPOLATIONS)
-        return Settings(
-            owner=type(self).__name__,
-            kernel=get_kernel(self.kernel),
-            oracle=self.oracle,
-            weight_type=self.weight_type,
-            categorical_features=self.categorical_features,
-            period=self.period,
-            bandwidth=self.bandwidth,
-            takes_missing=self._takes_missing,
-            algorithm=self.algorithm,
-            serial=check_auto("correlation", self.correlation),
-            robust=check_flag("robust", self.robust),
-            smoothing=check_smoothing(self.smoothing),
-            interactions=check_flag("interactions", self.interactions),
-            monotonic_cst=self.monotonic_cst,
-            clusters=check_auto("clusters", self.clusters),
-        )
+        return settings_of(self)
 
     def _attributes(self, result: FitResult) -> dict[str, Any]:
         return result.attributes

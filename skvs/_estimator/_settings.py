@@ -7,16 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import Array
 from .._data._columns import CATEGORIES, DURATIONS, NUMBERS, as_array, read_cell
 from .._data._containers import column_names
 from .._data._features import Features
 from .._data._repeats import WEIGHT_TYPES
 from .._data._restrictions import MOST_SMOOTHING, Restrictions
 from .._data._sample import Sample, Schema
-from .._rules._bandwidth import RULES
+from .._model.rules._bandwidth import RULES
+from .._utils._arrays import Array
 from ..design import Design
-from ..kernels import Kernel
+from ..kernels import Kernel, get_kernel
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,7 +37,9 @@ class Settings:
     algorithm: str = "auto"
     clip: bool = True
     serial: bool = False
+    seasons: object = None
     robust: bool = False
+    sets_aside: bool = False
     smoothing: float | Mapping[Any, float] = 1.0
     interactions: bool = True
     monotonic_cst: object = None
@@ -65,23 +67,37 @@ class Settings:
 
     @property
     def looks_for_clusters(self) -> bool:
-        return self.clusters and self.is_automatic and self.oracle is None
+        return self.clusters and self.is_free
 
-    def check_noise_settings(self, has_groups: bool) -> list[str]:
-        """Return the noise settings in use, if the other parameters leave them a meaning."""
+    @property
+    def is_free(self) -> bool:
+        """Whether the fit may search for structure, and choose its own model."""
+        return self.is_automatic and self.oracle is None
+
+    @property
+    def looks_for_correlation(self) -> bool:
+        return self.serial and not self._theories
+
+    @property
+    def _theories(self) -> list[str]:
+        """The settings that rest on formulas for clean, independent noise."""
         is_used = {
-            "correlation": self.serial,
-            "groups": has_groups,
-            "period": self.period is not None,
-            "robust": self.robust,
-        }
-        theories = {
             "oracle": self.oracle is not None,
             f"bandwidth={self.bandwidth!r}": self._rule in ("plugin", "local"),
             "stabilization='asymptotic'": self.stabilization == "asymptotic",
         }
+        return [name for name in is_used if is_used[name]]
+
+    def check_noise_settings(self, has_groups: bool) -> list[str]:
+        """Return the noise settings in use, if the other parameters leave them a meaning."""
+        is_used = {
+            "seasons": not (self.seasons is None or isinstance(self.seasons, str)),
+            "groups": has_groups,
+            "period": self.period is not None,
+            "robust": self.robust,
+        }
         used = [name for name in is_used if is_used[name]]
-        for theory in (name for name in theories if theories[name] and used):
+        for theory in self._theories if used else ():
             raise ValueError(
                 f"{used[0]} cannot be combined with {theory}, which rests on formulas for clean, "
                 "independent noise along a line. Drop one of the two."
@@ -130,9 +146,9 @@ def check_auto(name: str, value: Any) -> bool:
     return value is not None and bool(check_option(name, value, ("auto",), " or None"))
 
 
-def check_flag(name: str, value: Any) -> bool:
+def check_flag(name: str, value: Any, also: str = "") -> bool:
     if not isinstance(value, bool | np.bool_):
-        raise ValueError(f"{name} must be True or False, got {value!r}.")
+        raise ValueError(f"{name} must be {also}True or False, got {value!r}.")
     return bool(value)
 
 
@@ -308,6 +324,41 @@ def _check_period(settings: Settings, features: Features) -> Array:
     return period
 
 
+def check_seasons(settings: Settings, features: Features, X: Array) -> dict[int, Array]:
+    """Return the periods that were given for some features, in the units of X."""
+    given, found = settings.seasons, {}
+    if given is None or isinstance(given, str):
+        check_auto("seasons", given)
+        return {}
+    if not isinstance(given, Mapping) and features.count > 1:
+        raise ValueError(f"On a table, seasons must be a dictionary by feature, got {given!r}.")
+    if X.shape[1] > 1 and not settings.is_automatic:
+        raise ValueError("On a table, seasons need the trend, which only bandwidth='auto' has.")
+    is_taken = features.n_levels + _check_period(settings, features)
+    is_taken += np.abs(_check_directions(settings, features))
+    for feature, value in (given if isinstance(given, Mapping) else {0: given}).items():
+        position = _position(features, "seasons", feature)
+        (periods, kinds), label = _read_parameter(value), features.labels[position]
+        for kind in kinds.ravel():
+            is_own = np.arange(features.count) == position
+            _check_units(
+                features, "seasons", np.where(is_own, kind, NUMBERS), _span_kinds(features)
+            )
+        if is_taken[position]:
+            raise ValueError(
+                f"{label} is categorical, cyclic or monotone, and can have no seasons."
+            )
+        x = np.unique(X[:, position])
+        half = (np.ptp(x) + np.diff(x).min(initial=np.ptp(x))) / 2
+        if not (periods.size and np.all((periods > 0) & (periods <= 1.005 * half))):
+            raise ValueError(
+                "seasons must be 'auto', None, or periods that are positive and at most half the "
+                f"length of the data. For {label} that is {half:g}, got {value!r}."
+            )
+        found[position] = np.unique(periods)
+    return found
+
+
 def _span_kinds(features: Features) -> Array:
     """Return the kind of a difference between two values of each column."""
     return np.where(np.isin(np.asarray(features.kinds), [NUMBERS, CATEGORIES]), NUMBERS, DURATIONS)
@@ -332,9 +383,33 @@ def check_domain(settings: Settings, features: Features, sample: Sample) -> Arra
     ends = sample.standardize(pairs.T)
     low, high = sample.bounds
     if len(apart := np.flatnonzero(((ends[1] < low) | (ends[0] > high))[:n_features])):
-        first, last = (sample.x_centre + sample.x_scale * np.array([low, high]))[:, apart[0]]
+        first, last = sample.in_units_of_x(np.array([low, high]))[:, apart[0]]
         raise ValueError(
             f"domain {domain!r} lies outside the data: feature {apart[0]} runs from {first:g} to "
             f"{last:g}. The {allowed}, that overlaps the data."
         )
     return np.clip(ends, low - _DOMAIN_MARGIN, high + _DOMAIN_MARGIN)
+
+
+def settings_of(regressor: Any) -> Settings:
+    """Check the parameters that all four regressors share."""
+    sets_aside = isinstance(regressor.robust, str) and regressor.robust == "auto"
+    return Settings(
+        owner=type(regressor).__name__,
+        kernel=get_kernel(regressor.kernel),
+        oracle=regressor.oracle,
+        weight_type=regressor.weight_type,
+        categorical_features=regressor.categorical_features,
+        period=regressor.period,
+        bandwidth=regressor.bandwidth,
+        takes_missing=regressor._takes_missing,
+        algorithm=regressor.algorithm,
+        serial=check_auto("correlation", regressor.correlation),
+        seasons=regressor.seasons,
+        robust=not sets_aside and check_flag("robust", regressor.robust, "'auto', "),
+        sets_aside=sets_aside,
+        smoothing=check_smoothing(regressor.smoothing),
+        interactions=check_flag("interactions", regressor.interactions),
+        monotonic_cst=regressor.monotonic_cst,
+        clusters=check_auto("clusters", regressor.clusters),
+    )

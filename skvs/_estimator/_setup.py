@@ -1,43 +1,52 @@
 """From the arguments of `fit` to a problem: the columns, the rows, the noise and the route."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from .._arrays import Array, evenly_spaced
-from .._cells import CellProblem
-from .._curve import CurveProblem, condensed_sample, middle_sample
+from .._data._clock import lattice_step
 from .._data._containers import is_dask
 from .._data._features import Features
-from .._data._missing import find_missing
+from .._data._repeats import LEAST_TIES
 from .._data._restrictions import UNRESTRICTED, Restrictions
 from .._data._rows import MOST_STORED_ROWS, Rows
-from .._data._sample import RawRows, Sample, Schema, build_sample
+from .._data._sample import RawRows, Sample, build_sample
 from .._data._sketch import CURVE_CELLS, curve_cells
-from .._messages import report
 from .._model._fit import Fit
 from .._model._model import Support, support_of
 from .._model._problem import Problem, Request
-from .._noise._dependence import are_too_many_for_groups, find_dependence, refuse_large_groups
-from .._noise._diagnostics import MOST_ROWS
-from .._noise._keys import Key, cluster_codes, find_key
-from .._noise._model import INDEPENDENT, NoiseModel
-from .._noise._robust import find_robustness
-from .._product import LevelProblem, ProductProblem
-from .._rules._tuning import tune
-from .._table import TableProblem, local_pattern
+from .._model.rules._tuning import tune
+from .._routes.cells import CellProblem
+from .._routes.curve import CurveProblem, choose_warp, condensed_sample, middle_sample
+from .._routes.product import LevelProblem, ProductProblem
+from .._routes.table import TableProblem, local_pattern
+from .._statistics.noise._dependence import find_dependence
+from .._statistics.noise._diagnostics import MOST_ROWS
+from .._statistics.noise._gross import far_from_fit, far_in_y
+from .._statistics.noise._keys import Key
+from .._statistics.noise._memory import may_share_noise, with_runs
+from .._statistics.noise._model import INDEPENDENT, NoiseModel
+from .._statistics.noise._robust import find_robustness
+from .._statistics.noise._search import Shared
+from .._statistics.series._seasons import Seasons
+from .._utils._arrays import Array, evenly_spaced
+from .._utils._messages import report, warn
+from ..exceptions import NoiseWarning
 from ..kernels import get_kernel, shape_of
-from ..weights import refuse_large_table
-from ._blocks import beside_rows_in_memory, with_blocks
+from ..weights._sums import refuse_large_table
+from ._blocks import with_blocks
 from ._dask import DaskRows, read_dask
-from ._settings import Settings, check_bandwidth, check_restrictions, check_schema
-from ._validation import check_groups, read_rows
+from ._input import Input, read_input
+from ._settings import Settings, check_bandwidth, check_restrictions
+from ._structure import curve_seasons, time_of, with_place, with_table_structure
 
 # One standard deviation of a window must span this many cells.
 _CELLS_PER_WINDOW = 8
+# A shorter series has shown too little of its ways, and goes on as a line.
+_FEWEST_STEPS = 16
 
 
 @dataclass(frozen=True)
@@ -49,44 +58,18 @@ class Setup:
     bandwidth: Array | str
     support: Support
     algorithm: str
-    # The diagnostics of the noise look at these rows.
+    # These are the rows before any seasons, offsets or warp were taken out.
     checked: Sample
-    # This is true if the rows' dependence is still unknown, and may be looked for.
-    may_be_serial: bool = False
+    seasons: Seasons | None = None
+    # A series has a time of this step, from which it can be carried on. Other rows have 0.
+    step: float = 0.0
+    shared: Shared | None = None
     robustness: Array | None = None
-    correlation: float | None = None
+    correlation: float = 0.0
     # This makes the whole sample, if the problem's is condensed and serves the mean alone.
     whole_sample: Callable[[], Sample] | None = None
     # If clusters were found, these are their key, and the rows before they were taken as groups.
     clustered: tuple[Key, Sample] | None = None
-
-
-@dataclass(frozen=True)
-class Input:
-    """The checked arguments of `fit`, in memory. The missing `values` of X are filled in `rows`."""
-
-    features: Features
-    values: Array
-    rows: RawRows
-    schema: Schema
-    bandwidth: Array | str
-    groups: Array | None
-    restrictions: Restrictions
-
-
-def read_input(settings: Settings, X: Any, y: Any, weight: Any, groups: Any) -> Input:
-    y, weight, groups = beside_rows_in_memory(y, weight, groups)
-    features, rows = read_rows(settings, X, y, weight)
-    bandwidth, schema = check_bandwidth(settings, features), check_schema(settings, features)
-    groups, values = check_groups(groups, len(rows)), rows.X
-    if groups is not None:
-        refuse_large_groups(rows.counted.X, schema.n_levels)
-    if settings.serial:
-        features.check_complete(rows.counted.X, 0, "correlation")
-    features = replace(features, missing=find_missing(rows, schema.n_levels))
-    rows, schema = replace(rows, X=features.missing.fill(rows.X)), features.missing.extend(schema)
-    asked = check_restrictions(settings, features).padded(rows.X.shape[1])
-    return Input(features, values, rows, schema, bandwidth, groups, asked)
 
 
 def check_arguments(settings: Settings, y: Any, groups: Any) -> list[str]:
@@ -103,69 +86,120 @@ def set_up(settings: Settings, X: Any, y: Any, weight: Any, groups: Any) -> Setu
         return _from_dask(settings, used, X, y, weight)
     given = read_input(settings, X, y, weight, groups)
     rows, schema, bandwidth = given.rows, given.schema, given.bandwidth
-    support = support_of(rows.counted.y)
     is_plain = settings.clip and not (used or settings.stabilization or isinstance(bandwidth, str))
     is_plain = is_plain and given.restrictions.directions is None
     if is_plain and (condensed := condensed_sample(rows, schema, bandwidth, settings.kernel)):
-        return replace(
-            pose(settings, given, condensed, INDEPENDENT, support),
-            checked=middle_sample(rows, schema, MOST_ROWS),
-            whole_sample=partial(build_sample, RawRows(rows.X.copy(), rows.y.copy()), schema),
-        )
+        middle = middle_sample(rows, schema, MOST_ROWS)
+        if not (settings.looks_for_correlation and may_share_noise(middle)):
+            problem = _problem(settings, condensed, asked=given.restrictions)
+            whole = partial(build_sample, RawRows(rows.X.copy(), rows.y.copy()), schema)
+            known = (
+                problem,
+                given.features,
+                bandwidth,
+                support_of(rows.y),
+                problem.algorithm,
+                middle,
+            )
+            return Setup(*known, whole_sample=whole)
     check_size(settings, rows.counted.X)
+    if settings.sets_aside and settings.is_free:
+        return _without_gross_errors(settings, given)
     robustness, model = None, INDEPENDENT
     if settings.robust:
         found = find_robustness(rows, schema, given.groups, partial(_fitted_values, settings))
         robustness, model = found.weights, NoiseModel(found.gain, found.gain)
-    report(f"sorting {len(rows):,} rows")
-    sample = build_sample(rows, schema, robustness)
-    given, key = with_clusters(settings, given, [sample])
+    return _on_rows(settings, given, model, robustness)
+
+
+def _without_gross_errors(settings: Settings, given: Input) -> Setup:
+    """Set aside the rows that lie far from all others, and then those far from a first trend."""
+    is_date, counted = np.zeros(given.rows.X.shape[1], bool), given.rows.weights > 0
+    is_date[: given.features.count] = given.features.is_date
+    is_aside = np.zeros(len(counted), dtype=bool)
+    is_aside[counted] = far_in_y(given.rows.counted, is_date)
+    setup = _on_rows(settings, given.without(is_aside), INDEPENDENT, None)
+    sample = setup.checked
+    left = None if sample.is_curve else setup.problem.residuals(sample.X, sample.y)
+    if len(further := sample.order[far_from_fit(sample, left, is_date)]):
+        is_aside[further] = True
+        setup = _on_rows(settings, given.without(is_aside), INDEPENDENT, None)
+    if len(rows := np.flatnonzero(is_aside)):
+        listed = ", ".join(f"{row} (y = {given.rows.y[row]:g})" for row in rows[:5])
+        warn(
+            f"{len(rows):,} of {len(is_aside):,} rows were set aside as gross errors, since no "
+            f"tail of the others explains them. Counted from 0, they are {listed}"
+            f"{' and others' * (len(rows) > 5)}; robustness_weights_ is 0 for each. If they are "
+            "real, set robust=False.",
+            NoiseWarning,
+        )
+    return replace(setup, robustness=1.0 - is_aside)
+
+
+def _on_rows(
+    settings: Settings, given: Input, model: NoiseModel, robustness: Array | None
+) -> Setup:
+    report(f"sorting {len(given.rows):,} rows")
+    sample, support = (
+        build_sample(given.rows, given.schema, robustness),
+        support_of(given.rows.counted.y),
+    )
+    given, sample, key = with_table_structure(settings, given, sample)
     setup = pose(settings, given, sample, model, support)
+    if placed := with_place(settings, given, setup.problem):
+        setup = pose(settings, *placed, model, support)
     return replace(setup, robustness=robustness, clustered=(key, sample) if key else None)
-
-
-def with_clusters(
-    settings: Settings, given: Input, samples: Iterable[Sample]
-) -> tuple[Input, Key | None]:
-    """Return the input with any clusters as its groups, and their key.
-
-    The `samples` have the same rows. Each of their responses is tried in turn.
-    """
-    if not settings.looks_for_clusters or given.groups is not None:
-        return given, None
-    owners = given.features.missing.owners
-    is_allowed = ~given.restrictions.held(given.rows.X.shape[1])
-    # Serial correlation runs along the first feature, within any clusters.
-    is_allowed[0] &= not settings.serial
-    is_allowed[given.features.count :] = is_allowed[owners]
-    for sample in samples:
-        if (key := find_key(sample, is_allowed)) and not are_too_many_for_groups(
-            sample.X, sample.n_levels
-        ):
-            # A missing value must not pass for the median that fills it.
-            marks = given.features.count + np.flatnonzero(np.isin(owners, key.columns))
-            key = key._replace(columns=np.union1d(key.columns, marks))
-            groups = np.zeros(sample.n_rows, dtype=np.intp)
-            groups[sample.order] = cluster_codes(sample.rows.X, key.columns)
-            report(f"found {groups.max() + 1:,} clusters")
-            return replace(given, groups=groups), key
-    return given, None
 
 
 def pose(
     settings: Settings, given: Input, sample: Sample, model: NoiseModel, support: Support
 ) -> Setup:
-    """Find any dependence among the rows of a sample, and choose its route."""
-    is_dependent, correlation = given.groups is not None or settings.serial, None
-    if is_dependent:
-        turn = _turns(sample, given.rows, given.schema) if settings.serial else None
+    """Take a curve's seasons out of y, estimate any dependence, and choose the route."""
+    checked, asked, in_runs = sample, given.restrictions, None
+    if settings.looks_for_correlation and sample.is_curve and given.groups is None:
+        in_runs = None if sample.period[0] else with_runs(sample, model)
+    seasons = curve_seasons(settings, given, sample)
+    # The steps of a steady rise that is rounded recur too, but a season spans several runs.
+    if seasons and in_runs and not given.periods:
+        seasons = seasons if max(seasons.periods) * len(sample.y) > 8 * in_runs.inflation else None
+    if seasons:
+        sample, in_runs = sample.without(seasons(sample.rows.X[:, 0])), None
+    shared, turn = time_of(settings, given, sample)
+    step = _step_of_series(settings, given, sample)
+    if not (seasons or step or in_runs):
+        sample = _in_its_coordinate(settings, sample, model, asked)
+    model, correlation = in_runs or model, 0.0
+    if given.groups is not None or (shared and not in_runs):
         sample, model, correlation = find_dependence(
-            sample, model, settings.serial, given.groups, turn, local_pattern
+            sample, model, shared, given.groups, turn, local_pattern
         )
-    problem = _problem(settings, sample, model, asked=given.restrictions)
-    setup = Setup(problem, given.features, given.bandwidth, support, problem.algorithm, sample)
-    correlation = correlation if settings.serial else None
-    return replace(setup, may_be_serial=not is_dependent, correlation=correlation)
+    problem = _problem(settings, sample, model, asked=asked)
+    found = problem, given.features, given.bandwidth, support, problem.algorithm, checked
+    return Setup(*found, seasons, step, shared, correlation=correlation)
+
+
+def _step_of_series(settings: Settings, given: Input, sample: Sample) -> float:
+    """Return the step of a curve along dates or along a lattice without ties, or else 0."""
+    is_held = given.restrictions.is_linear or given.restrictions.directions is not None
+    is_open = settings.serial and settings.is_free and not is_held and settings.domain is None
+    if not (
+        is_open and sample.is_curve and given.groups is None and len(sample.y) >= _FEWEST_STEPS
+    ):
+        return 0.0
+    x, is_date = sample.X[:, 0], bool(given.features.is_date[0])
+    if sample.period[0] or not (is_date or np.median(sample.count) < LEAST_TIES):
+        return 0.0
+    return lattice_step(x) or is_date / len(x)
+
+
+def _in_its_coordinate(
+    settings: Settings, sample: Sample, model: NoiseModel, asked: Restrictions
+) -> Sample:
+    """Warp a curve's x if that suits it, unless a line or one bandwidth was asked for."""
+    is_free = settings.is_free and not asked.is_linear
+    if not (is_free and sample.is_curve and settings.on_infeasible in (None, "hybrid")):
+        return sample
+    return sample.warped(warp) if (warp := choose_warp(sample, model.known)) else sample
 
 
 def _from_dask(settings: Settings, used: list[str], X: Any, y: Any, weight: Any) -> Setup:
@@ -183,7 +217,8 @@ def _from_dask(settings: Settings, used: list[str], X: Any, y: Any, weight: Any)
         problem = _problem(settings, sample, stream=rows, asked=asked)
         algorithm = problem.algorithm
     else:
-        problem, algorithm = _problem(settings, _in_cells(rows, bandwidth), asked=asked), "cells"
+        cells = _in_its_coordinate(settings, _in_cells(rows, bandwidth), INDEPENDENT, asked)
+        problem, algorithm = _problem(settings, cells, asked=asked), "cells"
     return Setup(problem, rows.features, bandwidth, rows.support, algorithm, sample)
 
 
@@ -213,19 +248,8 @@ def _problem(
     if asked.directions is not None and not sample.is_curve and len(sample.y) > 1:
         # A plane through all rows, or a line through two, may slope the wrong way.
         route = TableProblem
-    return route(sample, settings.kernel, settings.clip, model, settings.oracle, stream, asked)
-
-
-def _turns(sample: Sample, rows: RawRows, schema: Schema) -> Array | None:
-    """Return how often the first feature has gone round. The sample holds only its place."""
-    if schema.n_levels[0]:
-        raise ValueError("correlation runs along the first feature, which may not be categorical.")
-    if not schema.period[0]:
-        return None
-    turn = np.zeros(len(rows))
-    at = sample.X[sample.repeats.group if sample.repeats else slice(None), 0]
-    turn[sample.order] = (rows.X[sample.order, 0] / schema.period[0] - at).round()
-    return turn
+    known = settings.kernel, settings.clip, model, settings.oracle, stream, asked
+    return route(sample, *known, settings.is_free)
 
 
 def _fitted_values(

@@ -7,9 +7,9 @@ from typing import Any, Final
 
 import numpy as np
 
-from .._arrays import Array
 from .._model._findings import Finding, joint_p_value
 from .._model._summary import Learned, learned_by, p_values_of
+from .._utils._arrays import Array
 from ._base import FittedSmoother, on_own_threads
 from ._setup import table_beside
 
@@ -116,6 +116,16 @@ def summarize(title: str, smoothers: list[Any], head: dict[str, float]) -> Summa
         key = (names[j] for j in clusters.key if j < len(names))
         title += f"\nRows that repeat {', '.join(key)} form clusters. Effects are for new clusters."
         counts["clusters"] = clusters.count
+    if near := smoothers[0]._fitted.neighbours:
+        nearness, series = (
+            " and ".join(names[j] for j in own) for own in (near.columns, near.series)
+        )
+        shared = "their noise" if near.mean is None else "a surface"
+        within = f", within each {series}" * bool(series)
+        title += f"\nRows that are near in {nearness} share {shared}{within}."
+    for name, periods in zip(names, smoothers[0].seasons_, strict=True):
+        listed = ", ".join(f"{period:.10g}" for period in periods)
+        title += f"\n{name} has seasons of period {listed}." * bool(listed)
     return Summary(title, {**counts, **head}, columns)
 
 
@@ -134,11 +144,13 @@ def _forms(smoother: Any, learned: Learned) -> list[str]:
     return np.where((forms == "curve") & np.isnan(learned.p_nonlinear), found, forms).tolist()
 
 
-def held_out_scores(name: str, of_new: float, of_known: float | None) -> dict[str, float]:
+def held_out_scores(
+    name: str, of_new: float, of_known: float | None, others: str = "in new clusters"
+) -> dict[str, float]:
     """Return the score on held-out rows, and with clusters also that on held-out clusters."""
     if of_known is None:
         return {f"held-out {name}": of_new}
-    return {f"held-out {name}": of_known, f"held-out {name} in new clusters": of_new}
+    return {f"held-out {name}": of_known, f"held-out {name} {others}": of_new}
 
 
 def p_values(smoothers: list[FittedSmoother]) -> list[float]:
@@ -153,6 +165,8 @@ def _joined(of_classes: Iterable[Array]) -> list[float]:
 @on_own_threads
 def _learned(smoother: FittedSmoother) -> Learned:
     found = learned_by(fit := smoother._full_fit(), _findings(smoother), smoother._features.missing)
+    if (clusters := smoother._fitted.clusters) and (own := clusters.effect_of_lone_key):
+        found.importance[own[0]] = np.hypot(found.importance[own[0]], own[2])
     return found._replace(
         importance=found.importance * fit.sample.y_scale, unit=found.unit * fit.sample.y_scale
     )
@@ -160,6 +174,9 @@ def _learned(smoother: FittedSmoother) -> Learned:
 
 @on_own_threads
 def _findings(smoother: FittedSmoother) -> list[Finding]:
-    findings = (fit := smoother._full_fit()).findings() or table_beside(fit).findings()
+    findings = (fit := smoother._fitted.fit.value).findings() or table_beside(fit).findings()
     assert findings is not None
+    if (clusters := smoother._fitted.clusters) and (own := clusters.effect_of_lone_key):
+        findings, one = list(findings), findings[own[0]]
+        findings[own[0]] = one._replace(of_curve=[*one.of_curve, (own[1], 1.0)])
     return findings

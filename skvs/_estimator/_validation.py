@@ -9,12 +9,12 @@ from sklearn.utils import assert_all_finite, check_array
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import column_or_1d
 
-from .._arrays import Array
 from .._data._categories import encode_levels, find_levels
 from .._data._columns import DURATIONS, NUMBERS, TextCell, as_array, is_missing, read_table
-from .._data._containers import as_column, column_names
+from .._data._containers import as_series, column_names
 from .._data._features import Features, learn_features
 from .._data._sample import RawRows
+from .._utils._arrays import Array
 from ..design import Design
 from ._settings import Settings
 
@@ -57,7 +57,7 @@ def check_groups(groups: Any, n_rows: int) -> Array | None:
     """Return a code for each row's group."""
     if groups is None:
         return None
-    if (column := as_column(groups)) is None:
+    if as_series(column := groups) is None:
         column = as_array(groups, exact=True)
         column = column[:, 0] if column.shape == (n_rows, 1) else column
     shape = column.shape if isinstance(column, np.ndarray) else (len(column),)

@@ -11,13 +11,14 @@ from sklearn.model_selection import FixedThresholdClassifier, TunedThresholdClas
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
-from .._arrays import Array
 from .._data._containers import writable_copy
-from .._distributions._base import Distribution
+from .._model._model import Model
 from .._model._recalibration import Recalibration
-from .._saving._format import PersistentEstimator
+from .._statistics.distributions._base import Distribution
+from .._utils._arrays import Array
 from ._images import Transformed, image_of_intervals
 from ._settings import central_levels, check_confidence_level
+from .saving._format import PersistentEstimator
 
 
 class Recalibrated(PersistentEstimator):
@@ -36,12 +37,15 @@ class Inner:
     # These are the transformers that y has passed on its way to the model.
     transformers: tuple[Any, ...] = ()
     recalibration: Recalibration | None = None
+    is_frozen: bool = False
 
     @property
     def smooth(self) -> "Inner":
-        """The same without any clusters' own parts, which would put needles into a plot."""
-        has_parts = hasattr(self.model, "_smooth_part")
-        return replace(self, model=self.model._smooth_part()) if has_parts else self
+        """The same without what rows share, which would put needles into a plot."""
+        has_parts = hasattr(self.model, "_with_model")
+        return (
+            replace(self, model=self.model._with_model(Model.without_shared)) if has_parts else self
+        )
 
     def to_inner(self, y: Array) -> Array:
         for transformer in self.transformers:
@@ -85,7 +89,7 @@ def is_search(estimator: Any) -> bool:
 def unwrap(estimator: Any, rows: Any, kinds: Any, wanted: str) -> Inner:
     """Follow the rows through pipelines, searches and the other wrappers that the error names."""
     if isinstance(estimator, FrozenEstimator):
-        return unwrap(estimator.estimator, rows, kinds, wanted)
+        return replace(unwrap(estimator.estimator, rows, kinds, wanted), is_frozen=True)
     if isinstance(estimator, Pipeline):
         steps = [step for _, step in estimator.steps[:-1] if step not in (None, "passthrough")]
         # A transformer with copy=False would overwrite the caller's rows.

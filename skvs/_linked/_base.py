@@ -1,6 +1,6 @@
 """What `GeneralizedRegressor` and `KernelClassifier` share: a regressor on the scale of a link."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from numbers import Integral, Real
@@ -12,24 +12,27 @@ from sklearn.utils import Tags, get_tags
 from sklearn.utils.metadata_routing import MetadataRequest
 from sklearn.utils.validation import check_is_fitted
 
-from .._arrays import Array
 from .._data._missing import Imputations
 from .._data._rows import SEARCHED_ROWS, subsample
 from .._data._sample import Sample, build_sample
-from .._distributions._base import Distribution, Joined
-from .._distributions._profiles import total
 from .._estimator._answers import finite, mean_intervals
 from .._estimator._base import TabularEstimator, on_own_threads, own_threads
 from .._estimator._blocks import check_in_memory
+from .._estimator._input import read_input
 from .._estimator._regressor import KernelRegressor
 from .._estimator._settings import Settings, check_verbose
-from .._estimator._setup import check_arguments, check_size, read_input, with_clusters
-from .._messages import reporting, warn
+from .._estimator._setup import check_arguments, check_size
+from .._estimator._structure import with_table_structure
 from .._model._errors import Forecast
 from .._model._fit import Fit
 from .._model._link import Held, Link
+from .._model._model import Model
 from .._model._responses import NewResponses
-from .._trend import additive_basis
+from .._statistics.distributions._base import Distribution, Joined
+from .._statistics.distributions._profiles import total
+from .._statistics.trend import additive_basis
+from .._utils._arrays import Array
+from .._utils._messages import reporting, warn
 from ..regressors import ConvexCombination
 from ._iteration import Progress, Scoring
 
@@ -98,8 +101,8 @@ class LinkedEstimator(TabularEstimator):
         given = read_input(settings, X, y, weight, groups)
         check_size(settings, given.rows.counted.X)
         sample = build_sample(given.rows, given.schema)
+        given, sample, key = with_table_structure(settings, given, sample, self._responses)
         additive = additive_basis(subsample(sample, SEARCHED_ROWS), asked=given.restrictions)
-        given, key = with_clusters(settings, given, self._responses(sample))
         return Scoring(settings, given, key, additive, self.max_iter, self.tol), sample
 
     def _responses(self, sample: Sample) -> Iterator[Sample]:
@@ -112,11 +115,26 @@ class LinkedEstimator(TabularEstimator):
         check_is_fitted(self)
         return self._smoothers[0].cluster_features_
 
-    def _smooth_part(self) -> Self:
-        twin, parts = self._snapshot(), [one._smooth_part() for one in self._smoothers]
-        is_classifier = hasattr(self, "estimators_")
-        setattr(twin, *(("estimators_", parts) if is_classifier else ("estimator_", parts[0])))
-        return twin
+    @property
+    def seasons_(self) -> list[Array]:
+        """The periods of each feature's seasons, in the units of X, or in seconds for dates."""
+        check_is_fitted(self)
+        each = zip(*(one.seasons_ for one in self._smoothers), strict=True)
+        return [np.unique(np.concatenate(periods)) for periods in each]
+
+    def smooth_part(self) -> Self:
+        """Return the fit without its seasons, and without what neighbours or clusters share.
+
+        Returns
+        -------
+        estimator
+            A fitted estimator of the same class, which predicts the trend on the scale of the link.
+        """
+        check_is_fitted(self)
+        return self._with_model(lambda model: model.without_shared().without_seasons())
+
+    def _with_model(self, change: Callable[[Model], Model]) -> Self:
+        raise NotImplementedError
 
     def _count_rounds(self, found: list[Progress]) -> int:
         if not all(one.has_settled for one in found):

@@ -6,12 +6,12 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from .._arrays import Array
 from .._data._sample import Sample
 from .._estimator._regressor import KernelRegressor
 from .._model._coupling import Classes, fit_coupling
 from .._model._fit import Fit
-from .._threads import map_on_threads
+from .._utils._arrays import Array
+from .._utils._threads import map_on_threads
 from ._finish import Finished, finish, held_out_fit
 from ._iteration import Progress, Scoring
 from ._likelihood import Likelihood
@@ -44,7 +44,7 @@ def fit_classes(
     def log_loss(logits: Array, counts: Array) -> float:
         return -float(np.sum(counts * classes.log_probabilities(logits)) / counts.sum())
 
-    (logits, counts), coupling = held_out([model.fit.value for model in models]), None
+    (logits, counts), coupling = held_out([model.whole for model in models]), None
     if size > 2:
         group = sample.repeats.group if sample.repeats else np.arange(len(codes))
         totals = np.bincount(group * size + codes, weight, len(sample.y) * size).reshape(-1, size)

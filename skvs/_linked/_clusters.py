@@ -5,11 +5,11 @@ from functools import partial
 
 import numpy as np
 
-from .._arrays import Array
 from .._model._clusters import Clusters, KnownClusterFit, fit_own_parts
 from .._model._fit import Fit
 from .._model._link import Link
-from .._trend import LONGEST_STEP
+from .._statistics.trend import LONGEST_STEP
+from .._utils._arrays import Array
 from ._likelihood import Likelihood
 
 # Where all rows of a cluster have one label, further steps would only make it more certain.

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._arrays import Array, ramp
+from .._utils._arrays import Array, ramp
 
 # A departure from the plainer model comes to count over this range of standard errors.
 _EVIDENCE = 1.0, 3.0

@@ -8,17 +8,17 @@ import numpy as np
 from scipy import optimize
 from sklearn.base import clone
 
-from .._arrays import Array
-from .._distributions._levels import LevelMap
 from .._estimator._fitting import fit_setup
 from .._estimator._regressor import KernelRegressor
-from .._lazy import Deferred
 from .._model._clusters import Clusters, KnownClusterFit
 from .._model._errors import Forecast
 from .._model._fit import Fit
 from .._model._link import Link
 from .._model._responses import NewResponses, Responses
-from .._trend import LONGEST_STEP
+from .._statistics.distributions._levels import LevelMap
+from .._statistics.trend import LONGEST_STEP
+from .._utils._arrays import Array
+from .._utils._lazy import Deferred
 from ._clusters import fit_clusters, left_out_link
 from ._iteration import Round, Scoring
 from ._likelihood import Likelihood
@@ -54,7 +54,7 @@ def finish(
     result, sample = fit_setup(scoring.settings, best.setup), likelihood.sample
     fit, first = result.model.fit.value, np.unique(likelihood.repeats.group, return_index=True)[1]
     at = result.features.missing.impute(scoring.given.values[sample.order[first]], fit.sample)
-    linear = at.mean(fit.mean(at.points))
+    linear = at.mean(result.model.whole.mean(at.points))
     link = Link(likelihood.family, likelihood.resolved(), (-np.inf, np.inf), np.inf, 0.0)
     # A given bandwidth promises plain local likelihood, also past the data.
     if isinstance(scoring.given.bandwidth, str):
@@ -71,12 +71,11 @@ def finish(
     estimator = clone(inner).set_params(weight_type=scoring.settings.weight_type)
     model = replace(result.model, fit=Deferred.known(fit), scale=link.family.labels.scale)
     if scoring.key:
-        key, is_additive = scoring.key.columns, scoring.given.restrictions.is_additive
-        clusters = (
-            Clusters.of(sample, key, None)
-            if is_additive
-            else fit_clusters(likelihood, fit, link, key)
-        )
+        key = scoring.key.columns
+        if best.setup.problem.takes_own_parts:
+            clusters = fit_clusters(likelihood, fit, link, key)
+        else:
+            clusters = Clusters.of(sample, key, None)
         model = replace(model, clusters=clusters)
     estimator._adopt(result.features, model, estimator._attributes(result))
     return Finished(estimator, link, linear)
@@ -123,17 +122,21 @@ def deviance_explained(likelihood: Likelihood, held_out: HeldOutFit) -> float:
 def with_responses(likelihood: Likelihood, found: Finished, best: Round) -> tuple[Link, float]:
     """Return the link with the distribution of a new y, and Pearson's dispersion."""
     model, link = found.estimator._fitted, found.link
-    held_out, linear = held_out_fit(model.fit.value), best.fit.mean - best.fit.own + link.shift
+    held_out, linear = held_out_fit(model.whole), best.fit.mean - best.fit.own + link.shift
     responses, dispersion = _fit_responses(likelihood, linear, best.fit.taken, held_out)
     link = replace(link, responses=responses, explained=deviance_explained(likelihood, held_out))
-    return (
-        _with_known_clusters(likelihood, link, model.known) if model.known else link
-    ), dispersion
+    if isinstance(model.known, KnownClusterFit):
+        link = _with_known_clusters(likelihood, link, model.known)
+    return link, dispersion
 
 
 def _with_known_clusters(likelihood: Likelihood, link: Link, known: KnownClusterFit) -> Link:
     held_out, shift = held_out_fit(known), known.sample.y_centre
     linear = left_out_link(known, known.own.fitted + known.at_rows() + shift, shift)
+    # A row's own y moves its held-out variance, so the law must not follow that.
+    held_out = held_out._replace(
+        forecast=held_out.forecast._replace(noise=held_out.forecast.variance)
+    )
     return replace(
         link,
         known_responses=_fit_responses(likelihood, linear, 0.0, held_out)[0],

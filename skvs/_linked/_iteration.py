@@ -8,18 +8,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import Array, evenly_spaced
 from .._data._rows import SEARCHED_ROWS, subsample_rows
 from .._estimator._fitting import make_request
+from .._estimator._input import Input
 from .._estimator._settings import Settings
-from .._estimator._setup import Input, Setup, pose
-from .._fields._field import Field
+from .._estimator._setup import Setup, pose
 from .._model._model import Support
 from .._model._problem import RoughFit
-from .._noise._keys import Key
-from .._noise._model import NoiseModel
-from .._rules._tuning import tune
-from .._trend import LONGEST_STEP, Basis
+from .._model.rules._tuning import tune
+from .._statistics.fields._field import Field
+from .._statistics.noise._keys import Key
+from .._statistics.noise._model import NoiseModel
+from .._statistics.trend import LONGEST_STEP, Basis
+from .._utils._arrays import Array, evenly_spaced
 from ._likelihood import Likelihood, Working
 from ._penalized import penalized_trend, step_toward
 
@@ -34,6 +35,7 @@ _LEAST_GAIN, _NEARER = 0.2, 0.7
 # not.
 _PATIENCE, _PATIENCE_IF_KEPT = 3, 1
 _CHECKED_ROWS = 200
+_FEW_TOTALS = 30
 
 
 class Round(NamedTuple):
@@ -92,7 +94,7 @@ class Scoring:
 
     def _start(self, likelihood: Likelihood) -> Working:
         """Return the first expansion, about the trend of greatest penalized likelihood."""
-        is_independent = self.given.groups is None and not self.settings.serial
+        is_independent = self.given.groups is None and not self.given.shared
         drawn = subsample_rows(likelihood.sample, SEARCHED_ROWS)
         pairs = self.given.restrictions.interactions
         trend = penalized_trend(likelihood.at(drawn), self.additive, is_independent, pairs)
@@ -105,6 +107,8 @@ class Scoring:
         sample, expansion, dispersion = working
         model = NoiseModel(expansion=expansion)
         is_skewed = sample.precision / sample.count < _LEAST_PRECISION * expansion.noise
+        # A few totals tell less of their noise than the family does.
+        is_skewed |= bool(likelihood.nominal) and sample.count.sum() < _FEW_TOTALS
         if np.average(is_skewed, weights=sample.count) > _SKEWED_SHARE:
             known = Field.constant(expansion.noise, dispersion.sampling_variance, sample.n_features)
             model = replace(model, known=known)
@@ -128,7 +132,10 @@ class Scoring:
         rows = evenly_spaced(len(sample.y), _CHECKED_ROWS)
         ratio = fit.variance(sample.X[rows]) * (sample.precision / sample.count)[rows] / noise
         leverage = float(np.average(np.minimum(ratio, 1.0), weights=sample.count[rows])) + 1e-12
-        return RoughFit(fit.mean(sample.X), 0.0, leverage, leverage)
+        season, taken = np.zeros(1), leverage
+        if seasons := setup.seasons:
+            season, taken = seasons(sample.X[:, 0]), taken + len(seasons.drift) / len(sample.y) / 2
+        return RoughFit(fit.mean(sample.X) + season, 0.0, taken, taken)
 
 
 def _criteria(rounds: list[Round]) -> Array:

@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize
 
-from .._arrays import Array, run_lengths, run_starts
 from .._data._repeats import Repeats, lone_rows, reweigh
 from .._data._sample import Sample
-from .._families import LEAST_EVENTS, Binomial, Family
-from .._lazy import lazy
-from .._trend import Expansion
+from .._statistics.families import LEAST_EVENTS, Binomial, Family
+from .._statistics.trend import Expansion
+from .._utils._arrays import Array, run_lengths, run_starts
+from .._utils._lazy import lazy
 from ._dispersion import Dispersion, estimate_dispersion
 
 # The rule of three: a sample that should hold so many events seldom holds none.
@@ -115,7 +115,9 @@ class Likelihood:
             taken /= max(np.average(self.y > 0, weights=self.share), 1e-9)
         residual, weight = self.family.working(self.y, linear[self.repeats.group])
         squares = self.total * weight * residual**2 / max(1 - taken, 0.1) ** 1.25
-        found = estimate_dispersion(squares, self.total * weight, self.share, self.nominal, start)
+        # Only the degrees of freedom that the fit has left can speak against a nominal dispersion.
+        share = self.share * (max(1 - taken, 0.1) if self.nominal else 1.0)
+        found = estimate_dispersion(squares, self.total * weight, share, self.nominal, start)
         # The share of zeros implies a Poisson rate of events, whose variance is a floor for that of
         # the amounts. Without it, the dispersion would collapse as the fit follows the zeros.
         least = min(1 / self.event_rate(linear), found.pooled) if found.extra else 0.0
@@ -161,8 +163,11 @@ class Likelihood:
 
     def excess(self, linear: Array) -> float:
         """Return the share by which the fitted total exceeds the observed one."""
-        fitted = self.family.mean(linear)[self.repeats.group]
-        return float(np.average(fitted, weights=self.exposure) / self.mean - 1)
+        return float(self._exposure_shares @ self.family.mean(linear) / self.mean - 1)
+
+    @lazy
+    def _exposure_shares(self) -> Array:
+        return np.bincount(self.repeats.group, self.exposure) / self.exposure.sum()
 
     @lazy
     def mean(self) -> float:

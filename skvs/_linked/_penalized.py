@@ -7,10 +7,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._arrays import Array
 from .._data._repeats import reweigh
 from .._data._sample import Sample
-from .._trend import (
+from .._statistics.trend import (
     LONGEST_STEP,
     Basis,
     Observations,
@@ -21,6 +20,7 @@ from .._trend import (
     sums_of_columns,
     weigh_terms,
 )
+from .._utils._arrays import Array
 from ._likelihood import Likelihood, Working
 
 # Each step updates the priors so often. New terms get from the first to the second number of steps.

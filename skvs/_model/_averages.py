@@ -6,7 +6,7 @@ from typing import Final
 import numpy as np
 from scipy import sparse, special
 
-from .._arrays import Array, mesh_over, symmetric_root
+from .._utils._arrays import Array, mesh_over, symmetric_root
 
 _DRAWS: Final = 4000
 # A curve's weights are taken at so many points, between which the others are interpolated.
@@ -30,11 +30,15 @@ class Averages:
     def covariance(self) -> Array:
         """The products of the errors of the sums as they are, with their bias."""
         shift = np.broadcast_to(self.shift, self.mean.shape)
-        return (self.error + self.error.T) / 2 + np.outer(shift, shift)
+        total = np.outer(2 * shift, shift)
+        total += self.error
+        total += self.error.T
+        total /= 2
+        return total
 
     @property
     def std(self) -> Array:
-        return np.sqrt(self.covariance.diagonal().clip(0.0))
+        return np.sqrt(self.error.diagonal().clip(0.0) + np.square(self.shift))
 
     def biased_by(self, bias: Array) -> "Averages":
         return replace(self, error=self.error + np.outer(bias, bias))

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._arrays import Array
+from .._utils._arrays import Array
 
 
 @dataclass(frozen=True)

@@ -3,17 +3,17 @@
 from dataclasses import dataclass, fields
 
 import numpy as np
-from scipy import sparse
+from scipy import sparse, special
 
-from .._arrays import DENSE_BLOCK, Array, blocks, membership
 from .._data._coordinates import Coordinates, find_coordinates
 from .._data._repeats import LEAST_TIES
 from .._data._sample import Sample
-from .._fields._field import Field
-from .._fields._profiles import NoiseEstimate
-from .._lazy import Deferred, lazy
-from .._noise._keys import cluster_codes, key_hash
-from .._noise._model import INDEPENDENT
+from .._statistics.fields._field import Field
+from .._statistics.fields._profiles import NoiseEstimate
+from .._statistics.noise._keys import cluster_codes, key_hash
+from .._statistics.noise._model import INDEPENDENT
+from .._utils._arrays import DENSE_BLOCK, Array, blocks, membership
+from .._utils._lazy import Deferred, lazy
 from ._fit import Fit
 from ._own_part import MOST_MEMBERS, ClusterRows, Places, Posterior, Process, fit_process
 
@@ -79,9 +79,40 @@ class Clusters:
 
     def of_points(self, X: Array) -> Array:
         """Return the cluster of each point, or −1 if its key was not seen."""
+        X = X.copy()
+        for feature, (values, slack) in zip(self.key, self._values, strict=True):
+            nearest = values[np.searchsorted((values[1:] + values[:-1]) / 2, X[:, feature])]
+            np.copyto(X[:, feature], nearest, where=np.abs(nearest - X[:, feature]) <= slack)
         (known, clusters), asked = self._known, key_hash(X, self.key)
         place = np.searchsorted(known, asked).clip(max=len(known) - 1)
         return np.where(known[place] == asked, clusters[place], -1)
+
+    @lazy
+    def effect_of_lone_key(self) -> tuple[int, float, float] | None:
+        """A key's only column, with the p-value and the spread of its values' own parts."""
+        if self.own is None or len(self.key) > 1:
+            return None
+        sample, codes = self.own.sample, self.of_rows
+        left, weight = sample.y - self.own.fitted, sample.precision
+        left = left - np.average(left, weights=weight)
+        means = (np.bincount(codes, weight * left) / np.bincount(codes, weight))[codes]
+        between, freedom = weight @ means**2, max(sample.count.sum() - self.count, 1.0)
+        within = weight @ (left - means) ** 2 + sample.pure_error()[0].sum() + 1e-300
+        ratio = between / (self.count - 1) / (within / freedom)
+        spread = np.sqrt(between / weight.sum() * max(1 - 1 / ratio, 0.0))
+        return int(self.key[0]), float(special.fdtrc(self.count - 1, freedom, ratio)), spread
+
+    @lazy
+    def _values(self) -> list[tuple[Array, float]]:
+        """The values of each column of the key, and how far float32 would move them."""
+        assert self.own is not None
+        sample = self.own.sample
+        size = np.abs(sample.in_units_of_x(np.array(sample.bounds))).max(axis=0) / sample.x_scale
+        columns = [np.unique(sample.X[:, feature]) for feature in self.key]
+        return [
+            (x, min(2 * np.finfo(np.float32).eps * (own + 1), np.ptp(x) / len(x) / 4))
+            for x, own in zip(columns, size[self.key], strict=True)
+        ]
 
     @lazy
     def _known(self) -> tuple[Array, Array]:
@@ -207,7 +238,8 @@ class KnownClusterFit(Fit):
     def band_multiple(self, confidence: float) -> float:
         """Each cluster has an error of its own, beside those of the smooth part."""
         each = self.pointwise_multiple(confidence ** (1 / self.clusters.count))
-        return max(self.smooth.band_multiple(confidence), each)
+        row = self.sample.X[:1]
+        return max(self.smooth.multiples(row, np.ones(1), confidence, "simultaneous")[0], each)
 
     def held_out_rows(self) -> Array:
         return self._posterior.diagonal > 0

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import optimize
 
-from .._arrays import Array, by_weight, evenly_spaced
-from ..weights import Summand
+from .._utils._arrays import Array, by_weight, evenly_spaced
+from ..weights._sums import Summand
 from ._fit import Fit
 
 # The fit is followed along the feature at so many quantiles, from so many rows of a table. Its

@@ -6,10 +6,10 @@ from typing import ClassVar, Final, Generic, TypeVar
 import numpy as np
 from scipy import sparse, special
 
-from .._arrays import Array, evenly_spaced, run_lengths, run_starts, weighted_quantile
-from .._lazy import lazy
+from .._utils._arrays import Array, evenly_spaced, run_lengths, run_starts, weighted_quantile
+from .._utils._lazy import lazy
 from ..kernels import shape_of
-from ..weights import FLAT, Queries, Stencil, Summand
+from ..weights._sums import FLAT, Queries, Stencil, Summand
 from ._averages import Averages
 from ._fit import Fit
 from ._intervals import Bias
@@ -110,11 +110,11 @@ class FitDifference:
         return self.fit.contrast_variance(terms).clip(0.0) * self._differs(X)
 
     def half_width(self, X: Array, confidence: float, kind: str) -> Array:
-        fit = self.fit
-        multiple = fit.pointwise_multiple if kind == "pointwise" else fit.band_multiple
+        fit, both = self.fit, np.vstack([X, self._moved(X)])
+        multiples = fit.multiples(both, np.full(len(both), np.inf), confidence, kind).reshape(2, -1)
         # Near the reference it is a slope, whose bias is larger than the fit's.
         growth = max((1 + fit.differencing.least_bias) / (1 + fit.bias.mean_square), 1.0)
-        return multiple(confidence) * np.sqrt(
+        return multiples.max(axis=0) * np.sqrt(
             np.maximum(growth * self.variance(X), self._unseen(X))
         )
 

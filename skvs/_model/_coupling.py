@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import optimize, special
 
-from .._arrays import Array
+from .._utils._arrays import Array
 from ._link import Link
 
 # The priors of the two powers, about 1 and 0, and of each offset have these standard deviations.

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import Array
 from .._data._sample import Sample
-from .._distributions._profiles import ProfileBasis, bases_of
+from .._statistics.distributions._profiles import ProfileBasis, bases_of
+from .._utils._arrays import Array
 
 
 class Forecast(NamedTuple):

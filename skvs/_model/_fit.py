@@ -9,15 +9,15 @@ from typing import Final, Protocol
 import numpy as np
 from scipy import sparse
 
-from .._arrays import DENSE_BLOCK, Array, blocks, evenly_spaced
 from .._data._sample import Sample
-from .._fields._field import Field
-from .._fields._profiles import NoiseEstimate
-from .._lazy import Deferred, lazy
-from .._noise._model import NoiseModel
-from .._theory._skewing import VarianceFactor
+from .._paper._shares import VarianceFactor
+from .._statistics.fields._field import Field
+from .._statistics.fields._profiles import NoiseEstimate
+from .._statistics.noise._model import NoiseModel
+from .._utils._arrays import DENSE_BLOCK, Array, blocks, evenly_spaced
+from .._utils._lazy import Deferred, lazy
 from ..kernels import Kernel, shape_of, variance_factor
-from ..weights import WIDEST_CYCLIC, Queries, Summand
+from ..weights._sums import WIDEST_CYCLIC, Queries, Summand
 from ._averages import Averages, on_few_points
 from ._calibration import Calibration, Differencing
 from ._errors import Errors, Forecast
@@ -27,7 +27,7 @@ from ._plans import Plan
 
 # A variance this near to the target counts as stabilized. Standard errors then differ by under
 # 2.5%.
-_STABILIZED_WITHIN: Final = 0.024
+STABILIZED_WITHIN: Final = 0.024
 # A window whose standard deviation is this share of the range is reported as a line.
 _STRAIGHT: Final = 0.3
 _MOST_POINTS: Final = 200_000
@@ -124,6 +124,9 @@ class Fit:
         """The fit without what stabilizing adds, where that differs among a cluster's rows."""
         return self
 
+    def without_seasons(self) -> "Fit":
+        return self
+
     @property
     def most_points(self) -> float:
         """The number of points at which an effect can afford to ask the fit."""
@@ -147,9 +150,17 @@ class Fit:
         """Which columns are held monotone or straight."""
         return self.directions != 0
 
-    def interval(self, X: Array, mean: Array, variance: Array, multiple: float) -> Array:
+    def interval(
+        self, X: Array, mean: Array, variance: Array, confidence: float, kind: str
+    ) -> Array:
         """Return the ends of the intervals about a mean and a variance that were found at X."""
-        return mean[:, None] + np.outer(multiple * np.sqrt(self.promised(variance)), [-1, 1])
+        half = self.multiples(X, variance, confidence, kind) * np.sqrt(self.promised(variance))
+        return mean[:, None] + np.outer(half, [-1, 1])
+
+    def multiples(self, X: Array, variance: Array, confidence: float, kind: str) -> Array:
+        """Return the multiple of the standard error that covers the truth, at each point."""
+        multiple = self.pointwise_multiple if kind == "pointwise" else self.band_multiple
+        return np.full(len(X), multiple(confidence))
 
     def _with_bias(
         self, covariance: Array, weights: Array, X: Array, mix: sparse.csr_array
@@ -246,7 +257,17 @@ class Fit:
         if claimed is not None:
             return claimed
         variance = self.promised(self._variance_of(X, queries))
-        return np.abs(variance / self.target - 1) <= _STABILIZED_WITHIN
+        return np.abs(variance / self.target - 1) <= STABILIZED_WITHIN
+
+    @property
+    def reached_share(self) -> float | None:
+        """The share of the rows that can reach the target, if the fit has found that on its way."""
+        return None
+
+    @property
+    def has_lines(self) -> bool:
+        """Whether there are any local lines or planes to skew."""
+        return True
 
     def promised(self, variance: Array) -> Array:
         """Return the variance that intervals use: under a ceiling, no less than that."""

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import optimize, special
 
-from .._arrays import DENSE_BLOCK, Array, evenly_spaced
 from .._data._sample import Sample
+from .._utils._arrays import DENSE_BLOCK, Array, evenly_spaced
 from ._calibration import Calibration
 
 
@@ -33,9 +33,11 @@ class Bias:
         lacking = max(squared - self.mean_square, 0.0)
         return Bias(self.points, self.mass / self.mass.sum(), self.mean, self.variance + lacking)
 
-    def pointwise_multiple(self, freedom: Array, confidence: float) -> float:
-        """Return the c for which ± c standard errors cover, on average over the data."""
-        return solve_multiple(lambda c: self._miss_rate(freedom, c), 1 - confidence)
+    def pointwise_multiple(
+        self, freedom: Array, confidence: float, widths: Array | float = 1.0
+    ) -> float:
+        """Return the c for which ± c `widths` standard errors cover, on average over the data."""
+        return solve_multiple(lambda c: self._miss_rate(freedom, c * widths), 1 - confidence)
 
     def band_multiple(self, freedom: Array, confidence: float, n_errors: float) -> float:
         """Return the c for which ± c standard errors cover at so many independent points."""
@@ -44,7 +46,7 @@ class Bias:
             -np.log(confidence),
         )
 
-    def _miss_rate(self, freedom: Array, multiple: float) -> float:
+    def _miss_rate(self, freedom: Array, multiple: Array | float) -> float:
         room = (np.array([self.mean, -self.mean]) - multiple) / np.sqrt(1 + self.variance)
         return float(self.mass @ special.stdtr(freedom, room).sum(axis=0))
 

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import Array
 from .._data._missing import Imputations
-from .._families import Family
+from .._statistics.families import Family
+from .._utils._arrays import Array
 from ._fit import Fit
 from ._responses import Responses
 

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._arrays import evenly_spaced, ramp
 from .._data._missing import MissingValues
+from .._utils._arrays import evenly_spaced, ramp
 from ._fit import Fit
 
 # Missingness gets a level of its own as the evidence passes through this range. The evidence is the
@@ -30,7 +30,7 @@ def with_imputed_shares(missing: MissingValues, fit: Fit) -> MissingValues:
         if count >= _EVIDENCE[1] or len(rows) in (0, len(sample.y)):
             continue
         rows = rows[evenly_spaced(len(rows), _MOST_ROWS)]
-        X = (sample.X[rows] * sample.x_scale + sample.x_centre)[:, :width]
+        X = sample.in_units_of_x(sample.X[rows])[:, :width]
         X[:, feature] = np.nan
         at = replace(
             missing, n_imputations=_IMPUTATIONS, imputed_share=np.eye(len(imputed_share))[index]

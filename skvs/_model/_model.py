@@ -1,14 +1,16 @@
 """All that a regressor keeps in order to answer: its fit, and the values that y can take."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from .._arrays import Array, evenly_spaced, ramp
-from .._lazy import Deferred, lazy
+from .._utils._arrays import Array, evenly_spaced, ramp
+from .._utils._lazy import Deferred, lazy
 from ._clusters import Clusters, KnownClusterFit
 from ._fit import Fit
+from ._kriging import KrigedFit, Neighbours
 from ._new_rows import ErrorShape, fit_shape
+from ._series import Series, SeriesFit
 
 
 @dataclass(frozen=True)
@@ -23,7 +25,7 @@ class Support:
     least_dispersion: float = 0.2
 
     def confine(
-        self, fit: Fit, noise_here: Array, ends: Array, variance: Array, multiple: float
+        self, fit: Fit, noise_here: Array, ends: Array, variance: Array, multiple: Array
     ) -> Array:
         """Return intervals, in the units of y, that lie from 0 to `top`.
 
@@ -76,12 +78,30 @@ class Model:
     scale: str | None = None
     # If clusters were found, `fit` is the smooth part.
     clusters: Clusters | None = None
+    # A curve may be a series, and then `fit` is its trend within the data.
+    series: Series | None = None
+    # A table's rows may share their noise along a time, or over a place.
+    neighbours: Neighbours | None = None
 
     @lazy
-    def known(self) -> KnownClusterFit | None:
-        """The fit for rows whose cluster was seen."""
+    def whole(self) -> Fit:
+        """The fit with any seasons and forecasts, but without what rows share."""
+        return SeriesFit.of(self.fit.value, self.series) if self.series else self.fit.value
+
+    @lazy
+    def known(self) -> Fit | None:
+        """The fit for rows whose neighbours, or whose cluster, were seen."""
+        if self.neighbours:
+            return KrigedFit.of(self.fit.value, self.neighbours)
         clusters = self.clusters
         return KnownClusterFit.of(self.fit.value, clusters) if clusters and clusters.own else None
+
+    def without_shared(self) -> "Model":
+        return replace(self, clusters=None, neighbours=None)
+
+    def without_seasons(self) -> "Model":
+        series = self.series and replace(self.series, seasons=None)
+        return replace(self, fit=Deferred.known(self.fit.value.without_seasons()), series=series)
 
     def error_shape(self, fit: Fit) -> ErrorShape:
         """Return the shape of the errors of the smooth fit, or of that for known clusters."""

@@ -1,21 +1,29 @@
 """The distribution of a new y about a plain fit.
 
 The errors get a sinh-arcsinh law, whose shift, spread, skew and tails may follow the features. Its
-scale is that of y or of log y, whichever is the more likely. A pile at an end of y is censored.
+scale is that of y or of log y, whichever is the more likely. A pile at an end of y is censored,
+and one in the middle is a point mass beside the law.
 """
 
 from dataclasses import dataclass, replace
 from typing import Final
 
 import numpy as np
+from scipy import special
 
-from .._arrays import Array, Columnar, even_shares, evenly_spaced, weighted_quantile
 from .._data._missing import Imputations
 from .._data._sample import Sample
-from .._distributions._base import Distribution, log_probability
-from .._distributions._laws import SinhArcsinh
-from .._distributions._levels import LevelMap, fit_levels
-from .._distributions._profiles import Profile, ProfileBasis, Regression, fit_profiles, total
+from .._statistics.distributions._base import Distribution, log_probability
+from .._statistics.distributions._laws import SinhArcsinh
+from .._statistics.distributions._levels import LevelMap, fit_levels
+from .._statistics.distributions._profiles import (
+    Profile,
+    ProfileBasis,
+    Regression,
+    fit_profiles,
+    total,
+)
+from .._utils._arrays import Array, Columnar, even_shares, evenly_spaced, weighted_quantile
 from ._errors import Errors, Forecast
 
 # The least or the greatest y is a point mass if it holds this share of the rows, and so many. One
@@ -99,6 +107,8 @@ class ErrorShape:
     usual_share: float
     # These bound a new y, in its own units.
     bounds: tuple[float, float]
+    # This is the value of a pile in the middle, and the log odds that a row lies in it.
+    pile: tuple[float, list[Profile]] | None = None
 
     def about(self, own: Forecast, at: Imputations, noise: Array, sample: Sample) -> "NewRows":
         """Return the distribution at some points, where new rows have this whole `noise`."""
@@ -128,12 +138,35 @@ class NewRows(Distribution):
     y_scale: float
 
     def values(self, scores: Array) -> Array:
+        if self.shape.pile is None:
+            return self._values(scores)
+        tail, side = special.log_ndtr(-np.abs(scores)) - self._log_rest, np.sign(scores + _TINY)
+        # Counted from the nearer end, a level lies before the pile, or in it, or past it.
+        before = self._values(-side * special.ndtri_exp(tail.clip(None, -_TINY)))
+        past = (special.log_ndtr(np.abs(scores)) - self._log_rest).clip(None, -_TINY)
+        past = self._values(side * special.ndtri_exp(past))
+        return np.median(np.broadcast_arrays(before, past, self.shape.pile[0]), axis=0)
+
+    def scores(self, y: Array) -> Array:
+        found = self._scores(y)
+        if self.shape.pile is None:
+            return found
+        side = np.where(y < self.shape.pile[0], 1, -1)
+        return side * special.ndtri_exp(special.log_ndtr(side * found) + self._log_rest)
+
+    @property
+    def _log_rest(self) -> Array:
+        """The log chance that a new y is not in the pile."""
+        assert self.shape.pile is not None
+        return special.log_expit(-total(self.shape.pile[1], self.columns, 1)[0])
+
+    def _values(self, scores: Array) -> Array:
         shape = self.shape
         found = self.law.values(shape.levels.backward(scores, self.columns, self.share))
         found = (shape.scale.undo(found) * self.y_scale + self.y_centre).clip(*shape.bounds)
         return found.clip(0.0) if shape.scale.is_log else found
 
-    def scores(self, y: Array) -> Array:
+    def _scores(self, y: Array) -> Array:
         shape, (low, high) = self.shape, self.shape.bounds
         found = self.law.scores(shape.scale.apply((y - self.y_centre) / self.y_scale))
         found = shape.levels.forward(found, self.columns, self.share)
@@ -153,6 +186,7 @@ def fit_shape(
         if (weight[is_at].sum() >= fewest or (ends == (0, 1) and is_whole)) and not is_at.all():
             side[is_at], bounds[index] = 2 * index - 1, end
     rows = _Rows.of(errors, side, weight)
+    rows, pile = _without_pile(rows, y, sample)
     scales = _scales(rows, -sample.y_centre / sample.y_scale, ends[0])
     few, most = rows.thinned(_COMPARED_ROWS), rows.thinned(_FITTED_ROWS)
     bases, fits = few.forecast.bases(sample, few.weight), []
@@ -165,7 +199,7 @@ def fit_shape(
         fits.append((round(found.evidence - cost, 6), scale))
     scale = max(fits, key=lambda fit: fit[0])[1]
     found = most.fit(scale, most.forecast.bases(sample, most.weight), _FITTED_ROUNDS)
-    bases = rows.forecast.bases(sample, weight)
+    bases = rows.forecast.bases(sample, rows.weight)
     levels, likelihood = rows.levels(scale, found, bases, errors.count)
     if found.profiles:
         # A misspecified law, as with two modes, has wiggly parameters. Recalibration alone then
@@ -175,7 +209,27 @@ def fit_shape(
     usual_share = float(np.quantile(errors.forecast.variance / errors.forecast.spread, 0.99))
     is_shifted = scale.is_log and scale.origin != -sample.y_centre / sample.y_scale
     lowest = max(bounds[0], 0.0) if is_shifted else bounds[0]
-    return ErrorShape(scale, found.profiles, levels, usual_share, (lowest, bounds[1]))
+    return ErrorShape(scale, found.profiles, levels, usual_share, (lowest, bounds[1]), pile)
+
+
+def _without_pile(
+    rows: "_Rows", y: Array, sample: Sample
+) -> tuple["_Rows", tuple[float, list[Profile]] | None]:
+    """Take out a middle value of y that is many times as common as any other."""
+    values, index = np.unique((y / sample.y_scale).round(9), return_inverse=True)
+    held = np.bincount(index, rows.weight * (rows.side == 0))
+    is_in = index == held.argmax()
+    if len(values) < 2 * _PILE_ROWS or held.max() < _PILE_ROWS * max(np.sort(held)[-2], 1.0):
+        return rows, None
+    found = fit_profiles(
+        lambda odds: special.log_expit((2 * is_in - 1) * odds[0]),
+        1,
+        rows.forecast.bases(sample, rows.weight),
+        rows.weight,
+        _FITTED_ROUNDS,
+    )
+    value = y[is_in][0] * (values[held.argmax()] != 0)
+    return rows[~is_in], (float(value), found.profiles)
 
 
 def _scales(rows: "_Rows", zero: float, lowest: float) -> list[Scale]:

@@ -7,9 +7,9 @@ from typing import TypeVar
 import numpy as np
 from scipy import sparse
 
-from .._arrays import DENSE_BLOCK, Array, in_blocks
-from .._lazy import lazy
-from ..weights import (
+from .._utils._arrays import DENSE_BLOCK, Array, in_blocks
+from .._utils._lazy import lazy
+from ..weights._sums import (
     ContrastSmoother,
     Evaluator,
     Smoother,

@@ -11,7 +11,7 @@ from typing import Final, NamedTuple
 import numpy as np
 from scipy import optimize, sparse
 
-from .._arrays import DENSE_BLOCK, Array, Columnar, blocks, evenly_spaced
+from .._utils._arrays import DENSE_BLOCK, Array, Columnar, blocks, evenly_spaced
 
 # A cluster's own part rests on at most so many rows. More would lower the squared error of a new y
 # by under a percent for each degree of freedom, at a cost that grows as their cube.

@@ -4,16 +4,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._arrays import Array, close_circle
-from .._fields._field import Field
-from .._theory._skewing import VarianceFactor
-from ..weights import FLAT
+from .._paper import stabilizing_bandwidth
+from .._paper._shares import VarianceFactor
+from .._statistics.fields._field import Field
+from .._utils._arrays import Array, close_circle
+from ..weights._sums import FLAT
 
 
 @dataclass(frozen=True)
 class Path:
     """Pairs of bandwidth and share, in order of falling variance: at position u it is about e⁻ᵘ.
 
+    So the position that offsets a given γ is log γ, and the path applies Nishida's two rules to it.
     With a fixed `share`, only the bandwidth moves. With `share=None` the bandwidth holds still
     from −span to 0, while the share falls from its limit to where V is `corner` times its minimum.
     Outside that stretch the bandwidth moves, if the path `widens`.
@@ -41,13 +43,14 @@ class Path:
     def at(self, position: Array, factor: VarianceFactor) -> tuple[Array, Array]:
         """Return the bandwidths, of shape (n, n_features), and the shares."""
         if self.share is None:
-            share = factor.invert(self.corner * np.exp(-np.clip(position, -10.0, 0.0)))
+            share = factor.stabilizing_share(np.exp(position.clip(-10.0, 0.0)), self.corner)
             share += (factor.share_min - share) * np.clip(position / self.settling, 0.0, 1.0)
             position = position - np.clip(position, -self.span(factor), 0.0)
         else:
             share = np.full(len(position), self.share)
-        widening = np.exp(position * (self.widens / self.n_bending))[:, None]
-        return np.where(self.bandwidth < FLAT, self.bandwidth * widening, self.bandwidth), share
+        gamma = np.exp(position * self.widens)[:, None]
+        bandwidth = stabilizing_bandwidth(self.bandwidth, gamma, self.n_bending)
+        return np.where(self.bandwidth < FLAT, bandwidth, self.bandwidth), share
 
 
 @dataclass(frozen=True)

@@ -6,19 +6,20 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from .._arrays import Array, evenly_spaced, weighted_quantile
 from .._data._restrictions import UNRESTRICTED, Restrictions
 from .._data._rows import Rows
 from .._data._sample import Sample
-from .._fields._field import Field
-from .._fields._oracle import Derivatives, Oracle
-from .._fields._profiles import NoiseEstimate, copula_density
-from .._lazy import Deferred, Value, lazy
-from .._noise._model import INDEPENDENT, NoiseModel
-from .._theory._skewing import VarianceFactor, target_range
+from .._paper import zeta_range
+from .._paper._shares import VarianceFactor
+from .._statistics.fields._field import Field
+from .._statistics.fields._oracle import Derivatives, Oracle
+from .._statistics.fields._profiles import NoiseEstimate, copula_density
+from .._statistics.noise._model import INDEPENDENT, NoiseModel
+from .._utils._arrays import Array, evenly_spaced, weighted_quantile
+from .._utils._lazy import Deferred, Value, lazy
 from ..design import Design
 from ..kernels import Kernel, variance_factor
-from ..weights import FLAT
+from ..weights._sums import FLAT
 from ._fit import Fit
 from ._plans import Plan
 
@@ -86,8 +87,18 @@ class Survey:
 
     def target_range(self, factor: VarianceFactor) -> tuple[float, float]:
         """Return the sensible values of ζ / min V."""
-        lowest, highest = self.gamma.max(), self.gamma.min() * factor.ratio
-        return target_range(lowest, highest, self.median, factor.ratio)
+        return target_range(*zeta_range(self.gamma, 1.0, factor.ratio), self.median, factor.ratio)
+
+
+def target_range(lowest: float, highest: float, median: float, ratio: float) -> tuple[float, float]:
+    """Return the sensible common variances, when λ can raise each point's by up to `ratio`.
+
+    All points can reach the targets from `lowest` to `highest`. If that range is empty, the
+    sensible targets are those that waste none of λ's range and that the `median` point can reach.
+    """
+    if lowest > highest:
+        lowest, highest = np.clip([highest, lowest], median, median * ratio)
+    return float(lowest), float(highest)
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,6 +115,8 @@ class Problem:
     design: Design | None = None
     stream: Rows | None = None
     restrictions: Restrictions = UNRESTRICTED
+    # This is true under `bandwidth="auto"`, whose method may improve between releases.
+    is_automatic: bool = False
 
     algorithm: ClassVar[str] = "exact"
 
@@ -124,9 +137,6 @@ class Problem:
     def free_fit(self, fit: Fit) -> Fit:
         """Return what a monotone fit of this problem would be without its constraints."""
         raise NotImplementedError
-
-    def prepare(self) -> None:
-        """Tune now whatever every use of this route needs, before any diagnostic asks for it."""
 
     def after(self, previous: "Problem") -> "Problem":
         """Return this problem with what it can keep from another working response of its rows."""
@@ -161,6 +171,11 @@ class Problem:
         """Return y less a rough fit, with several features."""
         columns = np.column_stack([np.ones(len(y)), X[:, : max(len(y) // 4, 2)]])
         return y - columns @ np.linalg.lstsq(columns, y, rcond=1e-9)[0]
+
+    @property
+    def takes_own_parts(self) -> bool:
+        """Whether known clusters may depart from the fit, which is neither additive nor smooth."""
+        return not (self.restrictions.is_additive or self.sample.is_curve)
 
     @property
     def kept(self) -> Sample:

@@ -11,8 +11,8 @@ from typing import Final
 import numpy as np
 from scipy import special, stats
 
-from .._arrays import Array, effective_size
-from .._distributions._base import Distribution, interpolate_rows
+from .._statistics.distributions._base import Distribution, interpolate_rows
+from .._utils._arrays import Array, effective_size
 
 # Intervals are calibrated at these coverages, and joined by lines in their normal scores.
 _COVERAGES: Final = np.array(

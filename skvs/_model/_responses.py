@@ -9,12 +9,12 @@ from typing import Final
 
 import numpy as np
 
-from .._arrays import Array
-from .._distributions._base import Distribution, largest_score, log_probability
-from .._distributions._laws import Law
-from .._distributions._levels import LevelMap, fit_levels
-from .._distributions._profiles import Profile, ProfileBasis, fit_profiles, total
-from .._families import Family, Spread
+from .._statistics.distributions._base import Distribution, largest_score, log_probability
+from .._statistics.distributions._laws import Law
+from .._statistics.distributions._levels import LevelMap, fit_levels
+from .._statistics.distributions._profiles import Profile, ProfileBasis, fit_profiles, total
+from .._statistics.families import Family, Spread
+from .._utils._arrays import Array
 
 # Up to this much of the link's variance is added to the dispersion. More would push a gamma's mass
 # to 0, so the rest moves each quantile outward, by at most the second number.

@@ -5,9 +5,9 @@ from typing import Final, NamedTuple
 
 import numpy as np
 
-from .._arrays import Array, by_weight, in_blocks
 from .._data._missing import MissingValues
 from .._data._sample import Sample
+from .._utils._arrays import Array, by_weight, in_blocks
 from ._findings import Finding, joint_p_value
 from ._fit import Fit
 

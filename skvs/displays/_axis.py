@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import Array
 from .._data._columns import as_array, column_position
 from .._data._containers import column_names, frame_columns, frame_like
 from .._data._given_column import GivenColumn
 from .._estimator._contrasts import FittedContrast
 from .._estimator._wrappers import Inner
+from .._utils._arrays import Array
 
 # More curves than colours could not be told apart.
 _MOST_LEVELS = 20
@@ -27,6 +27,7 @@ class FeatureAxis:
     grid: Array
     # Whether the points of `grid` are levels, with nothing between them.
     has_levels: bool
+    time_zone: Any
     _n_points: int
 
     def __init__(self, X: Any, feature: int | str, n_points: int) -> None:
@@ -44,12 +45,19 @@ class FeatureAxis:
         if names and isinstance(names[self._feature], str):
             self.label = names[self._feature]
         column = self._columns[self._feature]
-        self.observed = column.drawable(column.values)
+        self.observed, self.time_zone = column.drawable(column.values), column.time_zone
 
     def read_as_levels(self, positions: Iterable[int]) -> None:
         """Take the numbers in these columns as codes."""
         for position in positions:
             self._columns[position].has_levels = True
+
+    def resolve(self, seasons: list[Array]) -> None:
+        """Take a dozen points for each cycle of the shortest season, so that none is skipped."""
+        if len(periods := seasons[self._feature]):
+            x = self._columns[self._feature].values
+            wanted = 12 * (np.nanmax(x) - np.nanmin(x)) / periods.min()
+            self._n_points = max(self._n_points, int(min(wanted, 20_000)))
 
     def evaluate(self, reach: Callable[[Any], list[Inner]]) -> list[Inner]:
         """Set `grid`, and return its rows as they `reach` some estimators.
@@ -146,3 +154,8 @@ def new_axes(n_panels: int, most_columns: int = 3) -> Array:
     for spare in axes.ravel()[n_panels:]:
         spare.remove()
     return axes.ravel()[:n_panels]
+
+
+def show_time_zone(axes: Any, zone: Any) -> None:
+    for ax in np.ravel(axes) if zone else ():
+        ax.xaxis_date(zone)

@@ -7,12 +7,12 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._arrays import Array, evenly_spaced
 from .._data._containers import column_names
 from .._estimator._contrasts import Derivative, Difference, FittedContrast
+from .._utils._arrays import Array, evenly_spaced
 from ..classifier import KernelClassifier, class_index
 from ..intervals import regressor_inside
-from ._axis import FeatureAxis, new_axes
+from ._axis import FeatureAxis, new_axes, show_time_zone
 from ._text import draw_legend, keep_text
 
 _MOST_POINTS = 5000
@@ -43,12 +43,14 @@ class CurveDisplay:
         The curves of further levels, drawn on the same axes.
     has_levels : bool, default=False
         Whether x holds the levels of a category, which are drawn as points with bars.
+    trend : ndarray of shape (n_points,) or None, default=None
+        The curve without its seasons, which is drawn as a dashed line.
 
     Attributes
     ----------
     figure_, ax_ : matplotlib Figure and Axes
         Where the plot is.
-    line_, band_, scatter_, stabilized_, set_aside_ : matplotlib artists
+    line_, band_, scatter_, stabilized_, set_aside_, trend_ : matplotlib artists
         The parts, each None if it is not drawn.
 
     Examples
@@ -76,11 +78,13 @@ class CurveDisplay:
         set_aside: tuple[Array, Array] | None = None,
         others: Sequence["CurveDisplay"] = (),
         has_levels: bool = False,
+        trend: Array | None = None,
     ) -> None:
         self.x, self.mean, self.interval, self.stabilized = x, mean, interval, stabilized
+        self._time_zone = None
         self.data, self.name, self.band_label = data, name, band_label
         self.xlabel, self.ylabel, self.others = xlabel, ylabel, list(others)
-        self.set_aside, self.has_levels = set_aside, has_levels
+        self.set_aside, self.has_levels, self.trend = set_aside, has_levels, trend
 
     @classmethod
     def from_estimator(
@@ -125,7 +129,7 @@ class CurveDisplay:
         target : label or None, default=None
             The class whose chance is drawn. None is the second of two.
         n_points : int, default=400
-            The points of the curve.
+            The points of the curve. One with many seasons gets more.
         name : str or None, default=None
             The curve's label. None is the name of the class.
         ax : matplotlib Axes or None, default=None
@@ -146,6 +150,7 @@ class CurveDisplay:
         with suppress(ValueError):
             if (given := regressor_inside(estimator, X)).rows is X:
                 axis.read_as_levels(_fitted(given.model)._features.levels)
+                axis.resolve(_fitted(given.model).seasons_)
 
         def curve(label: str | None, members: Array) -> Any:
             (inner,) = axis.evaluate(lambda rows: [regressor_inside(estimator, rows).smooth])
@@ -153,15 +158,23 @@ class CurveDisplay:
             smoother = getattr(model, "estimator_", model)
             ylabel = next((str(label) for label in y_names if label), "y")
             interval = inner.interval(confidence_level, kind) if kind else None
+            is_contrast, index, trend = isinstance(model, FittedContrast), 0, None
             if isinstance(model, KernelClassifier):
                 chosen = model.classes_[index := class_index(model.classes_, target)]
-                mean, ylabel = model.predict_proba(rows)[:, index], f"chance of {chosen}"
-                interval = None if interval is None else interval[:, index]
+                interval, ylabel = (
+                    None if interval is None else interval[:, index],
+                    f"chance of {chosen}",
+                )
                 observed = None if response is None else 1.0 * (response == chosen)
                 smoother = model.estimators_[min(index, len(model.estimators_) - 1)]
-            else:
-                mean = inner.to_outer(model.predict(rows))
-            is_contrast = isinstance(model, FittedContrast)
+
+            def curve_of(fitted: Any) -> Array:
+                if isinstance(fitted, KernelClassifier):
+                    return fitted.predict_proba(rows)[:, index]
+                return inner.to_outer(fitted.predict(rows))
+
+            if not is_contrast and any(map(len, model.seasons_)):
+                trend = curve_of(model.smooth_part())
             if scale := getattr(_fitted(model)._fitted, "scale", None):
                 ylabel = f"{scale} {ylabel}"
             if isinstance(model, Derivative):
@@ -177,7 +190,8 @@ class CurveDisplay:
             shown = members[evenly_spaced(len(members), _MOST_POINTS)]
             return cls(
                 x=axis.grid,
-                mean=mean,
+                mean=curve_of(model),
+                trend=trend,
                 interval=interval,
                 stabilized=None
                 if is_contrast
@@ -206,6 +220,7 @@ class CurveDisplay:
                 curves = [other for other in levels if other.mean.any()] or curves
         first, *others = curves
         first.others = list(others)
+        first._time_zone = axis.time_zone
         return first.plot(ax, **line_kwargs)
 
     def plot(self, ax: Any = None, **line_kwargs: Any) -> Self:
@@ -215,6 +230,7 @@ class CurveDisplay:
         for display in displays:
             display._draw(ax, line_kwargs, alone=not self.others)
         ax.set(xlabel=self.xlabel, ylabel=self.ylabel)
+        show_time_zone(ax, self._time_zone)
         keep_text(ax)
         # Several curves leave no empty corner.
         place = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if self.others else {}
@@ -225,10 +241,13 @@ class CurveDisplay:
 
     def _draw(self, ax: Any, line_kwargs: dict[str, Any], alone: bool) -> None:
         self.ax_, self.figure_ = ax, ax.figure
-        self.scatter_ = self.band_ = self.stabilized_ = self.set_aside_ = None
+        self.scatter_ = self.band_ = self.stabilized_ = self.set_aside_ = self.trend_ = None
         marks = {"marker": "o", "linestyle": "none"} if self.has_levels else {}
         (self.line_,) = ax.plot(self.x, self.mean, **{"label": self.name, **marks, **line_kwargs})
         colour = self.line_.get_color()
+        if self.trend is not None:
+            look = {"color": "black", "label": "trend"} if alone else {"color": colour}
+            (self.trend_,) = ax.plot(self.x, self.trend, linestyle="--", **look)
         if self.data is not None:
             size = float(np.clip(4000 / len(self.data[1]), 3, 14))
             style = {"color": "0.65"} if alone else {"color": colour, "alpha": 0.4}

@@ -6,7 +6,6 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._arrays import Array, evenly_spaced
 from .._effects._partial import partial_effects
 from .._effects._sums import fit_at, smoothers_of
 from .._effects._varied import Grid, Rows
@@ -14,6 +13,8 @@ from .._estimator._answers import means
 from .._estimator._settings import check_confidence_level, check_option
 from .._estimator._summary import p_values
 from .._linked._base import LinkedEstimator
+from .._model._clusters import KnownClusterFit
+from .._utils._arrays import Array, evenly_spaced
 from ..classifier import KernelClassifier, class_index
 from ._axis import new_axes
 from ._panels import EffectPanel, MapPanel
@@ -194,12 +195,15 @@ class _PanelMaker:
         """Return a point for each cluster in X, if this feature alone tells most of them apart."""
         rows, smoother = self._rows, smoothers_of(self._rows.inner.model)[self._chosen[0]]
         known = smoother._fitted.known
-        if not (rows.is_direct and known and position in known.clusters.key):
+        if not (
+            rows.is_direct and isinstance(known, KnownClusterFit) and position in known.clusters.key
+        ):
             return None
         if len(np.unique(known.sample.X[:, position])) < _TOLD_APART * known.clusters.count:
             return None
         x = rows.values[:, position]
-        cluster = np.where(np.isnan(x), -1, smoother._clusters_of(rows.values))
+        points = known.sample.standardize(smoother._features.missing.fill(rows.values))
+        cluster = np.where(np.isnan(x), -1, known.clusters.of_points(points))
         if not len(seen := np.flatnonzero(cluster >= 0)):
             return None
         _, first, own = np.unique(cluster[seen], return_index=True, return_inverse=True)

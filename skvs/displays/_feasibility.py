@@ -4,11 +4,11 @@ from typing import Any, Self
 
 from numpy.typing import ArrayLike
 
-from .._arrays import Array
 from .._estimator._wrappers import unwrap
+from .._utils._arrays import Array
 from ..feasibility import FeasibilityChecker
 from ..regressors import VSWeightingCC
-from ._axis import FeatureAxis, new_axes
+from ._axis import FeatureAxis, new_axes, show_time_zone
 from ._text import draw_legend, keep_text
 
 
@@ -99,7 +99,7 @@ class FeasibilityDisplay:
         gamma, top, inside = checker._gamma_at(inner.rows)
         ratio = checker.kernel_ratio_
         verdict = "Feasible" if checker.feasible_ else "Infeasible"
-        return cls(
+        display = cls(
             x=axis.grid,
             gamma=gamma,
             allowed=(top / ratio, top),
@@ -107,6 +107,8 @@ class FeasibilityDisplay:
             title=f"{verdict}: γ ratio {checker.gamma_ratio_:.2f}, kernel allows {ratio:.2f}",
             xlabel=axis.label,
         ).plot(ax)
+        show_time_zone(display.ax_, axis.time_zone)
+        return display
 
     def plot(self, ax: Any = None) -> Self:
         """Draw on `ax`, or on a new figure, and return the display."""

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import interpolate
 
-from .._arrays import Array
+from .._utils._arrays import Array
 from ._text import draw_legend, keep_text
 
 # Longer labels, with so many letters in all, are slanted.

@@ -6,10 +6,10 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._arrays import Array
 from .._estimator._regressor import KernelRegressor
 from .._estimator._wrappers import unwrap
-from ._axis import FeatureAxis, new_axes
+from .._utils._arrays import Array
+from ._axis import FeatureAxis, new_axes, show_time_zone
 from ._text import draw_legend, keep_text
 
 
@@ -117,9 +117,11 @@ class VarianceDisplay:
             mean, error = model.predict(rows, return_std=True)
             std[name] = inner.std_in_outer(mean, error)
             bandwidth[name], skew_weight[name] = local.bandwidth[:, moving], local.skew_weight
-        return cls(
+        display = cls(
             x=axis.grid, std=std, bandwidth=bandwidth, skew_weight=skew_weight, xlabel=axis.label
         ).plot(ax)
+        show_time_zone(display.axes_, axis.time_zone)
+        return display
 
     def plot(self, ax: Any = None) -> Self:
         """Draw on up to three axes, or on a new figure, and return the display."""

@@ -1,66 +1,8 @@
-"""What is the smoother, given h(x) and λ(x)? Its fit, its variance and its weights.
+"""The kernel weights on which the estimators stand, by their definition.
 
-Every estimator is this one linear smoother. It is internal: its interface may change.
+The regressors reach the same numbers by fast sums, in time that is linear in rows plus points.
 """
 
-import numpy as np
+from ._definition import convex_combination_weights, local_linear_weights
 
-from .._arrays import Array
-from ..kernels import Kernel, shape_of
-from ._contrast import ContrastSmoother, Stencil, Summand, variance_of_sum
-from ._cyclic import WIDEST_CYCLIC, CyclicSmoother
-from ._interface import (
-    FLAT,
-    Evaluator,
-    LocalSmoother,
-    Queries,
-    Smoother,
-    independent_form,
-    refuse_excess,
-    sum_in_blocks,
-    variance_from_weights,
-)
-from ._line import LineSmoother
-from ._product import ProductSmoother, refuse_large_table
-
-__all__ = [
-    "FLAT",
-    "WIDEST_CYCLIC",
-    "ContrastSmoother",
-    "CyclicSmoother",
-    "Evaluator",
-    "LineSmoother",
-    "LocalSmoother",
-    "ProductSmoother",
-    "Queries",
-    "Smoother",
-    "Stencil",
-    "Summand",
-    "independent_form",
-    "make_smoother",
-    "refuse_excess",
-    "refuse_large_table",
-    "sum_in_blocks",
-    "variance_from_weights",
-    "variance_of_sum",
-]
-
-
-def make_smoother(
-    X: Array,
-    weight: Array,
-    kernel: Kernel,
-    clip: bool = True,
-    period: Array | None = None,
-    distinct: bool = True,
-) -> LocalSmoother:
-    """Return the least squares smoother that suits these rows, sorted if they are `distinct`."""
-
-    def make(X: Array, weight: Array) -> LocalSmoother:
-        if distinct and X.shape[1] == 1 and len(X) > 2:
-            return LineSmoother(X[:, 0], weight, kernel, clip)
-        return ProductSmoother(X, weight, kernel, clip)
-
-    if period is None or not np.any(period):
-        return make(X, weight)
-    return CyclicSmoother(X, weight, period, shape_of(kernel), make)
+__all__ = ["convex_combination_weights", "local_linear_weights"]

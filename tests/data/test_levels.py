@@ -65,7 +65,7 @@ def test_a_column_without_a_known_level_gives_one_warning():
     model.predict(frame(np.where(CODE, NAMES, "new")))
     for method in (model.predict, model.derivative().predict):
         with pytest.warns(UserWarning, match="none of the levels") as caught:
-            method(frame(np.char.upper(NAMES)))
+            method(frame(np.char.add("new ", NAMES)))
         assert [warning.filename for warning in caught] == [__file__]
 
 
@@ -79,7 +79,11 @@ def test_a_null_is_missing_in_every_container(values):
     expected = LocalLinear().fit(plain, Y).predict(plain)
     assert np.abs(expected - Y).max() < 0.3
     for data in (table, table.to_pandas(types_mapper=pd.ArrowDtype), pl.from_arrow(table)):
-        assert_allclose(LocalLinear().fit(data, Y).predict(data), expected)
+        # Polars has no categorical of numbers, so there the column must be named.
+        named = ["level"] if isinstance(data, pl.DataFrame) else "from_dtype"
+        assert_allclose(
+            LocalLinear(categorical_features=named).fit(data, Y).predict(data), expected
+        )
     masked = np.ma.array(values, mask=CODE == 0)
     for groups in (table["level"], table["level"].chunk(0), plain["level"], masked):
         with pytest.raises(ValueError, match="groups has a missing value in row 0"):

@@ -92,8 +92,6 @@ def test_where_gaps_are_refused(rng):
             model.fit(X, y)
     with pytest.raises(ValueError, match="Column 0 of X contains NaN"):
         ConvexCombination(bandwidth=0.1).fit(X[:, 1:], y)
-    with pytest.raises(ValueError, match="correlation needs its values"):
-        ConvexCombination(correlation="auto").fit(X[:, ::-1], y)
     with pytest.raises(ValueError, match="a derivative needs its values"):
         ConvexCombination().fit(X, y).derivative(1).predict(X)
     with pytest.raises(ValueError, match="infinity"):

@@ -24,6 +24,7 @@ from skvs import (
     VSWeightingCC,
 )
 from skvs.datasets import make_choi_hall
+from skvs.intervals import regressor_inside
 
 X, Y = make_choi_hall(300, random_state=0)
 
@@ -124,6 +125,12 @@ def test_an_axis_of_dates(table):
     assert_allclose(display.mean[[0, -1]], model.predict(table)[[0, -1]])
 
 
+def predict_std(wrapped, X):
+    inner = regressor_inside(wrapped, X)
+    scale = np.ptp(wrapped.predict(X)) / np.ptp(inner.model.predict(inner.rows))
+    return scale * inner.model.predict(inner.rows, return_std=True)[1]
+
+
 @pytest.mark.parametrize(
     "wrap",
     [
@@ -139,7 +146,7 @@ def test_wrapped_models(wrap):
     assert_allclose(display.mean, wrapped.predict(display.x[:, None]))
     assert_allclose(display.interval.mean(axis=1), display.mean, atol=1e-9)
     (std,) = VarianceDisplay.from_estimator(wrapped, X).std.values()
-    assert_allclose(np.ptp(np.diff(display.interval)[:, 0] / std), 0, atol=1e-6)
+    assert_allclose(std, predict_std(wrapped, display.x[:, None]))
     assert FeasibilityDisplay.from_estimator(wrapped, X).gamma.min() > 0
 
 

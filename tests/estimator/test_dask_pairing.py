@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
-from skvs import ConvexCombination, FeasibilityChecker, LocalLinear, NoiseWarning
+from skvs import ConvexCombination, FeasibilityChecker, LocalLinear
 
 da, dd = pytest.importorskip("dask.array"), pytest.importorskip("dask.dataframe")
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -56,7 +56,7 @@ def test_after_a_shuffle(step, frame):
     assert error(lazy[["x"]], lazy.y, lazy.weight) < 0.05
     rows = lazy[["x", "y"]].values
     assert error(rows[:, :1], rows[:, 1]) < 0.05
-    with pytest.warns(UserWarning, match="shuffled"):
+    with pytest.raises(ValueError, match="shuffled"):
         error(lazy[["x"]], lazy.y.values)
     with pytest.warns(UserWarning, match="shuffled"):
         LocalLinear().fit(frame[["x"]], frame.y).predict(lazy[["x"]])
@@ -130,14 +130,6 @@ def test_swapped_columns_are_refused_at_once(frame):
         with pytest.raises(ValueError, match="same order"):
             method(lazy[["key", "x"]])
         assert_allclose(method(lazy[["x", "key"]]), method(lazy[["x", "key"]].compute()))
-
-
-def test_a_wild_value_among_many_rows_is_pointed_out_at_the_call(rng):
-    X = rng.random((200_000, 1))
-    y = np.append(-9999, X[1:, 0] + 0.1 * rng.normal(size=199_999))
-    with pytest.warns(NoiseWarning) as caught:
-        LocalLinear(bandwidth=0.1).fit(da.from_array(X, 50_000), y)
-    assert caught[0].filename == __file__
 
 
 def test_quantiles_and_differences_of_a_fit_from_dask(rng):

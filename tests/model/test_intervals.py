@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from skvs import ConvexCombination, LocalLinear
 from skvs.datasets import make_choi_hall
 
-from ..rules.test_stabilization import UNEVEN
+from .rules.test_stabilization import UNEVEN
 
 
 @pytest.mark.slow

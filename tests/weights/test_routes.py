@@ -5,12 +5,11 @@ import pytest
 from numpy.testing import assert_allclose
 
 from skvs import ConvexCombination
-from skvs._arrays import sort_with_order
-from skvs._theory._skewing import share_from_weight
+from skvs._paper._shares import share_from_weight
+from skvs._utils._arrays import sort_with_order
 from skvs.kernels import KERNEL_NAMES, BetaKernel, PowerKernel, get_kernel
-from skvs.weights import LineSmoother, ProductSmoother, Queries, make_smoother
-
-from ..reference import reference_weights
+from skvs.weights import convex_combination_weights
+from skvs.weights._sums import LineSmoother, ProductSmoother, Queries, make_smoother
 
 KERNELS = [*KERNEL_NAMES, BetaKernel(10), BetaKernel(0.5), PowerKernel(0.1, 6.0131)]
 
@@ -23,7 +22,9 @@ def problem(n_rows, n_features, kernel, width, n_queries=40):
     at = rng.uniform(X.min(axis=0), X.max(axis=0), (n_queries, n_features))
     bandwidth = width / get_kernel(kernel).kappa2 ** 0.5 * rng.uniform(1, 2.5, at.shape)
     skew_weight = rng.uniform(0.05, 2, n_queries)
-    expected = reference_weights(X, at, bandwidth, skew_weight, kernel, weight)
+    expected = convex_combination_weights(
+        X, at, bandwidth, skew_weight, kernel=kernel, sample_weight=weight
+    )
     queries = Queries.of(at, bandwidth, share_from_weight(skew_weight, n_features))
     return X, y, weight, queries, expected
 
@@ -81,7 +82,10 @@ def test_leaving_out_equals_refitting(kernel, n_features):
     smoother = make_smoother(X, weight, get_kernel(kernel))
     queries = Queries.of(X[rows], 0.5, share_from_weight(0.2, n_features))
     expected = [
-        reference_weights(X, X[[row]], 0.5, 0.2, kernel, weight * (np.arange(300) != row))[0] @ y
+        convex_combination_weights(
+            X, X[[row]], 0.5, 0.2, kernel=kernel, sample_weight=weight * (np.arange(300) != row)
+        )[0]
+        @ y
         for row in rows
     ]
     assert_allclose(smoother.leave_out(y)(rows, queries), expected, atol=1e-9)

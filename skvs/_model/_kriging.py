@@ -1,0 +1,179 @@
+"""A table's fit, plus what the known rows near in time or in place tell of a new one."""
+
+from dataclasses import dataclass, fields, replace
+
+import numpy as np
+from scipy import sparse, spatial, special
+
+from .._data._repeats import LEAST_TIES
+from .._statistics.fields._field import Field
+from .._statistics.fields._profiles import NoiseEstimate
+from .._statistics.noise._model import INDEPENDENT
+from .._statistics.noise._places import Matern, fit_smoothness
+from .._statistics.noise._serial import Correlation
+from .._utils._arrays import DENSE_BLOCK, Array, blocks, ramp
+from .._utils._lazy import Deferred, lazy
+from ._fit import Fit
+
+# A row is kriged from so many neighbours: in time, and in place.
+_NEIGHBOURS = 12, 48
+# A map is kriged if that leaves at most this share of the smooth fit's held-out error. Where the
+# planes have found nothing, the second share holds.
+_MAP_ERROR = 0.95, 0.87
+
+
+@dataclass(frozen=True)
+class Neighbours:
+    """A Gaussian process over some `columns`, with one draw for each value of the `series`."""
+
+    columns: Array
+    series: Array
+    correlation: Correlation | Matern
+    count: int
+    # These are what the process explains at each distinct row, and its variance with the nugget.
+    residuals: Array
+    variance: Field
+    # On a map the process is the whole surface about the mean of y. Else it adds to the smooth fit.
+    mean: float | None = None
+
+
+def neighbours_in_noise(smooth: Fit, columns: list[int], series: list[int]) -> Neighbours | None:
+    """Return the process of a fit whose noise is correlated in time or in place."""
+    sample, dependence = smooth.sample, smooth.noise_model.dependence
+    if (
+        not (dependence and dependence.correlation)
+        or dependence.offsets
+        or sample.period[columns[0]]
+    ):
+        return None
+    correlation = replace(dependence.correlation, nugget=max(dependence.correlation.nugget, 1e-3))
+    if isinstance(correlation, Correlation) and correlation.by_rank:
+        steps = np.diff(dependence.units.time)[np.diff(dependence.units.group) == 0]
+        correlation = replace(correlation, by_rank=False, step=correlation.step * steps.mean())
+    known = (
+        correlation,
+        _NEIGHBOURS[len(columns) - 1],
+        sample.y - smooth.unstabilized.mean(sample.X),
+    )
+    return Neighbours(np.array(columns), np.array(series, np.intp), *known, smooth.noise)
+
+
+def neighbours_on_map(smooth: Fit, held_out_error: float) -> Neighbours | None:
+    """Return a process of two features, if that predicts held-out rows clearly better."""
+    sample = smooth.sample
+    left = sample.y - (mean := float(np.average(sample.y, weights=sample.weight)))
+    best = max(fit_smoothness(sample.X, left, (0.5, 1.5, 2.5)), key=lambda fit: fit.gain)
+    known = (
+        best.correlation,
+        min(_NEIGHBOURS[1], len(left) - 2),
+        left,
+        Field.constant(best.variance, 2 / len(left), 2),
+    )
+    found = Neighbours(np.arange(2), np.empty(0, np.intp), *known, mean)
+    rows = np.random.default_rng(0).permutation(len(left))[:1000]
+    missed = (sample.y[rows] - KrigedFit.of(smooth, found).at_own_rows(rows)[0]) ** 2
+    error = np.average(missed + (sample.scatter / sample.weight)[rows], weights=sample.weight[rows])
+    # These rows may hold less of y's variance than all do, as where events are rare.
+    seen = min(sample.y[rows].var() / sample.y.var(), 1.0)
+    return found if error < _MAP_ERROR[not smooth.may_remember] * held_out_error * seen else None
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class KrigedFit(Fit):
+    """Given the process, a row's noise is independent, and is only the nugget."""
+
+    smooth: Fit
+    neighbours: Neighbours
+
+    @classmethod
+    def of(cls, smooth: Fit, neighbours: Neighbours) -> "KrigedFit":
+        smooth, size = smooth.unstabilized, smooth.sample.n_features
+        shared = {entry.name: getattr(smooth, entry.name) for entry in fields(Fit)}
+        noise = neighbours.variance.over(Field.constant(1 / neighbours.correlation.nugget, 0, size))
+        shared.update(noise_model=INDEPENDENT, noise_estimate=Deferred.known(NoiseEstimate(noise)))
+        return cls(**shared, smooth=smooth, neighbours=neighbours)
+
+    def mean(self, X: Array) -> Array:
+        return self._base(X) + self._krige(X)[0] @ self.neighbours.residuals
+
+    def variance(self, X: Array) -> Array:
+        return self.mean_and_variance(X)[1]
+
+    def mean_and_variance(self, X: Array) -> tuple[Array, Array]:
+        """Near known rows the process cancels the smooth fit's error, but not far from them."""
+        weights, own = self._krige(X)
+        unshared = 1 - weights.sum(axis=1).clip(0.0, 1.0)
+        variance = own + unshared**2 * self.smooth.mean_and_error(X)[1] + 1e-300
+        return self._base(X) + weights @ self.neighbours.residuals, variance
+
+    def row_weights(self, X: Array) -> Array:
+        sample, local = self.sample, self._krige(X)[0]
+        weights = self.smooth.row_weights(X) + INDEPENDENT.on_rows(sample, local.toarray())
+        if self.neighbours.mean is not None:
+            rest = np.outer(1 - local.sum(axis=1), sample.rows.weights / sample.weight.sum())
+            return weights + rest - self.smooth.row_weights(X.clip(*sample.bounds))
+        used, by_row = np.unique(local.indices), sparse.csc_array(local)
+        for part in blocks(len(used), max(DENSE_BLOCK // weights.shape[1], 1)):
+            weights -= by_row[:, used[part]] @ self.smooth.row_weights(sample.X[used[part]])
+        return weights
+
+    def multiples(self, X: Array, variance: Array, confidence: float, kind: str) -> Array:
+        """In a band, each row has an error of its own."""
+        tail = (1 - confidence) / 2 / (1 if kind == "pointwise" else len(self.sample.y))
+        return np.full(len(X), -special.stdtrit(self.smooth.usual_freedom, tail))
+
+    def at_own_rows(self, rows: Array) -> tuple[Array, Array, Array]:
+        # A tied row is not left out, since a new row at that x would have the same ties.
+        X, is_lone = self.sample.X[rows], self.sample.count[rows] <= LEAST_TIES
+        weights, variance = self._krige(X, np.where(is_lone, rows, -1))
+        residuals = self.neighbours.residuals
+        return self.sample.y[rows] - residuals[rows] + weights @ residuals, variance, is_lone
+
+    def _base(self, X: Array) -> Array:
+        """Past the edge of a map, the surface goes on as the smooth fit does."""
+        if self.neighbours.mean is None:
+            return self.smooth.mean(X)
+        base, inside = np.full(len(X), self.neighbours.mean), X.clip(*self.sample.bounds)
+        if len(past := np.flatnonzero((inside != X).any(axis=1))):
+            base[past] += self.smooth.mean(X[past]) - self.smooth.mean(inside[past])
+        return base
+
+    def _krige(self, X: Array, left_out: Array | None = None) -> tuple[sparse.csr_array, Array]:
+        """Return the weights of the residuals, and the variance that they leave of the process."""
+        known, sample = self.neighbours, self.sample
+        correlation, count = known.correlation, min(known.count, len(sample.y) - 2)
+        points = self._coordinates(X if known.mean is None else X.clip(*sample.bounds))
+        index, weights = np.empty((len(X), count), np.intp), np.empty((len(X), count))
+        variance = np.empty(len(X))
+        for rows in blocks(len(X), DENSE_BLOCK // 16 // count**2):
+            distance, near = self._tree.query(points[rows], count + 2)
+            is_own = near == (-1 if left_out is None else left_out[rows, None])
+            kept = np.argsort(is_own, axis=1, kind="stable")[:, : count + 1]
+            distance, near = (np.take_along_axis(own, kept, 1) for own in (distance, near))
+            # The farthest neighbours fade out, so that the fit is continuous where they change.
+            trust = ramp(distance[:, :-1] / (distance[:, -1:] + 1e-300), 1.0, 0.85) + 1e-12
+            index[rows], at = near[:, :-1], self._tree.data[near[:, :-1]]
+            squares = sum((own[:, :, None] - own[:, None]) ** 2 for own in at.transpose(2, 0, 1))
+            system, cross = correlation(np.sqrt(squares)), correlation(distance[:, :-1])
+            diagonal = np.einsum("bii->bi", system)
+            diagonal += correlation.nugget / sample.precision[index[rows]] + (1 / trust - 1) ** 2
+            weights[rows] = np.linalg.solve(system, cross[..., None])[..., 0]
+            variance[rows] = 1 - correlation.nugget - np.sum(weights[rows] * cross, axis=1)
+        own = known.variance(X)
+        weights *= np.sqrt(own[:, None] / self._variance_at_rows[index])
+        entries = weights.ravel(), index.ravel(), count * np.arange(len(X) + 1)
+        return sparse.csr_array(entries, (len(X), len(sample.y))), own * variance.clip(1e-9)
+
+    def _coordinates(self, X: Array) -> Array:
+        """Return points whose distances are the process's, and put other series out of reach."""
+        known = self.neighbours
+        own = known.correlation.clock(X[:, known.columns].clip(-1e4, 1e4))
+        return np.hstack([own, 1e9 * X[:, known.series].round(6)])
+
+    @lazy
+    def _tree(self) -> spatial.KDTree:
+        return spatial.KDTree(self._coordinates(self.sample.X))
+
+    @lazy
+    def _variance_at_rows(self) -> Array:
+        return self.neighbours.variance(self.sample.X)

@@ -1,0 +1,1 @@
+"""How does each kind of data get its fit? One route for curves, and three for tables."""

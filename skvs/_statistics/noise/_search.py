@@ -1,0 +1,174 @@
+"""Looks for the time or the place along which a table's residuals go together."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from itertools import combinations
+
+import numpy as np
+from scipy import spatial
+
+from ..._data._clock import lattice_step
+from ..._data._rows import SEARCHED_ROWS, subsample
+from ..._data._sample import Sample
+from ..._utils._arrays import Array, evenly_spaced
+from ..trend import Observations, additive_basis
+from ._diagnostics import MOST_ROWS, serial_diagnostic
+from ._places import Matern, fit_smoothness
+
+# A correlation is worth a search from this z-score on. A further split of the rows into series must
+# raise it by the second number.
+_SUSPECT, _SPLIT_COST = 3.5, 2.0
+# So many columns are tried as the names of series, and so many as the coordinates of places.
+_MOST_NAMES, _MOST_COORDINATES = 6, 10
+# A rough field must gain this much log likelihood over independence, and over a smooth surface.
+_FIELD_COST, _ROUGH_COST = 10.0, 1.0
+# Neighbours in place must leave at most this share of what those in all columns leave.
+_NEARER = 0.85
+
+
+@dataclass(frozen=True)
+class Shared:
+    """The column that is a time or the two that are a place, and any that tell series apart."""
+
+    columns: list[int]
+    series: list[int]
+    # The search for a place has had to estimate its correlation.
+    field: Matern | None = None
+
+    def codes(self, X: Array) -> Array:
+        return np.unique(X[:, self.series], axis=0, return_inverse=True)[1].ravel()
+
+    def order(self, X: Array) -> Array:
+        """Return an order of the rows in which neighbours are near."""
+        if self.field:
+            return spatial.KDTree(self.field.clock(X[:, self.columns]), 4).indices
+        return np.argsort(X[:, self.columns[0]], kind="stable")
+
+
+def additive_residuals(sample: Sample) -> Array:
+    few = subsample(sample, SEARCHED_ROWS)
+    return sample.y - Observations(few).fit(additive_basis(few), None, 3)[1].mean(sample.X)
+
+
+def find_time(
+    sample: Sample, group: Array | None, is_allowed: Array, is_date: Array
+) -> Shared | None:
+    """Return the time along which the residuals are most alike, within any groups or series."""
+    X, best, most = sample.X, None, _SUSPECT
+    counts = [len(np.unique(x)) for x in X[evenly_spaced(len(X), MOST_ROWS)].T]
+    is_time = is_allowed & (sample.n_levels == 0) & (sample.period == 0) & (np.array(counts) > 7)
+    left: dict[bool, Array] = {}
+    for column in np.flatnonzero(is_time).tolist():
+        values, tick = np.unique(X[:, column], return_inverse=True)
+        is_even = bool(lattice_step(values))
+        rows = np.flatnonzero(
+            np.abs(tick - len(values) / 2) <= 5 * MOST_ROWS * len(values) / len(X) + 4
+        )
+        splits = _splits(sample, column, counts) if group is None and len(values) < len(X) else []
+        # Beside an uneven time, a number that repeats is more likely a measurement than a name.
+        splits = [own for own in splits if is_even or sample.n_levels[own].any()]
+        for series in [[], *splits]:
+            codes = group[rows] if group is not None else _codes(X[rows], series)
+            order = np.argsort(codes * len(values) + tick[rows], kind="stable")
+            own, codes = rows[order], codes[order]
+            is_next = np.diff(codes) == 0
+            # In a series each row has a time of its own, and on a lattice most come a step apart.
+            steps = np.diff(tick[own])[is_next]
+            if len(steps) < 20 or np.mean(steps == 0) > 0.1:
+                continue
+            is_panel = is_even and np.mean(steps == 1) > 0.6
+            if is_panel not in left:
+                left[is_panel] = (
+                    additive_residuals(sample) if is_panel else _cubic_residuals(sample)
+                )
+            score = _score(X[own, column], left[is_panel][own], codes, is_panel, is_date[column])
+            if (score := score - _SPLIT_COST * len(series) ** 0.5 * (not is_panel)) > most:
+                best, most = Shared([column], series), score
+    return best
+
+
+def _splits(sample: Sample, time: int, counts: list[int]) -> list[list[int]]:
+    """Return each column that may name a series, and all the categorical or 0/1 ones together."""
+    limit = min(len(sample.y), MOST_ROWS) / 7
+    few = [j for j, count in enumerate(counts) if 1 < count <= limit and j != time]
+    few.sort(key=lambda j: not sample.n_levels[j])
+    joint = [j for j in few if sample.n_levels[j] or counts[j] == 2]
+    return [*([j] for j in few[:_MOST_NAMES]), *[joint] * (len(joint) > 1)]
+
+
+def _codes(X: Array, columns: list[int]) -> Array:
+    codes = np.zeros(len(X), dtype=np.intp)
+    for column in columns:
+        own = np.unique(X[:, column], return_inverse=True)[1]
+        codes = np.unique(codes * len(X) + own, return_inverse=True)[1]
+    return codes
+
+
+def _cubic_residuals(sample: Sample) -> Array:
+    X = sample.X[:, : len(sample.y) // 4]
+    powers = [X, X**2, X**3] if 12 * X.shape[1] <= min(len(X), 400) else [X]
+    columns = np.column_stack([np.ones(len(X)), *powers])
+    few = evenly_spaced(len(columns), MOST_ROWS)
+    return sample.y - columns @ np.linalg.lstsq(columns[few], sample.y[few], rcond=1e-9)[0]
+
+
+def _score(time: Array, left: Array, series: Array, is_panel: bool, is_date: bool) -> float:
+    """Return by how many standard errors neighbours share noise, which a smooth misfit is not."""
+    if not is_panel:
+        found = serial_diagnostic(time, left, series)
+        # Dates need less evidence to be tried as a time than a number that could be anything.
+        return round(found.score + 1.5 if is_date else found.score * found.is_clear, 6)
+    found = serial_diagnostic(time, left, series, lags=(1, 2, 3))
+    if found.score < 1.5 or found.is_noiseless or left.std() < 1e-6:
+        return 0.0
+    left = left - (np.bincount(series, left) / np.bincount(series).clip(1))[series]
+    products = (left[1:] * left[:-1])[np.diff(series) == 0]
+    return round(float(products.sum() / np.sqrt(products @ products + 1e-300)), 6)
+
+
+def find_place(
+    sample: Sample, residuals: Callable[[Array, Array], Array], is_allowed: Array
+) -> Shared | None:
+    """Return the two columns over which the residuals of a trend form a rough field.
+
+    A smooth surface is an interaction of the two, and belongs to the fit.
+    """
+    rows = np.random.default_rng(0).permutation(len(sample.y))[:SEARCHED_ROWS]
+    X = sample.X[rows[:1000]]
+    is_fine = np.array([len(np.unique(x)) > min(len(x) / 4, 40) for x in X.T])
+    numbers = np.flatnonzero(is_allowed & is_fine & (sample.n_levels == 0) & (sample.period == 0))
+    if len(X) < 100 or len(numbers) < 2:
+        return None
+    values = residuals(X, sample.y[rows[:1000]])
+    if (values := values - values.mean()).std() < 0.05 * sample.y.std():
+        return None
+    # A wide table's coordinates are looked for among the columns along which neighbours are alike.
+    alike = [np.diff(values[np.argsort(X[:, j], kind="stable")]).var().round(12) for j in numbers]
+    numbers = np.sort(numbers[np.argsort(alike, kind="stable")[:_MOST_COORDINATES]]).tolist()
+    standard = ((X - X.mean(axis=0)) / (X.std(axis=0) + 1e-12)).round(5).astype(np.float32)
+    squares = {j: (standard[:250, j, None] - standard[:, j]) ** 2 for j in numbers}
+    for own in squares.values():
+        np.fill_diagonal(own, np.inf)
+
+    def score(pair: tuple[int, int]) -> float:
+        products = values[:250] * values[(squares[pair[0]] + squares[pair[1]]).argmin(axis=1)]
+        return round(products.sum() / np.sqrt(1.5 * products @ products + 1e-300), 6)
+
+    if score(pair := max(combinations(numbers, 2), key=score)) < _SUSPECT:
+        return None
+    # What the neighbours in all columns share as well is a matter for the planes.
+    X, missed = sample.X[rows] / (X.std(axis=0) + 1e-12), []
+    for points in (X[:, pair], X):
+        near = spatial.KDTree(points).query(points[:250], 4)[1]
+        own = residuals(sample.X[rows[near.ravel()]], sample.y[rows[near.ravel()]]).reshape(-1, 4)
+        missed.append(np.mean((own[:, 0] - own[:, 1:].mean(axis=1)) ** 2))
+    if missed[0] > _NEARER * missed[1]:
+        return None
+    # The trend has taken part of the field, so that is judged beside the other columns' lines.
+    left = additive_residuals(
+        replace(sample, X=sample.X * ~np.isin(range(sample.n_features), pair))
+    )
+    *rough, smooth = fit_smoothness(sample.X[:, pair], left - left.mean(), (0.5, 1.5, np.inf))
+    best = max(rough, key=lambda fit: fit.gain)
+    is_field = best.gain > max(_FIELD_COST, smooth.gain + _ROUGH_COST)
+    return Shared(list(pair), [], best.correlation) if is_field else None

@@ -1,0 +1,1 @@
+"""What does a series add to a curve? Its seasons, and its forecasts."""

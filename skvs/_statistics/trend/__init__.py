@@ -1,0 +1,73 @@
+"""What is global in a table? A penalized sum of lines, bends, level effects and pairs."""
+
+from ._basis import Basis, make_basis
+from ._evidence import GUESSED_NOISE, LEAST_FREEDOM, Spectrum, ridge_start, trend_under, weigh_terms
+from ._expansion import LONGEST_STEP, Expansion
+from ._monotone import monotone_projection
+from ._observations import Observations, Residuals
+from ._reach import unseen_range, with_reach
+from ._selection import additive_basis, additive_terms, fit_trend
+from ._smoothing import smoothing_map
+from ._stacking import HeldOut, HeldOutRows, WorkingSums, keep_whole, stack, stack_trend
+from ._sums import Sums, add_up_sums, response_sums, sandwich_middle, sums_of, sums_of_columns
+from ._terms import (
+    Bend,
+    Bumps,
+    Codes,
+    Inputs,
+    Levels,
+    Line,
+    ManyLevels,
+    Pair,
+    Season,
+    Term,
+    products,
+)
+from ._trend import LevelEffects, Trend
+
+__all__ = [
+    "GUESSED_NOISE",
+    "LEAST_FREEDOM",
+    "LONGEST_STEP",
+    "Basis",
+    "Bend",
+    "Bumps",
+    "Codes",
+    "Expansion",
+    "HeldOut",
+    "HeldOutRows",
+    "Inputs",
+    "LevelEffects",
+    "Levels",
+    "Line",
+    "ManyLevels",
+    "Observations",
+    "Pair",
+    "Residuals",
+    "Season",
+    "Spectrum",
+    "Sums",
+    "Term",
+    "Trend",
+    "WorkingSums",
+    "add_up_sums",
+    "additive_basis",
+    "additive_terms",
+    "fit_trend",
+    "keep_whole",
+    "make_basis",
+    "monotone_projection",
+    "products",
+    "response_sums",
+    "ridge_start",
+    "sandwich_middle",
+    "smoothing_map",
+    "stack",
+    "stack_trend",
+    "sums_of",
+    "sums_of_columns",
+    "trend_under",
+    "unseen_range",
+    "weigh_terms",
+    "with_reach",
+]

@@ -1,0 +1,81 @@
+"""How far a trend goes on past the data."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..._data._clock import lattice_step
+from ..._data._sample import Sample
+from ..._utils._arrays import Array
+from ._sums import Sums
+from ._terms import Bend, Bumps, Line, Pair
+from ._trend import Trend
+
+# A feature goes on past the data for at least this share of the span of its central 90%.
+_LEAST_REACH = 0.5
+# On this many rows, all limits on extrapolation are twice as wide as on very many.
+_FEW_ROWS = 500
+# A line is extrapolated in full once its squared t-statistic is this multiple of the χ² of its
+# bends.
+_PINNED = 20.0
+# The line of a feature that is held straight goes on this many times as far.
+_ENDLESS = 1e12
+# A bend whose departure from a line, at an end, has this z-score lasts for the whole span of the
+# data. That distance grows as the fourth power of the score, from the second number on.
+_SURE_DEPARTURE, _LEAST_PERSISTENCE = 4.5, 0.015
+_FEW_TURNS = 5.0
+
+
+def unseen_range(n_rows: float) -> float:
+    """Return the factor on all limits, since a small sample understates the range."""
+    return 1 + _FEW_ROWS / n_rows
+
+
+def with_reach(trend: Trend, sums: Sums, sample: Sample) -> Trend:
+    """Return the trend with the distance past the data within which each feature levels off.
+
+    A line that explains far more than the feature's curves is pinned down, and goes on much
+    farther.
+    """
+    basis, score = trend.basis, np.zeros(sample.n_features)
+    lines = np.flatnonzero(basis.columns_of(lambda term: isinstance(term, Line)))
+    squares = trend.coefficients[lines] ** 2 / (trend.noise * trend.inverse.diagonal()[lines])
+    features = [basis.terms[index].feature for index in basis.term[lines]]
+    score[features] = squares
+    bending = trend.per_feature(
+        (trend.explained_squares - 2 * trend.freedom).clip(0.0), Bend, Bumps, Pair
+    )
+    pinned = np.maximum(score / (_PINNED * (bending + 3)), 1.0) ** 2
+    pinned[basis.coordinates.is_straight] = _ENDLESS
+    span = np.ptp(sample.quantiles([0.05, 0.95]), axis=0).clip(0.02)
+    reach = _LEAST_REACH * unseen_range(sums.count) * span * pinned
+    basis = replace(basis, reach=reach, persistence=_persistence(trend, sample, sums.count))
+    return replace(trend, basis=basis, pinning=1 - 1 / pinned)
+
+
+def _persistence(trend: Trend, sample: Sample, count: float) -> Array:
+    """Return how far each bend lasts, by how surely it departs from a line at either end.
+
+    The variance is at least the sandwich estimate, so that a few large values cannot set a course.
+    """
+    basis, ends = trend.basis, np.zeros((len(trend.inverse), 2 * sample.n_features))
+    for index, term in enumerate(basis.terms):
+        if isinstance(term, Bend) and not sample.period[term.feature]:
+            own, first = basis.term == index, 2 * term.feature
+            ends[own, first : first + 2] = basis.scale[own, None] * term.departures
+    through = trend.inverse @ ends
+    found = basis.combine(sample.X, np.column_stack([trend.coefficients, through]))
+    scores = sample.observations * (
+        sample.y - (trend.mean(sample.X) if trend.levels else found[:, 0])
+    )
+    sandwich = scores**2 @ found[:, 1:] ** 2 * count / sample.n_effective
+    variance = np.maximum(trend.noise * np.sum(ends * through, axis=0), sandwich)
+    squared = (trend.coefficients @ ends) ** 2 / (variance + 1e-300)
+    persistence = (squared.clip(max=1e6) / _SURE_DEPARTURE**2) ** 2 + _LEAST_PERSISTENCE
+    persistence = unseen_range(count) * persistence.reshape(-1, 2)
+    # A level that has turned often in the past, from year to year, will soon turn again.
+    turns = trend.per_feature(trend.freedom, Bend, Bumps)
+    for feature in np.flatnonzero(turns > _FEW_TURNS):
+        if lattice_step(np.unique(sample.X[:, feature])):
+            persistence[feature] = persistence[feature].clip(max=_LEAST_PERSISTENCE)
+    return persistence

@@ -1,0 +1,1 @@
+"""What does every layer need? Arrays, lazy values, messages and threads."""

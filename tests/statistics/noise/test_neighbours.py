@@ -1,0 +1,111 @@
+"""What the rows of a table share: a key, a time or a place."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import linalg, signal, spatial
+
+from skvs import ConvexCombination, GeneralizedRegressor
+
+
+def pupils(rng, count=250, tests=4):
+    who = np.arange(count).repeat(tests)
+    height, weight = rng.normal(150, 9, count).round(), rng.normal(42, 5, count).round(1)
+    X = pd.DataFrame({"height": height[who], "weight": weight[who], "hours": rng.random(len(who))})
+    return X, X.hours.to_numpy() + rng.normal(size=count)[who] + 0.3 * rng.normal(size=len(who))
+
+
+def held(model, X, y, level=0.9):
+    low, high = model.predict_interval(X, level, "prediction").T
+    return np.mean((low <= y) & (y <= high))
+
+
+def p_value(model, feature):
+    return model.summary().to_dict()["p_value"][feature]
+
+
+def test_a_key_whose_columns_tie_by_chance_too(rng):
+    X, y = pupils(rng)
+    model = ConvexCombination().fit(X, y)
+    assert model.cluster_features_ == ["height", "weight"]
+    assert model.score(X.astype("float32"), y) == pytest.approx(model.score(X, y), abs=1e-4)
+
+
+def test_a_key_with_missing_cells(rng):
+    X, y = pupils(rng)
+    X[["height", "weight"]] = X[["height", "weight"]].mask(rng.random((1000, 2)) < 0.1)
+    assert held(ConvexCombination().fit(X, y), *pupils(rng, 2000, 1)) == pytest.approx(
+        0.9, abs=0.05
+    )
+
+
+@pytest.mark.slow
+def test_pairs_among_many_rows(rng):
+    X = np.column_stack([rng.random(90_000), rng.random((45_000, 2)).repeat(2, axis=0)])
+    y = X[:, 0] + rng.normal(size=45_000).repeat(2) + 0.3 * rng.normal(size=90_000)
+    assert ConvexCombination().fit(X, y).cluster_features_ == [1, 2]
+
+
+@pytest.mark.parametrize(("spread", "key"), [(0.0, []), (0.5, [0, 1])])
+def test_replicates_are_clusters_only_if_they_share_noise(spread, key, rng):
+    X = rng.random((70, 2))
+    y = (np.sin(8 * X).prod(axis=1) + spread * rng.normal(size=70)).repeat(4)
+    model = ConvexCombination().fit(X.repeat(4, axis=0), y + 0.05 * rng.normal(size=280))
+    assert model.cluster_features_ == key
+
+
+def test_a_key_of_one_column_is_its_effect(rng):
+    X = np.column_stack([rng.random(1500), rng.integers(1000, 1050, 1500)])
+    y = rng.normal(size=1050)[X[:, 1].astype(int)] + 0.3 * rng.normal(size=1500)
+    assert p_value(ConvexCombination().fit(X, y), 1) < 1e-6
+
+
+@pytest.mark.slow
+def test_counts_drawn_in_known_clusters_have_the_predicted_mean(rng):
+    X, own = pupils(rng)
+    model = GeneralizedRegressor().fit(X, rng.poisson(np.exp(0.8 * own - 1)))
+    assert model.sample_y(X, 200, 0).mean() == pytest.approx(model.predict(X).mean(), rel=0.05)
+
+
+def test_a_time_in_any_column(rng):
+    drifting, noise = signal.lfilter([0.5], [1, -0.85], rng.normal(size=(2, 700)))
+    X, is_seen = pd.DataFrame({"wind": drifting, "day": np.arange(700)}), rng.random(700) < 0.8
+    model = ConvexCombination().fit(X[is_seen], noise[is_seen])
+    assert "near in day" in str(model.summary()) and p_value(model, 0) > 0.01
+    assert model.smooth_part().score(X[~is_seen], noise[~is_seen]) < 0.3
+    assert model.score(X[~is_seen], noise[~is_seen]) > 0.6
+    assert_allclose(model.smoother_weights(X[:3]) @ noise[is_seen], model.predict(X[:3]), atol=1e-8)
+
+
+def field(rng, places, reach):
+    covariance = np.exp(-spatial.distance.cdist(places, places) / reach)
+    return linalg.cholesky(covariance, lower=True) @ rng.normal(size=len(places)), covariance
+
+
+def test_a_place_among_other_columns(rng):
+    X = pd.DataFrame(rng.random((600, 4)), columns=["soil", "east", "rain", "north"])
+    y = X.soil + field(rng, X[["east", "north"]], 0.1)[0] + 0.3 * rng.normal(size=600)
+    assert "near in east and north" in str(ConvexCombination().fit(X, y).summary())
+
+
+def test_a_map_is_nearly_as_good_as_kriging_with_the_true_covariance(rng):
+    y, covariance = field(rng, X := rng.random((900, 2)), 0.3)
+    best = covariance[300:, :300] @ linalg.solve(covariance[:300, :300], y[:300])
+    found = ConvexCombination().fit(X[:300], y[:300]).predict(X[300:])
+    assert np.mean((found - y[300:]) ** 2) < 1.15 * np.mean((best - y[300:]) ** 2)
+
+
+def test_later_years_are_as_unsure_as_the_level_has_wandered(rng):
+    X = np.column_stack([np.arange(30.0).repeat(40), rng.random(1200)])
+    y = np.cumsum(rng.normal(size=30)).repeat(40) + X[:, 1] + 0.3 * rng.normal(size=1200)
+    near, far = ConvexCombination().fit(X, y).predict([[30, 0.5], [38, 0.5]], return_std=True)[1]
+    assert 0.5 < near < far and 1.5 < far < 8
+
+
+def test_noise_that_follows_two_features_together(rng):
+    X = rng.uniform(-1, 1, (4000, 3))
+    y = np.exp(1.5 * np.tanh(9 * X[:, 1] * X[:, 2])) * rng.normal(size=4000)
+    is_loud = X[:, 1] * X[:, 2] > 0.1
+    model = ConvexCombination().fit(X[:2000], y[:2000])
+    assert held(model, X[is_loud], y[is_loud], 0.5) == pytest.approx(0.5, abs=0.12)
