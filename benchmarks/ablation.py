@@ -11,8 +11,8 @@ from unittest.mock import patch
 import numpy as np
 from joblib import Parallel, delayed
 
-from skvs._table._skewing import Skewing
-from skvs._table._validation import Predictions, ValidatedWindow
+from skvs._routes.table._skewing import Skewing
+from skvs._routes.table._validation import Predictions, ValidatedWindow
 
 from . import cases, real_tables
 from .report import FIRST_SEED, table
@@ -45,56 +45,50 @@ def other_folds(X: np.ndarray) -> np.ndarray:
 
 # Each part has the private name that is replaced to switch it off, and the replacement.
 TABLE_PARTS: dict[str, tuple[str, Any]] = {
-    "nothing: other folds": ("_table._first_stage.shuffled_rows", other_folds),
-    "pairs": ("_trend._selection.find_pairs", nothing),
-    "a higher degree for two pairs": ("_trend._pairs._FINER_PAIRS", 0),
-    "bumps": ("_trend._selection.find_bumps", nothing),
-    "stacking": ("_trend._stacking.stack", no_stacking),
-    "levelling off past the data": ("_trend._reach._LEAST_REACH", 1e9),
-    "the fence": ("_table._stages.Fence.kept_share", lambda _, __, X, *___: np.ones(len(X))),
-    "the planes": ("_table._tuning.learn_window", no_planes),
-    "starts from patterns": ("_table._learning.find_patterns", nothing),
-    "the metric's rotation": ("_table._learning._TURN_STEP", 0.0),
-    "a learned kernel shape": ("_table._learning._SHAPE_BOUNDS", [[1.1, -0.36, 0.7]] * 2),
-    "the kernel's flat top": ("_table._planes._FLAT_SHARE", 0.0),
-    "the trend's refit": ("_table._tuning.refit_trend", unchanged),
-    "leaves": ("_table._tuning.try_leaves", unchanged),
-    "skewing": ("_table._problem.choose_skewing", no_skewing),
-    "the noise of rare events": ("_table._noise.has_rare_events", nothing),
+    "nothing: other folds": ("_routes.table._first_stage.shuffled_rows", other_folds),
+    "pairs": ("_statistics.trend._selection.find_pairs", nothing),
+    "a higher degree for two pairs": ("_statistics.trend._pairs._FINER_PAIRS", 0),
+    "bumps": ("_statistics.trend._selection.find_bumps", nothing),
+    "stacking": ("_statistics.trend._stacking.stack", no_stacking),
+    "levelling off past the data": ("_statistics.trend._reach._LEAST_REACH", 1e9),
+    "the fence": ("_routes.table._stages.Fence.kept_share", lambda _, __, X, *___: np.ones(len(X))),
+    "the planes": ("_routes.table._tuning.learn_window", no_planes),
+    "starts from patterns": ("_routes.table._learning.find_patterns", nothing),
+    "the metric's rotation": ("_routes.table._learning._TURN_STEP", 0.0),
+    "a learned kernel shape": ("_routes.table._learning._SHAPE_BOUNDS", [[1.1, -0.36, 0.7]] * 2),
+    "the kernel's flat top": ("_routes.table._planes._FLAT_SHARE", 0.0),
+    "the trend's refit": ("_routes.table._tuning.refit_trend", unchanged),
+    "leaves": ("_routes.table._tuning.try_leaves", unchanged),
+    "skewing": ("_routes.table._problem.choose_skewing", no_skewing),
+    "the noise of rare events": ("_routes.table._noise.has_rare_events", nothing),
 }
 CURVE_PARTS: dict[str, tuple[str, Any]] = {
-    "sharp features": ("_curve._pilot.find_sharp_features", lambda _: None),
-    "narrower windows near them": ("_curve._pilot._APPROACH", 0.0),
-    "a longer lag, for jumps": ("_curve._differences._GROWTH", {3: (4.5, 7.0)}),
-    "finer bins for a bend": ("_curve._pilot._STRAINED", np.inf),
-    "finer bins for a fast wave": ("_curve._pilot.hides_structure", lambda *_: False),
-    "local roughness": ("_curve._pilot._ROUGHNESS_STEPS", 0),
-    "the prior for a faint wave": ("_curve._pilot._WAVE_LENGTH", 1.0),
-    "pooled noise for events": ("_curve._pilot._DISCRETE_POOLING", 0.0),
-    "a least noise for events": ("_curve._pilot._DISCRETE_FLOOR", 0.0),
-    "noise from differences": ("_curve._pilot._BACKUP", 1e-9),
-    "kinks in the curve": ("_curve._fit.kinked_curve", lambda pilot, _: (pilot.mean, 0.0)),
-    "kinks in the noise": ("_fields._profiles._VARIES", (1e8, 1e9)),
-    "a target that spares a jump": ("_curve._risk._SHARP_FEATURE", (1e5, 1e6)),
+    "sharp features": ("_routes.curve._pilot.find_sharp_features", lambda _: None),
+    "narrower windows near them": ("_routes.curve._pilot._APPROACH", 0.0),
+    "a longer lag, for jumps": ("_routes.curve._differences._GROWTH", {3: (4.5, 7.0)}),
+    "finer bins for a fast wave": ("_routes.curve._pilot.hides_structure", lambda *_: False),
+    "local roughness": ("_routes.curve._pilot._ROUGHNESS_STEPS", 0),
+    "the prior for a faint wave": ("_routes.curve._pilot._WAVE_LENGTH", 1.0),
+    "pooled noise for events": ("_routes.curve._pilot._DISCRETE_POOLING", 0.0),
+    "a least noise for events": ("_routes.curve._pilot._DISCRETE_FLOOR", 0.0),
+    "noise from differences": ("_routes.curve._pilot._BACKUP", 1e-9),
+    "kinks in the curve": ("_routes.curve._fit.kinked_curve", lambda pilot, _: (pilot.mean, 0.0)),
+    "kinks in the noise": ("_statistics.fields._profiles._VARIES", (1e8, 1e9)),
+    "a target that spares a jump": ("_routes.curve._risk._SHARP_FEATURE", (1e5, 1e6)),
 }
 NOISE_PARTS: dict[str, tuple[str, Any]] = {
-    "a second lag": ("_noise._evidence._SECOND_COST", np.inf),
-    "a nugget": ("_noise._evidence._NUGGET_COST", np.inf),
-    "correlation by rank": ("_noise._evidence._UNEVEN_STEPS", np.inf),
-    "the check for a missed peak": ("_noise._evidence._CONFINED", 0.0),
-    "short stretches for a fast curve": (
-        "_noise._diagnostics.SerialDiagnostic.is_fast_curve",
-        False,
-    ),
-    "no correlation without noise": ("_noise._diagnostics.SerialDiagnostic.is_noiseless", False),
-    "sparser rows for a long memory": ("_noise._dependence._LEAST_LENGTHS", 0),
+    "a second lag": ("_statistics.noise._evidence._SECOND_COST", np.inf),
+    "a nugget": ("_statistics.noise._evidence._NUGGET_COST", np.inf),
+    "correlation by rank": ("_statistics.noise._evidence._UNEVEN_STEPS", np.inf),
+    "the check for a missed peak": ("_statistics.noise._evidence._CONFINED", 0.0),
+    "sparser rows for a long memory": ("_statistics.noise._dependence._LEAST_LENGTHS", 0),
     "more inflation where rows crowd": (
-        "_noise._dependence._local_density",
+        "_statistics.noise._dependence._local_density",
         lambda x, _: 1 + 0 * x,
     ),
-    "the sandwich over groups": ("_noise._dependence._CHANCE_EFFECT", np.inf),
-    "weights for heavy tails": ("_noise._robust._SHAPES", ((3.2, 6.0),)),
-    "running medians at a peak": ("_noise._robust._STEEP", np.inf),
+    "the sandwich over groups": ("_statistics.noise._dependence._CHANCE_EFFECT", np.inf),
+    "weights for heavy tails": ("_statistics.noise._robust._SHAPES", ((3.2, 6.0),)),
+    "running medians at a peak": ("_statistics.noise._robust._STEEP", np.inf),
 }
 PARTS = TABLE_PARTS | CURVE_PARTS | NOISE_PARTS
 

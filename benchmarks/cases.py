@@ -153,7 +153,13 @@ CURVES: dict[str, Callable[[int], Case]] = {
     "a jump, VS": partial(curve, jump, uneven(500), normal(0.1), model=VSBandwidthCC),
     "a faint, fast wave": partial(curve, lambda x: 0.3 * wave(5 * x), uneven(400), normal(1.0)),
     "a very fast wave": partial(curve, lambda x: wave(60 * x), uneven(5000), normal(0.3)),
-    "a wave as fast as the bins": partial(curve, lambda x: wave(103 * x), even(5000), normal(0.5)),
+    "a wave as fast as the bins": partial(
+        curve,
+        lambda x: wave(103 * x),
+        even(5000),
+        normal(0.5),
+        model=partial(ConvexCombination, seasons=None, correlation=None),
+    ),
     "twenty rows": partial(curve, wave, uneven(20), normal(0.2)),
     "twelve quiet rows": partial(curve, lambda x: wave(2 * x), even(12), normal(0.02)),
     "a bump in a rare rate": partial(
@@ -172,8 +178,12 @@ UNCLEAN: dict[str, Callable[[int], Case]] = {
             "a drift from row to row": (wave, uneven(600), drifting(0.8)),
             "a drift in uneven time": (wave, CROWDED, drifting_in_time(CROWDED, 0.001)),
             "a long memory": (wave, even(12_000), drifting(0.995)),
-            "a peak is no correlation": (peak(0.006), uneven(600), normal(0.1)),
-            "a fast wave is no correlation": (lambda x: wave(80 * x), uneven(2000), normal(0.1)),
+            "a peak is no correlation": (peak(0.003), even(2000), normal(0.2)),
+            "a fast wave is no correlation": (
+                lambda x: wave(40 * (x + x**2)),
+                even(2000),
+                normal(0.1),
+            ),
             "a wave without noise": (lambda x: wave(25 * x), even(300), normal(0.0)),
         }.items()
     },

@@ -41,7 +41,9 @@ def fit(problem: Problem, contain: Callable[..., tuple] = lambda *data: data) ->
         rows, weight = rows.repeat(weight), None
     data = contain(problem.X.iloc[rows].reset_index(drop=True), problem.y[rows], weight)
     model = getattr(skvs, problem.about["model"])(**problem.settings)
-    return model.fit(*data, groups=None if problem.groups is None else problem.groups[rows])
+    model.fit(*data, groups=None if problem.groups is None else problem.groups[rows])
+    # The new rows have noise of their own, which their neighbours in time cannot tell.
+    return model.smooth_part() if "correlation" in problem.about else model
 
 
 def plain_fits(problem: Problem) -> list[np.ndarray]:

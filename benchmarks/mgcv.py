@@ -11,6 +11,17 @@ import numpy as np
 SPLINE = (
     'fit <- gam(y ~ s(x1, k = min(40, n_values[1] - 1), bs = "cr"), data = rows, method = "REML")'
 )
+# The queries come twice: for the fit, and for the half-width of a 95% band from its posterior.
+BAND = """
+fit <- gam(y ~ s(x1, k = min(20, n_values[1] - 1), bs = "cr"), data = rows, method = "REML")
+basis <- mgcv::predict.gam(fit, queries[1:(nrow(queries) / 2), , drop = FALSE], type = "lpmatrix")
+covariance <- vcov(fit, unconditional = TRUE)
+std <- sqrt(rowSums((basis %*% covariance) * basis))
+set.seed(0)
+errors <- abs(basis %*% t(rmvn(2000, 0 * coef(fit), covariance))) / std
+found <- c(basis %*% coef(fit), quantile(apply(errors, 2, max), 0.95) * std)
+predict <- function(...) found
+"""
 SERIAL = """
 fit <- gamm(y ~ s(x1, k = 30, bs = "cr"), data = rows, correlation = corAR1(form = ~x2),
             method = "REML")$gam

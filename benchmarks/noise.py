@@ -86,6 +86,7 @@ def from_lowess(samples: list[tuple[Rows, np.ndarray, np.ndarray]]) -> float:
 
 SERIAL, GROUPED = partial(from_mgcv, mgcv.SERIAL), partial(from_mgcv, mgcv.GROUPED)
 AUTO, ROBUST = {"correlation": "auto"}, {"robust": True}
+NO_SEARCH = {"correlation": None, "robust": False, "seasons": None}
 # Name: (the rows, our settings, the peer).
 CASES: dict[str, tuple[Callable, dict, Callable]] = {
     "AR(1), ρ = 0.3": (lambda rng: series(rng, 0.3), AUTO, SERIAL),
@@ -105,17 +106,16 @@ CASES: dict[str, tuple[Callable, dict, Callable]] = {
 
 
 def judge(rows: Rows, y: np.ndarray, truth: np.ndarray, settings: dict) -> list[float]:
-    """Return the error and the coverage with the setting, and then both and the warning without."""
+    """Return the error and the coverage with the setting, and then with the defaults."""
+    warnings.simplefilter("ignore", NoiseWarning)
     results = []
     for model, extra in ((ConvexCombination(**settings), rows.fit), (ConvexCombination(), {})):
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", NoiseWarning)
-            model.fit(rows.x[:, None], y, **extra)
+        model.fit(rows.x[:, None], y, **extra)
         results.append(np.mean((model.predict(GRID[:, None]) - truth) ** 2))
         for kind, summary in (("pointwise", np.mean), ("simultaneous", np.all)):
             low, high = model.predict_interval(GRID[:, None], kind=kind).T
             results.append(100.0 * summary((low <= truth) & (truth <= high)))
-    return [*results[:5], 100.0 * bool(caught)]
+    return results[:5]
 
 
 def case_rows(names: list[str], seeds: range) -> Iterator[list]:
@@ -128,7 +128,7 @@ def case_rows(names: list[str], seeds: range) -> Iterator[list]:
             samples.append((rows, y, curve(GRID)))
         jobs = [delayed(peer)(samples), *(delayed(judge)(*s, settings) for s in samples)]
         theirs, *ours = Parallel(n_jobs=-1)(jobs)
-        error, pointwise, band, plain_error, plain_pointwise, warned = np.mean(ours, axis=0)
+        error, pointwise, band, plain_error, plain_pointwise = np.mean(ours, axis=0)
         coverage = f"{pointwise:.1f} / {band:.0f}"
         yield [
             name,
@@ -136,7 +136,6 @@ def case_rows(names: list[str], seeds: range) -> Iterator[list]:
             coverage,
             f"{plain_error / theirs:.3g}",
             f"{plain_pointwise:.0f}",
-            f"{warned:.0f}",
         ]
 
 
@@ -147,7 +146,7 @@ def clean_trial(name: str, seed: int) -> list[float]:
         warnings.simplefilter("always", NoiseWarning)
         plain = ConvexCombination().fit(X, y)
     warned = bool(caught)
-    models = [plain, *(ConvexCombination(**settings).fit(X, y) for settings in (AUTO, ROBUST))]
+    models = [plain, *(ConvexCombination(**settings).fit(X, y) for settings in (NO_SEARCH, ROBUST))]
     return [*(np.mean((m.predict(X) - design.mean(X[:, 0])) ** 2) for m in models), 100.0 * warned]
 
 
@@ -171,7 +170,9 @@ def time_rows() -> Iterator[list]:
         ("clean", clean.noise, clean.noise),
         ("ρ = 0.6; 6% spikes", serial.noise, clean.noise + spikes),
     ):
-        plain, *others = seconds([fit(clean.noise, {}), fit(correlated, AUTO), fit(spiked, ROBUST)])
+        plain, *others = seconds(
+            [fit(clean.noise, NO_SEARCH), fit(correlated, AUTO), fit(spiked, ROBUST)]
+        )
         yield [name, *(time / plain for time in others)]
 
 
@@ -179,13 +180,18 @@ def main(n_repeats: int = 32, first_seed: int = FIRST_SEED) -> None:
     seeds = range(first_seed, first_seed + n_repeats)
     if mgcv.available():
         header = ["Noise", "MISE over the peer's", "Pointwise / band, %"]
-        header += ["Defaults: MISE", "Defaults: pointwise, %", "Defaults warn, %"]
+        header += ["Defaults: MISE", "Defaults: pointwise, %"]
         table(f"{N_ROWS} rows, {n_repeats} samples each", header, case_rows(list(CASES), seeds))
     else:
         print(mgcv.MISSING)
-    header = ["Design", "correlation='auto'", "robust=True", "Defaults warn, %"]
+    header = ["Design", "No search", "robust=True", "Rows set aside, % of fits"]
     table("Clean noise: MISE over that of the defaults", header, clean_rows(seeds))
-    table("10⁶ rows: time over a plain, clean fit's", ["Noise", *header[1:3]], time_rows(), 1)
+    table(
+        "10⁶ rows: time over a clean fit's without any search",
+        ["Noise", "Defaults", "robust=True"],
+        time_rows(),
+        1,
+    )
 
 
 if __name__ == "__main__":

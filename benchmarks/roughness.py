@@ -9,7 +9,7 @@ import numpy as np
 from joblib import Parallel, delayed
 from scipy.signal import find_peaks
 
-from skvs import ConvexCombination, NoiseWarning
+from skvs import ConvexCombination
 
 from . import large_tables, new_groups, real_tables
 from .report import table
@@ -60,20 +60,18 @@ def measure(load: Callable[[str], tuple], name: str) -> list:
     for clusters in (None, "auto"):
         errors, seconds = [], 0.0
         for train, test in real_tables.folds(len(y))[: 5 if len(y) < 3000 else 1]:
-            with warnings.catch_warnings(record=True) as caught:
-                warnings.simplefilter("always", NoiseWarning)
-                start = time.perf_counter()
-                model = ConvexCombination(clusters=clusters).fit(X.iloc[train], y[train])
-                errors.append(np.mean((model.predict(X.iloc[test]) - y[test]) ** 2))
+            start = time.perf_counter()
+            model = ConvexCombination(clusters=clusters).fit(X.iloc[train], y[train])
+            errors.append(np.mean((model.predict(X.iloc[test]) - y[test]) ** 2))
             seconds += time.perf_counter() - start
-        results.append((np.mean(errors), seconds, roughness(model.predict, X.iloc[train], y)))
+        shape = roughness(model.smooth_part().predict, X.iloc[train], y)
+        results.append((np.mean(errors), seconds, shape))
     (error, seconds, without), (own_error, own_seconds, found) = results
-    is_warned = any("groups" in str(warning.message) for warning in caught)
     shapes = [
         f"{one.turns}, {one.needle:.2f}" + " (rough)" * one.is_rough for one in (without, found)
     ]
     key = ", ".join(model.cluster_features_)
-    return [name, key, *shapes, "yes" * is_warned, own_error / error, own_seconds / seconds]
+    return [name, key, *shapes, own_error / error, own_seconds / seconds]
 
 
 def rows() -> Iterator[list]:
@@ -83,7 +81,7 @@ def rows() -> Iterator[list]:
 
 
 def main() -> None:
-    header = ["Table", "Key", "`clusters=None`", "Default", "Warned", "Error over that", "Time"]
+    header = ["Table", "Key", "`clusters=None`", "Default", "Error over that", "Time"]
     table("Turns, and the deepest needle", header, rows())
 
 
