@@ -12,7 +12,7 @@ from statsmodels.datasets import grunfeld
 from skvs import ConvexCombination, CurveDisplay
 
 data = grunfeld.load_pandas().data
-X = data[["year", "firm"]].astype({"firm": "category"})
+X = data[["year", "firm"]]
 y = np.log10(data["invest"]).rename("log₁₀ of investment")
 
 model = ConvexCombination().fit(X, y)

@@ -3,7 +3,7 @@ Correlated noise
 ================
 
 The weekly CO₂ at Mauna Loa against its level a year before (Keeling and Whorf). Runs of high or low
-values look like a curve, unless the fit allows for correlation.
+values look like a curve, unless the fit allows for correlation, as it does by default.
 """
 
 from matplotlib import pyplot

@@ -33,7 +33,6 @@ X["type of building"] = X["type of building"].map(
     }
 )
 X["central air"] = X["central air"].map({"N": "no", "Y": "yes"})
-X = X.astype({"central air": "category", "type of building": "category"})
 
 model = GeneralizedRegressor(family="gamma").fit(X, data["Sale_Price"])
 print(model.summary())
