@@ -39,8 +39,8 @@ def no_stacking(predictions: np.ndarray, _: Any, default: int, margin: float) ->
     return np.eye(predictions.shape[1])[default]
 
 
-def other_folds(X: np.ndarray) -> np.ndarray:
-    return np.random.default_rng(1).permutation(len(X))
+def other_folds(sample: Any) -> np.ndarray:
+    return np.random.default_rng(1).permutation(len(sample.y))
 
 
 # Each part has the private name that is replaced to switch it off, and the replacement.

@@ -127,7 +127,7 @@ def values_of(column: Any, exact: bool = False) -> Array:
         return (
             np.where(column.mask, np.array(None), column.data) if is_masked else np.asarray(column)
         )
-    if time_zone(column):
+    if isinstance(dtype := series.dtype, nw.Datetime) and dtype.time_zone:
         series = series.dt.convert_time_zone("UTC").dt.replace_time_zone(None)
     values = np.asarray(series.to_native())
     return np.array(series.to_list(), dtype=object) if exact and may_be_rounded(values) else values
@@ -140,8 +140,13 @@ def may_be_rounded(values: Array) -> bool:
 
 def has_categories(column: Any) -> bool:
     """Whether a column's type is its library's categorical one."""
-    series = as_series(column)
+    series = None if _holds_plain_numbers(column) else as_series(column)
     return series is not None and isinstance(series.dtype, nw.Categorical | nw.Enum)
+
+
+def _holds_plain_numbers(column: Any) -> bool:
+    """Most columns do, and wrapping each would take a twentieth of a small fit's time."""
+    return isinstance(dtype := getattr(column, "dtype", None), np.dtype) and dtype.kind in "biuf"
 
 
 def declared_levels(column: Any) -> list[Any]:
@@ -167,7 +172,7 @@ def tzinfo_of(column: Any) -> Any:
 
 def _decoded(column: Any) -> nw.Series[Any] | None:
     """Return a column's values. NumPy would read a gap in Arrow's dictionary as a level."""
-    series = as_series(column)
+    series = None if _holds_plain_numbers(column) else as_series(column)
     if series is not None and series.implementation.is_pyarrow() and has_categories(column):
         return as_series(series.to_native().cast(series.to_native().type.value_type))
     return series

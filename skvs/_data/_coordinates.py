@@ -6,6 +6,7 @@ import numpy as np
 from scipy import interpolate
 
 from .._utils._arrays import Array, ramp, weighted_quantile
+from .._utils._lazy import lazy
 from ._sample import Sample
 
 # A skewed feature moves this share of the way to its ranks. Ranks spread a dense stretch out, and
@@ -45,6 +46,12 @@ class Coordinates:
     # A feature that is marked here has one line, and no other part in a fit.
     straight: Array | None = None
 
+    @lazy
+    def ends(self) -> Array:
+        """The least and the greatest value of each number. A category has no ends."""
+        pairs = zip(self.knots, self.n_levels, strict=True)
+        return np.array([[-np.inf, np.inf] if size else own[[0, -1]] for own, size in pairs]).T
+
     @property
     def is_straight(self) -> Array:
         return np.zeros(len(self.knots), bool) if self.straight is None else self.straight
@@ -54,7 +61,7 @@ class Coordinates:
 
     def with_directions(self, directions: Array, sample: Sample) -> "Coordinates":
         grids = []
-        for feature, x in enumerate(map(np.unique, sample.X.T)):
+        for feature, (x, _) in enumerate(sample.distinct):
             steps = _MONOTONE_STEPS if directions[feature] else _OTHER_STEPS
             if self.n_levels[feature]:
                 x = np.arange(-1.0, self.n_levels[feature])
@@ -79,7 +86,7 @@ class Coordinates:
     def beyond(self, feature: int, x: Array) -> Array:
         """Return how far the map would go past 0 or 1, at the slope that it has near that end."""
         knots, values = self.knots[feature], self.values[feature]
-        past = x - np.clip(x, knots[0], knots[-1])
+        past = x - x.clip(knots[0], knots[-1])
         if not past.any():
             return past
         inner = np.interp([self.end, 1 - self.end], values, knots)
@@ -101,42 +108,49 @@ class Coordinates:
 
 def find_coordinates(sample: Sample, warped: bool = True, short_tails: bool = False) -> Coordinates:
     """Return each feature's map onto [0, 1]. With `short_tails`, far rows take little room."""
-    knots, values, flag_share = [], [], []
-    for column, n_levels, period in zip(sample.X.T, sample.n_levels, sample.period, strict=True):
-        x, at = np.unique(column, return_inverse=True)
+    tables, flag_share, uneven = [], [], {}
+    for feature, (x, at) in enumerate(sample.distinct):
+        n_levels, period = sample.n_levels[feature], sample.period[feature]
         share = np.bincount(at, sample.weight) / sample.weight.sum()
+        flag_share.append(share[-1] * (len(x) == 2 and not (n_levels or period)))
         if n_levels:
             common = np.argsort(-share.round(12), kind="stable")[:_MOST_LEVELS]
             common = common[share[common] > _LEAST_SHARE * (1 + 1e-9) * (len(x) > 2)]
-            table = x[common], share[common]
-        elif period or len(x) == 1:
-            table = np.array([0.0, period or 1.0]) + (0 if period else x[0]), np.array([0.0, 1.0])
-        else:
-            table = _toward_ranks(x, share, _RANK_SHARE * warped)
-            if short_tails and len(table[0]) > 2:
-                table = _with_short_tails(x, share)
-        knots.append(table[0])
-        values.append(table[1])
-        flag_share.append(share[-1] * (len(x) == 2 and not (n_levels or period)))
+            tables.append((x[common], share[common]))
+            continue
+        ends = [0.0, period] if period else [x[0], x[-1] + (len(x) == 1)]
+        tables.append((np.array(ends), np.array([0.0, 1.0])))
+        if warped and not period and len(x) > 2 and _toward_ranks(x, share)[0]:
+            uneven[feature] = x, share
+    for feature, table in zip(uneven, _warps(list(uneven.values()), short_tails), strict=True):
+        tables[feature] = table
+    knots, values = map(list, zip(*tables, strict=True))
     return Coordinates(
         knots, values, sample.n_levels, sample.period, flag_share=np.array(flag_share)
     )
 
 
-def _with_short_tails(x: Array, share: Array) -> tuple[Array, Array]:
-    low, middle, high = weighted_quantile(x, share + _DISTINCT_SHARE / len(x), [0.1, 0.5, 0.9])
-    scale = _TAIL_START * (high - low)
-    knots, values = _toward_ranks(np.arcsinh((x - middle) / scale), share, _RANK_SHARE, True)
-    return np.concatenate([x[:1], middle + scale * np.sinh(knots[1:-1]), x[-1:]]), values
+def _warps(uneven: list[tuple[Array, Array]], short_tails: bool) -> list[tuple[Array, Array]]:
+    """Return the knots and the values of a monotone cubic, for each feature's values and shares."""
+    steps, fine = np.linspace(0, 1, _ANCHORS), np.linspace(0, 1, 32 * (_ANCHORS - 1) + 1)
+    anchors, (middle, scale) = np.empty((len(uneven), _ANCHORS)), np.empty((2, len(uneven), 1))
+    for j, (x, share) in enumerate(uneven):
+        if short_tails:
+            weight = share + _DISTINCT_SHARE / len(x)
+            low, middle[j], high = weighted_quantile(x, weight, [0.1, 0.5, 0.9])
+            scale[j] = _TAIL_START * (high - low)
+            x = np.arcsinh((x - middle[j]) / scale[j])
+        anchors[j] = np.interp(steps, _toward_ranks(x, share)[1], x)
+    knots = interpolate.PchipInterpolator(steps, anchors, axis=1)(fine) if uneven else anchors
+    if short_tails:
+        knots = middle + scale * np.sinh(knots)
+        knots[:, [0, -1]] = np.reshape([x[[0, -1]] for x, _ in uneven], (-1, 2))
+    return [(own, fine) for own in knots]
 
 
-def _toward_ranks(x: Array, share: Array, most: float, curved: bool = False) -> tuple[Array, Array]:
+def _toward_ranks(x: Array, share: Array) -> tuple[float, Array]:
+    """Return how far some values move toward their ranks, and their places in [0, 1] then."""
     rank = np.cumsum(share) - share / 2
     rank, even = (rank - rank[0]) / (rank[-1] - rank[0]), (x - x[0]) / (x[-1] - x[0])
-    rank_share = most * ramp(np.abs(rank - even).max(), *_UNEVEN)
-    if not (rank_share or curved):
-        return x[[0, -1]], np.array([0.0, 1.0])
-    steps = np.linspace(0, 1, _ANCHORS)
-    anchors = np.interp(steps, even + rank_share * (rank - even), x)
-    fine = np.linspace(0, 1, 32 * (_ANCHORS - 1) + 1)
-    return interpolate.PchipInterpolator(steps, anchors)(fine), fine
+    rank_share = _RANK_SHARE * float(ramp(np.abs(rank - even).max(), *_UNEVEN))
+    return rank_share, even + rank_share * (rank - even)

@@ -15,7 +15,7 @@ from ._sample import Sample
 # A chunk has this many rows, so that its columns of a trend take some tens of megabytes.
 CHUNK_ROWS = 1 << 14
 # A trend's terms are chosen on this many rows. More find fainter terms, and cost time.
-SEARCHED_ROWS = 20_000
+SEARCHED_ROWS = 10_000
 # Up to here a model keeps all its rows, for `smoother_weights`.
 MOST_STORED_ROWS = 250_000
 

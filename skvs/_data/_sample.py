@@ -154,6 +154,11 @@ class Sample:
         low = np.where(self.n_levels > 0, -1.0, np.where(self.period > 0, 0.0, low))
         return Bounds(low, np.where(self.period > 0, self.period, high))
 
+    @lazy
+    def distinct(self) -> list[tuple[Array, Array]]:
+        """For each feature, its sorted values and the place of each row among them."""
+        return [np.unique(x, return_inverse=True) for x in self.X.T]
+
     @property
     def observations(self) -> Array:
         """The weights, scaled so that they add up to the effective sample size."""

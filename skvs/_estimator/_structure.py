@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
+from itertools import tee
 
 import numpy as np
 
@@ -31,20 +32,19 @@ def with_table_structure(
     responses: Callable[[Sample], Iterable[Sample]] = lambda sample: [sample],
 ) -> tuple[Input, Sample, Key | None]:
     """Return the input with any clusters and any time, the rows in order of that, and the key."""
-    if sample.n_features > 1:
-        sample = replace(
-            sample, seasons=_table_seasons(settings, given, next(iter(responses(sample)), sample))
-        )
-    given, key = _with_clusters(settings, given, responses(sample))
+    tried, again = tee(responses(sample))
+    first = next(again, sample)
+    if sample.n_features > 1 and (seasons := _table_seasons(settings, given, first)):
+        sample, first = replace(sample, seasons=seasons), replace(first, seasons=seasons)
+        tried = (replace(own, seasons=seasons) for own in tried)
+    given, key = _with_clusters(settings, given, tried)
     if not settings.looks_for_correlation or (sample.n_features == 1 and given.groups is None):
         return given, sample, key
     group = None
     if given.groups is not None:
         group = np.zeros(len(sample.y), dtype=np.intp)
         group[sample.repeats.group if sample.repeats else slice(None)] = given.groups[sample.order]
-    shared = find_time(
-        next(iter(responses(sample)), sample), group, _is_complete(given), given.features.is_date
-    )
+    shared = find_time(first, group, _is_complete(given), given.features.is_date)
     return replace(given, shared=shared), _in_order(sample, shared), key
 
 

@@ -102,6 +102,12 @@ def weighted_quantile(values: Array, weights: Array, shares: Any) -> Any:
     return np.interp(shares, (cumulative - ordered / 2) / cumulative[-1], values[order])
 
 
+def covariance_root(covariance: Array) -> Array:
+    """Return an R with R Rᵀ = `covariance`, which may be singular."""
+    values, vectors = np.linalg.eigh(covariance)
+    return vectors * np.sqrt(values.clip(0.0))
+
+
 def symmetric_root(covariance: Array) -> Array:
     """Return the root that does not depend on the signs or the order of the eigenvectors.
 

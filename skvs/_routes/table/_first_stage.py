@@ -63,7 +63,7 @@ class Table:
     @lazy
     def shuffled(self) -> Array:
         """The rows of the subsample, in a random order."""
-        return shuffled_rows(self.subsample.X)
+        return shuffled_rows(self.subsample)
 
     @property
     def n_rows(self) -> int:
@@ -345,11 +345,10 @@ def _response_sums(basis: Basis, offset_at: Callable[[Array], Array], chunk: Sam
 N_FOLDS = 10
 
 
-def shuffled_rows(X: Array) -> Array:
+def shuffled_rows(sample: Sample) -> Array:
     """Return the rows in a random order that ignores the order and the units of the columns."""
-    key = np.zeros(len(X), dtype=np.uint64)
-    for x in X.T:
-        values, rank = np.unique(x, return_inverse=True)
+    key = np.zeros(len(sample.y), dtype=np.uint64)
+    for values, rank in sample.distinct:
         key += hash_rows(rank + 1 / (1 + len(values)))
     return np.argsort(key, kind="stable")
 

@@ -11,6 +11,7 @@ from ..._statistics.fields._pairs import with_pair
 from ..._statistics.fields._profiles import NoiseEstimate, noise_from_squares
 from ..._statistics.trend import Trend
 from ..._utils._arrays import Array
+from ..._utils._lazy import Deferred
 from ._first_stage import FirstStage
 from ._validation import Predictions, ValidationRows
 
@@ -25,11 +26,14 @@ _LEAST_RATE = 0.2
 
 def measure_noise(
     first: FirstStage, rows: ValidationRows, predictions: Predictions
-) -> NoiseEstimate:
-    """Return σ²(x), from the held-out errors less the estimation variance of both stages."""
+) -> Deferred[NoiseEstimate]:
+    """Return σ²(x), from the held-out errors less the estimation variance of both stages.
+
+    Their squares are smoothed on first use, since the mean does not need them.
+    """
     sample, own = first.table.subsample, rows[: len(predictions)]
     if has_rare_events(sample, first.trend, own, predictions):
-        return _noise_of_rare_events(first, rows.rows)
+        return Deferred.known(_noise_of_rare_events(first, rows.rows))
     count, precision = sample.count[own.rows], sample.precision[own.rows]
     noise_share = _noise_share(first, own)
     # At the best bandwidth the planes' squared bias is about as large as their variance.
@@ -41,8 +45,13 @@ def measure_noise(
     information = np.minimum(noise_share, 1.0) / (np.maximum(count, 1.0) * (1 + variance)) ** 2
     total, freedom = (part[own.rows] for part in sample.pure_error())
     sums = total + information * squares, freedom + information * np.minimum(count, 1.0)
-    found = noise_from_squares(sample, own.rows, *sums, selects=True)
-    return replace(found, variance=with_pair(found.variance, sample.X[own.rows], *sums))
+    return Deferred(partial(_smoothed, sample, own.rows, *sums))
+
+
+def _smoothed(sample: Sample, rows: Array, total: Array, freedom: Array) -> NoiseEstimate:
+    total = total.copy()
+    found = noise_from_squares(sample, rows, total, freedom, selects=True)
+    return replace(found, variance=with_pair(found.variance, sample.X[rows], total, freedom))
 
 
 def _noise_share(first: FirstStage, rows: ValidationRows) -> Array:

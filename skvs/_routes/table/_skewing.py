@@ -8,7 +8,7 @@ from ..._paper._shares import SHARE_MAX
 from ..._utils._arrays import Array
 from ._learning import SHARP
 from ._planes import Window
-from ._validation import Predictions, ValidatedWindow, Validation, ValidationRows, z_score
+from ._validation import BATCH, Predictions, ValidatedWindow, Validation, ValidationRows, z_score
 
 # The window doubles at most this often. Each time the error must fall by so many standard errors.
 _MOST_WIDENINGS, _LEAST_GAIN = 3, 1.5
@@ -35,9 +35,12 @@ def choose_skewing(
     for _ in range(_MOST_WIDENINGS):
         if not best.share:
             break
-        wider = with_share(rows, validation.validate(_doubled(best.window)), share)
-        if z_score(rows.losses(best.predictions) - rows.losses(wider.predictions)) < _LEAST_GAIN:
-            break
+        # Most wider windows are worse already on the first rows, and need no pass over the others.
+        for size, needed in ((3 * BATCH, 0.0), (len(best.predictions), _LEAST_GAIN)):
+            wider = with_share(rows, validation.validate(_doubled(best.window), size), share)
+            gains = rows.losses(best.predictions[:size]) - rows.losses(wider.predictions)
+            if z_score(gains) < needed:
+                return best
         best = wider
     return best
 

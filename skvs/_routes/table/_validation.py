@@ -17,7 +17,7 @@ from ._neighbors import Neighbors, Search
 from ._planes import MOST_SKEWED, Planes, Window
 
 # This many rows are fitted at once, in a gradient step or in a pass over the held-out rows.
-BATCH = 384
+BATCH = 256
 # Windows are compared, and the noise is measured, on at most this many rows.
 _COMPARED_ROWS = 5000
 
@@ -184,7 +184,7 @@ class Validation:
     def _batches(self, window: Window, size: int) -> Iterator[tuple[slice, LeftOut, Window]]:
         """Yield the planes at the first rows, with the window as the first batch calibrates it."""
         search, window = self.search(window), replace(window, usual_radius=0.0, flat_top=0.0)
-        for batch in blocks(size, 2 * BATCH):
+        for batch in blocks(size, 3 * BATCH):
             left_out = self.leave_out(window, batch, search)
             window = window if window.usual_radius else left_out.planes.calibrated()
             yield batch, left_out, window

@@ -170,7 +170,7 @@ class _Column:
 
     @classmethod
     def of(cls, sample: Sample, feature: int) -> "_Column":
-        values, codes = np.unique(sample.X[:, feature], return_inverse=True)
+        values, codes = sample.distinct[feature]
         shares = np.bincount(codes) / len(codes)
         return cls(values, codes, float(shares @ shares), bool(sample.n_levels[feature]))
 

@@ -8,13 +8,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._utils._arrays import Array
+from ..._utils._arrays import Array, covariance_root
 from ..trend import GUESSED_NOISE, LEAST_FREEDOM, Basis, Expansion, Pair, Sums, Trend, weigh_terms
 from ._covariance import Covariance, RandomEffects, Units
 from ._serial import Correlation
 
 # The trend and the effects are fitted in turn. Each round but the last may add effects.
-_ROUNDS, _TREND_UPDATES, _EFFECT_UPDATES = 4, 6, 12
+_ROUNDS, _TREND_UPDATES, _EFFECT_UPDATES = 3, 6, 12
 _MOST_EFFECTS = 5
 # Groups may differ along this many first columns of a bend, or of a feature's levels.
 _COLUMNS_PER_TERM = 2
@@ -106,8 +106,7 @@ def fit_exchangeable(units: Units, basis: Basis, expansion: Expansion) -> Random
 
 
 def _residuals(covariance: Covariance, units: Units, with_y: Array, trend: Trend) -> _Residuals:
-    values, vectors = np.linalg.eigh(trend.noise * trend.inverse)
-    root = np.pad(vectors * np.sqrt(values.clip(0.0)), ((0, 1), (1, 0)))
+    root = np.pad(covariance_root(trend.noise * trend.inverse), ((0, 1), (1, 0)))
     root[:, 0] = np.append(-trend.coefficients, 1.0)
     left = covariance.serially(with_y @ root)
     lacking = max(LEAST_FREEDOM - (len(units) - covariance.freedom - trend.freedom.sum()), 0.0)

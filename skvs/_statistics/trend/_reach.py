@@ -76,6 +76,6 @@ def _persistence(trend: Trend, sample: Sample, count: float) -> Array:
     # A level that has turned often in the past, from year to year, will soon turn again.
     turns = trend.per_feature(trend.freedom, Bend, Bumps)
     for feature in np.flatnonzero(turns > _FEW_TURNS):
-        if lattice_step(np.unique(sample.X[:, feature])):
+        if lattice_step(sample.distinct[feature][0]):
             persistence[feature] = persistence[feature].clip(max=_LEAST_PERSISTENCE)
     return persistence

@@ -42,8 +42,8 @@ _MANY_LEVELS, _MOST_CROSSED = (100, 5000), 1_000_000
 def additive_terms(sample: Sample, n_waves: int) -> list[Term]:
     """Return a line and a bend for each feature that can have them, or its level effects."""
     terms: list[Term] = []
-    for feature, x in enumerate(sample.X.T):
-        if (n_values := len(np.unique(x))) == 1:
+    for feature, (values, _) in enumerate(sample.distinct):
+        if (n_values := len(values)) == 1:
             continue
         if sample.n_levels[feature]:
             levels = Levels(feature, _commonest(sample, feature, _LEVEL_COLUMNS))
@@ -64,7 +64,7 @@ def additive_basis(
 
     A basis that `is_stiff` has too few waves to pass through the values of any feature.
     """
-    n_bending = sum(len(np.unique(x)) > 2 for x in sample.X.T[sample.n_levels == 0])
+    n_bending = sum(len(sample.distinct[j][0]) > 2 for j in np.flatnonzero(sample.n_levels == 0))
     terms = additive_terms(sample, min(_WAVES, _BEND_COLUMNS // max(n_bending, 1)))
     if is_stiff:
         terms = [_stiffened(term, sample) for term in terms]
@@ -83,30 +83,31 @@ def additive_basis(
 
 def _codes(sample: Sample, feature: int) -> Codes | None:
     """Return the term for much repeated values at either end that a gap parts from the others."""
-    values, place = np.unique(sample.X[:, feature], return_inverse=True)
+    values, place = sample.distinct[feature]
     if len(values) < _MOST_CODES + _ORDINARY_VALUES:
         return None
     sizes, chosen = np.bincount(place, sample.count), []
     is_common = sizes >= max(_CODE_ROWS, _CODE_SHARE * sizes.sum())
     for order in (np.arange(len(values)), np.arange(len(values))[::-1]):
         steps = np.abs(np.diff(values[order]))
-        for count in range(_MOST_CODES, 0, -1):
+        for count in range(int(is_common[order[:_MOST_CODES]].cumprod().sum()), 0, -1):
             usual = np.median(steps[count : count + _ORDINARY_VALUES - 1])
             # A code must also be unusually common, since a cluster's value may be both repeated and
             # far out.
             is_piled = sizes[order[:count]].min() > _CODE_PILE * np.median(sizes)
-            stands_out = is_common[order[:count]].all() and (is_piled or usual < 1.01 * steps.min())
-            if stands_out and steps[count - 1] > _CODE_GAP * usual:
+            if (is_piled or usual < 1.01 * steps.min()) and steps[count - 1] > _CODE_GAP * usual:
                 chosen += order[:count].tolist()
                 break
+    if not chosen:
+        return None
     knots = np.unique(np.clip(np.add.outer(chosen, [-1, 0, 1]), 0, len(values) - 1)).astype(np.intp)
-    return Codes(feature, values[knots], np.flatnonzero(np.isin(knots, chosen))) if chosen else None
+    return Codes(feature, values[knots], np.flatnonzero(np.isin(knots, chosen)))
 
 
 def _stiffened(term: Term, sample: Sample) -> Term:
     if not isinstance(term, Bend):
         return term
-    size = len(np.unique(sample.X[:, term.feature])) // _VALUES_PER_WAVE
+    size = len(sample.distinct[term.feature][0]) // _VALUES_PER_WAVE
     return Bend(term.feature, int(np.clip(size, 1, min(term.size, _WAVES // 2))))
 
 

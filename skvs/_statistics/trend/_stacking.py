@@ -25,8 +25,8 @@ _SHARE_DEVIATION = 0.7
 # With fewer independent rows than this for each term, the terms' priors can follow the noise. They
 # are then chosen anew without each fold.
 _ROWS_PER_TERM = 12
-# That is most of the work on more columns than this, so the folds then share so many choices.
-_MANY_COLUMNS, _MOST_CHOICES = 300, 5
+# That is most of the work on a small table, so this many folds share a choice.
+_SHARING_FOLDS = 4
 # With more rows, a simpler trend must beat the whole one by so many standard errors of the held-out
 # loss.
 _MARGIN = 1.5
@@ -126,21 +126,15 @@ def stack_trend(
         stages.append(_fit_stages(basis, marginal, stage, is_nested))
     fits = [np.hstack([own.coefficients for own in fold]) for fold in zip(*stages, strict=True)]
 
-    def means(k: int, coefficients: Array) -> HeldOut:
-        effects = stages[0][k].solution.effects_beside(coefficients)
-        return HeldOut(basis, coefficients, np.pad(effects, ((0, 1), (0, 0))))
-
-    predictions, size = np.empty((len(rows.y), fits[0].shape[1])), fits[0].shape[1] // len(stages)
-    for fold in np.unique(rows.fold):
-        own = rows.fold == fold
-        predictions[own] = means(fold + 1, fits[fold + 1])(rows.X[own]).clip(*rows.limits)
-    shares = stack(predictions, rows, size - 1, 0.0 if is_nested else _MARGIN)
-    blends = [means(k, fit @ shares[:, None]) for k, fit in enumerate(fits)]
-    held_out = HeldOut(
-        basis,
-        np.hstack([blend.coefficients for blend in blends]),
-        np.hstack([blend.level_effects for blend in blends]),
-    )
+    effects = [
+        np.pad(own.solution.effects_beside(fit), ((0, 1), (0, 0)))
+        for own, fit in zip(stages[0], fits, strict=True)
+    ]
+    size, count = fits[0].shape[1] // len(stages), len(rows.y)
+    predictions = HeldOut(basis, np.hstack(fits), np.hstack(effects))(rows.X)
+    predictions = predictions.reshape(count, len(fits), -1)[np.arange(count), rows.fold + 1]
+    shares = stack(predictions.clip(*rows.limits), rows, size - 1, 0.0 if is_nested else _MARGIN)
+    held_out = HeldOut(basis, (np.array(fits) @ shares).T, (np.array(effects) @ shares).T)
     kept = np.cumsum(shares.reshape(-1, size).sum(axis=0)[::-1])[::-1]
     trend = replace(trend, evidence=_evidence(trend) * kept[stage])
     if shares[size - 1] == 1:
@@ -262,8 +256,7 @@ def _fit_stages(
 
     priors = priors_from(sums.total, known)
     stages = [_Stages(basis, sums.total, stage, *priors)]
-    sharing = -(-len(sums.folds) // _MOST_CHOICES) if len(basis.term) > _MANY_COLUMNS else 1
-    for some in blocks(len(sums.folds), sharing):
+    for some in blocks(len(sums.folds), _SHARING_FOLDS):
         if is_nested:
             priors = priors_from(reduce(sub, sums.folds[some], sums.total))
         stages += [_Stages(basis, sums.total - part, stage, *priors) for part in sums.folds[some]]

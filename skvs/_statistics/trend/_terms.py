@@ -10,6 +10,7 @@ import numpy as np
 from ..._data._clock import Cycles
 from ..._data._coordinates import Coordinates
 from ..._utils._arrays import Array
+from ..._utils._lazy import lazy
 
 # The prior's standard deviation falls by these powers of the frequency, or of the degree. The
 # first is the cubic spline's. The second is tuned on the benchmark's tables.
@@ -56,24 +57,26 @@ class Inputs:
         return rows
 
     def value(self, feature: int) -> Array:
-        x = self.X[:, feature]
-        if self._reach is None:
+        x, knots = self.X[:, feature], self.coordinates.knots[feature]
+        if self._reach is None or not self._leaves_range[feature]:
             return x
-        inside, reach = np.clip(x, *self.coordinates.knots[feature][[0, -1]]), self._reach[feature]
-        return inside + reach * np.tanh((x - inside) / reach) if np.any(x != inside) else inside
+        inside, reach = x.clip(knots[0], knots[-1]), self._reach[feature]
+        return inside + reach * np.tanh((x - inside) / reach)
 
     def place(self, feature: int) -> tuple[Array, Array, Array]:
         """Return the coordinate from 0 to 1, the rows that lie past its ends, and how far."""
         if feature not in self._places:
-            x = self.X[:, feature]
-            beyond = (
-                0 * x
-                if self._reach is None
-                else self.coordinates.beyond(feature, self.value(feature))
-            )
+            x, beyond = self.X[:, feature], np.empty(0)
+            if self._reach is not None and self._leaves_range[feature]:
+                beyond = self.coordinates.beyond(feature, self.value(feature))
             rows = np.flatnonzero(beyond)
             self._places[feature] = self.coordinates.warp(feature, x), rows, beyond[rows]
         return self._places[feature]
+
+    @lazy
+    def _leaves_range(self) -> Array:
+        low, high = self.coordinates.ends
+        return ((low > self.X) | (high < self.X)).any(axis=0)
 
     def factor(self, feature: int, size: int, decay: float = PAIR_DECAY) -> Array:
         """Return the functions of one feature, one a row, whose products make an interaction."""
@@ -137,8 +140,9 @@ class Bend(Term):
         if inputs.coordinates.period[self.feature]:
             return _harmonics(u, self.size, self.decay)
         k, rows = np.arange(1.0, self.size + 1)[:, None], _sines(np.pi * u, self.size)
-        rows[:, outside] = np.cos(np.pi * k * u[outside]) * np.pi * np.tanh(k * beyond)
-        if inputs.persistence is not None:
+        if len(outside):
+            rows[:, outside] = np.cos(np.pi * k * u[outside]) * np.pi * np.tanh(k * beyond)
+        if len(outside) and inputs.persistence is not None:
             faded = 1 - 1 / (1 + (beyond / inputs.persistence[self.feature, 1 * (beyond > 0)]) ** 2)
             rows[:, outside] += faded * (self._lines(u[outside] + beyond) - rows[:, outside])
         rows *= k**-self.decay

@@ -148,9 +148,7 @@ class Trend:
     def turning_variance(self, X: Array) -> Array:
         """Return the variance of how the curves go on past the data, where they may turn again."""
         coordinates, total = self.basis.coordinates, np.zeros(len(X))
-        inside = X.copy()
-        for feature in np.flatnonzero(coordinates.n_levels + coordinates.period == 0):
-            inside[:, feature] = X[:, feature].clip(*coordinates.knots[feature][[0, -1]])
+        inside = np.where(coordinates.period > 0, X, X.clip(*coordinates.ends))
         if len(past := np.flatnonzero((inside != X).any(axis=1))):
             curved = self.basis.columns_of(lambda term: isinstance(term, Bend | Pair))
             there, edge = (
