@@ -15,7 +15,15 @@ from .._statistics.noise._model import INDEPENDENT
 from .._utils._arrays import DENSE_BLOCK, Array, blocks, membership
 from .._utils._lazy import Deferred, lazy
 from ._fit import Fit
-from ._own_part import MOST_MEMBERS, ClusterRows, Places, Posterior, Process, fit_process
+from ._own_part import (
+    MOST_MEMBERS,
+    ClusterRows,
+    Places,
+    Posterior,
+    Process,
+    fit_process,
+    members_by_size,
+)
 
 # An own part follows at most so many numbers or levels, those along which clusters differ most.
 _MOST_COORDINATES = 8
@@ -275,4 +283,4 @@ class KnownClusterFit(Fit):
         own, sample = self.own, self.sample
         places = own.inputs(self.smooth, sample.X, own.fitted)
         rows = ClusterRows(places, self.clusters.of_rows, sample.y - own.fitted, sample.precision)
-        return Posterior.of(rows, own.process, own.most_members)
+        return Posterior(rows, own.process, members_by_size(rows.cluster, own.most_members))

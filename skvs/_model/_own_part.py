@@ -12,6 +12,7 @@ import numpy as np
 from scipy import optimize, sparse
 
 from .._utils._arrays import DENSE_BLOCK, Array, Columnar, blocks, evenly_spaced
+from .._utils._lazy import lazy
 
 # A cluster's own part rests on at most so many rows. More would lower the squared error of a new y
 # by under a percent for each degree of freedom, at a cost that grows as their cube.
@@ -195,21 +196,26 @@ class Posterior:
     rows: ClusterRows
     process: Process
     tables: list[Array]
-    # At each member, these are K⁻¹ r and the diagonal of K⁻¹. Other rows have zeros.
-    solved: Array
-    diagonal: Array
 
-    @classmethod
-    def of(cls, rows: ClusterRows, process: Process, most_members: int) -> "Posterior":
-        tables = members_by_size(rows.cluster, most_members)
-        solved, diagonal = np.zeros((2, len(rows.cluster) + 1))
-        for table in tables:
-            for members in (table[part] for part in _chunks(len(table), table.shape[1] ** 2)):
-                whitening = rows.whitening(process, members)
-                white = np.einsum("bij,bj->bi", whitening, rows.residuals[members] * (members >= 0))
-                solved[members] = np.einsum("bij,bi->bj", whitening, white)
-                diagonal[members] = np.einsum("bij,bij->bj", whitening, whitening)
-        return cls(rows, process, tables, solved[:-1], diagonal[:-1])
+    @lazy
+    def solved(self) -> Array:
+        """K⁻¹ r at each member, and 0 at other rows."""
+        rows, solved = self.rows, np.zeros(len(self.rows.cluster) + 1)
+        for members in self._members():
+            right = (rows.residuals[members] * (members >= 0))[..., None]
+            solved[members] = np.linalg.solve(rows.system(self.process, members)[0], right)[..., 0]
+        return solved[:-1]
+
+    @lazy
+    def diagonal(self) -> Array:
+        """The diagonal of K⁻¹ at each member, and 0 at other rows."""
+        diagonal = np.zeros(len(self.rows.cluster) + 1)
+        for members in self._members():
+            diagonal[members] = np.square(self.rows.whitening(self.process, members)).sum(axis=1)
+        return diagonal[:-1]
+
+    def _members(self) -> list[Array]:
+        return [own[part] for own in self.tables for part in _chunks(len(own), own.shape[1] ** 2)]
 
     def mean(self, at: Places, cluster: Array) -> Array:
         """Return the own part at some points. The cluster −1 is a new one, and has none."""
@@ -220,7 +226,7 @@ class Posterior:
 
     def weights(self, at: Places, cluster: Array) -> tuple[sparse.csr_array, Array]:
         """Return the weights of the rows' residuals in the own part, and its variance."""
-        variance, shape = self.process.variance(at), (len(cluster), len(self.solved))
+        variance, shape = self.process.variance(at), (len(cluster), len(self.rows.cluster))
         entries = [(np.empty(0), np.empty(0, dtype=np.intp), np.empty(0, dtype=np.intp))]
         for points, members in self._meetings(cluster, 2):
             _, first, own = np.unique(members[:, 0], return_index=True, return_inverse=True)

@@ -182,4 +182,4 @@ class Columnar:
         return type(self)(*(column[index] for column in self.columns))
 
     def __len__(self) -> int:
-        return len(self.columns[0])
+        return len(next(iter(vars(self).values())))

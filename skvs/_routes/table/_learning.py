@@ -26,9 +26,9 @@ _LEAST_PATTERN = 3.2
 # Patterns are looked for in at most this many rows, and sets of coordinates of each size.
 _COUNTED_ROWS, _MOST_SETS = 8000, 276
 # The number of steps on many rows. Few rows get half, since more would follow their noise.
-_STEPS = 50
+_STEPS = 44
 # The size of a step in the log of a scale. A ridge takes twice that, and the power half.
-_STEP = 0.15
+_STEP = 0.18
 # The size of a step that rotates the metric. It is taken in full with so many rows for each angle.
 _TURN_STEP, _ROWS_PER_TURN = 0.02, 25
 # The least and the greatest log sharpness, log power and adaptivity.
@@ -38,7 +38,7 @@ _PRIOR_PRECISION, _EPSILON = 0.15, 0.5
 # Adam's decay rates for the mean gradient and for the mean squared gradient.
 _MOMENTUM, _MEMORY = 0.7, 0.95
 # This many steps share one search for neighbours.
-_SHARED_SEARCH = 3
+_SHARED_SEARCH = 4
 # By chance the planes reach the z-score 2 + 7 × features / rows. The second term is there because
 # their start was chosen on the same rows.
 _CHANCE_SCORE, _CHOSEN_SCORE = 2.0, 7.0

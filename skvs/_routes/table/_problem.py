@@ -22,6 +22,7 @@ from ..._statistics.fields._profiles import NoiseEstimate, noise_from_squares
 from ..._statistics.noise._model import NoiseModel
 from ..._utils._arrays import Array, evenly_spaced, weighted_quantile
 from ..._utils._lazy import Deferred, lazy
+from ...weights._sums import Summand
 from ._first_stage import FirstStage
 from ._fit import TableFit
 from ._noise import measure_noise
@@ -32,6 +33,7 @@ from ._stabilization import Blend, rungs
 from ._stages import Stages
 from ._tuned import TunedTable
 from ._tuning import finish_table, learn_again, learn_table, start_table
+from ._variance import Combination
 
 # The density is estimated from this many rows, and the shape of the fit's variance from so many.
 _DENSITY_ROWS, _VARIANCE_ROWS = 5000, 1500
@@ -168,8 +170,8 @@ class TableProblem(Problem):
     def stabilize(self, request: Request, choice: Choice) -> TableFit:
         path = stabilization_path(choice.plan.path, request, self.variance_factor)
         fit = self.build(replace(choice, plan=Plan(path)))
-        blend = choose_blend(fit, request.domain, may_vary=not self.restrictions.is_linear)
-        return replace(fit, target=blend.target, blend=blend)
+        may_vary = not self.restrictions.is_linear
+        return fit.stabilized_by(choose_blend(fit, request.domain, may_vary))
 
     @lazy
     def _tuned(self) -> TunedTable:
@@ -196,9 +198,10 @@ def choose_blend(fit: TableFit, domain: Array | None, may_vary: bool) -> Blend:
     narrower, wider = rungs(path, fit.variance_factor) if may_vary else np.empty((2, 0))
 
     def variance(points: Array, positions: Array, left_out: Array | int = -1) -> Array:
-        return np.array(
-            [fit.variance_of(fit.evaluate(points, at, left_out).combination) for at in positions]
-        )
+        trend, columns = fit.stages.trend.mean(points), fit.stages.trend.columns(points)
+        planes = (fit.planes(points, trend, at, left_out)[0] for at in positions)
+        terms = Summand.whole(points)
+        return np.array([fit.variance_of(Combination(terms, own, columns)) for own in planes])
 
     rows = evenly_spaced(len(fit.sample.y), SURVEYED_ROWS)
     at, mass = fit.sample.X[rows], fit.sample.weight[rows]

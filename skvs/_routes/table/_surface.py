@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy import sparse
@@ -80,6 +80,12 @@ class TableSurface(Fit):
         kind = DependentVariance if self.noise_model.dependence else Variance
         return kind(self.stages, self.sample, self.noise_model, self.noise)
 
+    def stabilized_by(self, blend: Blend) -> Self:
+        """Return the fit under a blend. It keeps the sums behind its variances, which are dear."""
+        fit = replace(self, target=blend.target, blend=blend)
+        vars(fit)["variance_of"] = self.variance_of
+        return fit
+
     def mean(self, X: Array) -> Array:
         return in_threads(lambda part: self.evaluate(part).mean, X)
 
@@ -98,7 +104,7 @@ class TableSurface(Fit):
         Each point does without the neighbour that is `left_out`, if that is not −1.
         """
         stages, trend = self.stages, self.stages.trend.mean(X)
-        local, pattern, _ = self._planes(X, trend, position, left_out)
+        local, pattern, _ = self.planes(X, trend, position, left_out)
         mean = trend + pattern
         kept = stages.fence.kept_share(stages.trend, X, mean, leverage)
         mean += (kept - 1) * (mean - stages.trend.coefficients[0])
@@ -119,7 +125,7 @@ class TableSurface(Fit):
 
     def own_pull(self, rows: Array) -> tuple[Array, float]:
         X, trend, own = self.sample.X[rows], self.stages.trend, self.stages.own_neighbor(rows)
-        local = self._planes(X, fitted := trend.mean(X))[1] - self._planes(X, fitted, None, own)[1]
+        local = self.planes(X, fitted := trend.mean(X))[1] - self.planes(X, fitted, None, own)[1]
         return local, min(trend.blended_freedom / self.sample.count.sum(), 0.5)
 
     @property
@@ -138,12 +144,12 @@ class TableSurface(Fit):
         position = np.zeros(len(X))
         if self.blend:
             position = in_threads(
-                lambda part: self._planes(part, self.stages.trend.mean(part))[2], X
+                lambda part: self.planes(part, self.stages.trend.mean(part))[2], X
             )
         widening, share, shrinkage = self._settings(position)
         return self.stages.bandwidth(self.kernel, widening, shrinkage), share
 
-    def _planes(
+    def planes(
         self, X: Array, trend: Array, position: float | None = None, left_out: Array | int = -1
     ) -> tuple[sparse.csr_array, Array, Array]:
         """Return the planes' weights, what they add to the trend, and the positions on the path."""
@@ -183,13 +189,15 @@ class TableSurface(Fit):
                 at[points], window, share, shape, np.broadcast_to(left_out, len(X))[points]
             )
 
-        def variance_of(local: sparse.csr_array, points: Array) -> Array:
-            # The blend must not vary along a straight feature, so that is held at its mean.
-            held = np.where(stages.trend.basis.coordinates.is_straight, self._centre, X[points])
-            return self.variance_of(Combination(Summand.whole(held), local))
-
         if blend is None:
             return weights_at(position or 0.0, np.arange(len(X))), np.zeros(len(X))
+        # The blend must not vary along a straight feature, so that is held at its mean.
+        held = np.where(stages.trend.basis.coordinates.is_straight, self._centre, X)
+        columns = stages.trend.columns(held)
+
+        def variance_of(local: sparse.csr_array, rows: Array) -> Array:
+            return self.variance_of(Combination(Summand.whole(held[rows]), local, columns[rows]))
+
         return blend_weights(blend, len(X), weights_at, variance_of)
 
     def _settings(self, position: Array) -> tuple[Array, Array, Array]:

@@ -5,10 +5,11 @@ With the planes' weights s, those on the rows are s + (ψ − s Ψ) A, where A y
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Final
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 
 from ..._data._rows import add_parts, subsample_rows
 from ..._data._sample import Sample
@@ -16,7 +17,7 @@ from ..._statistics.fields._field import Field
 from ..._statistics.noise._covariance import Covariance, Dependence
 from ..._statistics.noise._model import NoiseModel
 from ..._statistics.trend import sandwich_middle
-from ..._utils._arrays import Array, blocks, in_blocks, membership
+from ..._utils._arrays import Array, blocks, covariance_root, in_blocks, membership
 from ..._utils._lazy import lazy
 from ...weights._sums import Summand
 from ._reference import Reference
@@ -37,13 +38,17 @@ class Combination:
 
     terms: list[Summand]
     local: sparse.csr_array
+    # These are the same sums of the trend's columns, if they are known already.
+    columns: Array | None = None
 
     def __mul__(self, factor: Array) -> "Combination":
         terms = [Summand(X, factor * c) for X, c in self.terms]
         return Combination(terms, scaled(factor, self.local))
 
     def __getitem__(self, rows: Array | slice) -> "Combination":
-        return Combination([Summand(X[rows], c[rows]) for X, c in self.terms], self.local[rows])
+        terms = [Summand(X[rows], c[rows]) for X, c in self.terms]
+        columns = None if self.columns is None else self.columns[rows]
+        return Combination(terms, self.local[rows], columns)
 
 
 def scaled(factor: Array, matrix: sparse.csr_array) -> sparse.csr_array:
@@ -196,7 +201,9 @@ class Variance:
         return local.power(2) @ self._neighbor_variance
 
     def _columns(self, contrast: Combination) -> Array:
-        return np.sum([c[:, None] * self._trend.columns(X) for X, c in contrast.terms], axis=0)
+        if contrast.columns is not None:
+            return contrast.columns
+        return reduce(np.add, (c[:, None] * self._trend.columns(X) for X, c in contrast.terms))
 
     def _smoothed(self, local: sparse.csr_array) -> tuple[Array, Array]:
         """Return s Ψ, and the same with each neighbour times its ratio of variance to weight."""
@@ -279,16 +286,15 @@ class Variance:
     def _root(self) -> Array:
         """R, for which the coefficients have the covariance R Rᵀ."""
         sample, rows = self._sample, subsample_rows(self._sample, self._stages.subsample_size)
-        whitening, gram = self._trend.whitened_gram()
-        columns, ratio = self._trend.columns(sample.X[rows]) @ whitening, self._ratio[rows]
         weight, total = self._stages.unit * sample.weight[rows], self._stages.total_weight
+        columns, ratio = self._trend.columns(sample.X[rows]), self._ratio[rows]
         if np.isclose(weight.sum(), total, rtol=1e-9):
-            columns *= np.sqrt(weight * ratio)[:, None]
-            middle = columns.T @ columns
+            loadings = columns @ self._trend.inverse * np.sqrt(weight * ratio)[:, None]
+            root = linalg.qr(loadings, mode="r")[0][: len(self._trend.inverse)].T
         else:
-            middle = sandwich_middle(gram, columns, weight * (total / weight.sum()), ratio)
-        values, vectors = linalg.eigh(middle)
-        root = whitening @ vectors * np.sqrt(values.clip(0.0))
+            (whitening, gram), weight = self._trend.whitened_gram(), weight * total / weight.sum()
+            middle = sandwich_middle(gram, columns @ whitening, weight, ratio)
+            root = whitening @ covariance_root(middle)
         return root if self._trend.blend is None else self._trend.blend @ root
 
 
@@ -347,8 +353,7 @@ class DependentVariance(Variance):
             weights = self._through(part, covariance, columns, np.eye(size))
             loadings = self._dependence.noise_loadings(covariance, part, weights, noise)
             total += loadings.T @ loadings
-        values, vectors = linalg.eigh(self._model.gain * total)
-        return vectors * np.sqrt(values.clip(0.0))
+        return covariance_root(self._model.gain * total)
 
     def _smoothed(self, local: sparse.csr_array) -> tuple[Array, Array]:
         sums = super()._smoothed(local)

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import combinations
+from math import prod
 
 import numpy as np
 from scipy import spatial
@@ -68,6 +69,9 @@ def find_time(
         # Beside an uneven time, a number that repeats is more likely a measurement than a name.
         splits = [own for own in splits if is_even or sample.n_levels[own].any()]
         for series in [[], *splits]:
+            if group is None and len(values) * prod(counts[j] for j in series) < len(X) / 2:
+                # So few times and series cannot give each row a time of its own.
+                continue
             codes = group[rows] if group is not None else _codes(X[rows], series)
             order = np.argsort(codes * len(values) + tick[rows], kind="stable")
             own, codes = rows[order], codes[order]
@@ -100,7 +104,7 @@ def _codes(X: Array, columns: list[int]) -> Array:
     codes = np.zeros(len(X), dtype=np.intp)
     for column in columns:
         own = np.unique(X[:, column], return_inverse=True)[1]
-        codes = np.unique(codes * len(X) + own, return_inverse=True)[1]
+        codes = np.unique(codes * len(X) + own, return_inverse=True)[1] if codes.any() else own
     return codes
 
 

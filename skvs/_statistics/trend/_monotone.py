@@ -8,7 +8,7 @@ its partners' grids. Those constraints are too many to list, and the worst are a
 import numpy as np
 from scipy import optimize
 
-from ..._utils._arrays import Array
+from ..._utils._arrays import Array, covariance_root
 from ._basis import Basis
 from ._terms import Inputs, Line, Pair
 from ._trend import Trend
@@ -82,10 +82,8 @@ def _binding_constraints(
     features = {steps.feature for steps in all_steps}
     used = basis.columns_of(lambda term: bool(features.intersection(term.features)))
     deviation = np.sqrt(covariance.diagonal()[used])
-    values, vectors = np.linalg.eigh(
-        covariance[np.ix_(used, used)] / np.outer(deviation, deviation)
-    )
-    root = deviation[:, None] * vectors * np.sqrt(values.clip(0.0))
+    correlation = covariance[np.ix_(used, used)] / np.outer(deviation, deviation)
+    root = deviation[:, None] * covariance_root(correlation)
     rows, coefficients = np.empty((0, len(free))), free.copy()
     for _ in range(_MOST_ROUNDS):
         n_binding, allowed = len(rows), 2 * (rows @ coefficients).min(initial=0.0) - _TOLERANCE

@@ -6,7 +6,7 @@ from typing import Final
 import numpy as np
 from scipy import linalg
 
-from ..._utils._arrays import Array, in_blocks
+from ..._utils._arrays import Array, covariance_root, in_blocks
 from ..._utils._lazy import lazy
 from ...kernels import Kernel, shape_of
 from ...weights._sums import FLAT
@@ -195,9 +195,7 @@ class Trend:
 
     def whitened_gram(self) -> tuple[Array, Array]:
         """Return R with R Rᵀ = `inverse`, and Rᵀ Ψᵀ W Ψ R."""
-        values, vectors = np.linalg.eigh(self.inverse)
-        penalty, level_penalty = self.penalties()
-        root = vectors * np.sqrt(values.clip(0.0))
+        root, (penalty, level_penalty) = covariance_root(self.inverse), self.penalties()
         means = self.levels.means @ root if self.levels else root[:0]
         shrunk, turn = np.linalg.eigh(root.T * penalty @ root + level_penalty * means.T @ means)
         return root @ turn, np.diag(np.clip(1 - shrunk, 0.0, 1.0))
