@@ -48,8 +48,8 @@ def neighbours_in_noise(smooth: Fit, columns: list[int], series: list[int]) -> N
         return None
     correlation = replace(dependence.correlation, nugget=max(dependence.correlation.nugget, 1e-3))
     if isinstance(correlation, Correlation) and correlation.by_rank:
-        steps = np.diff(dependence.units.time)[np.diff(dependence.units.group) == 0]
-        correlation = replace(correlation, by_rank=False, step=correlation.step * steps.mean())
+        step = correlation.step * dependence.units.steps.mean()
+        correlation = replace(correlation, by_rank=False, step=step)
     known = (
         correlation,
         _NEIGHBOURS[len(columns) - 1],

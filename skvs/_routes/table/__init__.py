@@ -9,7 +9,6 @@ from ._slope import TableSlope
 from ._stabilization import Blend
 from ._stages import Fence, Stages
 from ._surface import TableTuning
-from ._tuning import local_pattern
 from ._variance import Combination, Variance
 
 __all__ = [
@@ -27,5 +26,4 @@ __all__ = [
     "TableTuning",
     "Variance",
     "Window",
-    "local_pattern",
 ]

@@ -9,7 +9,7 @@ from functools import reduce
 from typing import Final
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 
 from ..._data._rows import add_parts, subsample_rows
 from ..._data._sample import Sample

@@ -34,6 +34,11 @@ class Units(Columnar):
     variance_mass: Array
 
     @property
+    def steps(self) -> Array:
+        """The time from each unit to the next one of its group."""
+        return np.diff(self.time)[np.diff(self.group) == 0]
+
+    @property
     def root_precision(self) -> Array:
         return self.weight / np.sqrt(self.variance_mass)
 

@@ -1,6 +1,5 @@
 """Estimates the correlation of the noise, and takes the offsets of any groups out of y."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import lru_cache
 from typing import NamedTuple
@@ -15,10 +14,12 @@ from ..._utils._messages import report
 from ..fields._field import Field
 from ..fields._profiles import noise_from_squares
 from ..trend import (
+    UPDATES,
     Basis,
     Line,
     Observations,
     Sums,
+    Term,
     Trend,
     additive_basis,
     additive_terms,
@@ -49,13 +50,9 @@ _ROWS_PER_WAVE, _MOST_WAVES = 5, 60
 _MOST_ENTRIES = 2e8
 # A number has up to so many columns in a table and on a curve, and a category so many.
 _COLUMNS_IN_TABLE, _COLUMNS_ON_CURVE, _LEVEL_COLUMNS = 13, 31, 500
-_UPDATES = 20
 # The sandwich estimate over groups is used once it exceeds the model-based variance by this factor,
 # which is rare by chance.
 _CHANCE_EFFECT = 1.15
-# Until the correlation is known, planes leave out the rows that lie within one part in so many of
-# the series, and within these limits.
-_APART_SHARE, _APART_ROWS = 40, (5, 100)
 # The size of the noise is taken from this many triples, and its correlations are summed over so
 # many rows.
 _MOST_TRIPLES, _SUMMED_ROWS = 5000, 30_000
@@ -67,10 +64,6 @@ _LATENT_DOUBT = 3.0
 # Along one feature, dependent rows get their exact variance up to this number. It takes time in
 # proportion to the rows at every point, and past it windows are long enough for `inflation`.
 _MOST_EXACT_ROWS = 5000
-
-
-# This returns what planes add to a table's trend at each row, from rows at least so far from it.
-LocalPattern = Callable[[Sample, NoiseModel, int], Array]
 
 
 class DependentSample(NamedTuple):
@@ -87,7 +80,6 @@ def find_dependence(
     shared: Shared | None,
     group: Array | None,
     turn: Array | None,
-    local_pattern: LocalPattern,
 ) -> DependentSample:
     """Estimate the correlation along any `shared` time or place, and the effects of any groups.
 
@@ -107,24 +99,19 @@ def find_dependence(
     trend, basis = None, _curve_basis(sample) if grouped and sample.n_features == 1 else None
     if sample.n_features > 1:
         basis = (trend := _rough_trend(sample)).basis
-    local = np.zeros(len(sample.y))
-    if shared and trend and not grouped:
-        if shared.series:
-            codes = np.zeros(sample.n_rows, dtype=np.intp)
-            codes[sample.order] = shared.codes(sample.rows.X)
-            units, unit_of_row = split_rows(sample, codes, turn, clock)
-            model = replace(model, n_series=int(units.group[-1]) + 1)
-        # The trend's lack of fit would look like white noise, and dilute the correlation.
-        apart = int(np.clip(len(sample.y) // model.n_series // _APART_SHARE, *_APART_ROWS))
-        local = local_pattern(sample, model, apart * model.n_series)
+    series = shared.series if shared and not grouped else []
+    if shared and series:
+        codes = np.zeros(sample.n_rows, dtype=np.intp)
+        codes[sample.order] = shared.codes(sample.rows.X)
+        units, unit_of_row = split_rows(sample, codes, turn, clock)
+        model = replace(model, n_series=int(units.group[-1]) + 1)
     rest, found, step = units, Candidate(), _usual_step(units)
     for _ in range(serial * (2 if sample.n_features > 1 else 1) * (step > 0)):
         if basis is not None and sample.n_features > 1:
-            rest = replace(units, y=units.y - local[units.row])
-            rest = replace(rest, y=rest.y - _other_terms(sample, rest, basis, found, clock))
-        found = _estimate(
-            _along(sample, clock), rest, grouped, model.expansion is not None, trend is None
-        )
+            others = _other_terms(sample, units, basis, found, clock, series)
+            rest = replace(units, y=units.y - others)
+        has_levels, is_latent = grouped or bool(series), model.expansion is not None
+        found = _estimate(_along(sample, clock), rest, has_levels, is_latent, trend is None)
     # A loose cycle along a table's time is part of the fit, as it is on a curve.
     is_cycle = found.correlation and found.correlation.is_cycle and model.n_series == 1
     if not grouped and (is_cycle or not found.correlation):
@@ -188,14 +175,24 @@ def _count_columns(X: Array, n_levels: Array) -> int:
     return int(columns.sum())
 
 
-def _other_terms(sample: Sample, units: Units, basis: Basis, found: Candidate, clock: int) -> Array:
-    """Return the part of the trend that is not a slow function of the time alone."""
+def _other_terms(
+    sample: Sample, units: Units, basis: Basis, found: Candidate, clock: int, series: list[int]
+) -> Array:
+    """Return the part of the trend that is not a slow function of the time alone.
+
+    The terms of the columns that name `series` stay in y. Each rests on the few rows of one series,
+    and would take much of their shared noise away.
+    """
     some = units[evenly_spaced(len(units), 5 * SEARCHED_ROWS)]
     found = found if len(some) == len(units) else replace(found, correlation=None)
     white = found.covariance(some).whiten(np.column_stack([basis(sample.X[some.row]), some.y]))
-    trend = weigh_terms(basis, Sums(white.T @ white, len(some)), _UPDATES)
-    others = basis.columns_of(lambda term: term.features != (clock,) or term.family == "Season")
-    return basis.combine(sample.X, trend.coefficients * others)[units.row]
+    trend = weigh_terms(basis, Sums(white.T @ white, len(some)), UPDATES)
+
+    def is_other(term: Term) -> bool:
+        is_slow = term.features == (clock,) and term.family != "Season"
+        return not (is_slow or set(term.features) & set(series))
+
+    return basis.combine(sample.X, trend.coefficients * basis.columns_of(is_other))[units.row]
 
 
 def _along(sample: Sample, clock: int) -> Sample:
@@ -375,7 +372,7 @@ def _take_out_offsets(
         [own.T @ own for own in (white, covariance.serially(columns), columns)]
         for covariance, columns, white in map(part_at, parts)
     )
-    trend = weigh_terms(basis, Sums(gram, len(units)), _UPDATES)
+    trend = weigh_terms(basis, Sums(gram, len(units)), UPDATES)
     gram, alone, even, inverse = gram[:-1, :-1], alone[:-1, :-1], even[:-1, :-1], trend.inverse
 
     # The coefficients have three covariances: the model's, that without offsets, and the sandwich.

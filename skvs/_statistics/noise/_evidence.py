@@ -81,7 +81,7 @@ def choose_correlation(
     plain = with_best_ratio(Candidate())
     if step is None:
         return plain
-    gaps = np.concatenate([np.diff(stretch.units.time) for stretch in stretches])
+    gaps = np.concatenate([stretch.units.steps for stretch in stretches])
     clocks = [Correlation(0.0, step=step)]
     if np.ptp(gaps) > _UNEVEN_STEPS * step:
         clocks.append(Correlation(0.0, by_rank=True))

@@ -1,7 +1,15 @@
 """What is global in a table? A penalized sum of lines, bends, level effects and pairs."""
 
 from ._basis import Basis, make_basis
-from ._evidence import GUESSED_NOISE, LEAST_FREEDOM, Spectrum, ridge_start, trend_under, weigh_terms
+from ._evidence import (
+    GUESSED_NOISE,
+    LEAST_FREEDOM,
+    UPDATES,
+    Spectrum,
+    ridge_start,
+    trend_under,
+    weigh_terms,
+)
 from ._expansion import LONGEST_STEP, Expansion
 from ._monotone import monotone_projection
 from ._observations import Observations, Residuals
@@ -29,6 +37,7 @@ __all__ = [
     "GUESSED_NOISE",
     "LEAST_FREEDOM",
     "LONGEST_STEP",
+    "UPDATES",
     "Basis",
     "Bend",
     "Bumps",
