@@ -22,7 +22,7 @@ from .._model.rules._tuning import tune
 from .._routes.cells import CellProblem
 from .._routes.curve import CurveProblem, choose_warp, condensed_sample, middle_sample
 from .._routes.product import LevelProblem, ProductProblem
-from .._routes.table import TableProblem
+from .._routes.table import TableProblem, local_pattern
 from .._statistics.noise._dependence import find_dependence
 from .._statistics.noise._diagnostics import MOST_ROWS
 from .._statistics.noise._gross import far_from_fit, far_in_y
@@ -170,7 +170,9 @@ def pose(
         sample = _in_its_coordinate(settings, sample, model, asked)
     model, correlation = in_runs or model, 0.0
     if given.groups is not None or (shared and not in_runs):
-        sample, model, correlation = find_dependence(sample, model, shared, given.groups, turn)
+        sample, model, correlation = find_dependence(
+            sample, model, shared, given.groups, turn, local_pattern
+        )
     problem = _problem(settings, sample, model, asked=asked)
     found = problem, given.features, given.bandwidth, support, problem.algorithm, checked
     return Setup(*found, seasons, step, shared, correlation=correlation)

@@ -236,9 +236,6 @@ class Problem:
             return Deferred.known(make())
         return Deferred(make, is_estimate=True)
 
-    def _noise_of_fit(self, choice: Choice) -> Deferred[NoiseEstimate]:
-        return self._estimate(choice, lambda: self.noise_estimate)
-
     def _common_fields(self, choice: Choice) -> dict[str, Any]:
         """Return the fields that every kind of `Fit` has."""
         return {
@@ -247,7 +244,7 @@ class Problem:
             "clip": self.clip,
             "n_skewed": self.n_skewed,
             "noise_model": self.kept_noise_model,
-            "noise_estimate": self._noise_of_fit(choice),
+            "noise_estimate": self._estimate(choice, lambda: self.noise_estimate),
             "plan": choice.plan,
             "target": choice.target,
         }

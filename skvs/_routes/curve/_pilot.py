@@ -44,7 +44,7 @@ _DISCRETE_POOLING = 0.7
 # The rest are tuned on the accuracy benchmark. At first there are 8 n^0.3 bins, and at most 128.
 # More resolve more, and the time grows as their cube.
 _FIRST_BINS = 8, 0.3, 128
-# The bins are too coarse if the leverage passes these: of a run, under an oracle; or of all bins.
+# The bins are too coarse if the leverage passes these: of a run of them, or of all.
 _STRAINED, _UNRESOLVED = 0.65, 0.6
 # Scatter counts as structure once it is this multiple of the noise in all bins, or in one. Lower
 # limits find fainter wiggles, and refine the bins of more plain samples.
@@ -206,6 +206,8 @@ def _fit_on_bins(
     )
     # At a sharp feature the pilot is meant to pass through the rows.
     strain = leverage * ~((at_features > 0) & (run_lengths(bins.starts, len(sample.y)) == 1))
+    if _is_strained(strain) and not last:
+        return None
     resolved = len(bins) == len(sample.y) or not (hidden or strain.mean() > _UNRESOLVED)
     if resolved:
         fitted, slopes = (part[np.searchsorted(x, bins.x)] for part in (mean, _slopes(x, mean)))

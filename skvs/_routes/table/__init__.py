@@ -9,6 +9,7 @@ from ._slope import TableSlope
 from ._stabilization import Blend
 from ._stages import Fence, Stages
 from ._surface import TableTuning
+from ._tuning import local_pattern
 from ._variance import Combination, Variance
 
 __all__ = [
@@ -26,4 +27,5 @@ __all__ = [
     "TableTuning",
     "Variance",
     "Window",
+    "local_pattern",
 ]

@@ -11,7 +11,6 @@ from ..._statistics.fields._pairs import with_pair
 from ..._statistics.fields._profiles import NoiseEstimate, noise_from_squares
 from ..._statistics.trend import Trend
 from ..._utils._arrays import Array
-from ..._utils._lazy import Deferred
 from ._first_stage import FirstStage
 from ._validation import Predictions, ValidationRows
 
@@ -26,14 +25,11 @@ _LEAST_RATE = 0.2
 
 def measure_noise(
     first: FirstStage, rows: ValidationRows, predictions: Predictions
-) -> Deferred[NoiseEstimate]:
-    """Return σ²(x), from the held-out errors less the estimation variance of both stages.
-
-    Their squares are smoothed on first use, since the mean does not need them.
-    """
+) -> NoiseEstimate:
+    """Return σ²(x), from the held-out errors less the estimation variance of both stages."""
     sample, own = first.table.subsample, rows[: len(predictions)]
     if has_rare_events(sample, first.trend, own, predictions):
-        return Deferred.known(_noise_of_rare_events(first, rows.rows))
+        return _noise_of_rare_events(first, rows.rows)
     count, precision = sample.count[own.rows], sample.precision[own.rows]
     noise_share = _noise_share(first, own)
     # At the best bandwidth the planes' squared bias is about as large as their variance.
@@ -45,13 +41,8 @@ def measure_noise(
     information = np.minimum(noise_share, 1.0) / (np.maximum(count, 1.0) * (1 + variance)) ** 2
     total, freedom = (part[own.rows] for part in sample.pure_error())
     sums = total + information * squares, freedom + information * np.minimum(count, 1.0)
-    return Deferred(partial(_smoothed, sample, own.rows, *sums))
-
-
-def _smoothed(sample: Sample, rows: Array, total: Array, freedom: Array) -> NoiseEstimate:
-    total = total.copy()
-    found = noise_from_squares(sample, rows, total, freedom, selects=True)
-    return replace(found, variance=with_pair(found.variance, sample.X[rows], total, freedom))
+    found = noise_from_squares(sample, own.rows, *sums, selects=True)
+    return replace(found, variance=with_pair(found.variance, sample.X[own.rows], *sums))
 
 
 def _noise_share(first: FirstStage, rows: ValidationRows) -> Array:

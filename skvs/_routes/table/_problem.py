@@ -21,7 +21,7 @@ from ..._statistics.fields._field import Field
 from ..._statistics.fields._profiles import NoiseEstimate, noise_from_squares
 from ..._statistics.noise._model import NoiseModel
 from ..._utils._arrays import Array, evenly_spaced, weighted_quantile
-from ..._utils._lazy import Deferred, lazy
+from ..._utils._lazy import lazy
 from ...weights._sums import Summand
 from ._first_stage import FirstStage
 from ._fit import TableFit
@@ -152,13 +152,6 @@ class TableProblem(Problem):
         return y - self._first.trend.mean(X)
 
     def measure_noise(self) -> NoiseEstimate:
-        return self._measured_noise.value
-
-    def _noise_of_fit(self, choice: Choice) -> Deferred[NoiseEstimate]:
-        return super()._noise_of_fit(choice) if self.noise_model.known else self._measured_noise
-
-    @lazy
-    def _measured_noise(self) -> Deferred[NoiseEstimate]:
         tuned = self._tuned
         return measure_noise(tuned.first, tuned.validation.held_out, tuned.validated.predictions)
 

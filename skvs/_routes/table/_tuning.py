@@ -9,6 +9,7 @@ from ..._data._restrictions import Restrictions
 from ..._data._rows import Rows
 from ..._data._sample import Sample
 from ..._statistics.noise._model import NoiseModel
+from ..._utils._arrays import Array
 from ..._utils._messages import report
 from ._embedding import Embedding, make_embedding
 from ._first_stage import (
@@ -98,6 +99,16 @@ def _settle(draft: DraftTable) -> TunedTable:
     """Train any window among all rows, measure it on all held-out ones, and try leaves."""
     draft = _learn_on_all_rows(draft) if draft.validated.window.shrinkage else draft
     return try_leaves(draft.settled(validated=draft.validation.validate(draft.validated.window)))
+
+
+def local_pattern(sample: Sample, model: NoiseModel) -> Array:
+    """Return what planes add to the trend at each row, from rows that lie well apart in time."""
+    table = Table(sample, model, None, int(np.clip(len(sample.y) // 40, 5, 100)))
+    tuned, pattern = learn_table(fit_first_stage(table)), np.zeros(len(sample.y))
+    if (window := tuned.validated.window).shrinkage:
+        found = tuned.validation.validate(window, len(pattern), skews=False)
+        pattern[table.drawn[tuned.validation.held_out.rows]] = found.predictions.fitted
+    return pattern
 
 
 def _learn_on_subsample(first: FirstStage, searches: bool) -> TunedTable:

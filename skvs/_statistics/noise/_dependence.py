@@ -1,5 +1,6 @@
 """Estimates the correlation of the noise, and takes the offsets of any groups out of y."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import lru_cache
 from typing import NamedTuple
@@ -80,10 +81,12 @@ def find_dependence(
     shared: Shared | None,
     group: Array | None,
     turn: Array | None,
+    local_pattern: Callable[[Sample, NoiseModel], Array],
 ) -> DependentSample:
     """Estimate the correlation along any `shared` time or place, and the effects of any groups.
 
-    On a table, the other features' terms and the correlation are estimated in turn.
+    On a table, the other features' terms and the correlation are estimated in turn. There
+    `local_pattern` gives what planes add to the trend at each row.
     """
     report("estimating the correlation of the noise")
     if shared and shared.field:
@@ -105,12 +108,15 @@ def find_dependence(
         codes[sample.order] = shared.codes(sample.rows.X)
         units, unit_of_row = split_rows(sample, codes, turn, clock)
         model = replace(model, n_series=int(units.group[-1]) + 1)
-    rest, found, step = units, Candidate(), _usual_step(units)
-    for _ in range(serial * (2 if sample.n_features > 1 else 1) * (step > 0)):
-        if basis is not None and sample.n_features > 1:
-            others = _other_terms(sample, units, basis, found, clock, series)
-            rest = replace(units, y=units.y - others)
-        has_levels, is_latent = grouped or bool(series), model.expansion is not None
+    rest, found, step, left = units, Candidate(), _usual_step(units), units
+    has_levels, is_latent = grouped or bool(series), model.expansion is not None
+    for again in (False, True)[: serial * (1 + bool(trend)) * (step > 0)]:
+        if again and not has_levels:
+            # The trend's lack of fit would look like white noise, and dilute the correlation.
+            left = replace(units, y=units.y - local_pattern(sample, model)[units.row])
+        if trend:
+            others = _other_terms(sample, left, trend.basis, found, clock, series)
+            rest = replace(units, y=left.y - others)
         found = _estimate(_along(sample, clock), rest, has_levels, is_latent, trend is None)
     # A loose cycle along a table's time is part of the fit, as it is on a curve.
     is_cycle = found.correlation and found.correlation.is_cycle and model.n_series == 1

@@ -14,7 +14,7 @@ from ._covariance import Covariance, RandomEffects, Units
 from ._serial import Correlation
 
 # The trend and the effects are fitted in turn. Each round but the last may add effects.
-_ROUNDS, _TREND_UPDATES, _EFFECT_UPDATES = 3, 6, 12
+_ROUNDS, _TREND_UPDATES, _EFFECT_UPDATES = 4, 6, 12
 _MOST_EFFECTS = 5
 # Groups may differ along this many first columns of a bend, or of a feature's levels.
 _COLUMNS_PER_TERM = 2
@@ -83,6 +83,9 @@ def fit_random_effects(
                 break
             directions, found = more, wider
         loadings = found.loadings
+        if len(loadings) == 1 and remaining < _ROUNDS - 1:
+            # The groups differ only in their level, which two rounds have settled.
+            break
         if remaining and len(loadings) > 1:
             covariance = Covariance(units, correlation, columns @ (directions @ loadings), spread)
             residual = (units.y - columns @ trend.coefficients) / found.noise**0.5

@@ -25,8 +25,8 @@ _SHARE_DEVIATION = 0.7
 # With fewer independent rows than this for each term, the terms' priors can follow the noise. They
 # are then chosen anew without each fold.
 _ROWS_PER_TERM = 12
-# That is most of the work on a small table, so this many folds share a choice.
-_SHARING_FOLDS = 4
+# That is most of the work on a small table, so the folds share this many choices.
+_CHOICES = 5
 # With more rows, a simpler trend must beat the whole one by so many standard errors of the held-out
 # loss.
 _MARGIN = 1.5
@@ -256,7 +256,7 @@ def _fit_stages(
 
     priors = priors_from(sums.total, known)
     stages = [_Stages(basis, sums.total, stage, *priors)]
-    for some in blocks(len(sums.folds), _SHARING_FOLDS):
+    for some in blocks(len(sums.folds), -(-len(sums.folds) // _CHOICES)):
         if is_nested:
             priors = priors_from(reduce(sub, sums.folds[some], sums.total))
         stages += [_Stages(basis, sums.total - part, stage, *priors) for part in sums.folds[some]]
