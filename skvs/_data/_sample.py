@@ -10,6 +10,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from .._utils._arrays import (
+    PROFILED_ROWS,
     Array,
     Bounds,
     evenly_spaced,
@@ -30,8 +31,6 @@ _TIED_IN_SIZE, _TIED_IN_RANGES = 2e-12, 1e-10
 _NEAR_BY_CHANCE = 1e-4
 # A place on a circle is rounded to this many decimals of a turn.
 _TURN_DIGITS = 11
-# The centre only guards against rounding, so it need not look at more rows.
-_CENTRED_ROWS = 5001
 
 
 @dataclass(frozen=True)
@@ -172,6 +171,11 @@ class Sample:
         return RawRows(self.X, self.y)
 
     @property
+    def group(self) -> Array:
+        """The distinct row that each sorted row belongs to."""
+        return self.repeats.group if self.repeats else np.arange(len(self.y))
+
+    @property
     def schema(self) -> "Schema":
         """The schema of these rows, in standard units."""
         return Schema(self.weight_type.replace("sampling", "auto"), self.n_levels, self.period)
@@ -309,7 +313,7 @@ def _sort_and_scale(X: Array, schema: Schema) -> tuple[Array, Array, Array, Arra
         X = X[order]
         scale = _spread(X.min(axis=0), X.max(axis=0), "X")
         distinct = run_starts(X)
-        centre = np.median(X[distinct[evenly_spaced(len(distinct), _CENTRED_ROWS)]], axis=0)
+        centre = np.median(X[distinct[evenly_spaced(len(distinct), PROFILED_ROWS + 1)]], axis=0)
     centre[wraps | coded] = 0.0
     scale = np.where(wraps, schema.period, np.where(coded, 1.0, scale))
     X -= centre

@@ -43,7 +43,7 @@ def with_table_structure(
     group = None
     if given.groups is not None:
         group = np.zeros(len(sample.y), dtype=np.intp)
-        group[sample.repeats.group if sample.repeats else slice(None)] = given.groups[sample.order]
+        group[sample.group] = given.groups[sample.order]
     shared = find_time(first, group, _is_complete(given), given.features.is_date)
     return replace(given, shared=shared), _in_order(sample, shared), key
 

@@ -37,17 +37,16 @@ def fit_classes(
         # The rows that are held out depend on X alone, and so are the same for all classes.
         parts = list(map(held_out_fit, fits))
         rows = parts[0].rows
-        return np.column_stack([one.linear for one in parts]), np.eye(size)[codes[rows]] * weight[
-            rows, None
-        ]
+        counts = np.eye(size)[codes[rows]] * weight[rows, None]
+        return np.column_stack([one.linear for one in parts]), counts
 
     def log_loss(logits: Array, counts: Array) -> float:
         return -float(np.sum(counts * classes.log_probabilities(logits)) / counts.sum())
 
     (logits, counts), coupling = held_out([model.whole for model in models]), None
     if size > 2:
-        group = sample.repeats.group if sample.repeats else np.arange(len(codes))
-        totals = np.bincount(group * size + codes, weight, len(sample.y) * size).reshape(-1, size)
+        cells = sample.group * size + codes
+        totals = np.bincount(cells, weight, len(sample.y) * size).reshape(-1, size)
         fitted = np.column_stack([one.linear for one in found])
         coupling = fit_coupling(logits, counts).balanced(fitted, totals)
     entropy = float(special.entr(np.bincount(codes, weight) / weight.sum()).sum())

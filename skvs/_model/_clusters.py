@@ -1,6 +1,6 @@
 """The fit for rows of a known cluster: the smooth part, plus that cluster's own part."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse, special
@@ -9,11 +9,9 @@ from .._data._coordinates import Coordinates, find_coordinates
 from .._data._repeats import LEAST_TIES
 from .._data._sample import Sample
 from .._statistics.fields._field import Field
-from .._statistics.fields._profiles import NoiseEstimate
 from .._statistics.noise._keys import cluster_codes, key_hash
-from .._statistics.noise._model import INDEPENDENT
 from .._utils._arrays import DENSE_BLOCK, Array, blocks, membership
-from .._utils._lazy import Deferred, lazy
+from .._utils._lazy import lazy
 from ._fit import Fit
 from ._own_part import (
     MOST_MEMBERS,
@@ -24,6 +22,7 @@ from ._own_part import (
     fit_process,
     members_by_size,
 )
+from ._shared import SharedFit
 
 # An own part follows at most so many numbers or levels, those along which clusters differ most.
 _MOST_COORDINATES = 8
@@ -187,36 +186,24 @@ def _coordinates(coordinates: Coordinates, features: Array, levels: Array, X: Ar
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class KnownClusterFit(Fit):
-    """Given its cluster, a row's noise is independent, and is only that within the cluster."""
+class KnownClusterFit(SharedFit):
+    """The process is the clusters' own parts, and the noise that within a cluster."""
 
-    smooth: Fit
     clusters: Clusters
     own: OwnParts
 
     @classmethod
     def of(cls, smooth: Fit, clusters: Clusters) -> "KnownClusterFit":
-        # The variance is not stabilized for known clusters, since an own part cannot undo the noise
-        # that narrow windows add.
-        own, smooth = clusters.own, smooth.unstabilized
+        own = clusters.own
         assert own is not None
-        shared = {entry.name: getattr(smooth, entry.name) for entry in fields(Fit)}
         power, field = own.process.powers[1] * (not smooth.is_held.any()), smooth.noise
         level = (np.log(own.process.noise) - power * own.inputs.mean_log_noise) / len(field.knots)
         noise = Field(field.knots, [power * part + level for part in field.values], field.variances)
-        shared.update(
-            sample=own.sample,
-            noise_model=INDEPENDENT,
-            noise_estimate=Deferred.known(NoiseEstimate(noise)),
-        )
-        return cls(**shared, smooth=smooth, clusters=clusters, own=own)
+        return cls.beside(smooth, noise, sample=own.sample, clusters=clusters, own=own)
 
     def mean(self, X: Array) -> Array:
         fitted = self.smooth.mean(X)
         return fitted + self._posterior.mean(*self._placed(X, fitted))
-
-    def variance(self, X: Array) -> Array:
-        return self.mean_and_variance(X)[1]
 
     def mean_and_variance(self, X: Array) -> tuple[Array, Array]:
         """The own part cancels the smooth part's error at the cluster's rows, but not beyond."""
@@ -232,13 +219,8 @@ class KnownClusterFit(Fit):
         mean, variance = np.hstack([np.empty((2, 0)), *map(evaluate, parts)])
         return mean, variance
 
-    def row_weights(self, X: Array) -> Array:
-        local = self._posterior.weights(*self._placed(X, self.smooth.mean(X)))[0]
-        weights = self.smooth.row_weights(X) + INDEPENDENT.on_rows(self.sample, local.toarray())
-        used, by_member = np.unique(local.indices), sparse.csc_array(local)
-        for part in blocks(len(used), max(DENSE_BLOCK // weights.shape[1], 1)):
-            weights -= by_member[:, used[part]] @ self.smooth.row_weights(self.sample.X[used[part]])
-        return weights
+    def on_residuals(self, X: Array) -> sparse.csr_array:
+        return self._posterior.weights(*self._placed(X, self.smooth.mean(X)))[0]
 
     def pointwise_multiple(self, confidence: float) -> float:
         return self.smooth.pointwise_multiple(confidence)

@@ -314,10 +314,9 @@ class Fit:
 def errors_at_rows(fit: Fit) -> Errors:
     """Return the standardized errors of the training rows, as those of new rows would be."""
     sample, repeats, tuned = fit.sample, fit.sample.repeats, fit.calibration
-    group = repeats.group if repeats else np.arange(len(sample.y))
-    rows = np.flatnonzero(fit.held_out_rows()[group])
+    rows = np.flatnonzero(fit.held_out_rows()[sample.group])
     rows = rows[evenly_spaced(len(rows), tuned.residual_rows)]
-    distinct, at = np.unique(group[rows], return_inverse=True)
+    distinct, at = np.unique(sample.group[rows], return_inverse=True)
     X, y = sample.X[distinct], (repeats.row_y if repeats else sample.y)[rows]
     mean, variance, is_left_out = fit.at_own_rows(distinct)
     weight, noise = repeats.row_weight[rows] if repeats else np.ones(len(rows)), fit.noise(X)[at]

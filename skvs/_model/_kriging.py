@@ -1,19 +1,19 @@
 """A table's fit, plus what the known rows near in time or in place tell of a new one."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse, spatial, special
 
 from .._data._repeats import LEAST_TIES
 from .._statistics.fields._field import Field
-from .._statistics.fields._profiles import NoiseEstimate
 from .._statistics.noise._model import INDEPENDENT
 from .._statistics.noise._places import Matern, fit_smoothness
 from .._statistics.noise._serial import Correlation
 from .._utils._arrays import DENSE_BLOCK, Array, blocks, ramp
-from .._utils._lazy import Deferred, lazy
+from .._utils._lazy import lazy
 from ._fit import Fit
+from ._shared import SharedFit
 
 # A row is kriged from so many neighbours: in time, and in place.
 _NEIGHBOURS = 12, 48
@@ -79,25 +79,18 @@ def neighbours_on_map(smooth: Fit, held_out_error: float) -> Neighbours | None:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class KrigedFit(Fit):
-    """Given the process, a row's noise is independent, and is only the nugget."""
+class KrigedFit(SharedFit):
+    """The process runs along a time or over a place, and the noise is its nugget."""
 
-    smooth: Fit
     neighbours: Neighbours
 
     @classmethod
     def of(cls, smooth: Fit, neighbours: Neighbours) -> "KrigedFit":
-        smooth, size = smooth.unstabilized, smooth.sample.n_features
-        shared = {entry.name: getattr(smooth, entry.name) for entry in fields(Fit)}
-        noise = neighbours.variance.over(Field.constant(1 / neighbours.correlation.nugget, 0, size))
-        shared.update(noise_model=INDEPENDENT, noise_estimate=Deferred.known(NoiseEstimate(noise)))
-        return cls(**shared, smooth=smooth, neighbours=neighbours)
+        whole = Field.constant(1 / neighbours.correlation.nugget, 0, smooth.sample.n_features)
+        return cls.beside(smooth, neighbours.variance.over(whole), neighbours=neighbours)
 
     def mean(self, X: Array) -> Array:
         return self._base(X) + self._krige(X)[0] @ self.neighbours.residuals
-
-    def variance(self, X: Array) -> Array:
-        return self.mean_and_variance(X)[1]
 
     def mean_and_variance(self, X: Array) -> tuple[Array, Array]:
         """Near known rows the process cancels the smooth fit's error, but not far from them."""
@@ -106,16 +99,16 @@ class KrigedFit(Fit):
         variance = own + unshared**2 * self.smooth.mean_and_error(X)[1] + 1e-300
         return self._base(X) + weights @ self.neighbours.residuals, variance
 
+    def on_residuals(self, X: Array) -> sparse.csr_array:
+        return self._krige(X)[0]
+
     def row_weights(self, X: Array) -> Array:
-        sample, local = self.sample, self._krige(X)[0]
-        weights = self.smooth.row_weights(X) + INDEPENDENT.on_rows(sample, local.toarray())
-        if self.neighbours.mean is not None:
-            rest = np.outer(1 - local.sum(axis=1), sample.rows.weights / sample.weight.sum())
-            return weights + rest - self.smooth.row_weights(X.clip(*sample.bounds))
-        used, by_row = np.unique(local.indices), sparse.csc_array(local)
-        for part in blocks(len(used), max(DENSE_BLOCK // weights.shape[1], 1)):
-            weights -= by_row[:, used[part]] @ self.smooth.row_weights(sample.X[used[part]])
-        return weights
+        if self.neighbours.mean is None:
+            return super().row_weights(X)
+        sample, local, smooth = self.sample, self.on_residuals(X), self.smooth.row_weights
+        rest = np.outer(1 - local.sum(axis=1), sample.rows.weights / sample.weight.sum())
+        past = smooth(X) - smooth(X.clip(*sample.bounds))
+        return INDEPENDENT.on_rows(sample, local.toarray()) + rest + past
 
     def multiples(self, X: Array, variance: Array, confidence: float, kind: str) -> Array:
         """In a band, each row has an error of its own."""

@@ -23,7 +23,14 @@ from .._statistics.distributions._profiles import (
     fit_profiles,
     total,
 )
-from .._utils._arrays import Array, Columnar, even_shares, evenly_spaced, weighted_quantile
+from .._utils._arrays import (
+    PROFILED_ROWS,
+    Array,
+    Columnar,
+    even_shares,
+    evenly_spaced,
+    weighted_quantile,
+)
 from ._errors import Errors, Forecast
 
 # The least or the greatest y is a point mass if it holds this share of the rows, and so many. One
@@ -41,9 +48,8 @@ _POOLED_COST: Final = 5.0
 # The exponential of Student's t explodes on few rows, so the log scale also pays this over their
 # number.
 _FEW_ROWS: Final = 10.0
-# The scales are compared on so many rows, and the best one's law is fitted to so many.
+# The scales are compared on so many rows, before the best one's law is fitted to more.
 _COMPARED_ROWS: Final = 1000
-_FITTED_ROWS: Final = 5000
 # Those fits add terms in so many rounds.
 _COMPARED_ROUNDS: Final = 3
 _FITTED_ROUNDS: Final = 6
@@ -188,7 +194,7 @@ def fit_shape(
     rows = _Rows.of(errors, side, weight)
     rows, pile = _without_pile(rows, y, sample)
     scales = _scales(rows, -sample.y_centre / sample.y_scale, ends[0])
-    few, most = rows.thinned(_COMPARED_ROWS), rows.thinned(_FITTED_ROWS)
+    few, most = rows.thinned(_COMPARED_ROWS), rows.thinned(PROFILED_ROWS)
     bases, fits = few.forecast.bases(sample, few.weight), []
     for scale in scales:
         found = few.fit(scale := rows.sized(scale, errors.count), bases, _COMPARED_ROUNDS)

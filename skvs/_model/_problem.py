@@ -15,7 +15,7 @@ from .._statistics.fields._field import Field
 from .._statistics.fields._oracle import Derivatives, Oracle
 from .._statistics.fields._profiles import NoiseEstimate, copula_density
 from .._statistics.noise._model import INDEPENDENT, NoiseModel
-from .._utils._arrays import Array, evenly_spaced, weighted_quantile
+from .._utils._arrays import SURVEYED_ROWS, Array, evenly_spaced, weighted_quantile
 from .._utils._lazy import Deferred, Value, lazy
 from ..design import Design
 from ..kernels import Kernel, variance_factor
@@ -65,8 +65,6 @@ class RoughFit(NamedTuple):
     taken: float
 
 
-# This many rows stand for a table when γ is surveyed. More only cost time.
-_SURVEYED_ROWS = 2000
 # The default domain lies between these quantiles of each feature.
 CENTRAL = [0.05, 0.95]
 
@@ -254,7 +252,7 @@ class Problem:
         return self.kept
 
     def _representatives(self) -> tuple[Array, Array]:
-        rows = evenly_spaced(len(self.kept.y), _SURVEYED_ROWS)
+        rows = evenly_spaced(len(self.kept.y), SURVEYED_ROWS)
         return self.kept.X[rows], self.kept.weight[rows]
 
     def _estimate_density(self) -> Field:

@@ -1,7 +1,7 @@
 """Array types, and the few array operations that several layers need."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import Any, Final, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,8 +11,14 @@ from ._threads import map_on_threads
 
 Array = NDArray[Any]
 
-# Rows per pass over long arrays: temporaries of this size stay in the processor's cache.
-CHUNK = 1 << 15
+# A pass takes so many rows of long arrays, or of a trend's columns. Temporaries of that size stay
+# in the processor's cache.
+CHUNK: Final = 1 << 15
+ROW_BLOCK: Final = 1 << 12
+# So many rows stand for a sample: where a mean or a quantile is wanted, and where a function of the
+# features is. More cost time, and barely move the estimate.
+SURVEYED_ROWS: Final = 2000
+PROFILED_ROWS: Final = 5000
 # Entries in one block of dense weights.
 DENSE_BLOCK = 1 << 22
 

@@ -1,10 +1,10 @@
 """Converts the state of an estimator from format 3 to format 4."""
 
-from typing import Any, Final
+from typing import Final
 
 import numpy as np
 
-from ._format_1 import State
+from ._format_1 import State, convert_records
 
 # The fields that each record has gained, with the values under which it answers as it did.
 _NEW_FIELDS: Final[dict[str, State]] = {
@@ -46,19 +46,14 @@ _RENAMED: Final = {
 def from_format_3(state: State) -> None:
     if "bandwidth" in state:
         state.update(smoothing=1.0, interactions=True, monotonic_cst=None)
-    for name in state.keys() & {"_fitted", "_features"}:
-        state[name] = _converted(state[name])
+    convert_records(state, _converted)
     if "family" in state.get("_fitted", {}):
         state["_fitted"] = _PLAIN_LINK | state["_fitted"]
 
 
-def _converted(value: Any) -> Any:
-    if isinstance(value, list):
-        return list(map(_converted, value))
-    if not (isinstance(value, dict) and "record" in value):
-        return value
-    name, renamed = value["record"], _RENAMED.get(value["record"], {})
-    parts = {renamed.get(key, key): _converted(part) for key, part in value.items()}
+def _converted(record: State) -> State:
+    name, renamed = record["record"], _RENAMED.get(record["record"], {})
+    parts = {renamed.get(key, key): part for key, part in record.items()}
     if name == "table fit":
         parts.update(record="old table fit", follows_dependence=parts["stages"]["follows_links"])
     if name == "neighbor window":

@@ -75,7 +75,7 @@ def within(path: Path, domain: Array | None, at: Array) -> Array:
 # leaves the windows of the second share alone.
 CAPPED_SHARE, UNTOUCHED_SHARE = 0.9, 0.85
 # The variance is surveyed at this many rows. More cost time, and barely move its quantiles.
-SURVEYED_ROWS, _CHECKED_ROWS = 300, 101
+TARGET_ROWS, _CHECKED_ROWS = 300, 101
 # λ alone should reach the target between these quantiles. A domain's target lies this factor above
 # its least variance.
 _REACHED, DOMAIN_MARGIN = [0.1, 0.9], 1.02
@@ -126,7 +126,7 @@ def target_for_points(
 ) -> float:
     """Return the target for a route on which each prediction finds its own position."""
     sample, factor = problem.kept, problem.variance_factor
-    rows = evenly_spaced(len(sample.y), SURVEYED_ROWS)
+    rows = evenly_spaced(len(sample.y), TARGET_ROWS)
     at, mass = sample.X[rows], sample.weight[rows] / sample.weight[rows].sum()
 
     def variance_at(points: Array, position: Array | float) -> Array:

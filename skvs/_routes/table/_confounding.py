@@ -22,11 +22,10 @@ from ..._statistics.trend import (
     fit_trend,
     make_basis,
 )
-from ..._utils._arrays import Array, by_weight, evenly_spaced
+from ..._utils._arrays import SURVEYED_ROWS, Array, by_weight, evenly_spaced
 
-# So many features, those that explain most of y, are explained by each other, on so many rows.
+# So many features, those that explain most of y, are explained by each other, given so many rows.
 _MOST_FEATURES: Final = 12
-_MOST_ROWS: Final = 2000
 _FEWEST_ROWS: Final = 20
 # A column with less than this share of residual variance is a function of the others, as a
 # threshold flag is. Its effect is then identified only by the smoothness of theirs.
@@ -87,7 +86,7 @@ def _drawn(sample: Sample, dependence: Dependence | None) -> tuple[Array, Array 
     if dependence and dependence.offsets:
         row, group = dependence.units.row, dependence.units.group
         count = (sample.count[row] * dependence.share).clip(1.0)
-    drawn = by_weight(count, min(round(count.sum()), 10 * _MOST_ROWS))
+    drawn = by_weight(count, min(round(count.sum()), 10 * SURVEYED_ROWS))
     return sample.X[row[drawn]], None if group is None else group[drawn]
 
 
@@ -97,5 +96,5 @@ def _independent_rows(target: Array, group: Array | None) -> Array:
     totals = centred if group is None else np.bincount(group, centred)
     design_effect = max(totals @ totals / (centred @ centred + 1e-300), 1.0)
     return evenly_spaced(
-        len(target), int(np.clip(len(target) / design_effect + 1e-6, 1, _MOST_ROWS))
+        len(target), int(np.clip(len(target) / design_effect + 1e-6, 1, SURVEYED_ROWS))
     )

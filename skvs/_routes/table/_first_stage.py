@@ -13,6 +13,7 @@ from ..._data._sketch import hash_rows
 from ..._statistics.noise._covariance import Dependence, DependentObservations, Units
 from ..._statistics.noise._model import NoiseModel
 from ..._statistics.trend import (
+    FEW_UPDATES,
     Basis,
     Expansion,
     HeldOut,
@@ -34,9 +35,6 @@ from ..._utils._arrays import Array, evenly_spaced
 from ..._utils._lazy import lazy
 from ._embedding import Embedding
 from ._stages import Fence
-
-# The priors are updated this often once all rows are added up, or once y has changed.
-_LAST_UPDATES = 4
 
 
 @dataclass(frozen=True)
@@ -220,7 +218,7 @@ def without_offsets(table: Table, trend: Trend) -> Table:
 
 def _fit_terms(table: Table, rows: Observations, start: Trend | None) -> tuple[Trend, list[Sums]]:
     if start:
-        return rows.fit(start.basis, start, _LAST_UPDATES)[1:]
+        return rows.fit(start.basis, start, FEW_UPDATES)[1:]
     asked, dense = table.restrictions, bool(table.model.dependence)
     additive = additive_basis(rows.sample, dense, asked)
     return fit_trend(rows, additive, pairs=asked.interactions)
@@ -240,7 +238,7 @@ def refit_first_stage(
     if table.n_rows > len(y):
         change = table.every_row.add_up(partial(_response_sums, basis, offset_at))
         total = first.sums.total.shifted(*(first.unit * array for array in change))
-    sums, trend = WorkingSums(total, parts), weigh_terms(basis, total, _LAST_UPDATES, first.trend)
+    sums, trend = WorkingSums(total, parts), weigh_terms(basis, total, FEW_UPDATES, first.trend)
     trend = with_reach(trend, total, table.subsample)
     if first.trend.blend is None:
         # The blend of stages is kept, since removing noise does not favour a simpler trend.
@@ -261,7 +259,7 @@ def _fit_independent(table: Table, start: Trend | None) -> FirstStage:
         total, own_unit = add_up_sums(trend.basis, table.every_row)
         total = replace(total, noise=table.noise)
         parts, unit = [part * (own_unit / unit) for part in parts], own_unit
-        trend = weigh_terms(trend.basis, total, _LAST_UPDATES, trend)
+        trend = weigh_terms(trend.basis, total, FEW_UPDATES, trend)
     columns = subsample.X, subsample.y, subsample.weight, fold, cluster
     rows = HeldOutRows(*columns, table.limits, table.expansion_at(table.drawn))
     sums = WorkingSums(total, parts)

@@ -12,7 +12,7 @@ from ..._model._problem import Choice, Problem, Request, RoughFit
 from ..._model.rules._stabilization import (
     CAPPED_SHARE,
     DOMAIN_MARGIN,
-    SURVEYED_ROWS,
+    TARGET_ROWS,
     UNTOUCHED_SHARE,
     domain_points,
     stabilization_path,
@@ -20,7 +20,7 @@ from ..._model.rules._stabilization import (
 from ..._statistics.fields._field import Field
 from ..._statistics.fields._profiles import NoiseEstimate, noise_from_squares
 from ..._statistics.noise._model import NoiseModel
-from ..._utils._arrays import Array, evenly_spaced, weighted_quantile
+from ..._utils._arrays import PROFILED_ROWS, SURVEYED_ROWS, Array, evenly_spaced, weighted_quantile
 from ..._utils._lazy import lazy
 from ...weights._sums import Summand
 from ._first_stage import FirstStage
@@ -35,8 +35,6 @@ from ._tuned import TunedTable
 from ._tuning import finish_table, learn_again, learn_table, start_table
 from ._variance import Combination
 
-# The density is estimated from this many rows, and the shape of the fit's variance from so many.
-_DENSITY_ROWS, _VARIANCE_ROWS = 5000, 1500
 # The common variance must be attainable at this share of the rows. A larger share would force a
 # noisier fit.
 _REACHED_SHARE = 0.9
@@ -110,7 +108,7 @@ class TableProblem(Problem):
         if not shrinkage:
             return noise
         fit = self.build(self.automatic(Request(0.0)))
-        rows = evenly_spaced(len(self.kept.y), _VARIANCE_ROWS)
+        rows = evenly_spaced(len(self.kept.y), SURVEYED_ROWS)
         sample = replace(self.kept, X=np.clip(self.kept.X, *domain))
         variance = fit.mean_and_variance(sample.X[rows], fit.stages.own_neighbor(rows))[1]
         ratio, ones = variance / noise(sample.X[rows]), np.ones(len(rows))
@@ -182,7 +180,7 @@ class TableProblem(Problem):
 
     @lazy
     def _surveyed(self) -> Sample:
-        return subsample(self.kept, _DENSITY_ROWS)
+        return subsample(self.kept, PROFILED_ROWS)
 
 
 def choose_blend(fit: TableFit, domain: Array | None, may_vary: bool) -> Blend:
@@ -196,7 +194,7 @@ def choose_blend(fit: TableFit, domain: Array | None, may_vary: bool) -> Blend:
         terms = Summand.whole(points)
         return np.array([fit.variance_of(Combination(terms, own, columns)) for own in planes])
 
-    rows = evenly_spaced(len(fit.sample.y), SURVEYED_ROWS)
+    rows = evenly_spaced(len(fit.sample.y), TARGET_ROWS)
     at, mass = fit.sample.X[rows], fit.sample.weight[rows]
     # A training row is its own nearest neighbour, unlike a new row. So every second row stands in
     # for new ones.

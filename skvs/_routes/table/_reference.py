@@ -14,6 +14,7 @@ import numpy as np
 from ..._data._sample import Sample
 from ..._statistics.noise._covariance import Dependence, DependentObservations
 from ..._statistics.trend import (
+    FEW_UPDATES,
     Basis,
     Bend,
     Pair,
@@ -47,7 +48,6 @@ _ASKED_SHARE: Final = 0.05
 # A term with this ratio of its prior to the noise is as good as absent.
 _ABSENT: Final = 1e-14
 _TESTED_WAVES: Final = 6
-_UPDATES: Final = 4
 
 
 @dataclass(frozen=True)
@@ -92,7 +92,7 @@ class Reference:
         if added:
             # A correlated column may have absorbed a new term's effect, so the priors of the new
             # terms are estimated again.
-            again = weigh_terms(basis, replace(sums, noise=trend.noise), _UPDATES, trend)
+            again = weigh_terms(basis, replace(sums, noise=trend.noise), FEW_UPDATES, trend)
             of_y[-len(added) :] = _ratios(again, added)
         return cls(trend, basis, sums, offset, of_y, of_columns, explained)
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..._utils._arrays import Array, Columnar, blocks
+from ..._utils._arrays import PROFILED_ROWS, Array, Columnar, blocks
 from ..._utils._lazy import lazy
 from ._embedding import Embedding
 from ._neighbors import Neighbors, Search
@@ -18,8 +18,6 @@ from ._planes import MOST_SKEWED, Planes, Window
 
 # This many rows are fitted at once, in a gradient step or in a pass over the held-out rows.
 BATCH = 256
-# Windows are compared, and the noise is measured, on at most this many rows.
-_COMPARED_ROWS = 5000
 
 
 @dataclass(frozen=True)
@@ -149,7 +147,7 @@ class Validation:
         return LeftOut(Planes(window, offsets, left / self._mean_weight), residuals, held)
 
     def validate(
-        self, window: Window, size: int = _COMPARED_ROWS, skews: bool = True
+        self, window: Window, size: int = PROFILED_ROWS, skews: bool = True
     ) -> ValidatedWindow:
         """Predict the first held-out rows, and calibrate the window on them."""
         size, axes = min(size, len(self.held_out)), self._skewed_axes(window) * skews
@@ -192,7 +190,7 @@ class Validation:
     def _skewed_axes(self, window: Window) -> tuple[int, ...]:
         """Return the continuous axes on which the window is narrowest, against the rows' spread."""
         axes = np.flatnonzero(self.embedding.is_continuous)
-        spread = (self.held_out.points[:_COMPARED_ROWS] @ window.metric).std(axis=0)[axes].round(9)
+        spread = (self.held_out.points[:PROFILED_ROWS] @ window.metric).std(axis=0)[axes].round(9)
         return tuple(axes[np.argsort(-spread, kind="stable")[:MOST_SKEWED]].tolist())
 
     @lazy

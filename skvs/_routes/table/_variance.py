@@ -17,7 +17,7 @@ from ..._statistics.fields._field import Field
 from ..._statistics.noise._covariance import Covariance, Dependence
 from ..._statistics.noise._model import NoiseModel
 from ..._statistics.trend import sandwich_middle
-from ..._utils._arrays import Array, blocks, covariance_root, in_blocks, membership
+from ..._utils._arrays import ROW_BLOCK, Array, blocks, covariance_root, in_blocks, membership
 from ..._utils._lazy import lazy
 from ...weights._sums import Summand
 from ._reference import Reference
@@ -27,7 +27,6 @@ from ._stages import Stages
 _MOST_KEPT = 2.5e7
 # Weights that fill this share of their matrix are multiplied as a dense one.
 _DENSE_SHARE = 0.03
-_BLOCK = 1 << 12
 # The bias of the planes' part in an average is taken to be this share of that part.
 _PLANES_BIAS: Final = 0.35
 
@@ -80,7 +79,9 @@ class Variance:
         return other
 
     def __call__(self, contrast: Combination) -> Array:
-        variance = in_blocks(lambda rows: self._of(contrast[rows]), contrast.local.shape[0], _BLOCK)
+        variance = in_blocks(
+            lambda rows: self._of(contrast[rows]), contrast.local.shape[0], ROW_BLOCK
+        )
         return np.maximum(variance, 1e-300)
 
     def row_weights(self, contrast: Combination, of_constant: Array) -> Array:
@@ -152,7 +153,7 @@ class Variance:
     def _loadings(self, directions: Array) -> Iterator[list[Array]]:
         """Yield the rows' terms in the information of each direction, and in its two variances."""
         sample, (drawn, residuals) = self._sample, self._drawn_residuals
-        for part in blocks(len(drawn), _BLOCK):
+        for part in blocks(len(drawn), ROW_BLOCK):
             rows = drawn[part]
             root = np.sqrt(self._stages.unit * sample.weight[rows])
             along = self._trend.combine(sample.X[rows], directions.T)
@@ -180,7 +181,7 @@ class Variance:
 
     def _through_columns(self, through: Array) -> Array:
         X, weight = self._sample.X, self._stages.unit * self._sample.weight
-        parts = [through @ self._trend.columns(X[rows]).T for rows in blocks(len(X), _BLOCK)]
+        parts = [through @ self._trend.columns(X[rows]).T for rows in blocks(len(X), ROW_BLOCK)]
         return np.hstack(parts) * weight
 
     def _of(self, contrast: Combination) -> Array:
@@ -224,7 +225,7 @@ class Variance:
     def _add_up_columns(self, weights: sparse.csr_array) -> Array:
         used, weights = np.flatnonzero(np.bincount(weights.indices)), weights.tocsc()
         total = np.zeros((weights.shape[0], len(self._trend.inverse)))
-        for rows in (used[part] for part in blocks(len(used), _BLOCK)):
+        for rows in (used[part] for part in blocks(len(used), ROW_BLOCK)):
             own, columns = weights[:, rows], self._trend.columns(self._sample.X[rows])
             reached = np.flatnonzero(np.bincount(own.indices))
             total[reached] += _dense_if_full(own[reached]) @ columns

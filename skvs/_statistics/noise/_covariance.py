@@ -2,21 +2,24 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Final
 
 import numpy as np
 from scipy import sparse
 
 from ..._data._sample import Sample
-from ..._utils._arrays import Array, Columnar, evenly_spaced, membership, run_starts
+from ..._utils._arrays import (
+    CHUNK,
+    PROFILED_ROWS,
+    Array,
+    Columnar,
+    evenly_spaced,
+    membership,
+    run_starts,
+)
 from ..._utils._lazy import lazy
 from ..trend import Basis, Observations, Residuals, Sums, Trend
 from ._places import Matern
 from ._serial import Correlation
-
-# This many units are whitened at once, and this many give the usual size of the groups' effects.
-_PART: Final = 1 << 15
-_SURVEYED: Final = 5000
 
 
 @dataclass(frozen=True)
@@ -47,14 +50,13 @@ def split_rows(
     sample: Sample, group: Array | None, turn: Array | None, clock: int | list[int] = 0
 ) -> tuple[Units, Array]:
     """Return the units, and that of each sorted row. The labels are in the caller's order."""
-    repeats, size = sample.repeats, len(sample.y)
-    row = repeats.group if repeats else np.arange(size)
+    size, row = len(sample.y), sample.group
     x = sample.unwarped(sample.X[:, clock])
     if group is None and turn is None:
         columns = x, sample.y, sample.weight, sample.variance_mass
         return Units(np.arange(size), np.zeros(size, dtype=np.intp), *columns), row
     group, turn = (0 * row if part is None else part[sample.order] for part in (group, turn))
-    y, weight = (repeats.row_y, repeats.row_weight) if repeats else (sample.y, np.ones(size))
+    y, weight = (rows := sample.rows).y, rows.weights
     order = np.lexsort((row, turn, group))
     starts = run_starts(np.column_stack([group, turn, row])[order])
     first, unit = order[starts], np.empty(len(row), dtype=np.intp)
@@ -222,7 +224,7 @@ class Dependence:
         They end where a group with effects does.
         """
         group, size = self.units.group, len(self.units)
-        starts = np.arange(0, size, _PART)
+        starts = np.arange(0, size, CHUNK)
         starts = np.unique(np.searchsorted(group, group[starts])) if self.offsets else starts
         parts = map(slice, starts, [*starts[1:], size])
         return [(part, self.covariance_of(part)) for part in parts]
@@ -243,7 +245,10 @@ class Dependence:
     @lazy
     def _between_and_within(self) -> tuple[Array, Array]:
         assert self.offsets is not None
-        units, effects = self.units[evenly_spaced(len(self.units), _SURVEYED)], self.offsets.effects
+        units, effects = (
+            self.units[evenly_spaced(len(self.units), PROFILED_ROWS)],
+            self.offsets.effects,
+        )
         X = self.X[units.row]
         between = np.square(effects.at_units(X, units)).sum(axis=1) * units.root_precision**2
         return between, effects.spread(X)

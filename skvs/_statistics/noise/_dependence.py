@@ -10,7 +10,7 @@ import numpy as np
 from ..._data._coordinates import find_coordinates
 from ..._data._rows import SEARCHED_ROWS, add_parts, subsample
 from ..._data._sample import Sample
-from ..._utils._arrays import Array, evenly_spaced
+from ..._utils._arrays import CHUNK, PROFILED_ROWS, Array, covariance_root, evenly_spaced
 from ..._utils._messages import report
 from ..fields._field import Field
 from ..fields._profiles import noise_from_squares
@@ -54,9 +54,6 @@ _COLUMNS_IN_TABLE, _COLUMNS_ON_CURVE, _LEVEL_COLUMNS = 13, 31, 500
 # The sandwich estimate over groups is used once it exceeds the model-based variance by this factor,
 # which is rare by chance.
 _CHANCE_EFFECT = 1.15
-# The size of the noise is taken from this many triples, and its correlations are summed over so
-# many rows.
-_MOST_TRIPLES, _SUMMED_ROWS = 5000, 30_000
 # For an AR(1), the estimated long-run variance has a relative variance of 4 · inflation / n. The
 # curve takes up some of the rows' information, hence the larger factor.
 _LONG_RUN_VARIANCE = 6.0
@@ -283,8 +280,8 @@ def _long_run(units: Units, correlation: Correlation | Matern) -> float:
 def _with_serial_part(
     sample: Sample, model: NoiseModel, units: Units, correlation: Correlation
 ) -> NoiseModel:
-    start = max(len(units) - _SUMMED_ROWS, 0) // 2
-    some = units[start : start + _SUMMED_ROWS]
+    start = max(len(units) - CHUNK, 0) // 2
+    some = units[start : start + CHUNK]
     usual = _long_run(some, correlation)
     inflation: Array | float = usual
     is_one_series = len(units) == len(sample.y) and np.all(np.diff(units.row) == 1)
@@ -313,10 +310,10 @@ def _with_serial_part(
 def _with_field(sample: Sample, model: NoiseModel, columns: list[int], field: Matern) -> NoiseModel:
     units, unit_of_row = split_rows(sample, None, None, columns)
     dependence = Dependence(units, unit_of_row, sample.X, field, None)
-    rows = evenly_spaced(len(units), _MOST_TRIPLES)
+    rows = evenly_spaced(len(units), PROFILED_ROWS)
     squares = dependence.covariance.whiten(additive_residuals(sample)[:, None])[rows, 0] ** 2
     known = noise_from_squares(sample, rows, squares, np.ones(len(rows)), selects=True).variance
-    inflation = _long_run(units[:_SUMMED_ROWS], field)
+    inflation = _long_run(units[:CHUNK], field)
     model = replace(model, inflation=model.gain * inflation, known=known, dependence=dependence)
     return replace(model, sampling_variance=min(2 * inflation / len(units), 0.1), is_exact=True)
 
@@ -332,7 +329,7 @@ def _latent_noise(sample: Sample, units: Units, noise: float, inflation: float) 
 
     The rows that are most precise owe most of their noise to the latent part.
     """
-    some = units[evenly_spaced(len(units), _MOST_TRIPLES)]
+    some = units[evenly_spaced(len(units), PROFILED_ROWS)]
     precision, ones = some.root_precision**2, np.ones(len(some))
     growth = 1 + max(1 - 1 / inflation, 0.0) * (precision / precision.mean() - 1)
     return noise_from_squares(sample, some.row, noise * growth, ones).variance
@@ -341,7 +338,7 @@ def _latent_noise(sample: Sample, units: Units, noise: float, inflation: float) 
 def _noise_from_triples(sample: Sample, units: Units, correlation: Correlation) -> Field:
     """Return σ²(x) from each unit's distance to the chord of its neighbours."""
     lag = round(correlation.step) if correlation.by_rank else 1
-    middle = lag + evenly_spaced(len(units) - 2 * lag, _MOST_TRIPLES)
+    middle = lag + evenly_spaced(len(units) - 2 * lag, PROFILED_ROWS)
     three = triples(middle, lag)
     three = three[:, units.group[three[0]] == units.group[three[2]]]
     clock = three if correlation.by_rank else units.time[three]
@@ -352,7 +349,7 @@ def _noise_from_triples(sample: Sample, units: Units, correlation: Correlation) 
         expected += 2 * scaled[a] * scaled[b] * correlation(clock[a] - clock[b])
     squares = (contrast * units.y[three]).sum(axis=0) ** 2 / np.maximum(expected, 1e-300)
     # Neighbouring triples overlap, so each counts as less than one observation.
-    information = np.full(len(squares), 0.5 if len(units) < 2 * _MOST_TRIPLES else 1.0)
+    information = np.full(len(squares), 0.5 if len(units) < 2 * PROFILED_ROWS else 1.0)
     return noise_from_squares(
         sample, units.row[three[1]], information * squares, information
     ).variance
@@ -385,7 +382,6 @@ def _take_out_offsets(
     modelled = effects.noise * inverse @ gram @ inverse
     without = np.linalg.inv(np.linalg.inv(inverse) - gram + alone)
     added = modelled - effects.noise * without @ alone @ without
-    values, vectors = np.linalg.eigh(added)
     sandwich = np.zeros(gram.shape)
     for covariance, _, white in map(part_at, parts):
         residuals = white @ np.append(-trend.coefficients, 1.0)
@@ -395,7 +391,7 @@ def _take_out_offsets(
     offset = dependence.offsets_beside(trend)
     freedom = sum(covariance.freedom for _, covariance in dependence.parts)
 
-    offsets = Offsets(effects, inverse, vectors * np.sqrt(values.clip(0.0)))
+    offsets = Offsets(effects, inverse, covariance_root(added))
     gain = model.gain * max(effect / _CHANCE_EFFECT, 1.0)
     restored = 1 / max(1 - freedom / len(units), 0.1)
     share = effects.variance(X).sum() / n_groups / np.sum(modelled * even)

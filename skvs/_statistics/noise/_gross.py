@@ -10,7 +10,7 @@ from scipy import special
 from ..._data._clock import CALENDAR
 from ..._data._sample import RawRows, Sample
 from ..._data._sketch import hash_rows
-from ..._utils._arrays import Array, evenly_spaced
+from ..._utils._arrays import PROFILED_ROWS, Array, evenly_spaced
 
 # A gap must be this many of Hill's indices wide, and this ratio. The index is that of so many rows.
 _GAP, _RATIO, _HILL_ROWS = 6.0, 3.0, 10
@@ -22,7 +22,7 @@ _MOST_SHARE = 0.2
 
 def far_in_y(rows: RawRows, is_date: Array) -> Array:
     """Mark the rows whose y lies far from that of all the others."""
-    few = rows.y[evenly_spaced(len(rows), 5000)]
+    few = rows.y[evenly_spaced(len(rows), PROFILED_ROWS)]
     distance = rows.y - np.median(np.unique(few))
     suspects, usual = _past_a_gap(rows, distance)
     if not suspects.any():
@@ -39,9 +39,7 @@ def far_from_fit(sample: Sample, left: Array | None, is_date: Array) -> Array:
     if left is None:
         distance = _from_neighbours(rows)
     else:
-        distance = (
-            rows.y - (sample.y - left)[sample.repeats.group if sample.repeats else slice(None)]
-        )
+        distance = rows.y - (sample.y - left)[sample.group]
         # Where there is little noise, a trend misses a corner by many times its usual error.
         distance = np.sign(distance) * np.hypot(distance, 0.05 * np.std(rows.y - distance))
     if sample.weight_type == "precision":
@@ -54,7 +52,7 @@ def far_from_fit(sample: Sample, left: Array | None, is_date: Array) -> Array:
 def _past_a_gap(rows: RawRows, distance: Array) -> tuple[Array, float]:
     """Mark the rows past a gap in either tail. If there are any, give the usual distance too."""
     suspects = np.zeros(len(rows), dtype=bool)
-    few = np.abs(distance[evenly_spaced(len(rows), 5000)])
+    few = np.abs(distance[evenly_spaced(len(rows), PROFILED_ROWS)])
     if not few.any() or np.abs(distance).max() < _WILD / 2 * np.median(few[few > 0]):
         return suspects, np.nan
     # Copies of a row are one observation.
@@ -101,7 +99,9 @@ def _from_neighbours(rows: RawRows) -> Array:
         x, own = x[order[is_new]], y[order[is_new]]
         of_row = (np.cumsum(is_new) - 1)[np.argsort(order)]
     steps = np.abs(np.diff(own))
-    if len(own) < 8 or steps.max() < _WILD * np.median(steps[evenly_spaced(len(steps), 5000)]):
+    if len(own) < 8 or steps.max() < _WILD * np.median(
+        steps[evenly_spaced(len(steps), PROFILED_ROWS)]
+    ):
         return np.zeros(len(y))
     place = np.arange(len(own))[:, None]
     around = (place - 3).clip(0, len(own) - 7) + np.arange(6)

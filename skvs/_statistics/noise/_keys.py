@@ -15,8 +15,8 @@ from scipy import spatial
 from ..._data._rows import SEARCHED_ROWS, subsample, take_rows
 from ..._data._sample import Sample
 from ..._data._sketch import hash_rows
-from ..._utils._arrays import Array, evenly_spaced, weighted_quantile
-from ..trend import Observations, additive_basis
+from ..._utils._arrays import SURVEYED_ROWS, Array, evenly_spaced, weighted_quantile
+from ..trend import additive_trend
 from ._diagnostics import chord_contrast, triples
 
 # So many observations, and this share of them, must repeat the key of another.
@@ -29,8 +29,6 @@ _FEWEST_VALUES, _FEWEST_ALONE, _LARGEST_SHARE = 8, 20, 0.3
 _PILE = 20.0
 # Up to so many values on a lattice are a design: hours, days of the month, or even doses.
 _MOST_DESIGNED = 31
-# The residuals are those of an additive trend that is too stiff to interpolate the clusters.
-_UPDATES = 3
 # A random intercept and slope must gain this much log likelihood. Each counts from the second
 # ratio of its variance to that of the noise on, and the last ones are tried.
 _LEAST_GAIN, _LEAST_RATIO, _RATIOS = 3.0, 0.03, np.exp(np.arange(-5.0, 7.0, 0.7))
@@ -42,8 +40,8 @@ _MUCH = 0.05
 # So many of the best single columns are grown into keys.
 _MOST_STARTS = 4
 # A column may join a key if its ties agree with the key's by this much of Cohen's κ, and does
-# from the second number on. That is measured on so many pairs of rows.
-_LEAST_AGREEMENT, _SURE_AGREEMENT, _MOST_PAIRS = 0.3, 0.85, 2000
+# from the second number on.
+_LEAST_AGREEMENT, _SURE_AGREEMENT = 0.3, 0.85
 # A second column confirms a key if it ties this many times as often where the first ties as where
 # that is one value apart. A rank correlation above the second number marks a mere recoding.
 _TIED_TOGETHER, _RECODED = 5.0, 0.95
@@ -221,8 +219,8 @@ class _Residuals:
 
     @classmethod
     def of(cls, sample: Sample) -> "_Residuals":
-        trend = Observations(sample).fit(additive_basis(sample, is_stiff=True), None, _UPDATES)[1]
-        fitted = trend.mean(sample.X)
+        """Take those of an additive trend that is too stiff to interpolate the clusters."""
+        fitted = additive_trend(sample, is_stiff=True).mean(sample.X)
         values, pure = sample.y - fitted, sample.pure_error()[0]
         limit = weighted_quantile(np.abs(values), sample.count, _CLIPPED)
         values = values.clip(-limit, limit)
@@ -330,7 +328,7 @@ def _tied_pairs(codes: Array) -> tuple[Array, Array]:
     order = np.random.default_rng(0).permutation(len(codes))
     order = order[np.argsort(codes[order], kind="stable")]
     at = np.flatnonzero(np.diff(codes[order]) == 0)
-    at = at[evenly_spaced(len(at), _MOST_PAIRS)]
+    at = at[evenly_spaced(len(at), SURVEYED_ROWS)]
     return order[at], order[at + 1]
 
 

@@ -8,7 +8,7 @@ from scipy import ndimage
 
 from ..._data._repeats import find_pile
 from ..._data._sample import RawRows, Sample, Schema, build_sample
-from ..._utils._arrays import Array, evenly_spaced, ramp, run_lengths, run_starts
+from ..._utils._arrays import PROFILED_ROWS, Array, evenly_spaced, ramp, run_lengths, run_starts
 from ..._utils._messages import report
 from ..fields._field import Field
 from ..fields._profiles import MEDIAN_SQUARE, noise_from_squares
@@ -25,8 +25,8 @@ _CLIP, _CLIPPED_SQUARE = 1.5, 0.7785
 # This many fits come before the last. A long curve needs none: an average of its running medians
 # over so many rows is near enough.
 _ROUNDS, _MANY_ROWS, _AVERAGED = 4, 50_000, 31
-# The first running median has this many rows, and the scale is estimated from so many.
-_WINDOW, _SCALED_ROWS = 11, 5000
+# The first running median has this many rows.
+_WINDOW = 11
 # The scale is at least this share of the spread of y. Smaller residuals are lack of fit, and not
 # noise.
 _LEAST_SCALE = 2e-3
@@ -87,16 +87,14 @@ def find_robustness(
 
 class _Reweighting:
     def __init__(self, sample: Sample, group: Array | None) -> None:
-        self._sample, repeats, size = sample, sample.repeats, len(sample.y)
+        self._sample, self._at, rows = sample, sample.group, sample.rows
         # The first of these stays as it was given, and the second loses the groups' offsets.
-        self._given = self.y = repeats.row_y if repeats else sample.y
-        self._at: Array = repeats.group if repeats else np.arange(size)
-        self._X = sample.X[self._at] if repeats else sample.X
-        self._weight = repeats.row_weight if repeats else None
+        self._given = self.y = rows.y
+        self._X, self._weight = rows.X, rows.weight
         self._group, self._own_offset = group, np.zeros(len(self.y))
         self._scale: Field | None = None
         self._median: Array | None = None
-        self._some, self._mass = self._atoms(_SCALED_ROWS)
+        self._some, self._mass = self._atoms(PROFILED_ROWS)
         y = self.y[self._some]
         self._bulk = low, high = np.quantile(y, [0.05, 0.95])
         self._floor = max(_LEAST_SCALE * (high - low), least_step(y) / 2, 1e-12)
@@ -111,15 +109,12 @@ class _Reweighting:
         # Each fence lies this far beyond the bulk of y. A running median needs none.
         self._room = np.full(2, np.inf if sample.is_curve else max(high - low, 6 * self._floor))
         self.fence_moved = False
-        self._root = (
-            np.sqrt(repeats.row_weight) if repeats and sample.weight_type == "precision" else 1.0
-        )
+        self._root = np.sqrt(rows.weights) if sample.weight_type == "precision" else 1.0
 
     def fit(self, fitted: Fitter, robustness: Robustness | None) -> tuple[Array, float]:
         own = self._sample
-        schema = Schema(own.weight_type.replace("sampling", "auto"), own.n_levels, own.period)
         rows = RawRows(self._X, self._fenced(), self._weight)
-        sample = build_sample(rows, schema, robustness.weights if robustness else None)
+        sample = build_sample(rows, own.schema, robustness.weights if robustness else None)
         fit, leverage = fitted(
             sample, robustness.gain if robustness else 1.0, sample.standardize(own.X)
         )

@@ -9,10 +9,10 @@ import numpy as np
 from scipy import spatial
 
 from ..._data._clock import lattice_step
-from ..._data._rows import SEARCHED_ROWS, subsample
+from ..._data._rows import SEARCHED_ROWS
 from ..._data._sample import Sample
 from ..._utils._arrays import Array, evenly_spaced
-from ..trend import Observations, additive_basis
+from ..trend import additive_trend
 from ._diagnostics import MOST_ROWS, serial_diagnostic
 from ._places import Matern, fit_smoothness
 
@@ -47,8 +47,7 @@ class Shared:
 
 
 def additive_residuals(sample: Sample) -> Array:
-    few = subsample(sample, SEARCHED_ROWS)
-    return sample.y - Observations(few).fit(additive_basis(few), None, 3)[1].mean(sample.X)
+    return sample.y - additive_trend(sample).mean(sample.X)
 
 
 def find_time(

@@ -2,6 +2,7 @@
 
 from ._basis import Basis, make_basis
 from ._evidence import (
+    FEW_UPDATES,
     GUESSED_NOISE,
     LEAST_FREEDOM,
     UPDATES,
@@ -14,7 +15,7 @@ from ._expansion import LONGEST_STEP, Expansion
 from ._monotone import monotone_projection
 from ._observations import Observations, Residuals
 from ._reach import unseen_range, with_reach
-from ._selection import additive_basis, additive_terms, fit_trend
+from ._selection import additive_basis, additive_terms, additive_trend, fit_trend
 from ._smoothing import smoothing_map
 from ._stacking import HeldOut, HeldOutRows, WorkingSums, keep_whole, stack, stack_trend
 from ._sums import Sums, add_up_sums, response_sums, sandwich_middle, sums_of, sums_of_columns
@@ -34,6 +35,7 @@ from ._terms import (
 from ._trend import LevelEffects, Trend
 
 __all__ = [
+    "FEW_UPDATES",
     "GUESSED_NOISE",
     "LEAST_FREEDOM",
     "LONGEST_STEP",
@@ -62,6 +64,7 @@ __all__ = [
     "add_up_sums",
     "additive_basis",
     "additive_terms",
+    "additive_trend",
     "fit_trend",
     "keep_whole",
     "make_basis",

@@ -7,11 +7,9 @@ from functools import reduce
 import numpy as np
 
 from ..._data._coordinates import Coordinates
-from ..._utils._arrays import Array, blocks, in_blocks
+from ..._utils._arrays import ROW_BLOCK, Array, blocks, in_blocks
 from ...weights._sums import Summand
 from ._terms import Inputs, Levels, ManyLevels, Term
-
-_BLOCK = 1 << 12
 
 
 @dataclass(frozen=True)
@@ -57,7 +55,7 @@ class Basis:
         starts = np.searchsorted(self.term, np.arange(len(self.terms) + 1))
         owned = list(map(slice, starts, starts[1:]))
         total = np.tile(scaled[0] - self.centre[1:] @ scaled[1:], (len(X), 1))
-        for rows in blocks(len(X), _BLOCK):
+        for rows in blocks(len(X), ROW_BLOCK):
             at, part = np.asfortranarray(X[rows]), total[rows]
             inputs = Inputs(self.coordinates, at, self.reach, self.persistence)
             for term, own in zip(self.terms, owned, strict=True):
@@ -74,7 +72,7 @@ class Basis:
             part = reduce(np.add, (self(X[rows]) * c[rows, None] for X, c in terms)) @ root
             return np.einsum("ij,ij->i", part, part)
 
-        return in_blocks(evaluate, len(terms[0].points), _BLOCK)
+        return in_blocks(evaluate, len(terms[0].points), ROW_BLOCK)
 
     def columns_of(self, is_chosen: Callable[[Term], bool]) -> Array:
         """Return which columns belong to the chosen terms."""

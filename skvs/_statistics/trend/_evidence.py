@@ -1,7 +1,7 @@
 """Gives each term of a trend a prior variance of its own, by the evidence (MacKay, 1992)."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from typing import Final, NamedTuple, Self
 
 import numpy as np
 from scipy import linalg
@@ -56,6 +56,8 @@ _POOLING = 3.0
 _POOLING_IF_KNOWN = (5, 10, 30), (0.25, 0.7, _POOLING)
 # The priors are updated this often. On few rows, more updates would follow the noise.
 UPDATES = 10
+# So many are enough from a good start, or for a rough trend.
+FEW_UPDATES: Final = 4
 # Each update goes this many times as far, on the log scale, which saves a third of them.
 _OVERRELAXATION = 1.5
 # They start from the noise variance, divided among the features: for curves, from this share of it.

@@ -6,11 +6,13 @@ import numpy as np
 
 from ..._data._coordinates import find_coordinates
 from ..._data._restrictions import UNRESTRICTED, Restrictions
+from ..._data._rows import SEARCHED_ROWS, subsample
 from ..._data._sample import Sample
 from ..._utils._arrays import Array
 from ..._utils._messages import report
 from ._basis import Basis, make_basis
 from ._bumps import find_bumps
+from ._evidence import FEW_UPDATES
 from ._observations import Observations
 from ._pairs import FALSE_PAIRS, find_pairs
 from ._sums import Sums
@@ -79,6 +81,12 @@ def additive_basis(
     if asked.directions is not None:
         coordinates = coordinates.with_directions(asked.directions, sample)
     return make_basis(coordinates, terms, sample.X, sample.weight)
+
+
+def additive_trend(sample: Sample, is_stiff: bool = False) -> Trend:
+    """Return a quick, rough trend, in whose residuals a search can look for structure."""
+    few = subsample(sample, SEARCHED_ROWS)
+    return Observations(few).fit(additive_basis(few, is_stiff=is_stiff), None, FEW_UPDATES)[1]
 
 
 def _codes(sample: Sample, feature: int) -> Codes | None:

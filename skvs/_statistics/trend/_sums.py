@@ -9,13 +9,12 @@ from scipy import linalg
 
 from ..._data._rows import Rows
 from ..._data._sample import Sample
-from ..._utils._arrays import Array, blocks, membership
+from ..._utils._arrays import ROW_BLOCK, Array, blocks, membership
 from ..._utils._messages import report
 from ._basis import Basis
 
 # This maps columns, with one entry a distinct row, to ones whose noise is white.
 Whiten = Callable[[Array], Array]
-_BLOCK = 1 << 12
 
 
 @dataclass(frozen=True)
@@ -62,7 +61,7 @@ def response_sums(basis: Basis, X: Array, y: Array, weight: Array, offset: Array
     term = basis.many_levels
     weighted_residuals = -weight * offset
     last = np.zeros(len(basis.term) + 1)
-    for rows in blocks(len(y), _BLOCK):
+    for rows in blocks(len(y), ROW_BLOCK):
         last[:-1] += weighted_residuals[rows] @ basis(X[rows])
     last[-1] = weighted_residuals @ (2 * y - offset)
     return [
@@ -77,7 +76,7 @@ def sums_of(basis: Basis, sample: Sample, whiten: Whiten | None, fold: Array) ->
     """Return the sums of each fold of the rows."""
     weight, result = sample.observations, []
     scatter = sample.scatter * weight / sample.weight
-    columns = basis(sample.X) if not whiten and len(fold) < _BLOCK else None
+    columns = basis(sample.X) if not whiten and len(fold) < ROW_BLOCK else None
     white = whiten(np.column_stack([basis(sample.X), sample.y])) if whiten else None
     for rows in (np.flatnonzero(fold == k) for k in range(fold.max() + 1)):
         if white is None:
@@ -128,7 +127,7 @@ def _products(
 ) -> tuple[Array, Array]:
     term, size = basis.many_levels, len(basis.term) + 1
     products, by_level = np.zeros((size, size)), np.zeros((term.size if term else 0, size))
-    for rows in blocks(len(y), _BLOCK):
+    for rows in blocks(len(y), ROW_BLOCK):
         root = np.sqrt(weight[rows])
         scaled = np.empty((size, len(root)))
         np.multiply((basis(X[rows]) if columns is None else columns[rows]).T, root, out=scaled[:-1])

@@ -6,7 +6,7 @@ from typing import Final
 import numpy as np
 from scipy import linalg
 
-from ..._utils._arrays import Array, covariance_root, in_blocks
+from ..._utils._arrays import ROW_BLOCK, Array, covariance_root, in_blocks
 from ..._utils._lazy import lazy
 from ...kernels import Kernel, shape_of
 from ...weights._sums import FLAT
@@ -15,7 +15,6 @@ from ._terms import Bend, Bumps, Inputs, Levels, Line, ManyLevels, Pair, Term
 
 # Without noise, this share of what all terms explain is rounding.
 _ROUNDING: Final = 1e-9
-_BLOCK = 1 << 12
 # A local line has about this many more degrees of freedom than a global one, divided by the
 # standard deviation of its window.
 _FREEDOM_TIMES_WIDTH: Final = 0.4
@@ -102,7 +101,7 @@ class Trend:
             columns = self.columns(X[rows])
             return np.einsum("ij,ij->i", linalg.blas.dtrmm(1.0, triangle, columns, side=1), columns)
 
-        leverage = in_blocks(evaluate, len(X), _BLOCK)
+        leverage = in_blocks(evaluate, len(X), ROW_BLOCK)
         return leverage + self.levels.inverse[self.level_index(X)] if self.levels else leverage
 
     @lazy
