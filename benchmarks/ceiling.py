@@ -45,7 +45,7 @@ def rows(seeds: range) -> Iterator[list]:
     print(f"\nLargest max/min of a band's width where it is stabilized: {uneven:.3f}")
 
 
-def main(n_repeats: int = 50, first_seed: int = FIRST_SEED) -> None:
+def main(n_repeats: int = 30, first_seed: int = FIRST_SEED) -> None:
     title = "MISE and width over ConvexCombination's / rows stabilized, % / bands that cover, %"
     header = ["Design", *(regressor.__name__ for regressor in STABILIZERS)]
     table(title, header, rows(range(first_seed, first_seed + n_repeats)))

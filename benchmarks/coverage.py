@@ -69,7 +69,7 @@ def report(trial: Callable, sizes: dict[str, int], seeds: range) -> None:
     print(f"\nLargest max/min of a band's width where it is stabilized: {max(unevenness):.3f}")
 
 
-def main(n_repeats: int = 200, first_seed: int = FIRST_SEED) -> None:
+def main(n_repeats: int = 100, first_seed: int = FIRST_SEED) -> None:
     seeds = range(first_seed, first_seed + n_repeats)
     report(one_curve, {name: n_rows for name, (_, n_rows) in DESIGNS.items()}, seeds)
     report(one_surface, dict.fromkeys(SURFACES, SURFACE_ROWS), seeds[: n_repeats // 5])

@@ -21,7 +21,7 @@ from . import mgcv
 from .drawing import NEW_ROWS, Problem, draw
 from .report import FIRST_SEED, table
 
-N_PROBLEMS = 1000
+N_PROBLEMS = 600
 NOISES = "groups", "missing values", "weights", "spikes", "correlation", "cycle"
 SETTINGS = "smoothing", "interactions", "monotonic_cst"
 KINDS: dict[str, Callable[[dict[str, Any]], bool]] = {

@@ -70,7 +70,7 @@ def time_over_fit() -> float:
     return (time.process_time() - fitted) / (fitted - start)
 
 
-def main(n_studies: int = 400, first_seed: int = FIRST_SEED) -> None:
+def main(n_studies: int = 300, first_seed: int = FIRST_SEED) -> None:
     seeds, run = range(first_seed, first_seed + n_studies), Parallel(n_jobs=-1)
     found = pd.DataFrame(run(map(delayed(studies.check), seeds)))
     if mgcv.available():

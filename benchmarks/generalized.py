@@ -131,7 +131,7 @@ def rows(n_repeats: int, first_seed: int) -> Iterator[list]:
         ]
 
 
-def main(n_repeats: int = 50, first_seed: int = FIRST_SEED) -> None:
+def main(n_repeats: int = 30, first_seed: int = FIRST_SEED) -> None:
     if not mgcv.available():
         print(mgcv.MISSING)
     header = [
