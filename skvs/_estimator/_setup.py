@@ -41,7 +41,7 @@ from ._blocks import with_blocks
 from ._dask import DaskRows, read_dask
 from ._input import Input, read_input
 from ._settings import Settings, check_bandwidth, check_restrictions
-from ._structure import curve_seasons, time_of, with_place, with_table_structure
+from ._structure import after_trend, curve_seasons, time_of, with_table_structure
 
 # One standard deviation of a window must span this many cells.
 _CELLS_PER_WINDOW = 8
@@ -146,7 +146,7 @@ def _on_rows(
     )
     given, sample, key = with_table_structure(settings, given, sample)
     setup = pose(settings, given, sample, model, support)
-    if placed := with_place(settings, given, setup.problem):
+    if placed := after_trend(settings, given, setup.problem):
         setup = pose(settings, *placed, model, support)
     return replace(setup, robustness=robustness, clustered=(key, sample) if key else None)
 

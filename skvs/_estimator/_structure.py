@@ -11,6 +11,7 @@ from .._data._rows import MOST_STORED_ROWS
 from .._data._sample import Sample
 from .._model._problem import Problem
 from .._routes.curve import values_scatter
+from .._routes.table import TableProblem
 from .._statistics.noise._covariance import split_rows
 from .._statistics.noise._dependence import are_too_many_for_groups
 from .._statistics.noise._diagnostics import serial_diagnostic
@@ -19,6 +20,7 @@ from .._statistics.noise._memory import may_share_noise
 from .._statistics.noise._search import Shared, additive_residuals, find_place, find_time
 from .._statistics.series._periods import find_seasons
 from .._statistics.series._seasons import Seasons
+from .._statistics.trend import Bumps
 from .._utils._arrays import Array
 from .._utils._messages import report
 from ._input import Input
@@ -48,14 +50,22 @@ def with_table_structure(
     return replace(given, shared=shared), _in_order(sample, shared), key
 
 
-def with_place(settings: Settings, given: Input, problem: Problem) -> tuple[Input, Sample] | None:
-    """Return the input and the rows, if a table's trend leaves a rough field over two columns."""
-    sample = problem.sample
+def after_trend(settings: Settings, given: Input, problem: Problem) -> tuple[Input, Sample] | None:
+    """Return the input and the rows, if a table's trend shows a time or a place that was hidden.
+
+    Strong interactions hide a time from the first search. The trend then follows the noise along it
+    with bumps, so a second search is made along any feature that has those.
+    """
+    sample, shared = problem.sample, None
     is_open = settings.serial and settings.is_free and given.groups is None and not given.shared
-    if not is_open or given.features.count < 3 or len(sample.y) > MOST_STORED_ROWS:
+    if not is_open or len(sample.y) > MOST_STORED_ROWS:
         return None
     is_allowed = _is_complete(given) & ~given.restrictions.held(sample.n_features)
-    shared = find_place(sample, problem.residuals, is_allowed)
+    if isinstance(problem, TableProblem) and (trend := problem.first_trend).has_bumps.any():
+        left = replace(sample, y=sample.y - trend.without(Bumps).mean(sample.X))
+        shared = find_time(left, None, is_allowed & trend.has_bumps, given.features.is_date)
+    if not shared and given.features.count > 2:
+        shared = find_place(sample, problem.residuals, is_allowed)
     return (replace(given, shared=shared), _in_order(sample, shared)) if shared else None
 
 

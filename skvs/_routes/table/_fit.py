@@ -11,7 +11,7 @@ from scipy import sparse
 from ..._model._averages import Averages
 from ..._model._findings import Finding
 from ..._model._fit import Contrast
-from ..._statistics.trend import Bumps, Season
+from ..._statistics.trend import Season
 from ..._utils._arrays import Array, blocks, membership
 from ..._utils._lazy import lazy
 from ..._utils._threads import map_on_threads
@@ -33,8 +33,7 @@ _MOST_POINTS: Final = 3000
 class TableFit(UncertainSurface):
     @property
     def may_remember(self) -> bool:
-        terms = self.stages.trend.basis.terms
-        return self.stages.has_planes or any(isinstance(term, Bumps) for term in terms)
+        return self.stages.has_planes or bool(self.stages.trend.has_bumps.any())
 
     @property
     def unstabilized(self) -> "TableFit":
@@ -51,11 +50,8 @@ class TableFit(UncertainSurface):
     def without_seasons(self) -> "TableFit":
         if not self.sample.seasons:
             return self
-        trend = self.stages.trend
-        kept = ~trend.basis.columns_of(lambda term: isinstance(term, Season))
-        trend = replace(trend.after(np.diag(1.0 * kept)), coefficients=kept * trend.coefficients)
-        sample, stages = replace(self.sample, seasons=[]), replace(self.stages, trend=trend)
-        return replace(self, sample=sample, stages=stages)
+        stages = replace(self.stages, trend=self.stages.trend.without(Season))
+        return replace(self, sample=replace(self.sample, seasons=[]), stages=stages)
 
     @property
     def most_points(self) -> float:

@@ -20,6 +20,7 @@ from ..._model.rules._stabilization import (
 from ..._statistics.fields._field import Field
 from ..._statistics.fields._profiles import NoiseEstimate, noise_from_squares
 from ..._statistics.noise._model import NoiseModel
+from ..._statistics.trend import Trend
 from ..._utils._arrays import PROFILED_ROWS, SURVEYED_ROWS, Array, evenly_spaced, weighted_quantile
 from ..._utils._lazy import lazy
 from ...weights._sums import Summand
@@ -146,8 +147,12 @@ class TableProblem(Problem):
         # The trend is smoothed too, so `automatic` has done it all.
         return choice
 
+    @property
+    def first_trend(self) -> Trend:
+        return self._first.trend
+
     def residuals(self, X: Array, y: Array) -> Array:
-        return y - self._first.trend.mean(X)
+        return y - self.first_trend.mean(X)
 
     def measure_noise(self) -> NoiseEstimate:
         tuned = self._tuned

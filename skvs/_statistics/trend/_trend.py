@@ -79,6 +79,15 @@ class Trend:
         marginal = None if self.marginal is None else matrix @ self.marginal
         return replace(self, blend=blend, marginal=marginal)
 
+    def without(self, kind: type[Term]) -> "Trend":
+        """Return the trend in which the terms of one kind add nothing."""
+        kept = ~self.basis.columns_of(lambda term: isinstance(term, kind))
+        return replace(self.after(np.diag(1.0 * kept)), coefficients=kept * self.coefficients)
+
+    @property
+    def has_bumps(self) -> Array:
+        return self.per_feature(np.ones(len(self.basis.terms)), Bumps) > 0
+
     def columns(self, X: Array) -> Array:
         columns = self.basis(X)
         return columns - self.levels.means[self.level_index(X)] if self.levels else columns
