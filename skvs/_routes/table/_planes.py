@@ -14,6 +14,7 @@ import numpy as np
 
 from ..._utils._arrays import Array
 from ..._utils._kernel_shape import KernelShape
+from ..._utils._lazy import lazy
 
 # More axes than this have too little of the window's variance to be worth skewing.
 MOST_SKEWED = 3
@@ -134,11 +135,12 @@ class Planes:
         """Return each neighbour's weight in the fit from which this `share` of the bias is gone."""
         if not (share and self.window.gain):
             return self.weights_of(self.solve(self.kernel))[0]
-        central, skewing = self.central_and_skewing()
+        central, skewing = self.central_and_skewing
         return central + share * self.window.gain * skewing
 
+    @lazy
     def central_and_skewing(self) -> tuple[Array, Array]:
-        """Return the weights of the central plane, and what skewing adds to them at a gain of 1.
+        """The weights of the central plane, and what skewing adds to them at a gain of 1.
 
         The skewed planes keep the central one's slopes along their other axes. Each is then a line
         through the central plane's residuals, and needs no system of its own.
@@ -183,7 +185,7 @@ class Planes:
         if not self.window.skewed:
             return 0.0
         paraboloid = np.square(self.offsets[:, :, self.window.skewed]).sum(axis=2) / self.radius
-        bias, change = (np.sum(weights * paraboloid) for weights in self.central_and_skewing())
+        bias, change = (np.sum(weights * paraboloid) for weights in self.central_and_skewing)
         return float(np.clip(bias / max(-change, 1e-300), 0.0, _MOST_GAIN))
 
     def _skewed_lines(self) -> Array:

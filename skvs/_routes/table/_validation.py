@@ -152,11 +152,13 @@ class Validation:
         """Predict the first held-out rows, and calibrate the window on them."""
         size, axes = min(size, len(self.held_out)), self._skewed_axes(window) * skews
         (plain, skewed), uncalibrated = np.zeros((2, 3, size)), replace(window, skewed=axes)
-        for batch, left_out, window in self._batches(uncalibrated, size):
+        # A window without planes is only calibrated, for which a few rows are enough.
+        count = size if window.shrinkage else min(size, BATCH)
+        for batch, left_out, window in self._batches(uncalibrated, count):
             planes = left_out.planes
             if not window.shrinkage:
                 break
-            central, skewing = planes.central_and_skewing() if skews else (planes.weights(), 0.0)
+            central, skewing = planes.central_and_skewing if skews else (planes.weights(), 0.0)
             for columns, gain in ((plain, 0.0), (skewed, window.gain)):
                 weights = window.shrinkage * (central + gain * skewing)
                 columns[:, batch] = left_out.predict(weights).columns

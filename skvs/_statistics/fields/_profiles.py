@@ -242,8 +242,10 @@ def noise_from_squares(
         else ProfileSmoother(x, np.bincount(at, count), cyclic=period > 0)
         for (x, at), n_levels, period in zip(columns, sample.n_levels, sample.period, strict=True)
     ]
-    for _ in range(2 if overall > NOISE_FLOOR else 0):
+    for is_second in (False, True) if overall > NOISE_FLOOR else ():
         for feature, ((x, at), profile) in enumerate(zip(columns, smoothers, strict=True)):
+            if is_second and selects and not np.ptp(parts[feature].values[0]):
+                continue
             logarithm -= parts[feature].log(x[:, None])[at]
             relative = total * np.exp(-logarithm)
             part = profile.fit(np.bincount(at, relative), np.bincount(at, freedom), shape=0.5)

@@ -48,14 +48,16 @@ class Matern:
     def whitener(self, places: Array, series: Array) -> "PlaceWhitener":
         return PlaceWhitener(self, places)
 
-    def innovations(self, places: Array, is_row: Array) -> Array:
-        """Return, for each set of places, the coefficients of the last one's standardized error."""
-        at = self.clock(places)
-        blocks = self(self.distance(at[:, :, None] - at[:, None])) * (
-            is_row[:, :, None] & is_row[:, None]
-        )
-        np.einsum("bii->bi", blocks)[:] = 1.0
-        last = np.linalg.solve(blocks, np.eye(blocks.shape[1])[None, :, -1:])[..., 0]
+    def innovations(self, squares: Array, is_row: Array) -> Array:
+        """Return, for each set of places, the coefficients of the last one's standardized error.
+
+        `squares` are those of `_squared_offsets`.
+        """
+        size = is_row.shape[1]
+        (upper, lower), blocks = np.triu_indices(size, 1), np.ones((len(is_row), size, size))
+        shared = self(np.sqrt(squares @ self.lengths**-2.0)) * is_row[:, upper] * is_row[:, lower]
+        blocks[:, upper, lower] = blocks[:, lower, upper] = shared
+        last = np.linalg.solve(blocks, np.eye(size)[None, :, -1:])[..., 0]
         return last / np.sqrt(last[:, -1:])
 
 
@@ -67,7 +69,7 @@ class PlaceWhitener:
         sets = _conditioning_sets(correlation.clock(places), self._order, np.arange(len(places)))
 
         def evaluate(rows: slice) -> Array:
-            return correlation.innovations(places[sets[rows]], sets[rows] >= 0)
+            return correlation.innovations(_squared_offsets(places[sets[rows]]), sets[rows] >= 0)
 
         values = in_blocks(evaluate, len(sets), CHUNK // 8)
         entries = values[sets >= 0], (sets[:, -1].repeat((sets >= 0).sum(axis=1)), sets[sets >= 0])
@@ -85,6 +87,12 @@ class PlaceWhitener:
 
     def variance(self, weights: Array) -> Array:
         return np.square(self.on_innovations(weights.T)).sum(axis=0)
+
+
+def _squared_offsets(places: Array) -> Array:
+    """Return the square of each coordinate's difference, for all pairs within each set."""
+    upper, lower = np.triu_indices(places.shape[1], 1)
+    return (places[:, upper] - places[:, lower]) ** 2
 
 
 def _conditioning_sets(places: Array, order: Array, ranks: Array) -> Array:
@@ -121,14 +129,14 @@ def fit_places(places: Array, values: Array, smoothness: float, start: Matern | 
     spread = places.std(axis=0)
     lengths = start.lengths if start else spread / 2
     sets = _conditioning_sets(places / lengths, order, evenly_spaced(len(order), _SCORED_ROWS))
-    at, own = places[sets], values[sets] * (sets >= 0)
+    squares, own = _squared_offsets(places[sets]), values[sets] * (sets >= 0)
 
     def fit(point: Array) -> PlaceFit:
         size, stretch, logit = point.clip([-7, -3, -12], [3, 3, 4])
         correlation = Matern(
             smoothness, spread * np.exp([size + stretch, size - stretch]), special.expit(logit)
         )
-        coefficients = correlation.innovations(at, sets >= 0)
+        coefficients = correlation.innovations(squares, sets >= 0)
         variance = np.mean(np.sum(coefficients * own, axis=1) ** 2) + 1e-300
         gain = len(sets) / 2 * np.log(np.mean(own[:, -1] ** 2) / variance + 1e-300)
         return PlaceFit(correlation, variance, gain + np.log(coefficients[:, -1]).sum())
