@@ -1,6 +1,6 @@
 """The coordinate in which a curve is smoothed, where its rows crowd at one place."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -24,6 +24,12 @@ class Warp:
         inside = x.clip(self.low, self.high)
         rise = self._scale * (self._arcsinh(inside) - self._arcsinh(self.low))
         return self.low + rise + (x - inside) * self.slope(inside)
+
+    def widened(self, factor: float) -> "Warp":
+        """Return the warp that is straight over a longer stretch, by this factor."""
+        inside = min(max(self.centre, self.low), self.high)
+        centre = inside + factor * (self.centre - inside)
+        return replace(self, centre=centre, width=factor * self.width)
 
     def inverse(self, u: Array) -> Array:
         inside = u.clip(self.low, self.high)

@@ -75,16 +75,15 @@ def _evener_warps(sample: Sample) -> list[Warp]:
     def distance(u: Array) -> float:
         return round(float(np.abs(u - x[0] - rank).max()), 9)
 
-    def about(centre: float) -> list[Warp]:
-        return [
-            Warp(*map(float, (centre, width, x[0], x[-1]))) for width in 3.0 ** -np.arange(1, 13)
-        ]
+    def about(centre: float, outward: int) -> list[Warp]:
+        # At an end the centre lies outside, which makes the warp a shifted logarithm.
+        first = Warp(*map(float, (centre + outward, 1 - 0.9 * abs(outward), x[0], x[-1])))
+        return [first.widened(3.0**-power) for power in range(1, 13)]
 
     if sample.period[0] or len(x) < 5 or distance(x) < _EVENER:
         return []
-    warps = min(
-        map(about, x[[0, -1, len(x) // 2]]), key=lambda own: min(distance(w(x)) for w in own)
-    )
+    families = map(about, x[[0, -1, len(x) // 2]], (-1, 1, 0))
+    warps = min(families, key=lambda own: min(distance(warp(x)) for warp in own))
     distances = np.array([distance(warp(x)) for warp in warps])
     # Past the most even one, a warp only opens a gap at the centre.
     return warps[: distances.argmin() + 2] if distances.min() < distance(x) - _EVENER else []

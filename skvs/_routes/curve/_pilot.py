@@ -12,6 +12,7 @@ from scipy import ndimage
 
 from ..._data._bins import Bins, make_bins
 from ..._data._sample import Sample
+from ..._data._warp import Warp
 from ..._statistics.fields._bayes import (
     PriorFamily,
     adapted_probability,
@@ -120,11 +121,25 @@ def fit_pilot(
 ) -> Pilot:
     """Fit the pilot, and under the automatic rule again if its residuals show a jump."""
     pilot = _refine_bins(sample, oracle, model, is_automatic, None)
-    if not (is_automatic and pilot.resolved) or model.known or sample.period[0]:
-        return pilot
-    mean, freedom = pilot.mean[pilot.of_bins], pilot.leverage.sum()
-    jump = find_jump(sample, pilot.bins, mean, freedom, pilot.noise)
-    return pilot if jump is None else _refine_bins(sample, oracle, model, is_automatic, jump)
+    if is_automatic and pilot.resolved and not (model.known or sample.period[0]):
+        mean, freedom = pilot.mean[pilot.of_bins], pilot.leverage.sum()
+        if (jump := find_jump(sample, pilot.bins, mean, freedom, pilot.noise)) is not None:
+            pilot = _refine_bins(sample, oracle, model, is_automatic, jump)
+    return _unsure_of(sample.warp, pilot) if sample.warp else pilot
+
+
+def _unsure_of(warp: Warp, pilot: Pilot) -> Pilot:
+    """Add the uncertainty of the warp, which was chosen to make the curve as straight as can be.
+
+    The curve may differ as it would in another warp, by two or three standard errors at most.
+    """
+    covariance, root = pilot.covariance, np.sqrt(pilot.bins.precision / pilot.variance)
+    for factor in (1 / 3, 3):
+        moved = warp.widened(factor)(warp.inverse(pilot.x))
+        change = np.interp(moved, pilot.x, pilot.mean) - pilot.mean
+        squares = np.polyfit(pilot.bins.x, change[pilot.of_bins], 1, full=True, w=root)[1].sum()
+        covariance = covariance + np.outer(change, change) / (1 + squares / 4)
+    return replace(pilot, covariance=covariance)
 
 
 def _refine_bins(

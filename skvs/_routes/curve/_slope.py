@@ -1,11 +1,10 @@
 """A curve's derivative. The pilot chooses its window at each point, and estimates its bias."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
 
-from ..._data._warp import Warp
 from ..._model._on_rows import SmootherFit, SmootherSlope
 from ..._model._plans import Path, Plan, TabledPlan
 from ..._utils._arrays import Array, close_circle, symmetric_root
@@ -70,22 +69,8 @@ class CurveSlope(SmootherSlope[SmootherFit]):
         noise = weights * np.sqrt(pilot.variance / pilot.bins.precision)
         bias, spread = missed @ pilot.mean, missed @ symmetric_root(pilot.covariance)
         of_bias, of_spread = np.sqrt(shares)
-        parts = [noise, of_bias * bias, of_spread * spread]
-        if warp := self.stencil.warp:
-            parts.append(missed @ self._under_another(warp))
-        return np.column_stack(parts), (noise**2).sum(axis=1) + 1e-200
-
-    def _under_another(self, warp: Warp) -> Array:
-        """Return how the curve would differ in a stronger warp, as far as the rows allow that.
-
-        The pilot takes the warp for known, and a curve that is nearly straight in it for a line.
-        """
-        pilot, bins = self.pilot, self.pilot.bins
-        moved = replace(warp, width=warp.width / 3)(warp.inverse(pilot.x))
-        change, weight = np.interp(moved, pilot.x, pilot.mean) - pilot.mean, bins.precision
-        root = np.sqrt(weight / pilot.variance)
-        squares = np.polyfit(bins.x, change[pilot.of_bins], 1, full=True, w=root)[1].sum()
-        return change / np.sqrt(1 + squares / 4)
+        parts = np.column_stack([noise, of_bias * bias, of_spread * spread])
+        return parts, (noise**2).sum(axis=1) + 1e-200
 
     def _simulated_multiple(self, parts: Array, confidence: float) -> float:
         rng, size, freedom = np.random.default_rng(0), self.tuning.simulations, self._noise_freedom

@@ -115,12 +115,13 @@ def is_level(stretches: list[Stretch], model: Candidate, is_latent: bool) -> boo
     """
     if (correlation := model.correlation) is None or correlation.first <= 0:
         return False
-    if is_latent and correlation.nugget > 0.5:
-        # Rare events say too little of their rate for any such margin to be reached.
-        return False
     units = stretches[0].units
     whitener = correlation.whitener(units.time, units.group)
     memory = whitener.variance(np.ones((1, len(units))))[0] / len(units) ** 2
+    if is_latent and correlation.nugget > 0.5:
+        # Rare events say too little of their rate for any such margin to be reached. There a memory
+        # of over a twentieth of the rows marks a level.
+        return bool(memory > 0.1 * (1 - correlation.nugget))
 
     def loss(model: Candidate) -> float:
         return -sum(_log_evidence(part, model) for part in stretches)
