@@ -53,7 +53,9 @@ def _past_a_gap(rows: RawRows, distance: Array) -> tuple[Array, float]:
     """Mark the rows past a gap in either tail. If there are any, give the usual distance too."""
     suspects = np.zeros(len(rows), dtype=bool)
     few = np.abs(distance[evenly_spaced(len(rows), PROFILED_ROWS)])
-    if not few.any() or np.abs(distance).max() < _WILD / 2 * np.median(few[few > 0]):
+    if not few.any() or max(distance.max(), -distance.min()) < 0.75 * _WILD * np.median(
+        few[few > 0]
+    ):
         return suspects, np.nan
     # Copies of a row are one observation.
     _, atoms = np.unique(hash_rows(*rows.X.T, rows.y), return_index=True)

@@ -117,10 +117,10 @@ def _whole_clusters(sample: Sample, is_allowed: Array) -> Sample:
     """Subsample by the values of the finest repeated column, so that pairs stay whole."""
     if len(sample.y) > SEARCHED_ROWS:
         for x in sorted(sample.X.T[is_allowed], key=lambda x: -len(np.unique(x[:SEARCHED_ROWS]))):
-            values, codes = np.unique(x, return_inverse=True)
-            if len(values) < SEARCHED_ROWS / _PILE:
+            if len(values := np.unique(x)) < SEARCHED_ROWS / _PILE:
                 break
-            if _are_repeated(sample, codes):
+            may_repeat = len(values) <= (1 - _REPEATED_SHARE) * sample.count.sum()
+            if may_repeat and _are_repeated(sample, codes := np.searchsorted(values, x)):
                 draws = np.random.default_rng(0).random(len(values))
                 rows = np.flatnonzero(draws[codes] < SEARCHED_ROWS / len(x))
                 return subsample(take_rows(sample, rows), SEARCHED_ROWS)

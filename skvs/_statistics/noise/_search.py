@@ -2,8 +2,9 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from itertools import combinations
+from itertools import accumulate, combinations
 from math import prod
+from operator import mul
 
 import numpy as np
 from scipy import spatial
@@ -57,13 +58,15 @@ def find_time(
     X, best, most = sample.X, None, _SUSPECT
     counts = [len(np.unique(x)) for x in X[evenly_spaced(len(X), MOST_ROWS)].T]
     is_time = is_allowed & (sample.n_levels == 0) & (sample.period == 0) & (np.array(counts) > 7)
-    left: dict[bool, Array] = {}
+    fits: dict[bool, Callable[[Array], Array]] = {}
     for column in np.flatnonzero(is_time).tolist():
-        values, tick = np.unique(X[:, column], return_inverse=True)
-        is_even = bool(lattice_step(values))
-        rows = np.flatnonzero(
-            np.abs(tick - len(values) / 2) <= 5 * MOST_ROWS * len(values) / len(X) + 4
-        )
+        is_even = bool(lattice_step(values := np.unique(X[:, column])))
+        # The search sees a stretch of the times from their middle.
+        reach = 5 * MOST_ROWS * len(values) / len(X) + 4
+        ends = np.ceil(len(values) / 2 - reach), np.floor(len(values) / 2 + reach)
+        first, last = values.take(np.array(ends, np.intp), mode="clip")
+        rows = np.flatnonzero((first <= X[:, column]) & (X[:, column] <= last))
+        tick = np.searchsorted(values, X[rows, column])
         splits = _splits(sample, column, counts) if group is None and len(values) < len(X) else []
         # Beside an uneven time, a number that repeats is more likely a measurement than a name.
         splits = [own for own in splits if is_even or sample.n_levels[own].any()]
@@ -72,19 +75,18 @@ def find_time(
                 # So few times and series cannot give each row a time of its own.
                 continue
             codes = group[rows] if group is not None else _codes(X[rows], series)
-            order = np.argsort(codes * len(values) + tick[rows], kind="stable")
+            order = np.argsort(codes * len(values) + tick, kind="stable")
             own, codes = rows[order], codes[order]
             is_next = np.diff(codes) == 0
             # In a series each row has a time of its own, and on a lattice most come a step apart.
-            steps = np.diff(tick[own])[is_next]
+            steps = np.diff(tick[order])[is_next]
             if len(steps) < 20 or np.mean(steps == 0) > 0.1:
                 continue
             is_panel = is_even and np.mean(steps == 1) > 0.6
-            if is_panel not in left:
-                left[is_panel] = (
-                    additive_residuals(sample) if is_panel else _cubic_residuals(sample)
-                )
-            score = _score(X[own, column], left[is_panel][own], codes, is_panel, is_date[column])
+            if is_panel not in fits:
+                fits[is_panel] = additive_trend(sample).mean if is_panel else _cubic_fit(sample)
+            left = sample.y[own] - fits[is_panel](X[own])
+            score = _score(X[own, column], left, codes, is_panel, is_date[column])
             if (score := score - _SPLIT_COST * len(series) ** 0.5 * (not is_panel)) > most:
                 best, most = Shared([column], series), score
     return best
@@ -107,12 +109,17 @@ def _codes(X: Array, columns: list[int]) -> Array:
     return codes
 
 
-def _cubic_residuals(sample: Sample) -> Array:
-    X = sample.X[:, : len(sample.y) // 4]
-    powers = [X, X**2, X**3] if 12 * X.shape[1] <= min(len(X), 400) else [X]
-    columns = np.column_stack([np.ones(len(X)), *powers])
-    few = evenly_spaced(len(columns), MOST_ROWS)
-    return sample.y - columns @ np.linalg.lstsq(columns[few], sample.y[few], rcond=1e-9)[0]
+def _cubic_fit(sample: Sample) -> Callable[[Array], Array]:
+    """Return a least squares fit of cubics, or of lines where the rows are too few for those."""
+    size = min(sample.n_features, len(sample.y) // 4)
+    degree = 3 if 12 * size <= min(len(sample.y), 400) else 1
+
+    def columns(X: Array) -> Array:
+        return np.column_stack([np.ones(len(X)), *accumulate([X[:, :size]] * degree, mul)])
+
+    few = evenly_spaced(len(sample.y), MOST_ROWS)
+    coefficients = np.linalg.lstsq(columns(sample.X[few]), sample.y[few], rcond=1e-9)[0]
+    return lambda X: columns(X) @ coefficients
 
 
 def _score(time: Array, left: Array, series: Array, is_panel: bool, is_date: bool) -> float:

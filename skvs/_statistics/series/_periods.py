@@ -53,9 +53,10 @@ def find_seasons(
     if given is not None:
         return finish(given, y).seasons
     # One wild row would pass for a season with a spike.
-    rest = _detrended(empty, x, y)
-    limit = 1.5 * np.quantile(np.abs(rest[rows]), 0.95)
-    calm, best = y + rest.clip(-limit, limit) - rest if limit > 1e-9 else y, None
+    seen = slice(None) if step else rows
+    rest, calm, best = _detrended(empty, x[seen], y[seen]), y.copy(), None
+    if (limit := 1.5 * np.quantile(np.abs(rest[rows] if step else rest), 0.95)) > 1e-9:
+        calm[seen] += rest.clip(-limit, limit) - rest
     for _ in range(_MOST_SEASONS):
         known = best.seasons if best else empty
         proposed = _proposals(known, x, calm, step, searches)
