@@ -27,6 +27,10 @@ def nothing(*_: Any) -> list:
     return []
 
 
+def none(*_: Any) -> None:
+    return None
+
+
 def no_planes(validation: Any, start: Any, *_: Any) -> ValidatedWindow:
     return ValidatedWindow(replace(start, shrinkage=0.0), Predictions(*np.zeros((3, 1))))
 
@@ -63,7 +67,7 @@ TABLE_PARTS: dict[str, tuple[str, Any]] = {
     "the noise of rare events": ("_routes.table._noise.has_rare_events", nothing),
 }
 CURVE_PARTS: dict[str, tuple[str, Any]] = {
-    "sharp features": ("_routes.curve._pilot.find_sharp_features", lambda _: None),
+    "sharp features": ("_routes.curve._pilot.find_sharp_features", none),
     "narrower windows near them": ("_routes.curve._pilot._APPROACH", 0.0),
     "a longer lag, for jumps": ("_routes.curve._differences._GROWTH", {3: (4.5, 7.0)}),
     "finer bins for a fast wave": ("_routes.curve._pilot.hides_structure", lambda *_: False),
@@ -91,13 +95,25 @@ NOISE_PARTS: dict[str, tuple[str, Any]] = {
     "running medians at a peak": ("_statistics.noise._robust._STEEP", np.inf),
 }
 PARTS = TABLE_PARTS | CURVE_PARTS | NOISE_PARTS
+# What these find is tested with the searches themselves.
+SEARCHES: dict[str, tuple[str, Any]] = {
+    "a key": ("_estimator._structure.find_key", none),
+    "a time": ("_estimator._structure.find_time", none),
+    "a place": ("_estimator._structure.find_place", nothing),
+    "codes in X": ("_statistics.trend._selection._codes", nothing),
+    "a curve's coordinate": ("_estimator._setup.choose_warp", nothing),
+    "a faint jump": ("_routes.curve._pilot.find_jump", none),
+}
 
 # A suite has, for each name, the cases whose errors are averaged.
 Suite = dict[str, list[Callable[[], cases.Case]]]
 
 
 def switched_off(part: str | None) -> AbstractContextManager:
-    return nullcontext() if part is None else patch("skvs." + PARTS[part][0], PARTS[part][1])
+    if part is None:
+        return nullcontext()
+    name, replacement = (PARTS | SEARCHES)[part]
+    return patch("skvs." + name, replacement)
 
 
 def measure(part: str | None, makers: list[Callable[[], cases.Case]]) -> np.ndarray:
@@ -146,11 +162,12 @@ def rows(parts: list[str], suites: dict[str, Suite]) -> Iterator[list]:
 
 
 def main(*kinds: str) -> None:
-    """Run the parts of "tables", "curves" or "noise": by default all of them."""
+    """Run the parts of "tables", "curves", "noise" or "searches": by default all of them."""
     for kind, parts, suites in (
         ("tables", TABLE_PARTS, table_suites()),
         ("curves", CURVE_PARTS, {"Curves": seeded(cases.CURVES, 6)}),
         ("noise", NOISE_PARTS, {"Unclean noise": seeded(cases.UNCLEAN, 4)}),
+        ("searches", SEARCHES, table_suites() | {"Curves": seeded(cases.CURVES, 2)}),
     ):
         if kind in kinds or not kinds:
             header = ["Without", *suites, "Worst", "Coverage lost, points: mean / most", "Time"]

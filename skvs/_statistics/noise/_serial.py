@@ -63,7 +63,7 @@ class Correlation:
         """Whether the spectrum has a clear peak between its ends, as a loose cycle's has."""
         lags = np.exp(1j * np.outer(np.linspace(0, np.pi, 100), [0, 1, 2]))
         power = np.abs(lags @ [1, -self.first * (1 - self.second), -self.second]) ** -2
-        return bool(self.first > 0 and power.max() > 2.5 * max(power[0], power[-1]))
+        return bool(self.first > 0 and power.max() > 1.5 * max(power[0], power[-1]))
 
     def whitener(self, time: Array, series: Array) -> "Whitener":
         is_hidden = self.first > 0 and self.nugget and not self.second
