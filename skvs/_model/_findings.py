@@ -10,7 +10,7 @@ class Finding(NamedTuple):
 
     of_line: list[tuple[float, float]]
     of_curve: list[tuple[float, float]]
-    # These are the columns that it is paired with in the trend, beyond doubt.
+    # These are the columns with which its interaction in the trend is significant.
     partners: list[int]
     is_in_planes: bool
 

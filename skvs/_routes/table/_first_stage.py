@@ -136,7 +136,7 @@ class FirstStage:
 
     @property
     def fence(self) -> Fence:
-        """The table's fence. Under a family, rows without events have a large leverage too."""
+        """The limits on extrapolation. Under a family, rows without events have high leverage."""
         fence, X, asked = self.table.fence, self.table.subsample.X, self.table.restrictions
         if asked.is_additive or asked.held(X.shape[1]).any():
             # A fence acts on the whole fit, which would then not be additive, monotone or straight.

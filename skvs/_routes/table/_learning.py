@@ -27,7 +27,7 @@ _LEAST_PATTERN = 3.2
 _COUNTED_ROWS, _MOST_SETS = 8000, 276
 # The number of steps on many rows. Few rows get half, since more would follow their noise.
 _STEPS = 44
-# The size of a step in the log of a scale. A ridge takes twice that, and the power half.
+# The size of a gradient step in the log of a scale. A ridge takes twice that, and the power half.
 _STEP = 0.18
 # The size of a step that rotates the metric. It is taken in full with so many rows for each angle.
 _TURN_STEP, _ROWS_PER_TURN = 0.02, 25

@@ -54,7 +54,7 @@ def learn_table(first: FirstStage) -> TunedTable:
 
 
 def learn_again(previous: TunedTable, sample: Sample, model: NoiseModel) -> TunedTable:
-    """Fit another working response with the same terms. After one more look, the window is kept."""
+    """Fit another working response with the same terms, and finish training a draft window."""
     table = Table(
         sample, model, None, max(model.correlated_rows, 0), previous.first.table.restrictions
     )
