@@ -3,8 +3,10 @@
 import numpy as np
 import pytest
 
+from benchmarks.generalized import CASES
 from benchmarks.real_tables import curve
-from skvs import ConvexCombination, VSBandwidthCC
+from benchmarks.report import FIRST_SEED
+from skvs import ConvexCombination, GeneralizedRegressor, VSBandwidthCC
 
 
 def half_widths(model, X):
@@ -59,3 +61,27 @@ def test_the_band_holds_beside_a_jump(step, rng):
     model = ConvexCombination().fit(x[:, None], truth + rng.normal(size=800))
     low, high = model.predict_interval(x[is_clear, None], 0.999, "simultaneous").T
     assert np.all((low < truth[is_clear]) & (truth[is_clear] < high))
+
+
+@pytest.mark.slow
+def test_the_bands_of_a_logarithm_and_its_slope_hold_where_the_rows_crowd(rng):
+    held, widths = [], []
+    for _ in range(30):
+        x = np.exp(rng.normal(-3, 1.2, 400))
+        model = ConvexCombination().fit(x[:, None], np.log1p(50 * x) + 0.3 * rng.normal(size=400))
+        at = np.quantile(x, np.linspace(0, 1, 100))
+        pairs = (model, np.log1p(50 * at)), (model.derivative(), 50 / (1 + 50 * at))
+        bands = [own.predict_interval(at[:, None], kind="simultaneous") for own, _ in pairs]
+        for (low, high), (_, truth) in zip(np.transpose(bands, (0, 2, 1)), pairs, strict=True):
+            held.append(np.all((low < truth) & (truth < high)))
+        widths.append(np.diff(bands[0]).mean())
+    assert np.mean(held) > 0.87 and np.mean(widths) < 0.25
+
+
+@pytest.mark.slow
+def test_a_peak_in_a_rare_rate_is_not_taken_for_serial_noise():
+    case = CASES["rare counts, a peak"]
+    for seed in range(FIRST_SEED, FIRST_SEED + 10):
+        X, y, weight, queries = case.draw(seed)
+        model = GeneralizedRegressor(family="poisson").fit(X, y, weight)
+        assert case.error(queries, model.predict(queries)) < 0.08

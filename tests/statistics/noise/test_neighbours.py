@@ -109,3 +109,20 @@ def test_noise_that_follows_two_features_together(rng):
     is_loud = X[:, 1] * X[:, 2] > 0.1
     model = ConvexCombination().fit(X[:2000], y[:2000])
     assert held(model, X[is_loud], y[is_loud], 0.5) == pytest.approx(0.5, abs=0.12)
+
+
+def test_short_series_keep_their_correlation_beside_their_own_levels(rng):
+    region, year = np.divmod(np.arange(40 * 14), 14)
+    noise = signal.lfilter([0.6], [1, -0.8], rng.normal(size=(40, 44)))[:, 30:].ravel()
+    X = pd.DataFrame({"region": pd.Categorical(region), "year": year, "x": rng.normal(size=560)})
+    model = ConvexCombination().fit(X, X["x"] + rng.normal(size=40)[region] + noise)
+    assert model.correlation_ == pytest.approx(0.8, abs=0.12)
+
+
+def test_a_time_is_found_behind_a_strong_interaction(rng):
+    X = np.column_stack([rng.normal(size=1000), np.sort(rng.random(1000))])
+    truth = 15 * X[:, 0] * (X[:, 1] - 0.5)
+    y = truth + signal.lfilter([0.6], [1, -0.8], rng.normal(size=1000))
+    model = ConvexCombination().fit(X, y)
+    assert model.correlation_ == pytest.approx(0.8, abs=0.1)
+    assert np.mean((model.smooth_part().predict(X) - truth) ** 2) < 0.15
