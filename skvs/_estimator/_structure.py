@@ -11,7 +11,6 @@ from .._data._rows import MOST_STORED_ROWS
 from .._data._sample import Sample
 from .._model._problem import Problem
 from .._routes.curve import values_scatter
-from .._routes.table import TableProblem
 from .._statistics.noise._covariance import split_rows
 from .._statistics.noise._dependence import are_too_many_for_groups
 from .._statistics.noise._diagnostics import serial_diagnostic
@@ -61,7 +60,7 @@ def after_trend(settings: Settings, given: Input, problem: Problem) -> tuple[Inp
     if not is_open or len(sample.y) > MOST_STORED_ROWS:
         return None
     is_allowed = _is_complete(given) & ~given.restrictions.held(sample.n_features)
-    if isinstance(problem, TableProblem) and (trend := problem.first_trend).has_bumps.any():
+    if (trend := problem.first_trend) and trend.has_bumps.any():
         left = replace(sample, y=sample.y - trend.without(Bumps).mean(sample.X))
         shared = find_time(left, None, is_allowed & trend.has_bumps, given.features.is_date)
     if not shared and given.features.count > 2:

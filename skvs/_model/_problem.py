@@ -15,6 +15,7 @@ from .._statistics.fields._field import Field
 from .._statistics.fields._oracle import Derivatives, Oracle
 from .._statistics.fields._profiles import NoiseEstimate, copula_density
 from .._statistics.noise._model import INDEPENDENT, NoiseModel
+from .._statistics.trend import Trend
 from .._utils._arrays import SURVEYED_ROWS, Array, evenly_spaced, weighted_quantile
 from .._utils._lazy import Deferred, Value, lazy
 from ..design import Design
@@ -164,6 +165,11 @@ class Problem:
     def derivatives(self, x: Array) -> Derivatives | None:
         """Return what the papers' formulas need at points of one feature, if it can be had."""
         return self.oracle.derivatives(x) if self.oracle else None
+
+    @property
+    def first_trend(self) -> Trend | None:
+        """The trend before any local part is fitted, if the route has one."""
+        return None
 
     def residuals(self, X: Array, y: Array) -> Array:
         """Return y less a rough fit, with several features."""
