@@ -119,7 +119,9 @@ def test_separated_classes(n_features, rng):
     assert np.ptp(model.predict_interval(edge)) > 0.3
 
 
-@pytest.mark.parametrize(("family", "value"), [("poisson", 0), ("binomial", 1), ("gamma", 3)])
+@pytest.mark.parametrize(
+    ("family", "value"), [("poisson", 0), ("binomial", 1), ("gamma", 3), ("gamma", 1)]
+)
 @pytest.mark.parametrize("n_features", [1, 2])
 def test_a_constant_response(family, value, n_features, rng):
     X = rng.random((200, n_features))

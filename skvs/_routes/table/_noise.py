@@ -84,8 +84,8 @@ def _noise_of_rare_events(first: FirstStage, rows: Array) -> NoiseEstimate:
 
 
 def _n_events(total: float, total_of_squares: float) -> float:
-    """Return Kish's effective number of the squared residuals that make up a total."""
-    return total**2 / (total_of_squares + 1e-300)
+    """Return Kish's effective number of the squared residuals that make up a total, at least 1."""
+    return max(total**2 / (total_of_squares + 1e-300), 1.0)
 
 
 def _add_up_squares(trend: Trend, chunk: Sample) -> list[Array]:
