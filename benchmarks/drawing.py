@@ -53,7 +53,7 @@ def draw(seed: int, most_rows: int = 35_000) -> Problem:
         chance = np.where(np.arange(len(X)) < n, missing, 0.15)
         X.loc[rng.random(len(X)) < chance, X.columns[1]] = np.nan
     settings = {
-        "robust": "spikes" in about or "auto",
+        "robust": "spikes" in about,
         "period": [360 if "cycle" in name else None for name in X] if "cycle" in about else None,
         "weight_type": "precision" if about.get("weights") == "precision" else "auto",
     }

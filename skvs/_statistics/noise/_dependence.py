@@ -17,6 +17,7 @@ from ..fields._profiles import noise_from_squares
 from ..trend import (
     UPDATES,
     Basis,
+    Expansion,
     Line,
     Observations,
     Sums,
@@ -106,7 +107,7 @@ def find_dependence(
         units, unit_of_row = split_rows(sample, codes, turn, clock)
         model = replace(model, n_series=int(units.group[-1]) + 1)
     rest, found, step, left = units, Candidate(), _usual_step(units), units
-    has_levels, is_latent = grouped or bool(series), model.expansion is not None
+    has_levels = grouped or bool(series)
     for again in (False, True)[: serial * (1 + bool(trend)) * (step > 0)]:
         if again and not has_levels:
             # The trend's lack of fit would look like white noise, and dilute the correlation.
@@ -114,7 +115,7 @@ def find_dependence(
         if trend:
             others = _other_terms(sample, left, trend.basis, found, clock, series)
             rest = replace(units, y=left.y - others)
-        found = _estimate(_along(sample, clock), rest, has_levels, is_latent, trend is None)
+        found = _estimate(_along(sample, clock), rest, has_levels, model.expansion, trend is None)
     # A loose cycle along a table's time is part of the fit, as it is on a curve.
     is_cycle = found.correlation and found.correlation.is_cycle and model.n_series == 1
     if not grouped and (is_cycle or not found.correlation):
@@ -206,7 +207,7 @@ def _along(sample: Sample, clock: int) -> Sample:
 
 
 def _estimate(
-    sample: Sample, units: Units, grouped: bool, is_latent: bool, is_curve: bool
+    sample: Sample, units: Units, grouped: bool, expansion: Expansion | None, is_curve: bool
 ) -> Candidate:
     """Return the serial correlation, beside a level for each group.
 
@@ -218,7 +219,7 @@ def _estimate(
         parts = [_some_groups(units, True)] if grouped else _stretches(units[::stride])
         step = _usual_step(parts[0])
         stretches = [_with_spline(sample, part) for part in parts]
-        found = own = choose_correlation(stretches, step or None, grouped, is_latent)
+        found = own = choose_correlation(stretches, step or None, grouped, bool(expansion))
         if (correlation := found.correlation) is None:
             return found
         is_short = _LEAST_LENGTHS * _long_run(parts[0], correlation) > _STRETCH
@@ -227,7 +228,7 @@ def _estimate(
         if grouped or not is_short or len(units) <= 2 * _STRETCH * stride:
             return (
                 Candidate()
-                if is_curve and not grouped and is_level(stretches, own, is_latent)
+                if is_curve and not grouped and is_level(stretches, own, expansion)
                 else found
             )
         stride = min(8 * stride, -(-len(units) // (2 * _STRETCH)))

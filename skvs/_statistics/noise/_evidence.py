@@ -13,7 +13,7 @@ import numpy as np
 from scipy import optimize
 
 from ..._utils._arrays import Array, softmax
-from ..trend import GUESSED_NOISE, LEAST_FREEDOM, Spectrum
+from ..trend import GUESSED_NOISE, LEAST_FREEDOM, Expansion, Spectrum
 from ._covariance import Covariance, Units
 from ._diagnostics import serial_diagnostic
 from ._serial import Correlation
@@ -107,7 +107,7 @@ def choose_correlation(
     return best if grouped or not any(_is_misfit(stretch, best) for stretch in stretches) else plain
 
 
-def is_level(stretches: list[Stretch], model: Candidate, is_latent: bool) -> bool:
+def is_level(stretches: list[Stretch], model: Candidate, expansion: Expansion | None) -> bool:
     """Whether a curve's correlation is rather a loose cycle, or a level that wanders.
 
     Taking a level for noise loses the curve, and the longer the memory, the more. So the noise must
@@ -118,10 +118,11 @@ def is_level(stretches: list[Stretch], model: Candidate, is_latent: bool) -> boo
     units = stretches[0].units
     whitener = correlation.whitener(units.time, units.group)
     memory = whitener.variance(np.ones((1, len(units))))[0] / len(units) ** 2
-    if is_latent and correlation.nugget > 0.5:
+    if expansion and correlation.nugget > 0.5:
         # Rare events say too little of their rate for any such margin to be reached. There a memory
-        # of over a twentieth of the rows marks a level.
-        return bool(memory > 0.1 * (1 - correlation.nugget))
+        # of over a tenth of the rows marks a level. But the first round, which is expanded about a
+        # trend that has followed the noise, overstates the memory.
+        return expansion.trend is None and bool(memory > 0.2 * (1 - correlation.nugget))
 
     def loss(model: Candidate) -> float:
         return -sum(_log_evidence(part, model) for part in stretches)

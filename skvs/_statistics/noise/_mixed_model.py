@@ -83,9 +83,6 @@ def fit_random_effects(
                 break
             directions, found = more, wider
         loadings = found.loadings
-        if len(loadings) == 1 and remaining < _ROUNDS - 1:
-            # The groups differ only in their level, which two rounds have settled.
-            break
         if remaining and len(loadings) > 1:
             covariance = Covariance(units, correlation, columns @ (directions @ loadings), spread)
             residual = (units.y - columns @ trend.coefficients) / found.noise**0.5
