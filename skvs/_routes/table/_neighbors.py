@@ -80,7 +80,7 @@ _DISTANCE_BLOCK = 1 << 19
 # For each point that a tree looks at, it takes as long as this many distances do.
 _TREE_COST = 12.0
 # A rough search looks only at branches that may hold a point this much nearer than those found.
-_SLACK = 0.7
+_SLACK = 1.2
 _SURVEYED, _LEAF_SIZE = 1500, 40
 
 
