@@ -240,7 +240,9 @@ class KernelClassifier(ClassifierMixin, LinkedEstimator):
         title = f"{type(self).__name__}, {len(self.classes_)} classes, on the logit scale"
         classes = self._fitted
         head = {"log loss of a constant": classes.entropy}
-        head |= held_out_scores("log loss", classes.log_loss, classes.known_log_loss)
+        head |= held_out_scores(
+            self._smoothers, "log loss", classes.log_loss, classes.known_log_loss
+        )
         return summarize(title, self.estimators_, head)
 
     @property

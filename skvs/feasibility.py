@@ -13,7 +13,7 @@ from ._data._containers import column_names, is_dask
 from ._data._features import Features
 from ._estimator._base import TabularEstimator
 from ._estimator._dask import map_blocks
-from ._estimator._settings import Settings, check_domain, check_option
+from ._estimator._settings import check_domain, check_option, data_settings
 from ._estimator._setup import set_up
 from ._model.rules._feasibility import Verdict, check_feasibility
 from ._paper._shares import weight_from_share
@@ -22,7 +22,7 @@ from ._utils._messages import warn
 from ._utils._threads import one_blas_thread
 from .design import Design
 from .exceptions import InfeasibleError
-from .kernels import Kernel, get_kernel, variance_factor
+from .kernels import Kernel, variance_factor
 
 __all__ = ["FeasibilityChecker", "InfeasibleError"]
 
@@ -143,15 +143,7 @@ class FeasibilityChecker(TransformerMixin, TabularEstimator):
         self
             The fitted checker.
         """
-        settings = Settings(
-            owner=type(self).__name__,
-            kernel=get_kernel(self.kernel),
-            oracle=self.oracle,
-            weight_type=self.weight_type,
-            categorical_features=self.categorical_features,
-            period=self.period,
-            domain=self.domain,
-        )
+        settings = data_settings(self, domain=self.domain)
         check_option("output", self.output, ("passthrough", "diagnostics"))
         check_option("on_infeasible", self.on_infeasible, ("ignore", "warn", "raise"))
         with one_blas_thread():

@@ -217,7 +217,8 @@ class GeneralizedRegressor(RegressorMixin, ExposedRows, LinkedEstimator):
         check_is_fitted(self)
         link, head = self._fitted, {"dispersion": self.dispersion_}
         if link.explained is not None:
-            head |= held_out_scores("deviance explained", link.explained, link.known_explained)
+            scores = link.explained, link.known_explained
+            head |= held_out_scores(self._smoothers, "deviance explained", *scores)
         name, scale = link.family.name, link.family.labels.link
         title = f"{type(self).__name__}, {name} family, on the {scale} scale"
         return summarize(title, [self.estimator_], head)

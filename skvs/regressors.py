@@ -1,7 +1,6 @@
-"""The four regressors. They are one linear smoother, and differ in how they pick h(x) and λ(x)."""
+"""The four regressors. They differ in how they pick the bandwidth h(x) and the weight λ(x)."""
 
-from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 from numpy.typing import ArrayLike
@@ -10,14 +9,13 @@ from ._estimator._docs import with_shared_docs
 from ._estimator._fitting import FitResult
 from ._estimator._regressor import KernelRegressor
 from ._estimator._settings import Settings, check_option, check_skew_weight
-from .design import Design
 from .feasibility import FeasibilityChecker
-from .kernels import Kernel
 
 __all__ = ["ConvexCombination", "LocalLinear", "VSBandwidthCC", "VSWeightingCC"]
 
 
 @with_shared_docs
+@dataclass(eq=False, repr=False, kw_only=True)
 class LocalLinear(KernelRegressor):
     """Local linear regression: at each x, a line fitted by kernel-weighted least squares.
 
@@ -53,47 +51,9 @@ class LocalLinear(KernelRegressor):
     array([ 6., 21.])
     """
 
-    def __init__(
-        self,
-        *,
-        bandwidth: str | ArrayLike = "auto",
-        kernel: str | Kernel = "gaussian",
-        extrapolation: str = "linear",
-        oracle: Design | None = None,
-        n_jobs: int | None = None,
-        weight_type: str = "auto",
-        categorical_features: str | ArrayLike | None = "from_dtype",
-        algorithm: str = "auto",
-        correlation: str | None = "auto",
-        robust: bool | str = "auto",
-        period: Any = None,
-        verbose: int = 0,
-        smoothing: float | Mapping[Any, float] = 1.0,
-        interactions: bool = True,
-        monotonic_cst: Mapping[Any, int] | ArrayLike | None = None,
-        clusters: str | None = "auto",
-        seasons: Any = "auto",
-    ) -> None:
-        self.bandwidth = bandwidth
-        self.kernel = kernel
-        self.extrapolation = extrapolation
-        self.oracle = oracle
-        self.n_jobs = n_jobs
-        self.weight_type = weight_type
-        self.categorical_features = categorical_features
-        self.algorithm = algorithm
-        self.correlation = correlation
-        self.robust = robust
-        self.period = period
-        self.verbose = verbose
-        self.smoothing = smoothing
-        self.interactions = interactions
-        self.monotonic_cst = monotonic_cst
-        self.clusters = clusters
-        self.seasons = seasons
-
 
 @with_shared_docs
+@dataclass(eq=False, repr=False, kw_only=True)
 class ConvexCombination(KernelRegressor):
     """Choi and Hall's convex combination of three local lines, whose bias is of order h⁴.
 
@@ -135,48 +95,8 @@ class ConvexCombination(KernelRegressor):
     (0.15, (2,))
     """
 
-    def __init__(
-        self,
-        *,
-        bandwidth: str | ArrayLike = "auto",
-        skew_weight: str | float = "mise",
-        kernel: str | Kernel = "gaussian",
-        boundary: str = "clip",
-        extrapolation: str = "linear",
-        oracle: Design | None = None,
-        n_jobs: int | None = None,
-        weight_type: str = "auto",
-        categorical_features: str | ArrayLike | None = "from_dtype",
-        algorithm: str = "auto",
-        correlation: str | None = "auto",
-        robust: bool | str = "auto",
-        period: Any = None,
-        verbose: int = 0,
-        smoothing: float | Mapping[Any, float] = 1.0,
-        interactions: bool = True,
-        monotonic_cst: Mapping[Any, int] | ArrayLike | None = None,
-        clusters: str | None = "auto",
-        seasons: Any = "auto",
-    ) -> None:
-        self.bandwidth = bandwidth
-        self.skew_weight = skew_weight
-        self.kernel = kernel
-        self.boundary = boundary
-        self.extrapolation = extrapolation
-        self.oracle = oracle
-        self.n_jobs = n_jobs
-        self.weight_type = weight_type
-        self.categorical_features = categorical_features
-        self.algorithm = algorithm
-        self.correlation = correlation
-        self.robust = robust
-        self.period = period
-        self.verbose = verbose
-        self.smoothing = smoothing
-        self.interactions = interactions
-        self.monotonic_cst = monotonic_cst
-        self.clusters = clusters
-        self.seasons = seasons
+    skew_weight: str | float = "mise"
+    boundary: str = "clip"
 
     def _settings(self) -> Settings:
         return replace(
@@ -188,6 +108,7 @@ class ConvexCombination(KernelRegressor):
 
 
 @with_shared_docs
+@dataclass(eq=False, repr=False, kw_only=True)
 class VSBandwidthCC(KernelRegressor):
     """The convex combination, with a bandwidth h(x) that makes its variance constant.
 
@@ -238,52 +159,10 @@ class VSBandwidthCC(KernelRegressor):
     True
     """
 
-    def __init__(
-        self,
-        *,
-        bandwidth: str | ArrayLike = "auto",
-        skew_weight: str | float = "mise",
-        kernel: str | Kernel = "gaussian",
-        stabilization: str = "exact",
-        domain: ArrayLike | None = None,
-        boundary: str = "clip",
-        extrapolation: str = "linear",
-        oracle: Design | None = None,
-        n_jobs: int | None = None,
-        weight_type: str = "auto",
-        categorical_features: str | ArrayLike | None = "from_dtype",
-        algorithm: str = "auto",
-        correlation: str | None = "auto",
-        robust: bool | str = "auto",
-        period: Any = None,
-        verbose: int = 0,
-        smoothing: float | Mapping[Any, float] = 1.0,
-        interactions: bool = True,
-        monotonic_cst: Mapping[Any, int] | ArrayLike | None = None,
-        clusters: str | None = "auto",
-        seasons: Any = "auto",
-    ) -> None:
-        self.bandwidth = bandwidth
-        self.skew_weight = skew_weight
-        self.kernel = kernel
-        self.stabilization = stabilization
-        self.domain = domain
-        self.boundary = boundary
-        self.extrapolation = extrapolation
-        self.oracle = oracle
-        self.n_jobs = n_jobs
-        self.weight_type = weight_type
-        self.categorical_features = categorical_features
-        self.algorithm = algorithm
-        self.correlation = correlation
-        self.robust = robust
-        self.period = period
-        self.verbose = verbose
-        self.smoothing = smoothing
-        self.interactions = interactions
-        self.monotonic_cst = monotonic_cst
-        self.clusters = clusters
-        self.seasons = seasons
+    skew_weight: str | float = "mise"
+    stabilization: str = "exact"
+    domain: ArrayLike | None = None
+    boundary: str = "clip"
 
     def _settings(self) -> Settings:
         return replace(
@@ -296,6 +175,7 @@ class VSBandwidthCC(KernelRegressor):
 
 
 @with_shared_docs
+@dataclass(eq=False, repr=False, kw_only=True)
 class VSWeightingCC(KernelRegressor):
     """The convex combination, with a weight λ(x) that makes its variance constant.
 
@@ -349,54 +229,11 @@ class VSWeightingCC(KernelRegressor):
     True
     """
 
-    def __init__(
-        self,
-        *,
-        bandwidth: str | ArrayLike = "auto",
-        objective: str = "mise",
-        kernel: str | Kernel = "gaussian",
-        stabilization: str = "exact",
-        domain: ArrayLike | None = None,
-        on_infeasible: str = "hybrid",
-        boundary: str = "clip",
-        extrapolation: str = "linear",
-        oracle: Design | None = None,
-        n_jobs: int | None = None,
-        weight_type: str = "auto",
-        categorical_features: str | ArrayLike | None = "from_dtype",
-        algorithm: str = "auto",
-        correlation: str | None = "auto",
-        robust: bool | str = "auto",
-        period: Any = None,
-        verbose: int = 0,
-        smoothing: float | Mapping[Any, float] = 1.0,
-        interactions: bool = True,
-        monotonic_cst: Mapping[Any, int] | ArrayLike | None = None,
-        clusters: str | None = "auto",
-        seasons: Any = "auto",
-    ) -> None:
-        self.bandwidth = bandwidth
-        self.objective = objective
-        self.kernel = kernel
-        self.stabilization = stabilization
-        self.domain = domain
-        self.on_infeasible = on_infeasible
-        self.boundary = boundary
-        self.extrapolation = extrapolation
-        self.oracle = oracle
-        self.n_jobs = n_jobs
-        self.weight_type = weight_type
-        self.categorical_features = categorical_features
-        self.algorithm = algorithm
-        self.correlation = correlation
-        self.robust = robust
-        self.period = period
-        self.verbose = verbose
-        self.smoothing = smoothing
-        self.interactions = interactions
-        self.monotonic_cst = monotonic_cst
-        self.clusters = clusters
-        self.seasons = seasons
+    objective: str = "mise"
+    stabilization: str = "exact"
+    domain: ArrayLike | None = None
+    on_infeasible: str = "hybrid"
+    boundary: str = "clip"
 
     def _settings(self) -> Settings:
         return replace(

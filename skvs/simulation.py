@@ -15,15 +15,13 @@ from sklearn.utils import check_random_state
 from sklearn.utils.parallel import Parallel, delayed
 
 from ._estimator._regressor import KernelRegressor
-from ._utils._arrays import Array
+from ._utils._arrays import DENSE_BLOCK, Array
 from .design import Design
 
 __all__ = ["Comparison", "Result", "compare"]
 
 # A run that has taken this many seconds starts to show its progress.
 _PATIENCE = 5.0
-# Entries of smoother weights held at a time.
-_BLOCK = 1 << 22
 
 
 @dataclass(frozen=True)
@@ -207,7 +205,7 @@ def _one_repeat(
         variance = None
         if isinstance(model, KernelRegressor):
             blocks = np.array_split(
-                grid[:, None], min(1 + len(grid) * n_samples // _BLOCK, len(grid))
+                grid[:, None], min(1 + len(grid) * n_samples // DENSE_BLOCK, len(grid))
             )
             variance = np.concatenate([model.smoother_weights(x) ** 2 @ noise for x in blocks])
         outcomes.append((fitted, variance))

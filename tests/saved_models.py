@@ -288,6 +288,7 @@ def searched_models():
         ("walk", ConvexCombination(), t, np.cumsum(noise)),
         ("table_seasons", ConvexCombination(), days, 5 * (t[:, 0] % 7 > 4) + noise),
         ("table_time", ConvexCombination(), timed, drift),
+        ("counted_time", GeneralizedRegressor(), timed, np.exp(2 + drift / 4).round()),
         ("map", ConvexCombination(), X[:, :2], field),
         ("place", ConvexCombination(), X, field + X[:, 2]),
         ("text", LocalLinear(), towns, noise + (t[:, 0] < 60)),

@@ -146,17 +146,8 @@ def reweigh(repeats: Repeats, y: Array, weight: Array, unit: float) -> tuple[Rep
 
 def lone_rows(y: Array, robustness: Array) -> Repeats:
     """Return what `discount` gives for rows without weights or ties, in much less time."""
-    return Repeats(
-        1.0,
-        np.arange(len(y)),
-        robustness,
-        y,
-        robustness,
-        np.zeros(len(y)),
-        robustness,
-        robustness,
-        robustness,
-    )
+    sums = robustness, np.zeros(len(y)), robustness, robustness, robustness
+    return Repeats(1.0, np.arange(len(y)), robustness, y, *sums)
 
 
 def _pool(starts: Array, group: Array, y: Array, row_weight: Array) -> tuple[Array, Array]:

@@ -97,7 +97,7 @@ def fit_setup(settings: Settings, setup: Setup) -> FitResult:
             tuned.fit,
         )
     if setup.clustered:
-        (key, _), sample = setup.clustered
+        key, sample = setup.clustered[0].columns, setup.clustered[1]
         own = fit_own_parts(tuned.fit, sample, key) if problem.takes_own_parts else None
         model = replace(model, clusters=Clusters.of(sample, key, own))
     if len(features.missing.features):
@@ -119,26 +119,19 @@ def _series(setup: Setup, fit: Fit) -> Series | None:
 
 def _neighbours(settings: Settings, setup: Setup, fit: Fit) -> Neighbours | None:
     """Return what tells a table's new rows more than its smooth fit does."""
-    problem, sample = setup.problem, fit.sample
+    problem, sample, model = setup.problem, fit.sample, setup.problem.noise_model
     is_open = settings.serial and settings.is_free and problem.takes_own_parts
-    if not is_open or fit.is_held.any() or problem.noise_model.expansion or setup.clustered:
+    if not is_open or fit.is_held.any() or setup.clustered:
         return None
     if setup.shared:
-        return neighbours_in_noise(fit, setup.shared.columns, setup.shared.series)
+        return neighbours_in_noise(fit, setup.shared)
     # An exact plane takes another route, and needs no process.
-    has_few_sites = (
-        _FEW_SITES[0] <= len(sample.y) <= _FEW_SITES[1] and setup.algorithm == "neighbors"
-    )
+    has_few_sites = _FEW_SITES[0] <= len(sample.y) <= _FEW_SITES[1]
+    is_open = fit.may_remember or (has_few_sites and setup.algorithm == "neighbors")
     is_map = sample.n_features == 2 and not (sample.n_levels.any() or sample.period.any())
-    is_plain = not (settings.stabilization or problem.restrictions.is_smoothed or sample.seasons)
-    if (
-        is_map
-        and np.ptp(sample.X, axis=0).all()
-        and is_plain
-        and (fit.may_remember or has_few_sites)
-        and len(sample.order)
-        and not fit.noise_model.dependence
-    ):
+    is_map &= bool(np.ptp(sample.X, axis=0).all() and len(sample.order)) and not sample.seasons
+    is_plain = not (settings.stabilization or problem.restrictions.is_smoothed)
+    if is_open and is_map and is_plain and not (model.dependence or model.expansion):
         return neighbours_on_map(fit, problem.held_out_error())
     return None
 

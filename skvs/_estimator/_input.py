@@ -50,13 +50,5 @@ def read_input(settings: Settings, X: Any, y: Any, weight: Any, groups: Any) -> 
     if asked.held(rows.X.shape[1]).any():
         # A value that is imputed from a monotone or straight feature would bend the fit along it.
         features = replace(features, missing=replace(features.missing, is_conditional=False))
-    return Input(
-        features,
-        values,
-        rows,
-        schema,
-        bandwidth,
-        groups,
-        asked,
-        check_seasons(settings, features, rows.counted.X),
-    )
+    periods = check_seasons(settings, features, rows.counted.X)
+    return Input(features, values, rows, schema, bandwidth, groups, asked, periods)

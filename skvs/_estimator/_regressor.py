@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -46,24 +47,27 @@ from ._settings import (
 from ._summary import Summary, held_out_scores, summarize
 
 
+@dataclass(eq=False, repr=False, kw_only=True)
 class KernelRegressor(RegressorMixin, FittedSmoother):
-    """The linear smoother behind every regressor."""
+    """The parameters and the methods that every regressor has."""
 
-    bandwidth: Any
-    kernel: str | Kernel
-    oracle: Design | None
-    weight_type: str
-    categorical_features: Any
-    algorithm: str
-    correlation: str | None
-    robust: bool | str
-    period: Any
-    verbose: int
-    smoothing: float | Mapping[Any, float]
-    interactions: bool
-    monotonic_cst: Any
-    clusters: str | None
-    seasons: Any
+    bandwidth: str | ArrayLike = "auto"
+    kernel: str | Kernel = "gaussian"
+    extrapolation: str = "linear"
+    oracle: Design | None = None
+    n_jobs: int | None = None
+    weight_type: str = "auto"
+    categorical_features: str | ArrayLike | None = "from_dtype"
+    algorithm: str = "auto"
+    correlation: str | None = "auto"
+    robust: bool | str = "auto"
+    period: Any = None
+    verbose: int = 0
+    smoothing: float | Mapping[Any, float] = 1.0
+    interactions: bool = True
+    monotonic_cst: Mapping[Any, int] | ArrayLike | None = None
+    clusters: str | None = "auto"
+    seasons: Any = "auto"
 
     # Groups that are meant for a splitter are not ours, unless `set_fit_request` says so.
     __metadata_request__fit: ClassVar[dict[str, bool]] = {"groups": False}
@@ -306,13 +310,8 @@ class KernelRegressor(RegressorMixin, FittedSmoother):
         rows = fit.no_bias()
         noise = np.average(fit.noise_of_new_row(rows.points), weights=rows.mass)
         head = {"noise sd": noise**0.5 * fit.sample.y_scale}
-        known, others = (
-            self._fitted.known,
-            "without neighbours" if self._fitted.neighbours else "in new clusters",
-        )
-        head |= held_out_scores(
-            "R²", held_out_r2(fit), held_out_r2(known) if known else None, others
-        )
+        of_known = held_out_r2(known) if (known := self._fitted.known) else None
+        head |= held_out_scores([self], "R²", held_out_r2(fit), of_known)
         return summarize(type(self).__name__, [self], head)
 
     @on_own_threads

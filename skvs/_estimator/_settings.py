@@ -391,16 +391,20 @@ def check_domain(settings: Settings, features: Features, sample: Sample) -> Arra
     return np.clip(ends, low - _DOMAIN_MARGIN, high + _DOMAIN_MARGIN)
 
 
+def data_settings(estimator: Any, **others: Any) -> Settings:
+    """Check the parameters that the regressors share with the feasibility check."""
+    names = "oracle", "weight_type", "categorical_features", "period"
+    own = {name: getattr(estimator, name) for name in names}
+    return Settings(
+        owner=type(estimator).__name__, kernel=get_kernel(estimator.kernel), **own, **others
+    )
+
+
 def settings_of(regressor: Any) -> Settings:
     """Check the parameters that all four regressors share."""
     sets_aside = isinstance(regressor.robust, str) and regressor.robust == "auto"
-    return Settings(
-        owner=type(regressor).__name__,
-        kernel=get_kernel(regressor.kernel),
-        oracle=regressor.oracle,
-        weight_type=regressor.weight_type,
-        categorical_features=regressor.categorical_features,
-        period=regressor.period,
+    return data_settings(
+        regressor,
         bandwidth=regressor.bandwidth,
         takes_missing=regressor._takes_missing,
         algorithm=regressor.algorithm,

@@ -93,15 +93,8 @@ def set_up(settings: Settings, X: Any, y: Any, weight: Any, groups: Any) -> Setu
         if not (settings.looks_for_correlation and may_share_noise(middle)):
             problem = _problem(settings, condensed, asked=given.restrictions)
             whole = partial(build_sample, RawRows(rows.X.copy(), rows.y.copy()), schema)
-            known = (
-                problem,
-                given.features,
-                bandwidth,
-                support_of(rows.y),
-                problem.algorithm,
-                middle,
-            )
-            return Setup(*known, whole_sample=whole)
+            known = given.features, bandwidth, support_of(rows.y), problem.algorithm, middle
+            return Setup(problem, *known, whole_sample=whole)
     check_size(settings, rows.counted.X)
     if settings.sets_aside and settings.is_free:
         return _without_gross_errors(settings, given)
@@ -140,10 +133,8 @@ def _on_rows(
     settings: Settings, given: Input, model: NoiseModel, robustness: Array | None
 ) -> Setup:
     report(f"sorting {len(given.rows):,} rows")
-    sample, support = (
-        build_sample(given.rows, given.schema, robustness),
-        support_of(given.rows.counted.y),
-    )
+    sample = build_sample(given.rows, given.schema, robustness)
+    support = support_of(given.rows.counted.y)
     given, sample, key = with_table_structure(settings, given, sample)
     setup = pose(settings, given, sample, model, support)
     if placed := after_trend(settings, given, setup.problem):

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
-from itertools import tee
 
 import numpy as np
 
@@ -16,7 +15,7 @@ from .._statistics.noise._dependence import are_too_many_for_groups
 from .._statistics.noise._diagnostics import serial_diagnostic
 from .._statistics.noise._keys import Key, cluster_codes, find_key, with_partial_keys
 from .._statistics.noise._memory import may_share_noise
-from .._statistics.noise._search import Shared, additive_residuals, find_place, find_time
+from .._statistics.noise._search import ALONG_X, Shared, additive_residuals, find_place, find_time
 from .._statistics.series._periods import find_seasons
 from .._statistics.series._seasons import Seasons
 from .._statistics.trend import Bumps
@@ -33,20 +32,26 @@ def with_table_structure(
     responses: Callable[[Sample], Iterable[Sample]] = lambda sample: [sample],
 ) -> tuple[Input, Sample, Key | None]:
     """Return the input with any clusters and any time, the rows in order of that, and the key."""
-    tried, again = tee(responses(sample))
-    first = next(again, sample)
-    if sample.n_features > 1 and (seasons := _table_seasons(settings, given, first)):
-        sample, first = replace(sample, seasons=seasons), replace(first, seasons=seasons)
-        tried = (replace(own, seasons=seasons) for own in tried)
-    given, key = _with_clusters(settings, given, tried)
-    if not settings.looks_for_correlation or (sample.n_features == 1 and given.groups is None):
-        return given, sample, key
-    group = None
-    if given.groups is not None:
+    samples = list(responses(sample)) or [sample]
+    if sample.n_features > 1 and (seasons := _table_seasons(settings, given, samples[0])):
+        sample, *samples = (replace(own, seasons=seasons) for own in (sample, *samples))
+
+    def time_within(groups: Array | None) -> Shared | None:
+        if not settings.looks_for_correlation or (sample.n_features == 1 and groups is None):
+            return None
         group = np.zeros(len(sample.y), dtype=np.intp)
-        group[sample.group] = given.groups[sample.order]
-    shared = find_time(first, group, _is_complete(given), given.features.is_date)
-    return replace(given, shared=shared), _in_order(sample, shared), key
+        group[sample.group] = 0 if groups is None else groups[sample.order]
+        known = _is_complete(given), given.features.is_date
+        return find_time(samples[0], None if groups is None else group, *known)
+
+    groups, key = _find_clusters(settings, given, samples)
+    # The ties of one column may stem from a time, as a humidity's do. The likelihood decides.
+    time = None if key is None or key.is_plain else time_within(None)
+    if key and time and time.gain > key.gain and not np.isin(time.series, key.columns).any():
+        groups, key = None, None
+    else:
+        time = time_within(groups)
+    return replace(given, groups=groups, shared=time), _in_order(sample, time), key
 
 
 def after_trend(settings: Settings, given: Input, problem: Problem) -> tuple[Input, Sample] | None:
@@ -87,9 +92,9 @@ def time_of(settings: Settings, given: Input, sample: Sample) -> tuple[Shared | 
         turn[sample.order] = (given.rows.X[sample.order, 0] / period - sample.rows.X[:, 0]).round()
         units = split_rows(sample, given.groups, turn)[0]
         is_clear = serial_diagnostic(units.time, units.y, units.group).is_clear
-        return (Shared([0], []), turn) if is_clear else (None, None)
+        return (ALONG_X, turn) if is_clear else (None, None)
     is_suspect = sample.is_curve and given.groups is None and may_share_noise(sample)
-    return Shared([0], []) if is_suspect else None, None
+    return ALONG_X if is_suspect else None, None
 
 
 def curve_seasons(settings: Settings, given: Input, sample: Sample) -> Seasons | None:
@@ -140,22 +145,22 @@ def _seasons_along(
     return find_seasons(x, y, precision, clock, periods, searches=sample.is_curve)
 
 
-def _with_clusters(
-    settings: Settings, given: Input, samples: Iterable[Sample]
-) -> tuple[Input, Key | None]:
-    """Return the input with any clusters as its groups, and their key.
+def _find_clusters(
+    settings: Settings, given: Input, samples: list[Sample]
+) -> tuple[Array | None, Key | None]:
+    """Return the groups that were given or found, and the key of the latter.
 
     The `samples` have the same rows. Each of their responses is tried in turn.
     """
     if not settings.looks_for_clusters or given.groups is not None:
-        return given, None
+        return given.groups, None
     owners = given.features.missing.owners
     is_allowed = ~given.restrictions.held(given.rows.X.shape[1])
     is_allowed[given.features.count :] = is_allowed[owners]
     for sample in samples:
         key = find_key(sample, is_allowed)
         if key is None and sample.is_curve and is_allowed[0] and values_scatter(sample):
-            key = Key(np.zeros(1, dtype=np.intp), is_plain=False)
+            key = Key(np.zeros(1, dtype=np.intp), is_plain=False, gain=0.0)
         if key and not are_too_many_for_groups(sample.X, sample.n_levels):
             # A missing value must not pass for the median that fills it.
             marks = given.features.count + np.flatnonzero(np.isin(owners, key.columns))
@@ -168,5 +173,5 @@ def _with_clusters(
                 codes = with_partial_keys(codes, X, columns, is_missing)
             groups[sample.order] = codes
             report(f"found {groups.max() + 1:,} clusters")
-            return replace(given, groups=groups), key
-    return given, None
+            return groups, key
+    return None, None

@@ -116,10 +116,9 @@ def summarize(title: str, smoothers: list[Any], head: dict[str, float]) -> Summa
         key = (names[j] for j in clusters.key if j < len(names))
         title += f"\nRows that repeat {', '.join(key)} form clusters. Effects are for new clusters."
         counts["clusters"] = clusters.count
-    if near := smoothers[0]._fitted.neighbours:
-        nearness, series = (
-            " and ".join(names[j] for j in own) for own in (near.columns, near.series)
-        )
+    if near := next(filter(None, (one._fitted.neighbours for one in smoothers)), None):
+        columns_and_series = near.shared.columns, near.shared.series
+        nearness, series = (" and ".join(names[j] for j in own) for own in columns_and_series)
         shared = "their noise" if near.mean is None else "a surface"
         within = f", within each {series}" * bool(series)
         title += f"\nRows that are near in {nearness} share {shared}{within}."
@@ -145,11 +144,12 @@ def _forms(smoother: Any, learned: Learned) -> list[str]:
 
 
 def held_out_scores(
-    name: str, of_new: float, of_known: float | None, others: str = "in new clusters"
+    smoothers: list[Any], name: str, of_new: float, of_known: float | None
 ) -> dict[str, float]:
-    """Return the score on held-out rows, and with clusters also that on held-out clusters."""
+    """Return the score on held-out rows, and also that without what they share with known ones."""
     if of_known is None:
         return {f"held-out {name}": of_new}
+    others = "in new clusters" if smoothers[0]._fitted.clusters else "without neighbours"
     return {f"held-out {name}": of_known, f"held-out {name} {others}": of_new}
 
 

@@ -52,6 +52,7 @@ def fit_classes(
     entropy = float(special.entr(np.bincount(codes, weight) / weight.sum()).sum())
     classes = Classes([one.link for one in found], coupling, entropy, 0.0)
     classes = replace(classes, log_loss=log_loss(logits, counts))
-    if known := [model.known for model in models if model.known]:
+    if any(model.known for model in models):
+        known = [model.known or model.whole for model in models]
         classes = replace(classes, known_log_loss=log_loss(*held_out(known)))
     return [one.estimator for one in found], classes, [progress for _, progress in results]

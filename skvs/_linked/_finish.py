@@ -10,18 +10,19 @@ from sklearn.base import clone
 
 from .._estimator._fitting import fit_setup
 from .._estimator._regressor import KernelRegressor
-from .._model._clusters import Clusters, KnownClusterFit
+from .._model._clusters import Clusters
 from .._model._errors import Forecast
 from .._model._fit import Fit
 from .._model._link import Link
 from .._model._responses import NewResponses, Responses
+from .._model._shared import SharedFit
 from .._statistics.distributions._levels import LevelMap
 from .._statistics.trend import LONGEST_STEP
 from .._utils._arrays import Array
 from .._utils._lazy import Deferred
-from ._clusters import fit_clusters, left_out_link
 from ._iteration import Round, Scoring
 from ._likelihood import Likelihood
+from ._shared import fit_clusters, fit_neighbours, left_out_link
 
 # A mean may lie this far above the largest y before it levels off, on a log scale.
 _ABOVE_ALL = 0.1
@@ -62,8 +63,8 @@ def finish(
             link = replace(link, top=float(np.log(likelihood.y.max())) + _ABOVE_ALL)
         levelled = partial(link.levelled, low=-np.inf, high=link.top)
         link = replace(link, shift=likelihood.balance(linear, levelled))
-        # The top also caps known clusters, whose means may lie far above the smooth fit's.
-        if np.isfinite(link.top) and not scoring.key:
+        # The top also caps what rows share, which may lie far above the smooth fit.
+        if np.isfinite(link.top) and not (scoring.key or result.model.neighbours):
             link = _with_lower_top(likelihood, link, linear, best.working.dispersion.pooled)
         linear += link.shift
         link = replace(link, seen=(float(linear.min()), float(linear.max())))
@@ -77,6 +78,9 @@ def finish(
         else:
             clusters = Clusters.of(sample, key, None)
         model = replace(model, clusters=clusters)
+    if known := model.neighbours:
+        known = fit_neighbours(likelihood, fit, link, known, best.working.dispersion)
+        model = replace(model, neighbours=known)
     estimator._adopt(result.features, model, estimator._attributes(result))
     return Finished(estimator, link, linear)
 
@@ -125,14 +129,14 @@ def with_responses(likelihood: Likelihood, found: Finished, best: Round) -> tupl
     held_out, linear = held_out_fit(model.whole), best.fit.mean - best.fit.own + link.shift
     responses, dispersion = _fit_responses(likelihood, linear, best.fit.taken, held_out)
     link = replace(link, responses=responses, explained=deviance_explained(likelihood, held_out))
-    if isinstance(model.known, KnownClusterFit):
-        link = _with_known_clusters(likelihood, link, model.known)
+    if model.known:
+        link = _with_shared(likelihood, link, model.known)
     return link, dispersion
 
 
-def _with_known_clusters(likelihood: Likelihood, link: Link, known: KnownClusterFit) -> Link:
+def _with_shared(likelihood: Likelihood, link: Link, known: SharedFit) -> Link:
     held_out, shift = held_out_fit(known), known.sample.y_centre
-    linear = left_out_link(known, known.own.fitted + known.at_rows() + shift, shift)
+    linear = left_out_link(known, known.at_rows() + shift, shift)
     # A row's own y moves its held-out variance, so the law must not follow that.
     held_out = held_out._replace(
         forecast=held_out.forecast._replace(noise=held_out.forecast.variance)

@@ -94,7 +94,7 @@ class Scoring:
 
     def _start(self, likelihood: Likelihood) -> Working:
         """Return the first expansion, about the trend of greatest penalized likelihood."""
-        is_independent = self.given.groups is None and not self.given.shared
+        is_independent = self.given.groups is None
         drawn = subsample_rows(likelihood.sample, SEARCHED_ROWS)
         pairs = self.given.restrictions.interactions
         trend = penalized_trend(likelihood.at(drawn), self.additive, is_independent, pairs)
@@ -112,7 +112,11 @@ class Scoring:
         if np.average(is_skewed, weights=sample.count) > _SKEWED_SHARE:
             known = Field.constant(expansion.noise, dispersion.sampling_variance, sample.n_features)
             model = replace(model, known=known)
-        setup = pose(self.settings, self.given, sample, model, Support(None))
+        given = self.given
+        if given.shared and last and (found := last.setup.problem.noise_model.dependence):
+            # A table's correlation barely moves between rounds, and is most of the work of each.
+            given = replace(given, shared=replace(given.shared, correlation=found.correlation))
+        setup = pose(self.settings, given, sample, model, Support(None))
         if last:
             setup = replace(setup, problem=setup.problem.after(last.setup.problem))
         fit, patience = setup.problem.rough_fit(), _PATIENCE_IF_KEPT

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse, special
+from scipy import special
 
 from .._data._coordinates import Coordinates, find_coordinates
 from .._data._repeats import LEAST_TIES
@@ -219,8 +219,9 @@ class KnownClusterFit(SharedFit):
         mean, variance = np.hstack([np.empty((2, 0)), *map(evaluate, parts)])
         return mean, variance
 
-    def on_residuals(self, X: Array) -> sparse.csr_array:
-        return self._posterior.weights(*self._placed(X, self.smooth.mean(X)))[0]
+    def row_weights(self, X: Array) -> Array:
+        local = self._posterior.weights(*self._placed(X, self.smooth.mean(X)))[0]
+        return self.smooth.row_weights(X) + self.through(self.smooth, local)
 
     def pointwise_multiple(self, confidence: float) -> float:
         return self.smooth.pointwise_multiple(confidence)
@@ -248,9 +249,8 @@ class KnownClusterFit(SharedFit):
         return self.own.fitted[rows] + own, variance * (1 - pull), is_lone
 
     def at_rows(self) -> Array:
-        """Return the own part at each distinct row."""
         rows = self._posterior.rows
-        return self._posterior.mean(rows.places, rows.cluster)
+        return self.own.fitted + self._posterior.mean(rows.places, rows.cluster)
 
     def _placed(self, X: Array, fitted: Array) -> tuple[Places, Array]:
         return self.own.inputs(self.smooth, X, fitted), self.clusters.of_points(X)

@@ -124,6 +124,11 @@ class Fit:
         """The fit without what stabilizing adds, where that differs among a cluster's rows."""
         return self
 
+    @property
+    def without_planes(self) -> "Fit":
+        """The fit of the trend alone, if the route has a trend and any planes beside it."""
+        return self
+
     def without_seasons(self) -> "Fit":
         return self
 

@@ -11,6 +11,7 @@ from ._fit import Fit
 from ._kriging import KrigedFit, Neighbours
 from ._new_rows import ErrorShape, fit_shape
 from ._series import Series, SeriesFit
+from ._shared import SharedFit
 
 
 @dataclass(frozen=True)
@@ -89,7 +90,7 @@ class Model:
         return SeriesFit.of(self.fit.value, self.series) if self.series else self.fit.value
 
     @lazy
-    def known(self) -> Fit | None:
+    def known(self) -> SharedFit | None:
         """The fit for rows whose neighbours, or whose cluster, were seen."""
         if self.neighbours:
             return KrigedFit.of(self.fit.value, self.neighbours)

@@ -32,17 +32,17 @@ class SharedFit(Fit):
         parts.update(own, noise_model=INDEPENDENT, noise_estimate=estimate)
         return cls(**parts, smooth=smooth)
 
-    def on_residuals(self, X: Array) -> sparse.csr_array:
-        """Return the weight of each distinct row's residual in the process at some points."""
+    def at_rows(self) -> Array:
+        """Return the smooth fit plus the process, at each distinct row."""
         raise NotImplementedError
 
     def variance(self, X: Array) -> Array:
         return self.mean_and_variance(X)[1]
 
-    def row_weights(self, X: Array) -> Array:
-        local = self.on_residuals(X)
-        weights = self.smooth.row_weights(X) + INDEPENDENT.on_rows(self.sample, local.toarray())
-        used, by_row = np.unique(local.indices), sparse.csc_array(local)
+    def through(self, fit: Fit, local: sparse.csr_array) -> Array:
+        """Turn `local` weights on the residuals of a fit into weights on each sorted row's y."""
+        weights = INDEPENDENT.on_rows(self.sample, local.toarray())
+        used, by_row = np.unique(local.indices[local.data != 0]), sparse.csc_array(local)
         for part in blocks(len(used), max(DENSE_BLOCK // weights.shape[1], 1)):
-            weights -= by_row[:, used[part]] @ self.smooth.row_weights(self.sample.X[used[part]])
+            weights -= by_row[:, used[part]] @ fit.row_weights(self.sample.X[used[part]])
         return weights

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import dataclass, field
 from typing import Any, Self
 
 import numpy as np
@@ -9,17 +10,17 @@ from numpy.typing import ArrayLike
 
 from .._data._containers import column_names
 from .._estimator._contrasts import Derivative, Difference, FittedContrast
-from .._utils._arrays import Array, evenly_spaced
+from .._utils._arrays import PROFILED_ROWS, Array, evenly_spaced
 from ..classifier import KernelClassifier, class_index
 from ..intervals import regressor_inside
 from ._axis import FeatureAxis, new_axes, show_time_zone
 from ._text import draw_legend, keep_text
 
-_MOST_POINTS = 5000
 # The robustness weight below which a row is marked.
 _SET_ASIDE = 0.1
 
 
+@dataclass(eq=False, repr=False, kw_only=True)
 class CurveDisplay:
     """The data, the fitted curve, its band and the range where its variance is stabilized.
 
@@ -63,28 +64,20 @@ class CurveDisplay:
     (400, 2)
     """
 
-    def __init__(
-        self,
-        *,
-        x: Array,
-        mean: Array,
-        interval: Array | None = None,
-        stabilized: Array | None = None,
-        data: tuple[Array, Array] | None = None,
-        name: str = "fit",
-        band_label: str = "band",
-        xlabel: str = "x",
-        ylabel: str = "y",
-        set_aside: tuple[Array, Array] | None = None,
-        others: Sequence["CurveDisplay"] = (),
-        has_levels: bool = False,
-        trend: Array | None = None,
-    ) -> None:
-        self.x, self.mean, self.interval, self.stabilized = x, mean, interval, stabilized
-        self._time_zone = None
-        self.data, self.name, self.band_label = data, name, band_label
-        self.xlabel, self.ylabel, self.others = xlabel, ylabel, list(others)
-        self.set_aside, self.has_levels, self.trend = set_aside, has_levels, trend
+    x: Array
+    mean: Array
+    interval: Array | None = None
+    stabilized: Array | None = None
+    data: tuple[Array, Array] | None = None
+    name: str = "fit"
+    band_label: str = "band"
+    xlabel: str = "x"
+    ylabel: str = "y"
+    set_aside: tuple[Array, Array] | None = None
+    others: Sequence["CurveDisplay"] = field(default_factory=list)
+    has_levels: bool = False
+    trend: Array | None = None
+    _time_zone: Any = field(default=None, init=False)
 
     @classmethod
     def from_estimator(
@@ -184,10 +177,10 @@ class CurveDisplay:
             trust, aside = getattr(model, "robustness_weights_", ()), None
             if response is not None and len(trust) == len(response):
                 doubted = members[np.asarray(trust)[members] < _SET_ASIDE]
-                doubted = doubted[evenly_spaced(len(doubted), _MOST_POINTS)]
+                doubted = doubted[evenly_spaced(len(doubted), PROFILED_ROWS)]
                 aside = axis.observed[doubted], response[doubted]
                 members = members[np.asarray(trust)[members] >= _SET_ASIDE]
-            shown = members[evenly_spaced(len(members), _MOST_POINTS)]
+            shown = members[evenly_spaced(len(members), PROFILED_ROWS)]
             return cls(
                 x=axis.grid,
                 mean=curve_of(model),

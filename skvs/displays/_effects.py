@@ -1,6 +1,7 @@
 """The panels of what each feature does to a fit."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
@@ -32,6 +33,7 @@ _COLUMNS = 3
 _TOLD_APART = 0.7
 
 
+@dataclass(eq=False, repr=False, kw_only=True)
 class EffectsDisplay:
     """The average effect of each feature that matters, with its band.
 
@@ -68,16 +70,10 @@ class EffectsDisplay:
     ['x1']
     """
 
-    def __init__(
-        self,
-        *,
-        panels: Sequence[EffectPanel | MapPanel],
-        unit: str = "change in the fit",
-        is_ratio: bool = False,
-        band_label: str = "",
-    ) -> None:
-        self.panels, self.unit, self.is_ratio = list(panels), unit, is_ratio
-        self.band_label = band_label
+    panels: Sequence[EffectPanel | MapPanel]
+    unit: str = "change in the fit"
+    is_ratio: bool = False
+    band_label: str = ""
 
     @classmethod
     def from_estimator(

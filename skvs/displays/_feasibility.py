@@ -1,5 +1,6 @@
 """The plot of the feasibility check."""
 
+from dataclasses import dataclass
 from typing import Any, Self
 
 from numpy.typing import ArrayLike
@@ -12,6 +13,7 @@ from ._axis import FeatureAxis, new_axes, show_time_zone
 from ._text import draw_legend, keep_text
 
 
+@dataclass(eq=False, repr=False, kw_only=True)
 class FeasibilityDisplay:
     """γ(x) = σ²(x) / f(x), against the range that the weight λ(x) alone can even out.
 
@@ -45,18 +47,12 @@ class FeasibilityDisplay:
     1.52
     """
 
-    def __init__(
-        self,
-        *,
-        x: Array,
-        gamma: Array,
-        allowed: tuple[float, float],
-        domain: Any,
-        title: str = "",
-        xlabel: str = "x",
-    ) -> None:
-        self.x, self.gamma, self.allowed, self.domain = x, gamma, allowed, domain
-        self.title, self.xlabel = title, xlabel
+    x: Array
+    gamma: Array
+    allowed: tuple[float, float]
+    domain: Any
+    title: str = ""
+    xlabel: str = "x"
 
     @classmethod
     def from_estimator(

@@ -1,6 +1,7 @@
 """The plot of standard errors and of the local parameters behind them."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
@@ -13,6 +14,7 @@ from ._axis import FeatureAxis, new_axes, show_time_zone
 from ._text import draw_legend, keep_text
 
 
+@dataclass(eq=False, repr=False, kw_only=True)
 class VarianceDisplay:
     """The standard error, h(x) and λ(x) of several regressors, in three panels.
 
@@ -46,17 +48,11 @@ class VarianceDisplay:
     ['LocalLinear', 'VSWeightingCC']
     """
 
-    def __init__(
-        self,
-        *,
-        x: Array,
-        std: dict[str, Array],
-        bandwidth: dict[str, Array],
-        skew_weight: dict[str, Array],
-        xlabel: str = "x",
-    ) -> None:
-        self.x, self.std, self.bandwidth, self.skew_weight = x, std, bandwidth, skew_weight
-        self.xlabel = xlabel
+    x: Array
+    std: dict[str, Array]
+    bandwidth: dict[str, Array]
+    skew_weight: dict[str, Array]
+    xlabel: str = "x"
 
     @classmethod
     def from_estimator(

@@ -68,6 +68,7 @@ from ..._statistics.fields._profiles import NoiseEstimate
 from ..._statistics.noise._covariance import Dependence, Offsets, RandomEffects, Units
 from ..._statistics.noise._model import NoiseModel
 from ..._statistics.noise._places import Matern
+from ..._statistics.noise._search import Shared
 from ..._statistics.noise._serial import Correlation
 from ..._statistics.series._forecast import Forecaster
 from ..._statistics.series._seasons import Seasons
@@ -142,6 +143,7 @@ _RECORDS: dict[str, type] = {
     "cycles": Cycles,
     "forecaster": Forecaster,
     "neighbours": Neighbours,
+    "shared": Shared,
     "matern": Matern,
     "clusters": Clusters,
     "own parts": OwnParts,

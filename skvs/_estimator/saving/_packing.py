@@ -4,12 +4,11 @@ from typing import Any, Final
 
 import numpy as np
 
-from ..._utils._arrays import Array, evenly_spaced
+from ..._utils._arrays import CHUNK, Array, evenly_spaced
 
 _FEWEST_ENTRIES: Final = 2000
-# A column is stored as codes if it has at most this share of distinct values, among so many.
+# A column is stored as codes if it has at most this share of distinct values.
 _DISTINCT: Final = 0.5
-_SURVEYED: Final = 20_000
 
 
 def pack(array: Array) -> Any:
@@ -40,7 +39,7 @@ def unpack(packed: dict[str, Any]) -> Array:
 
 def _coded(column: Array) -> list[Array]:
     """Return the distinct values and each entry's code, or only the column if that saves little."""
-    some = column[evenly_spaced(len(column), _SURVEYED)]
+    some = column[evenly_spaced(len(column), CHUNK)]
     if len(np.unique(some)) <= _DISTINCT * len(some):
         values, codes = np.unique(column, return_inverse=True)
         return [values, codes.astype(np.min_scalar_type(len(values) - 1))]

@@ -12,7 +12,7 @@ from ..._model._problem import Choice, Problem, Request
 from ..._model.rules._stabilization import Limits, stabilization_path, target_for_points
 from ..._statistics.fields._profiles import NoiseEstimate
 from ..._statistics.trend import additive_terms, make_basis
-from ..._utils._arrays import Array
+from ..._utils._arrays import SURVEYED_ROWS, Array
 from ..._utils._lazy import lazy
 from ...kernels import shape_of
 from ...weights._sums import FLAT
@@ -20,9 +20,6 @@ from ..product import LevelProblem, ProductProblem
 from ..table import TableProblem
 from ._fit import CellFit
 from ._lattice import Resolution, lattice_for, summarize
-
-# Bandwidths are cross-validated on this many rows. More find fainter curves, and cost time.
-_VALIDATED_ROWS = 2000
 
 
 class CellProblem(Problem):
@@ -35,7 +32,7 @@ class CellProblem(Problem):
 
     def cross_validate(self, share: float) -> Array:
         """Cross-validate on a subsample, and narrow the windows at the rate of the theory."""
-        rows = subsample(self._surveyed, _VALIDATED_ROWS)
+        rows = subsample(self._surveyed, SURVEYED_ROWS)
         kind = LevelProblem if rows.n_levels.any() else ProductProblem
         bandwidth = kind(rows, self.kernel, self.clip).cross_validate(share)
         rate = 1 / ((8 if share else 4) + (bandwidth < FLAT).sum())

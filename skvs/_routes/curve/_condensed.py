@@ -8,15 +8,13 @@ from typing import Any
 import numpy as np
 
 from ..._data._repeats import Repeats
+from ..._data._rows import SEARCHED_ROWS
 from ..._data._sample import RawRows, Sample, Schema, build_sample
 from ..._utils._arrays import CHUNK, Array, evenly_spaced
 from ...kernels import Kernel, shape_of
 
 _FEWEST_ROWS = 200_000
 _CELLS_PER_SD = 128
-# A y that lies this many ranges of a few hundred others from their median may be a gross error.
-_WILD = 10
-_PROBED_ROWS = 8000
 
 
 def condensed_sample(
@@ -31,9 +29,6 @@ def condensed_sample(
     low, high = float(x.min()), float(x.max())
     few = y[evenly_spaced(len(y), 255)]
     y_centre, y_scale = float(np.median(few)), float(few.max()) - float(few.min())
-    # A wild value must be seen by the checks on the sorted rows.
-    if max(y.max() - y_centre, y_centre - y.min()) > _WILD * y_scale:
-        return None
     sds = (high - low) / bandwidth / (shape_of(kernel).smooth_width / 2)
     if not (0 < sds * _CELLS_PER_SD < len(x) / 30 and 1e-100 < y_scale < 1e100):
         return None
@@ -46,27 +41,15 @@ def condensed_sample(
     weight, nothing = weight[filled], np.empty(0)
     repeats = Repeats.summed(weight, nothing, nothing, nothing, nothing)
     means = total[filled] / weight / y_scale
-    centre, scale = np.array([low]), np.array([high - low])
-    return Sample(
-        nodes[filled, None],
-        means,
-        centre,
-        scale,
-        y_centre,
-        y_scale,
-        nothing,
-        len(x),
-        repeats,
-        "sampling",
-        np.zeros(1, dtype=int),
-        np.zeros(1),
-    )
+    units = np.array([low]), np.array([high - low]), y_centre, y_scale
+    schema_in_units = "sampling", schema.n_levels, np.zeros(1)
+    return Sample(nodes[filled, None], means, *units, nothing, len(x), repeats, *schema_in_units)
 
 
 def middle_sample(rows: RawRows, schema: Schema, size: int) -> Sample:
     """Return about so many neighbours from the middle of the rows, without sorting them all."""
     x = rows.X[:, 0]
-    few = x[evenly_spaced(len(x), _PROBED_ROWS)]
+    few = x[evenly_spaced(len(x), SEARCHED_ROWS)]
     low, high = np.quantile(few, 0.5 + np.array([-0.5, 0.5]) * max(size / len(x), 8 / len(few)))
     return build_sample(rows[(low <= x) & (x <= high)], schema)
 

@@ -189,19 +189,25 @@ def _fit_on_bins(
     at_features = (
         np.zeros(len(bins)) if sharp is None else np.maximum.reduceat(sharp.certainty, bins.starts)
     )
+
+    def pilot(found: _Posterior, noise: Field, resolved: bool) -> Pilot:
+        progress = _progress(bins, found.leverage, is_sharp := at_features > 0.5)
+        has_features, variance = bool(is_sharp.any() and not given), noise(points) * inflation
+        return Pilot(bins, *found, noise, bool(resolved), has_features, progress, variance, period)
+
     if given := oracle.noise if oracle else model.known:
-        variance = given(points) * inflation
         values = replace(bins, y=oracle.mean(bins.x)) if oracle else bins
-        x, mean, covariance, leverage = posterior(values, variance, 1e6, at_features)
-        if _is_strained(leverage * (at_features == 0)) and not last:
+        found = posterior(values, given(points) * inflation, 1e6, at_features)
+        if _is_strained(found.leverage * (at_features == 0)) and not last:
             return None
-        resolved = bool(oracle or len(bins) == len(sample.y) or leverage.mean() < _UNRESOLVED)
         if oracle:
-            mean, covariance = values.y, 0 * covariance
-        progress = _progress(bins, leverage, at_features > 0.5)
-        return Pilot(
-            bins, x, mean, covariance, leverage, given, resolved, False, progress, variance, period
+            return pilot(
+                found._replace(mean=values.y, covariance=0 * found.covariance), given, True
+            )
+        return pilot(
+            found, given, len(bins) == len(sample.y) or found.leverage.mean() < _UNRESOLVED
         )
+
     profiles = profile_smoother(sample, bins)
     total, freedom, zeros = rough_noise(sample, bins, sharp)
     # A y that takes few values has stretches without any scatter, but not without noise.
@@ -216,9 +222,8 @@ def _fit_on_bins(
     # rate.
     pooled = total.sum() / freedom.sum() + NOISE_FLOOR
     tempered = variance * (pooled / variance) ** (_DISCRETE_POOLING * zeros)
-    x, mean, covariance, leverage = posterior(
-        bins, tempered * inflation, 2 + freedom.sum() / 2, at_features
-    )
+    found = posterior(bins, tempered * inflation, 2 + freedom.sum() / 2, at_features)
+    x, mean, _, leverage = found
     # At a sharp feature the pilot is meant to pass through the rows.
     strain = leverage * ~((at_features > 0) & (run_lengths(bins.starts, len(sample.y)) == 1))
     if _is_strained(strain) and not last:
@@ -235,21 +240,7 @@ def _fit_on_bins(
             total + backup * variance, left + backup, shape=0.5, floor=floor, sharp=True
         )
         noise = tails.restore(noise, bins, bool(period[0]))
-    is_sharp = at_features > 0.5
-    progress, variance = _progress(bins, leverage, is_sharp), noise(points) * inflation
-    return Pilot(
-        bins,
-        x,
-        mean,
-        covariance,
-        leverage,
-        noise,
-        resolved,
-        bool(is_sharp.any()),
-        progress,
-        variance,
-        period,
-    )
+    return pilot(found, noise, resolved)
 
 
 def _slopes(x: Array, y: Array) -> Array:
@@ -278,11 +269,8 @@ def _posterior(
 ) -> _Posterior:
     """Return the curve's posterior mean, covariance and leverage, averaged over the priors."""
     x = _with_gaps_filled(bins.x) if fills_gaps else bins.x
-    y, filled, n_empty = (
-        np.interp(x, bins.x, bins.y),
-        np.searchsorted(x, bins.x),
-        len(x) - len(bins),
-    )
+    y, filled = np.interp(x, bins.x, bins.y), np.searchsorted(x, bins.x)
+    n_empty = len(x) - len(bins)
     precision = 1e-8 * np.interp(x, bins.x, bins.precision / variance)
     precision[filled] = bins.precision / variance
     if cyclic:

@@ -47,6 +47,11 @@ class TableFit(UncertainSurface):
     def has_lines(self) -> bool:
         return self.stages.has_planes or self.blend is not None
 
+    @lazy
+    def without_planes(self) -> "TableFit":
+        stages = replace(self.stages, window=replace(self.stages.window, shrinkage=0.0))
+        return replace(self, stages=stages) if self.stages.has_planes else self
+
     def without_seasons(self) -> "TableFit":
         if not self.sample.seasons:
             return self

@@ -23,8 +23,8 @@ _OTHER_SCALE = 0.08
 _FEWEST_ROWS = 100
 # A pattern must reach this z-score. With less, windows would be fitted to chance.
 _LEAST_PATTERN = 3.2
-# Patterns are looked for in at most this many rows, and sets of coordinates of each size.
-_COUNTED_ROWS, _MOST_SETS = 8000, 276
+# Patterns are looked for in at most this many sets of coordinates of each size.
+_MOST_SETS = 276
 # The number of steps on many rows. Few rows get half, since more would follow their noise.
 _STEPS = 44
 # The size of a gradient step in the log of a scale. A ridge takes twice that, and the power half.
@@ -64,11 +64,11 @@ def first_window(validation: Validation, importance: Array, searches: bool = Tru
     if len(rows) < _FEWEST_ROWS or not searches:
         return usual
     starts = [usual, window(np.ones(size))]
-    for axes, side in find_patterns(rows[:_COUNTED_ROWS]):
+    for axes, side in find_patterns(rows):
         other, sharpness = _OTHER_SCALE, _SHARPNESS
         if len(axes) == 1:
             # The neighbours then span many cells, and the window narrows to one of them.
-            cells = _NEIGHBORS * side / min(len(rows), _COUNTED_ROWS)
+            cells = _NEIGHBORS * side / len(rows)
             other, sharpness = min(0.5 / side, other), sharpness * cells ** (2 * _POWER)
         starts.append(window(np.where(np.isin(range(size), axes), 1, other), sharpness))
     scores, rows = [], rows[: 2 * BATCH]

@@ -30,13 +30,13 @@ def choose_skewing(
 
     The window was learned for plain planes. With less bias, a wider one may have less error.
     """
-    rows = validation.held_out
+    rows, count = validation.held_out, len(validated.predictions)
     best = with_share(rows, validated, share)
     for _ in range(_MOST_WIDENINGS):
         if not best.share:
             break
         # Most wider windows are worse already on the first rows, and need no pass over the others.
-        for size, needed in ((3 * BATCH, 0.0), (len(best.predictions), _LEAST_GAIN)):
+        for size, needed in {min(3 * BATCH, count): 0.0, count: _LEAST_GAIN}.items():
             wider = with_share(rows, validation.validate(_doubled(best.window), size), share)
             gains = rows.losses(best.predictions[:size]) - rows.losses(wider.predictions)
             if z_score(gains) < needed:

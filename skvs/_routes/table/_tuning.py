@@ -23,7 +23,7 @@ from ._first_stage import (
 from ._learning import SHARP, first_window, learn_window
 from ._neighbors import Leaves, Neighbors, grow_leaves
 from ._tuned import DraftTable, TunedTable, leaf_means, stack_planes
-from ._validation import Validation, ValidationRows
+from ._validation import Validation, ValidationRows, z_score
 
 # All numbers here are tuned on the benchmarks of tables and shapes.
 # The fractions of the usual gradient steps that the first pass takes, and the pass after the refit.
@@ -154,7 +154,7 @@ def _learn_on_all_rows(tuned: DraftTable) -> DraftTable:
 
 
 def try_leaves(tuned: TunedTable) -> TunedTable:
-    """Widen the window by pooling the rows in leaves, for as long as that lowers the error."""
+    """Widen the window by pooling the rows in leaves, until that plainly raises the error."""
     first, table = tuned.first, tuned.first.table
     rows, embedding = tuned.validation.held_out, tuned.validation.embedding
     points = embedding(table.subsample.X, first.fitted[:, 0])
@@ -172,7 +172,8 @@ def try_leaves(tuned: TunedTable) -> TunedTable:
         if not window.shrinkage:
             break
         validated = validation.validate(window)
-        if rows.loss(validated.predictions) >= rows.loss(rival):
+        # Where the held-out rows cannot tell, the wider window has less variance, and is smoother.
+        if z_score(rows.losses(validated.predictions) - rows.losses(rival)) > 1:
             break
         tuned = replace(tuned, validation=validation, validated=validated, leaves=leaves)
     return tuned

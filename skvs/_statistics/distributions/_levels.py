@@ -10,7 +10,7 @@ from typing import Final
 import numpy as np
 from scipy import special
 
-from ..._utils._arrays import Array, blocks, even_shares, weighted_quantile
+from ..._utils._arrays import ROW_BLOCK, Array, blocks, even_shares, weighted_quantile
 from ._base import interpolate_rows
 from ._profiles import Profile, ProfileBasis, least_gain
 
@@ -23,7 +23,6 @@ _USUAL_MISFIT: Final = 0.6
 # far row could decide the others. Those count as so many tests.
 _CENTRAL: Final = 0.04
 _TESTS: Final = 2.0
-_BLOCK: Final = 1 << 13
 
 
 @dataclass(frozen=True)
@@ -59,7 +58,7 @@ class LevelMap:
 
     def _along(self, scores: Array, columns: Array, share: Array, direction: int) -> Array:
         knots, result = self.knots[:, None], np.empty(scores.shape)
-        for rows in blocks(len(share), _BLOCK):
+        for rows in blocks(len(share), ROW_BLOCK):
             is_pooled = len(self.corrected.knots) == 1
             table = self.corrected.table if is_pooled else self.corrected(columns[rows])
             if share[rows].min() < 1:

@@ -19,6 +19,7 @@ from ..._utils._arrays import (
 from ..._utils._lazy import lazy
 from ..trend import Basis, Observations, Residuals, Sums, Trend
 from ._places import Matern
+from ._search import ALONG_X, Shared
 from ._serial import Correlation
 
 
@@ -47,11 +48,11 @@ class Units(Columnar):
 
 
 def split_rows(
-    sample: Sample, group: Array | None, turn: Array | None, clock: int | list[int] = 0
+    sample: Sample, group: Array | None, turn: Array | None, shared: Shared = ALONG_X
 ) -> tuple[Units, Array]:
     """Return the units, and that of each sorted row. The labels are in the caller's order."""
     size, row = len(sample.y), sample.group
-    x = sample.unwarped(sample.X[:, clock])
+    x = sample.unwarped(shared.position(sample.X))
     if group is None and turn is None:
         columns = x, sample.y, sample.weight, sample.variance_mass
         return Units(np.arange(size), np.zeros(size, dtype=np.intp), *columns), row

@@ -37,7 +37,7 @@ from ._mixed_model import fit_exchangeable, fit_random_effects
 from ._model import NoiseModel
 from ._places import Matern
 from ._replicates import as_replicates
-from ._search import Shared, additive_residuals
+from ._search import ALONG_X, Shared, additive_residuals, joint_codes
 from ._serial import Correlation
 
 # The likelihood is computed on two stretches of a long series, and on so many grouped rows. That
@@ -87,12 +87,11 @@ def find_dependence(
     `local_pattern` gives what planes add to the trend at each row.
     """
     report("estimating the correlation of the noise")
-    if shared and shared.field:
-        return DependentSample(
-            sample, _with_field(sample, model, shared.columns, shared.field), 0.0
-        )
-    clock, serial = shared.columns[0] if shared else 0, shared is not None
-    units, unit_of_row = split_rows(sample, group, turn, clock)
+    if shared and shared.scales is None:
+        return DependentSample(sample, _with_field(sample, model, shared), 0.0)
+    time = shared or ALONG_X
+    known = time.correlation if isinstance(time.correlation, Correlation) else None
+    units, unit_of_row = split_rows(sample, group, turn, time)
     if group is not None and len(unit_of_row) > len(units) == units.group[-1] + 1 > 1:
         # Each group has one x, so nothing runs within it, and the groups' means are independent.
         return DependentSample(*as_replicates(sample, model, units, unit_of_row), 0.0)
@@ -100,22 +99,25 @@ def find_dependence(
     trend, basis = None, _curve_basis(sample) if grouped and sample.n_features == 1 else None
     if sample.n_features > 1:
         basis = (trend := _rough_trend(sample)).basis
-    series = shared.series if shared and not grouped else []
-    if shared and series:
+    if series := [] if grouped else time.series:
         codes = np.zeros(sample.n_rows, dtype=np.intp)
-        codes[sample.order] = shared.codes(sample.rows.X)
-        units, unit_of_row = split_rows(sample, codes, turn, clock)
+        codes[sample.order] = joint_codes(sample.rows.X, series)
+        units, unit_of_row = split_rows(sample, codes, turn, time)
         model = replace(model, n_series=int(units.group[-1]) + 1)
-    rest, found, step, left = units, Candidate(), _usual_step(units), units
+    rest, found, step, left = units, Candidate(known), _usual_step(units), units
     has_levels = grouped or bool(series)
-    for again in (False, True)[: serial * (1 + bool(trend)) * (step > 0)]:
+    for again in range(1 + bool(trend and not known)) if shared and step else ():
         if again and not has_levels:
-            # The trend's lack of fit would look like white noise, and dilute the correlation.
-            left = replace(units, y=units.y - local_pattern(sample, model)[units.row])
+            # The trend's lack of fit would look like white noise, and dilute the correlation. So
+            # would the planes, where they only repeat what the neighbours tell.
+            pattern = local_pattern(sample, model)[units.row]
+            own, white = found.covariance(units).whiten(np.column_stack([pattern, rest.y])).T
+            share = np.clip(own @ white / (own @ own + 1e-300), 0.0, 1.0)
+            left = replace(units, y=units.y - share * pattern)
         if trend:
-            others = _other_terms(sample, left, trend.basis, found, clock, series)
+            others = _other_terms(sample, left, trend.basis, found, time.columns[0], series)
             rest = replace(units, y=left.y - others)
-        found = _estimate(_along(sample, clock), rest, has_levels, model.expansion, trend is None)
+        found = found if known else _estimate(sample, time, rest, has_levels, model.expansion)
     # A loose cycle along a table's time is part of the fit, as it is on a curve.
     is_cycle = found.correlation and found.correlation.is_cycle and model.n_series == 1
     if not grouped and (is_cycle or not found.correlation):
@@ -199,26 +201,19 @@ def _other_terms(
     return basis.combine(sample.X, trend.coefficients * basis.columns_of(is_other))[units.row]
 
 
-def _along(sample: Sample, clock: int) -> Sample:
-    """Return the sample with the time for its first feature, and no seasons."""
-    first = np.roll(np.arange(sample.n_features), -clock)
-    X, n_levels, period = sample.X[:, first], sample.n_levels[first], sample.period[first]
-    return replace(sample, X=X, n_levels=n_levels, period=period, seasons=[])
-
-
 def _estimate(
-    sample: Sample, units: Units, grouped: bool, expansion: Expansion | None, is_curve: bool
+    sample: Sample, time: Shared, units: Units, grouped: bool, expansion: Expansion | None
 ) -> Candidate:
     """Return the serial correlation, beside a level for each group.
 
     On a curve, a level that wanders and a loose cycle are the curve itself, and no noise.
     """
     # A curve on a circle cannot follow what changes from one turn to the next.
-    stride, is_curve = 1, is_curve and not sample.period[0]
+    stride, is_curve = 1, sample.n_features == 1 and not (sample.period[0] or grouped)
     while True:
         parts = [_some_groups(units, True)] if grouped else _stretches(units[::stride])
         step = _usual_step(parts[0])
-        stretches = [_with_spline(sample, part) for part in parts]
+        stretches = [_with_spline(sample, time, part) for part in parts]
         found = own = choose_correlation(stretches, step or None, grouped, bool(expansion))
         if (correlation := found.correlation) is None:
             return found
@@ -226,11 +221,7 @@ def _estimate(
         if correlation.by_rank:
             found = replace(found, correlation=replace(correlation, step=float(stride)))
         if grouped or not is_short or len(units) <= 2 * _STRETCH * stride:
-            return (
-                Candidate()
-                if is_curve and not grouped and is_level(stretches, own, expansion)
-                else found
-            )
+            return Candidate() if is_curve and is_level(stretches, own, expansion) else found
         stride = min(8 * stride, -(-len(units) // (2 * _STRETCH)))
 
 
@@ -254,24 +245,18 @@ def _some_groups(units: Units, serial: bool) -> Units:
     return replace(units, group=np.unique(units.group, return_inverse=True)[1])
 
 
-def _with_spline(sample: Sample, units: Units) -> Stretch:
-    """Add the columns of a spline in the first feature."""
-    X, only = sample.X[units.row, :1], slice(0, 1)
-    own = replace(
-        sample,
-        X=X,
-        y=units.y,
-        repeats=None,
-        n_levels=sample.n_levels[only],
-        period=sample.period[only],
-    )
+def _with_spline(sample: Sample, time: Shared, units: Units) -> Stretch:
+    """Add the columns of a spline in the time."""
+    X, only = time.position(sample.X[units.row])[:, None], time.columns[:1]
+    own = replace(sample, X=X, y=units.y, repeats=None, seasons=[])
+    own = replace(own, n_levels=sample.n_levels[only], period=sample.period[only])
     terms = additive_terms(own, min(len(units) // _ROWS_PER_WAVE, _MOST_WAVES))
     basis = make_basis(find_coordinates(own), terms, X, own.weight)
     n_free = 1 + sum(isinstance(term, Line) for term in terms)
     return Stretch(units, np.column_stack([basis(X), units.y]), n_free, sample.n_features)
 
 
-def _long_run(units: Units, correlation: Correlation | Matern) -> float:
+def _long_run(units: Units, correlation: Correlation | Matern | None) -> float:
     """Return the long-run variance of the noise, over its marginal variance."""
     serial = Covariance(units, correlation).serial
     assert serial is not None
@@ -308,13 +293,13 @@ def _with_serial_part(
     )
 
 
-def _with_field(sample: Sample, model: NoiseModel, columns: list[int], field: Matern) -> NoiseModel:
-    units, unit_of_row = split_rows(sample, None, None, columns)
-    dependence = Dependence(units, unit_of_row, sample.X, field, None)
+def _with_field(sample: Sample, model: NoiseModel, place: Shared) -> NoiseModel:
+    units, unit_of_row = split_rows(sample, None, None, place)
+    dependence = Dependence(units, unit_of_row, sample.X, place.correlation, None)
     rows = evenly_spaced(len(units), PROFILED_ROWS)
     squares = dependence.covariance.whiten(additive_residuals(sample)[:, None])[rows, 0] ** 2
     known = noise_from_squares(sample, rows, squares, np.ones(len(rows)), selects=True).variance
-    inflation = _long_run(units[:CHUNK], field)
+    inflation = _long_run(units[:CHUNK], place.correlation)
     model = replace(model, inflation=model.gain * inflation, known=known, dependence=dependence)
     return replace(model, sampling_variance=min(2 * inflation / len(units), 0.1), is_exact=True)
 

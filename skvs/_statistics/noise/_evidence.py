@@ -83,7 +83,7 @@ def choose_correlation(
         return plain
     gaps = np.concatenate([stretch.units.steps for stretch in stretches])
     clocks = [Correlation(0.0, step=step)]
-    if np.ptp(gaps) > _UNEVEN_STEPS * step:
+    if np.ptp(gaps) > _UNEVEN_STEPS * step and not grouped:
         clocks.append(Correlation(0.0, by_rank=True))
     candidates = [(plain, 0.0)]
     for clock in clocks:

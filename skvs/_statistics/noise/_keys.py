@@ -18,6 +18,7 @@ from ..._data._sketch import hash_rows
 from ..._utils._arrays import SURVEYED_ROWS, Array, evenly_spaced, weighted_quantile
 from ..trend import additive_trend
 from ._diagnostics import chord_contrast, triples
+from ._one_effect import fit_one_effect
 
 # So many observations, and this share of them, must repeat the key of another.
 _FEWEST_REPEATS, _REPEATED_SHARE = 15, 0.15
@@ -29,12 +30,11 @@ _FEWEST_VALUES, _FEWEST_ALONE, _LARGEST_SHARE = 8, 20, 0.3
 _PILE = 20.0
 # Up to so many values on a lattice are a design: hours, days of the month, or even doses.
 _MOST_DESIGNED = 31
-# A random intercept and slope must gain this much log likelihood. Each counts from the second
-# ratio of its variance to that of the noise on, and the last ones are tried.
-_LEAST_GAIN, _LEAST_RATIO, _RATIOS = 3.0, 0.03, np.exp(np.arange(-5.0, 7.0, 0.7))
-# A smaller gain counts if the random effects multiply the variance of a typical cluster's mean by
-# this much.
-_LEAST_DESIGN_EFFECT = 4.0
+# A random intercept and slope must gain this much log likelihood.
+_LEAST_GAIN = 3.0
+# An effect counts if it has this share of the variance of the noise. In large clusters a smaller
+# one does, once it has three times the variance that the noise gives their means.
+_LEAST_RATIO = 0.03
 # This is a large gain in log likelihood, for each row.
 _MUCH = 0.05
 # So many of the best single columns are grown into keys.
@@ -62,6 +62,8 @@ class Key(NamedTuple):
     columns: Array
     # This is true if X itself shows the clusters, by several columns whose ties go together.
     is_plain: bool
+    # This is the log likelihood that the clusters gain for each row.
+    gain: float
 
 
 def key_hash(X: Array, key: Array) -> Array:
@@ -92,25 +94,32 @@ def find_key(sample: Sample, is_allowed: Array) -> Key | None:
     residuals = _Residuals.of(sample)
     gains = {j: residuals.gain(columns[j].codes) for j in starts}
     starts = sorted((j for j in starts if gains[j] > _LEAST_GAIN), key=lambda j: -gains[j])
-    found = []
-    for start in starts[:_MOST_STARTS]:
-        key, codes, gain = _grow(start, columns, residuals)
-        first, *others = (columns[j] for j in key)
-        if _may_be_clusters([first, *others], codes, sample):
-            is_plain = any(own.goes_with(first, sample.count) for own in others)
-            # A key that splits each of its columns' values is plain only if it explains much.
-            finest = max(len(columns[j].values) for j in key)
-            is_plain &= finest >= _NAMED**2 * codes.max() or gain > _MUCH * sample.count.sum()
-            if is_plain or _tells_clusters_alone(first, codes, residuals):
-                found.append((gain, set(key), is_plain, codes.max() + 1))
+    found = [key for j in starts[:_MOST_STARTS] if (key := _finest_key(j, columns, residuals))]
     # Clusters within clusters would hide the outer ones, so they must explain twice as much.
-    found = [own for own in found if not any(k < own[1] and 2 * g > own[0] for g, k, *_ in found)]
-    if not found:
-        return None
-    _, best, is_plain, count = max(found, key=lambda own: own[0])
-    if count == len(sample.y) and not sample.is_curve and _is_a_surface(sample):
-        return None
-    return Key(np.array(sorted(best)), is_plain)
+    found = [
+        own
+        for own in found
+        if not any(set(k.columns) < set(own.columns) and 2 * k.gain > own.gain for k in found)
+    ]
+    best = max(found, key=lambda own: own.gain, default=None)
+    is_whole_row = best and len(np.unique(key_hash(sample.X, best.columns))) == len(sample.y)
+    return None if is_whole_row and not sample.is_curve and _is_a_surface(sample) else best
+
+
+def _finest_key(start: int, columns: dict[int, "_Column"], residuals: "_Residuals") -> Key | None:
+    """Return the finest key that passes. A school does, though its girls and its boys may not."""
+    path, sample = _grow(start, columns, residuals), residuals.sample
+    for key, codes, gain in path[::-1]:
+        first, *others = (columns[j] for j in key)
+        if 2 * gain < path[-1][2] or not _may_be_clusters([first, *others], codes, sample):
+            continue
+        is_plain = any(own.goes_with(first, sample.count) for own in others)
+        # A key that splits each of its columns' values is plain only if it explains much.
+        finest = max(len(columns[j].values) for j in key)
+        is_plain &= finest >= _NAMED**2 * codes.max() or gain > _MUCH * sample.count.sum()
+        if is_plain or _tells_clusters_alone(first, codes, residuals):
+            return Key(np.sort(key), is_plain, gain / sample.count.sum())
+    return None
 
 
 def _whole_clusters(sample: Sample, is_allowed: Array) -> Sample:
@@ -240,15 +249,12 @@ class _Residuals:
     def gain(self, codes: Array) -> float:
         """Return the log likelihood gained by a random intercept, and a slope along the fit."""
         means = np.bincount(codes, self.sample.precision * self.fitted) / self.sums(codes)[0]
-        counts, ratio, gain = ~_are_piles(self.sample, codes), _RATIOS[:, None], 0.0
+        counts, gain = ~_are_piles(self.sample, codes), 0.0
         for column in (1.0, self.fitted - means[codes]):
             precision, total = (part[counts] for part in self.sums(codes, column))
-            explained = ratio / (1 + ratio * precision) @ total**2 / self.squares.sum()
-            gains = -self.sample.count.sum() * np.log1p(-explained.clip(max=1 - 1e-12))
-            gains = (gains - np.log1p(ratio * precision).sum(axis=1)) / 2
-            best, size = _RATIOS[gains.argmax()], precision @ precision / (precision.sum() + 1e-300)
-            matters = best > _LEAST_RATIO or 1 + best * size > _LEAST_DESIGN_EFFECT
-            gain += max(gains.max(), 0.0) * matters
+            found = fit_one_effect(precision, total, self.squares.sum(), self.sample.count.sum())
+            size = precision @ precision / (precision.sum() + 1e-300)
+            gain += found.gain * (found.ratio > _LEAST_RATIO or found.ratio * size > 3)
         return round(float(gain), 6)
 
     def scatter_as_noise(self, column: _Column) -> bool:
@@ -284,14 +290,14 @@ def _are_repeated(sample: Sample, codes: Array) -> bool:
 
 def _grow(
     start: int, columns: dict[int, _Column], residuals: _Residuals
-) -> tuple[list[int], Array, float]:
-    """Add the columns that are nearly constant in the clusters, unless the likelihood falls.
+) -> list[tuple[list[int], Array, float]]:
+    """Return ever finer keys with their codes and gains, as long as the likelihood does not fall.
 
     It rises where two clusters had one value by chance. It falls where a column only changes
     slowly within a cluster.
     """
     key, codes = [start], columns[start].codes
-    gain = residuals.gain(codes)
+    path = [(key, codes, gain := residuals.gain(codes))]
     while True:
         first, second = _tied_pairs(codes)
         # Observations at one distinct row agree in all columns.
@@ -318,9 +324,9 @@ def _grow(
             found = gain if finer.max() == codes.max() else residuals.gain(finer)
             is_better = found >= gain or agreement[j] > _SURE_AGREEMENT
             if is_better and _are_repeated(residuals.sample, finer):
-                key, codes, gain = [*key, j], finer, found
+                path.append((key := [*key, j], codes := finer, gain := found))
         if codes.max() == before:
-            return key, codes, gain
+            return path
 
 
 def _tied_pairs(codes: Array) -> tuple[Array, Array]:

@@ -11,6 +11,7 @@ import numpy as np
 from ..._utils._arrays import Array, covariance_root
 from ..trend import GUESSED_NOISE, LEAST_FREEDOM, Basis, Expansion, Pair, Sums, Trend, weigh_terms
 from ._covariance import Covariance, RandomEffects, Units
+from ._one_effect import fit_one_effect
 from ._serial import Correlation
 
 # The trend and the effects are fitted in turn. Each round but the last may add effects.
@@ -26,8 +27,8 @@ _LEAST_NOISE = 1e-6
 # The regression for the log variance within groups takes so many steps, with this prior variance.
 _SPREAD_STEPS, _SPREAD_PRIOR = 4, 0.25
 # If a label is constant within groups, a correlation of 1 would force all within-group slopes to 0.
-# So the working correlation is capped at this.
-_MOST_SHARED = 0.75
+# So the variance between groups is capped at this multiple of that within them.
+_MOST_RATIO = 3.0
 
 
 @dataclass(frozen=True)
@@ -98,11 +99,10 @@ def fit_exchangeable(units: Units, basis: Basis, expansion: Expansion) -> Random
     weight as any other, and a working response that is all noise.
     """
     residuals = units.root_precision * (units.y - expansion.linear[units.row])
-    sizes, squares = np.bincount(units.group), residuals @ residuals + 1e-300
-    products = np.sum(np.bincount(units.group, residuals) ** 2) - squares
-    share = np.clip(products / (sizes @ (sizes - 1)) * len(units) / squares, 1e-6, _MOST_SHARED)
-    loadings = np.eye(len(basis.term), 1) * np.sqrt(share / (1 - share))
-    return RandomEffects(basis, loadings, expansion.noise * (1 - share), 0 * loadings[:, 0], True)
+    sums = np.bincount(units.group), np.bincount(units.group, residuals), residuals @ residuals
+    ratio = min(fit_one_effect(*sums, len(units)).ratio, _MOST_RATIO)
+    loadings = np.eye(len(basis.term), 1) * np.sqrt(ratio)
+    return RandomEffects(basis, loadings, expansion.noise / (1 + ratio), 0 * loadings[:, 0], True)
 
 
 def _residuals(covariance: Covariance, units: Units, with_y: Array, trend: Trend) -> _Residuals:

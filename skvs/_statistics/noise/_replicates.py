@@ -9,13 +9,13 @@ from dataclasses import replace
 import numpy as np
 
 from ..._data._repeats import Repeats
-from ..._data._rows import SEARCHED_ROWS, subsample
 from ..._data._sample import Sample
 from ..._utils._arrays import Array
 from ..fields._field import Field
-from ..trend import Observations, additive_basis
+from ..trend import additive_trend
 from ._covariance import Units
 from ._model import NoiseModel
+from ._one_effect import fit_one_effect
 
 
 def as_replicates(
@@ -25,13 +25,13 @@ def as_replicates(
     rows, precision = sample.rows, units.root_precision**2
     counts = (precision * (sample.count / sample.precision)[units.row]).clip(1.0)
     scatter = np.bincount(unit_of_row, rows.weights * (rows.y - units.y[unit_of_row]) ** 2)
-    within = np.sum(scatter * precision / units.weight) / max(np.sum(counts - 1), 1e-9)
     # At first the groups count alike. What a trend then leaves holds both parts of the noise.
-    means, unit = _pooled(sample, units, unit_of_row, counts)
-    few = subsample(means, SEARCHED_ROWS)
-    total = unit * Observations(few).fit(additive_basis(few), None)[1].noise
-    between = max(total - within * np.mean(1 / counts), 0.0)
-    design_effect = 1 + (counts - 1) * between / (between + within + 1e-300)
+    trend = additive_trend(_pooled(sample, units, unit_of_row, counts)[0])
+    left = units.y - trend.mean(sample.X)[units.row]
+    left /= np.sqrt(max(1 - trend.blended_freedom / len(units), 0.1))
+    squares = np.sum(scatter * precision / units.weight) + precision @ left**2
+    ratio = fit_one_effect(precision, precision * left, squares, counts.sum()).ratio
+    design_effect = 1 + (counts - 1) * ratio / (1 + ratio)
     pooled, unit = _pooled(sample, units, unit_of_row, design_effect)
     expansion, known = model.expansion, model.known
     return pooled, replace(

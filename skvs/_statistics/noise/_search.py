@@ -1,6 +1,6 @@
 """Looks for the time or the place along which a table's residuals go together."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from itertools import accumulate, combinations
 from math import prod
@@ -16,6 +16,7 @@ from ..._utils._arrays import Array, evenly_spaced
 from ..trend import additive_trend
 from ._diagnostics import MOST_ROWS, serial_diagnostic
 from ._places import Matern, fit_smoothness
+from ._serial import Correlation
 
 # A correlation is worth a search from this z-score on. A further split of the rows into series must
 # raise it by the second number.
@@ -30,21 +31,30 @@ _NEARER = 0.85
 
 @dataclass(frozen=True)
 class Shared:
-    """The column that is a time or the two that are a place, and any that tell series apart."""
+    """The columns of a time or of a place, and any that tell series apart."""
 
     columns: list[int]
     series: list[int]
-    # The search for a place has had to estimate its correlation.
-    field: Matern | None = None
+    # A time is the sum of its columns times these, since a date may be split. A place has None.
+    scales: Array | None
+    # This is known from the search for a place, or from a family's first round.
+    correlation: Correlation | Matern | None = None
+    # This is about the log likelihood that the correlation gains for each row.
+    gain: float = 0.0
 
-    def codes(self, X: Array) -> Array:
-        return np.unique(X[:, self.series], axis=0, return_inverse=True)[1].ravel()
+    def position(self, X: Array) -> Array:
+        """Return the time of each row, or its two coordinates."""
+        own = X[:, self.columns]
+        return own if self.scales is None else np.sum(own * self.scales, axis=1)
 
     def order(self, X: Array) -> Array:
         """Return an order of the rows in which neighbours are near."""
-        if self.field:
-            return spatial.KDTree(self.field.clock(X[:, self.columns]), 4).indices
-        return np.argsort(X[:, self.columns[0]], kind="stable")
+        if isinstance(self.correlation, Matern):
+            return spatial.KDTree(self.correlation.clock(self.position(X)), 4).indices
+        return np.argsort(self.position(X), kind="stable")
+
+
+ALONG_X = Shared([0], [], np.ones(1))
 
 
 def additive_residuals(sample: Sample) -> Array:
@@ -56,52 +66,72 @@ def find_time(
 ) -> Shared | None:
     """Return the time along which the residuals are most alike, within any groups or series."""
     X, best, most = sample.X, None, _SUSPECT
-    counts = [len(np.unique(x)) for x in X[evenly_spaced(len(X), MOST_ROWS)].T]
-    is_time = is_allowed & (sample.n_levels == 0) & (sample.period == 0) & (np.array(counts) > 7)
+    seen = [np.unique(x) for x in X[evenly_spaced(len(X), MOST_ROWS)].T]
+    counts, is_number = list(map(len, seen)), (sample.n_levels == 0) & (sample.period == 0)
     fits: dict[bool, Callable[[Array], Array]] = {}
-    for column in np.flatnonzero(is_time).tolist():
-        is_even = bool(lattice_step(values := np.unique(X[:, column])))
+    for clock in _clocks({j: seen[j] for j in np.flatnonzero(is_allowed & is_number).tolist()}):
+        is_even = bool(lattice_step(values := np.unique(time := clock.position(X))))
         # The search sees a stretch of the times from their middle.
         reach = 5 * MOST_ROWS * len(values) / len(X) + 4
         ends = np.ceil(len(values) / 2 - reach), np.floor(len(values) / 2 + reach)
         first, last = values.take(np.array(ends, np.intp), mode="clip")
-        rows = np.flatnonzero((first <= X[:, column]) & (X[:, column] <= last))
-        tick = np.searchsorted(values, X[rows, column])
-        splits = _splits(sample, column, counts) if group is None and len(values) < len(X) else []
+        rows = np.flatnonzero((first <= time) & (time <= last))
+        tick = np.searchsorted(values, time[rows])
+        splits = _splits(sample, clock, counts) if group is None and len(values) < len(X) else []
         # Beside an uneven time, a number that repeats is more likely a measurement than a name.
         splits = [own for own in splits if is_even or sample.n_levels[own].any()]
         for series in [[], *splits]:
             if group is None and len(values) * prod(counts[j] for j in series) < len(X) / 2:
                 # So few times and series cannot give each row a time of its own.
                 continue
-            codes = group[rows] if group is not None else _codes(X[rows], series)
+            codes = group[rows] if group is not None else joint_codes(X[rows], series)
             order = np.argsort(codes * len(values) + tick, kind="stable")
             own, codes = rows[order], codes[order]
-            is_next = np.diff(codes) == 0
             # In a series each row has a time of its own, and on a lattice most come a step apart.
-            steps = np.diff(tick[order])[is_next]
+            steps = np.diff(tick[order])[np.diff(codes) == 0]
             if len(steps) < 20 or np.mean(steps == 0) > 0.1:
                 continue
-            is_panel = is_even and np.mean(steps == 1) > 0.6
-            if is_panel not in fits:
+            if (is_panel := is_even and np.mean(steps == 1) > 0.6) not in fits:
                 fits[is_panel] = additive_trend(sample).mean if is_panel else _cubic_fit(sample)
             left = sample.y[own] - fits[is_panel](X[own])
-            score = _score(X[own, column], left, codes, is_panel, is_date[column])
+            score = _score(time[own], left, codes, is_panel, is_date[clock.columns[0]])
             if (score := score - _SPLIT_COST * len(series) ** 0.5 * (not is_panel)) > most:
-                best, most = Shared([column], series), score
+                gain = -np.log1p(-np.square(left[1:] @ left[:-1] / (left @ left))) / 2
+                best, most = replace(clock, series=series, gain=float(gain)), score
     return best
 
 
-def _splits(sample: Sample, time: int, counts: list[int]) -> list[list[int]]:
+def _clocks(values: dict[int, Array]) -> Iterator[Shared]:
+    """Yield each column that may be a time, and any date that is split over several.
+
+    The parts of a date are known by their numbers of even steps, whatever their names and units.
+    """
+    yield from (Shared([j], [], np.ones(1)) for j in values if len(values[j]) > 7)
+    step = {j: np.diff(x).min() for j, x in values.items() if len(x) > 1}
+    size = {j: round(np.ptp(values[j]) / step[j]) + 1 for j in step}
+    even = [j for j in step if size[j] < 1.1 * len(values[j])]
+    # A leap year has a further day, and some years have a further week.
+    column = {{365: 366, 52: 53}.get(size[j], size[j]): j for j in even}
+    for calendar in (366, 24), (12, 31, 24), (366,), (12, 31), (53,), (12,), (4,), (24,):
+        if parts := [column[n] for n in calendar if column.keys() >= set(calendar)]:
+            break
+    for columns in [parts, *([j, *parts] for j in even if j not in parts)]:
+        if len(columns) > 1:
+            scales = 1 / np.cumprod([size[j] for j in columns]) / [step[j] for j in columns]
+            yield Shared(columns, [], scales)
+
+
+def _splits(sample: Sample, time: Shared, counts: list[int]) -> list[list[int]]:
     """Return each column that may name a series, and all the categorical or 0/1 ones together."""
     limit = min(len(sample.y), MOST_ROWS) / 7
-    few = [j for j, count in enumerate(counts) if 1 < count <= limit and j != time]
+    few = [j for j, count in enumerate(counts) if 1 < count <= limit and j not in time.columns]
     few.sort(key=lambda j: not sample.n_levels[j])
     joint = [j for j in few if sample.n_levels[j] or counts[j] == 2]
     return [*([j] for j in few[:_MOST_NAMES]), *[joint] * (len(joint) > 1)]
 
 
-def _codes(X: Array, columns: list[int]) -> Array:
+def joint_codes(X: Array, columns: list[int]) -> Array:
+    """Number the distinct values that some columns have together."""
     codes = np.zeros(len(X), dtype=np.intp)
     for column in columns:
         own = np.unique(X[:, column], return_inverse=True)[1]
@@ -129,7 +159,9 @@ def _score(time: Array, left: Array, series: Array, is_panel: bool, is_date: boo
         # Dates need less evidence to be tried as a time than a number that could be anything.
         return round(found.score + 1.5 if is_date else found.score * found.is_clear, 6)
     found = serial_diagnostic(time, left, series, lags=(1, 2, 3))
-    if found.score < 1.5 or found.is_noiseless or left.std() < 1e-6:
+    # Several series may each miss a smooth curve of their own. One series' curve is left to the
+    # likelihood, which finds a long memory under much white noise too.
+    if (found.score < 1.5 and series.any()) or found.is_noiseless or left.std() < 1e-6:
         return 0.0
     left = left - (np.bincount(series, left) / np.bincount(series).clip(1))[series]
     products = (left[1:] * left[:-1])[np.diff(series) == 0]
@@ -181,4 +213,4 @@ def find_place(
     *rough, smooth = fit_smoothness(sample.X[:, pair], left - left.mean(), (0.5, 1.5, np.inf))
     best = max(rough, key=lambda fit: fit.gain)
     is_field = best.gain > max(_FIELD_COST, smooth.gain + _ROUGH_COST)
-    return Shared(list(pair), [], best.correlation) if is_field else None
+    return Shared(list(pair), [], None, best.correlation) if is_field else None

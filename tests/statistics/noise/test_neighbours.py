@@ -5,8 +5,10 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import linalg, signal, spatial
+from sklearn.metrics import log_loss
 
-from skvs import ConvexCombination, GeneralizedRegressor
+from benchmarks import new_groups
+from skvs import ConvexCombination, GeneralizedRegressor, KernelClassifier
 
 
 def pupils(rng, count=250, tests=4):
@@ -126,3 +128,66 @@ def test_a_time_is_found_behind_a_strong_interaction(rng):
     model = ConvexCombination().fit(X, y)
     assert model.correlation_ == pytest.approx(0.8, abs=0.1)
     assert np.mean((model.smooth_part().predict(X) - truth) ** 2) < 0.15
+
+
+@pytest.mark.slow
+def test_a_school_is_a_key_though_its_girls_and_boys_differ():
+    X, y = new_groups.load("egsingle")[:2]
+    assert ConvexCombination().fit(X, y).cluster_features_ == ["size", "lowinc", "mobility"]
+
+
+def test_a_date_that_is_split_over_columns(rng):
+    dates = pd.date_range("2020-01-01", periods=1000)
+    X = pd.DataFrame({"day": dates.day, "year": dates.year, "month": dates.month})
+    y = signal.lfilter([0.5], [1, -0.85], rng.normal(size=1000))
+    is_seen = rng.random(1000) < 0.8
+    model = ConvexCombination().fit((X := X / 10)[is_seen], y[is_seen])
+    assert "near in year and month and day" in str(model.summary())
+    assert model.smooth_part().score(X[~is_seen], y[~is_seen]) < 0.3
+    assert model.score(X[~is_seen], y[~is_seen]) > 0.6
+
+
+def test_a_long_memory_under_much_white_noise(rng):
+    y = signal.lfilter([0.3], [1, -0.95], rng.normal(size=1200)) + 1.2 * rng.normal(size=1200)
+    model = ConvexCombination().fit(np.column_stack([rng.random(1200), np.arange(1200)]), y)
+    assert model.correlation_ == pytest.approx(0.37, abs=0.12)
+
+
+@pytest.mark.slow
+def test_planes_give_way_to_neighbours_that_tell_the_same(rng):
+    level = signal.lfilter([0.15], [1, -0.98], rng.normal(size=3000))
+    signs = np.sin(level[:, None] * [1, 2, 3] + [0, 1, 2]) + 0.4 * rng.normal(size=(3000, 3))
+    X, y = np.column_stack([signs, np.arange(3000)]), level + 0.02 * rng.normal(size=3000)
+    model = ConvexCombination().fit(X[(is_seen := rng.random(3000) < 0.8)], y[is_seen])
+    between = np.interp(X[~is_seen, 3], X[is_seen, 3], y[is_seen])
+    errors = (np.mean((own - y[~is_seen]) ** 2) for own in (model.predict(X[~is_seen]), between))
+    assert next(errors) < 1.15 * next(errors) and "near in x3" in str(model.summary())
+    assert_allclose(model.smoother_weights(X[:3]) @ y[is_seen], model.predict(X[:3]), atol=1e-8)
+
+
+def counted_days(rng, size=1000):
+    X = pd.DataFrame({"rain": rng.normal(size=size), "day": np.arange(size)})
+    return X, 0.4 * X.rain.to_numpy() + signal.lfilter([0.3], [1, -0.9], rng.normal(size=size))
+
+
+def test_counts_get_what_the_days_around_them_tell(rng):
+    (X, linear), is_seen = counted_days(rng), rng.random(1000) < 0.8
+    y = rng.poisson(np.exp(3 + linear))
+    model = GeneralizedRegressor().fit(X[is_seen], y[is_seen])
+    whole, smooth = (
+        np.mean((np.log(one.predict(X[~is_seen])) - 3 - linear[~is_seen]) ** 2)
+        for one in (model, model.smooth_part())
+    )
+    assert whole < 0.1 < 0.25 < smooth and "without neighbours" in str(model.summary())
+    assert model.predict(X[is_seen]).sum() == pytest.approx(y[is_seen].sum(), rel=0.01)
+    assert held(model, X[~is_seen], y[~is_seen]) == pytest.approx(0.9, abs=0.06)
+
+
+@pytest.mark.slow
+def test_classes_get_what_the_days_around_them_tell(rng):
+    (X, linear), is_seen = counted_days(rng), rng.random(1000) < 0.8
+    y = np.digitize(linear + 0.2 * rng.normal(size=1000), [-0.4, 0.4])
+    model = KernelClassifier().fit(X[is_seen], y[is_seen])
+    chances = (one.predict_proba(X[~is_seen]) for one in (model, model.smooth_part()))
+    whole, smooth = (log_loss(y[~is_seen], own) for own in chances)
+    assert whole < 0.9 * smooth
