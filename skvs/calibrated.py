@@ -139,11 +139,8 @@ class CalibratedRegressorCV(MetaEstimatorMixin, RegressorMixin, ExposedRows, Rec
         if not found:
             raise ValueError(f"cv holds out no row with a weight above zero, got {self.cv!r}.")
         least = 0.0 if inner.to_inner(y[weight > 0]).min() >= 0 else -np.inf
-        most = (
-            inner.model._fitted.family.top
-            if isinstance(inner.model, GeneralizedRegressor)
-            else np.inf
-        )
+        has_family = isinstance(inner.model, GeneralizedRegressor)
+        most = inner.model._fitted.family.top if has_family else np.inf
         self._fitted = Recalibration.of(found, least, most)
         self.estimator_ = whole
         return self

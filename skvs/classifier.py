@@ -127,11 +127,8 @@ class KernelClassifier(ClassifierMixin, LinkedEstimator):
                     "to 1, so they cannot all rise."
                 )
             estimators, classes, progress = fit_classes(inner, scoring, sample, codes[sample.order])
-        attributes = {
-            "classes_": labels,
-            "estimators_": estimators,
-            "n_iter_": self._count_rounds(progress),
-        }
+        n_rounds = self._count_rounds(progress)
+        attributes = {"classes_": labels, "estimators_": estimators, "n_iter_": n_rounds}
         self._adopt(estimators[0]._features, classes, attributes)
         return self
 
@@ -240,9 +237,8 @@ class KernelClassifier(ClassifierMixin, LinkedEstimator):
         title = f"{type(self).__name__}, {len(self.classes_)} classes, on the logit scale"
         classes = self._fitted
         head = {"log loss of a constant": classes.entropy}
-        head |= held_out_scores(
-            self._smoothers, "log loss", classes.log_loss, classes.known_log_loss
-        )
+        scores = classes.log_loss, classes.known_log_loss
+        head |= held_out_scores(self._smoothers, "log loss", *scores)
         return summarize(title, self.estimators_, head)
 
     @property

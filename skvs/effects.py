@@ -16,6 +16,7 @@ from ._estimator._blocks import in_memory
 from ._estimator._settings import check_confidence_level, check_option
 from ._model._averages import Averages
 from ._utils._arrays import Array, evenly_spaced
+from ._utils._messages import aligned
 from .intervals import regressor_inside
 
 __all__ = ["average", "partial_effect"]
@@ -65,16 +66,10 @@ class _Effect(Bunch):
             label = f"{value:.6g}" if isinstance(value, float | np.floating) else str(value)
             numbers = (f"{number:.4g}" for number in columns[(place, *of_class)])
             cells.append([label, *map(str, of_class), *numbers])
-        if len(cells) > _PRINTED_ROWS + 1:
-            cells = [
-                cells[0],
-                *(cells[1 + i] for i in evenly_spaced(len(cells) - 1, _PRINTED_ROWS)),
-            ]
-            shown = f"\n({_PRINTED_ROWS} of {columns[..., 0].size} rows)"
-        else:
-            shown = ""
-        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-        return "\n".join("  ".join(map(str.rjust, row, widths)) for row in cells) + shown
+        head, *rows = cells
+        shown = [rows[index] for index in evenly_spaced(len(rows), _PRINTED_ROWS)]
+        note = f"\n({len(shown)} of {len(rows)} rows)" * (len(shown) < len(rows))
+        return aligned([head, *shown], ">" * len(head)) + note
 
 
 def partial_effect(

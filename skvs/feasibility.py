@@ -226,16 +226,14 @@ class FeasibilityChecker(TransformerMixin, TabularEstimator):
         return gamma, verdict.highest * verdict.gamma_unit, inside
 
     def _take_verdict(self, features: Features, verdict: Verdict) -> None:
-        self._adopt(
-            features, verdict, {name: getattr(verdict, name[:-1]) for name in self._results}
-        )
+        attributes = {name: getattr(verdict, name[:-1]) for name in self._results}
+        self._adopt(features, verdict, attributes)
 
 
 def _diagnose(checker: FeasibilityChecker, X: ArrayLike) -> Array:
     gamma, top, _ = checker._gamma_at(X)
-    reached = (gamma <= top * (1 + 1e-9)) & (
-        gamma * checker._fitted.kernel_ratio >= top * (1 - 1e-9)
-    )
+    can_rise = gamma * checker._fitted.kernel_ratio >= top * (1 - 1e-9)
+    reached = (gamma <= top * (1 + 1e-9)) & can_rise
     n_skewed = checker._fitted.n_skewed
     share = variance_factor(checker._fitted.kernel, n_skewed).stabilizing_share(gamma, top)
     return np.column_stack([gamma, weight_from_share(share, n_skewed), reached])

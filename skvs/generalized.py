@@ -142,11 +142,8 @@ class GeneralizedRegressor(RegressorMixin, ExposedRows, LinkedEstimator):
             best, progress = scoring.run(likelihood)
             found = finish(inner, scoring, likelihood, best)
             link, dispersion = with_responses(likelihood, found, best)
-        attributes = {
-            "estimator_": found.estimator,
-            "dispersion_": dispersion,
-            "n_iter_": self._count_rounds([progress]),
-        }
+        n_rounds = self._count_rounds([progress])
+        attributes = {"estimator_": found.estimator, "dispersion_": dispersion, "n_iter_": n_rounds}
         self._adopt(found.estimator._features, link, attributes)
         return self
 

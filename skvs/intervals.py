@@ -105,6 +105,5 @@ def predict_cdf(
 
 
 def regressor_inside(estimator: Any, X: Any) -> Inner:
-    return unwrap(
-        estimator, X, (KernelRegressor, LinkedEstimator, FittedContrast), "an skvs regressor"
-    )
+    kinds = KernelRegressor, LinkedEstimator, FittedContrast
+    return unwrap(estimator, X, kinds, "an skvs regressor")

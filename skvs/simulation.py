@@ -16,6 +16,7 @@ from sklearn.utils.parallel import Parallel, delayed
 
 from ._estimator._regressor import KernelRegressor
 from ._utils._arrays import DENSE_BLOCK, Array
+from ._utils._messages import aligned
 from .design import Design
 
 __all__ = ["Comparison", "Result", "compare"]
@@ -86,8 +87,7 @@ class Comparison(Mapping[str, Result]):
             if result.exact_variance_sd is not None and result.exact_variance_sd_se is not None:
                 exact = map(_with_error, result.exact_variance_sd, result.exact_variance_sd_se)
                 rows.append(["", "", "exact", *exact])
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+        return aligned(rows, "<" * len(rows[0]))
 
 
 def compare(

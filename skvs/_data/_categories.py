@@ -44,11 +44,8 @@ def categorical_positions(X: Any, setting: Any) -> list[int]:
     if setting is None:
         return []
     if isinstance(setting, str) and setting == "from_dtype":
-        columns = (
-            table_columns(X)
-            if names or not (sparse.issparse(X) or as_array(X).dtype.kind in "biufc")
-            else []
-        )
+        is_numeric = not names and (sparse.issparse(X) or as_array(X).dtype.kind in "biufc")
+        columns = [] if is_numeric else table_columns(X)
         labels = column_labels(names, len(columns))
         return [
             j for j, own in enumerate(columns) if has_categories(own) or _is_text(own, labels[j])

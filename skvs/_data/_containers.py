@@ -124,9 +124,8 @@ def values_of(column: Any, exact: bool = False) -> Array:
     """
     if (series := _decoded(column)) is None:
         is_masked = np.ma.isMaskedArray(column) and np.ma.is_masked(column)
-        return (
-            np.where(column.mask, np.array(None), column.data) if is_masked else np.asarray(column)
-        )
+        cells = np.where(column.mask, np.array(None), column.data) if is_masked else column
+        return np.asarray(cells)
     if isinstance(dtype := series.dtype, nw.Datetime) and dtype.time_zone:
         series = series.dt.convert_time_zone("UTC").dt.replace_time_zone(None)
     values = np.asarray(series.to_native())

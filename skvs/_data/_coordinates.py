@@ -66,9 +66,8 @@ class Coordinates:
             if self.n_levels[feature]:
                 x = np.arange(-1.0, self.n_levels[feature])
             elif len(x) > steps or self.period[feature]:
-                x = np.interp(
-                    np.linspace(0, 1, steps + 1), self.values[feature], self.knots[feature]
-                )
+                places = np.linspace(0, 1, steps + 1)
+                x = np.interp(places, self.values[feature], self.knots[feature])
             grids.append(np.unique(x))
         return replace(self, directions=directions, grids=grids)
 
@@ -101,9 +100,8 @@ class Coordinates:
         """Return the width, in the feature's standard units, of a window around x."""
         knots, values, u = self.knots[feature], self.values[feature], self.warp(feature, x)
         low, high = np.maximum(u - width - 1e-9, 0.0), np.minimum(u + width + 1e-9, 1.0)
-        return (
-            width * (np.interp(high, values, knots) - np.interp(low, values, knots)) / (high - low)
-        )
+        span = np.interp(high, values, knots) - np.interp(low, values, knots)
+        return width * span / (high - low)
 
 
 def find_coordinates(sample: Sample, warped: bool = True, short_tails: bool = False) -> Coordinates:
@@ -125,9 +123,8 @@ def find_coordinates(sample: Sample, warped: bool = True, short_tails: bool = Fa
     for feature, table in zip(uneven, _warps(list(uneven.values()), short_tails), strict=True):
         tables[feature] = table
     knots, values = map(list, zip(*tables, strict=True))
-    return Coordinates(
-        knots, values, sample.n_levels, sample.period, flag_share=np.array(flag_share)
-    )
+    shares = np.array(flag_share)
+    return Coordinates(knots, values, sample.n_levels, sample.period, flag_share=shares)
 
 
 def _warps(uneven: list[tuple[Array, Array]], short_tails: bool) -> list[tuple[Array, Array]]:

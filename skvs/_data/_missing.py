@@ -70,15 +70,13 @@ class MissingValues:
         if not self.marked[index]:
             return np.flatnonzero(sample.X[:, self.features[index]] == self.values[index])
         mark = sample.n_features - self.marked[index:].sum()
-        return np.flatnonzero(
-            sample.X[:, mark] * sample.x_scale[mark] + sample.x_centre[mark] > 0.5
-        )
+        given = sample.X[:, mark] * sample.x_scale[mark] + sample.x_centre[mark]
+        return np.flatnonzero(given > 0.5)
 
     def extend(self, schema: Schema) -> Schema:
         """Return the schema of the columns that `fill` gives."""
-        n_levels, period = (
-            np.pad(p, (0, self.marked.sum())) for p in (schema.n_levels, schema.period)
-        )
+        added = 0, self.marked.sum()
+        n_levels, period = np.pad(schema.n_levels, added), np.pad(schema.period, added)
         n_levels[self.features[~self.marked]] += 1
         return replace(schema, n_levels=n_levels, period=period)
 
@@ -157,6 +155,5 @@ def _condition(points: Array, is_open: Array, sample: Sample) -> None:
             slopes = np.linalg.solve(system, cross := correlation[np.ix_(known, lost)])
             z = (points[rows].clip(low, high) - mean) / deviation
             z = z[:, known] @ slopes + z[:, lost] * np.sqrt(1 - np.sum(slopes * cross, axis=0))
-            points[np.ix_(rows, lost)] = (mean[lost] + deviation[lost] * z).clip(
-                low[lost], high[lost]
-            )
+            imputed = mean[lost] + deviation[lost] * z
+            points[np.ix_(rows, lost)] = imputed.clip(low[lost], high[lost])

@@ -23,8 +23,8 @@ _CHANCE_FACTOR = 1e-5
 _TIED_SHARE = 1 / 3
 # y piles up at a value that this share of the distinct x show, beside at least so many others.
 _PILE_SHARE, _FEWEST_OTHERS = 0.05, 5
-# An x with one value stands out where most have more than so many. And an observation there may
-# weigh this multiple of the heaviest one elsewhere.
+# An x with a single value of y is a pile if most others have more than `_MANY_VALUES`. One
+# observation there may weigh `_HEAVIEST` times the heaviest one elsewhere.
 _MANY_VALUES, _HEAVIEST = 4, 2.0
 # From so many observations on, a distinct row can spare one to be held out.
 LEAST_TIES: Final = 1.6
@@ -56,9 +56,8 @@ class Repeats:
     @classmethod
     def summed(cls, weight: Array, *scatter_and_masses: Array) -> Self:
         """Return the sums alone, without the rows behind them."""
-        return cls(
-            1.0, np.empty(0, dtype=np.intp), np.empty(0), np.empty(0), weight, *scatter_and_masses
-        )
+        none = np.empty(0)
+        return cls(1.0, none.astype(np.intp), none, none, weight, *scatter_and_masses)
 
 
 @dataclass(frozen=True)

@@ -42,13 +42,9 @@ class SampleRows:
 
     def _chunk(self, rows: slice) -> Sample:
         sample, inflation = self.sample, np.broadcast_to(self.inflation, len(self.sample.y))[rows]
-        repeats = Repeats.summed(
-            sample.weight[rows],
-            sample.scatter[rows],
-            inflation * sample.variance_mass[rows],
-            inflation * sample.tuning_mass[rows],
-            sample.noise_mass[rows],
-        )
+        masses = inflation * sample.variance_mass[rows], inflation * sample.tuning_mass[rows]
+        sums = sample.weight[rows], sample.scatter[rows]
+        repeats = Repeats.summed(*sums, *masses, sample.noise_mass[rows])
         return replace(sample, X=sample.X[rows], y=sample.y[rows], repeats=repeats)
 
 

@@ -42,9 +42,8 @@ class RawRows:
     weight: Array | None = None
 
     def __getitem__(self, rows: Array | slice) -> "RawRows":
-        return RawRows(
-            self.X[rows], self.y[rows], None if self.weight is None else self.weight[rows]
-        )
+        weight = None if self.weight is None else self.weight[rows]
+        return RawRows(self.X[rows], self.y[rows], weight)
 
     def __len__(self) -> int:
         return len(self.y)
@@ -230,9 +229,8 @@ class Sample:
             group = np.argsort(rows)[repeats.group]
             ties = np.argsort(group, kind="stable")
             repeats = replace(repeats.take(rows, ties), group=group[ties])
-        return replace(
-            self, X=self.X[rows], y=self.y[rows], order=self.order[ties], repeats=repeats
-        )
+        X, y = self.X[rows], self.y[rows]
+        return replace(self, X=X, y=y, order=self.order[ties], repeats=repeats)
 
     def warped(self, warp: Warp) -> "Sample":
         return replace(self, X=warp(self.X), warp=warp)
@@ -291,9 +289,8 @@ def build_sample(
     order = order if kept is None else kept[order]
     taken = "sampling" if weight_type == "auto" else weight_type
     features = schema.n_levels, schema.period / x_scale
-    return Sample(
-        X, y, x_centre, x_scale, y_centre, y_scale, order, n_rows, repeats, taken, *features
-    )
+    units = x_centre, x_scale, y_centre, y_scale
+    return Sample(X, y, *units, order, n_rows, repeats, taken, *features)
 
 
 def _sort_and_scale(X: Array, schema: Schema) -> tuple[Array, Array, Array, Array]:

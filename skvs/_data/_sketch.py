@@ -108,9 +108,8 @@ class Sketch:
         growth = 1 + is_drawn[sample.order] * (lacking / np.where(drawn, drawn, np.inf))[group]
         masses = {name: getattr(repeats, name) * weight / repeats.weight for name in MASSES}
         sums = {"weight": weight, "scatter": np.bincount(owner, scatter, size), **masses}
-        return replace(
-            sample, y=y, repeats=replace(repeats, row_weight=repeats.row_weight * growth, **sums)
-        )
+        repeats = replace(repeats, row_weight=repeats.row_weight * growth, **sums)
+        return replace(sample, y=y, repeats=repeats)
 
 
 def merge_sketches(n_levels: Array, size: int, *parts: Sketch) -> Sketch:
@@ -133,12 +132,9 @@ def merge_sketches(n_levels: Array, size: int, *parts: Sketch) -> Sketch:
         is_needed[group[atoms.group[atoms.y == extreme]].min()] = True
     atoms = replace(atoms, group=group[atoms.group])
     atoms = _some_atoms(atoms[(atoms.group < size) | is_needed[atoms.group]])
-    count = np.bincount(atoms.group, _is_inner(atoms.group, atoms.y), len(first)).clip(
-        max=_MOST_VALUES - 2
-    )
-    is_kept = is_needed | (
-        (np.arange(len(first)) < size) & (np.cumsum(count) <= _VALUES_AN_X * size)
-    )
+    count = np.bincount(atoms.group, _is_inner(atoms.group, atoms.y), len(first))
+    has_room = np.cumsum(count.clip(max=_MOST_VALUES - 2)) <= _VALUES_AN_X * size
+    is_kept = is_needed | ((np.arange(len(first)) < size) & has_room)
     atoms = atoms[is_kept[atoms.group]]
     total = np.bincount(group, weight)
     # The mean is taken about the first of the ties, so that a lone value stays exactly what it is.
@@ -146,22 +142,17 @@ def merge_sketches(n_levels: Array, size: int, *parts: Sketch) -> Sketch:
     scatter = np.bincount(group, scatter + weight * (mean - pooled[group]) ** 2)
     total, pooled, scatter = (part[is_kept] for part in (total, pooled, scatter))
     atoms = replace(atoms, group=(np.cumsum(is_kept) - 1)[atoms.group])
-    return Sketch(
-        X[first[is_kept]], total, pooled, scatter, atoms, sum(part.n_rows for part in parts)
-    )
+    n_rows = sum(part.n_rows for part in parts)
+    return Sketch(X[first[is_kept]], total, pooled, scatter, atoms, n_rows)
 
 
 def _some_atoms(atoms: Atoms) -> Atoms:
     """Add up equal atoms. Keep those of least hash at each X, and its least and greatest y."""
     key = hash_rows(atoms.y)
     order = np.lexsort((key, atoms.group))
-    atoms, starts = (
-        atoms[order],
-        run_starts(np.column_stack([atoms.group.astype(key.dtype), key])[order]),
-    )
-    sums = (
-        np.add.reduceat(part, starts) for part in (atoms.weight, atoms.squared_weight, atoms.n_rows)
-    )
+    starts = run_starts(np.column_stack([atoms.group.astype(key.dtype), key])[order])
+    atoms = atoms[order]
+    sums = (np.add.reduceat(part, starts) for part in atoms.columns[2:])
     atoms = Atoms(atoms.group[starts], atoms.y[starts], *sums)
     rank = np.arange(len(atoms)) - np.searchsorted(atoms.group, atoms.group)
     return atoms[(rank < _MOST_VALUES) | ~_is_inner(atoms.group, atoms.y)]

@@ -8,8 +8,8 @@ from .._utils._arrays import Array, by_weight, evenly_spaced
 from ._sums import smoothers_of, trend_at
 from ._varied import Rows
 
-# The weights are calibrated at so many of the values, against so many rows, if the first so many
-# show that the feature interacts.
+# If the feature interacts on `_FIRST_ROWS` rows, the weights are calibrated against
+# `_CALIBRATING_ROWS` rows, at `_PROBES` of its values.
 _PROBES: Final = 6
 _CALIBRATING_ROWS: Final = 10_000
 _FIRST_ROWS: Final = 1000
@@ -55,10 +55,8 @@ def draw_rows(rows: Rows, settings: dict[int, list[Any]], size: int) -> Drawn:
         unseen = 1 - size / len(counted) * (chance is None)
         return Drawn(drawn, np.full(size, 1 / size), controls, unseen)
     others = order[:_CALIBRATING_ROWS]
-    shares, every = (
-        shares[others] / shares[others].sum(),
-        _trend_contrasts(rows, settings, counted[others]),
-    )
+    shares = shares[others] / shares[others].sum()
+    every = _trend_contrasts(rows, settings, counted[others])
     every -= shares @ every
     # Rows whose effect is unusual are drawn more often, so that no rare subgroup is missed.
     distance = np.linalg.norm(every, axis=1)

@@ -38,9 +38,8 @@ def means_over_rows(inner: Inner, share: Array, confidence: float) -> list[Mean]
     if inner.transformers:
         raise ValueError("An average cannot pass both a link and a transformed target. Drop one.")
     links = model._fitted.links if isinstance(model, KernelClassifier) else [model._fitted]
-    linear = np.column_stack(
-        [link_at(*pair, values).linear for pair in zip(smoothers, links, strict=True)]
-    )
+    pairs = zip(smoothers, links, strict=True)
+    linear = np.column_stack([link_at(*pair, values).linear for pair in pairs])
     if isinstance(model, KernelClassifier):
         means = np.exp(model._fitted.log_probabilities(linear))[:, -len(links) :]
     else:
@@ -50,9 +49,8 @@ def means_over_rows(inner: Inner, share: Array, confidence: float) -> list[Mean]
         # The mean moves with the link as each row's own mean does.
         pull = share * link.family.slope(held) + 1e-300
         sums = sums_of_fit(smoother, values, sparse.csr_array(pull[None] / pull.sum()))
-        sums = sums.biased_by(sums.mean - pull @ held / pull.sum()).biased_by(
-            np.array([link.shift])
-        )
+        sums = sums.biased_by(sums.mean - pull @ held / pull.sum())
+        sums = sums.biased_by(np.array([link.shift]))
         found.append(_on_link(link, float(share @ fitted), sums.scaled(pull.sum()), confidence))
     return found
 

@@ -43,10 +43,8 @@ def at_many_values(
     effects_at: Callable[[list[Any]], list[Averages]], values: list[Any]
 ) -> list[Averages]:
     """Take very many numbers a block at a time. Their correlations come from those of a few."""
-    if (
-        len(values) <= 2 * _BLOCK
-        or not np.isfinite(x := GivenColumn(as_array(values)).values).all()
-    ):
+    is_few = len(values) <= 2 * _BLOCK
+    if is_few or not np.isfinite(x := GivenColumn(as_array(values)).values).all():
         return effects_at(values)
     nodes, first = np.unique(x, return_index=True)
     some = evenly_spaced(len(nodes), _BLOCK)
@@ -101,7 +99,6 @@ def _sums_by_smoother(rows: Rows, points: Array, mix: sparse.csr_array) -> list[
     for index, sums in enumerate(found):
         logits = logs[:, index] - special.logsumexp(np.delete(logs, index, axis=1), axis=1)
         mean = mix @ logits
-        found[index] = replace(
-            sums, mean=mean, at_points=logits, shift=sums.mean + sums.shift - mean
-        )
+        shift = sums.mean + sums.shift - mean
+        found[index] = replace(sums, mean=mean, at_points=logits, shift=shift)
     return found

@@ -32,10 +32,8 @@ def sums_of_fit(
     if wrapped and wrapped.transformers:
         # The inverse may be flat or steep in places, so the steeper secant over the error counts.
         some = at.points[evenly_spaced(len(at.points), 50)]
-        inner, step = (
-            fit_at(smoother, values),
-            scale * (2 * np.median(fit.variance(some)) ** 0.5 + 1e-6),
-        )
+        inner = fit_at(smoother, values)
+        step = scale * (2 * np.median(fit.variance(some)) ** 0.5 + 1e-6)
         with np.errstate(invalid="ignore"):
             sides = [(to_outer(inner + move) - to_outer(inner)) / move for move in (-step, step)]
         slope = np.where(np.abs(sides[0]) > np.abs(np.nan_to_num(sides[1])), *sides)

@@ -154,13 +154,11 @@ class Grid:
         order = list(dict.fromkeys([*listed[listed >= 0].astype(int), *range(len(levels))]))
         levels = [levels[code] for code in order]
         self.values, codes = as_array(levels), encode_levels(source, levels)
-        self.values = (
-            self.values.astype(str) if all(isinstance(v, str) for v in levels) else self.values
-        )
+        if all(isinstance(level, str) for level in levels):
+            self.values = self.values.astype(str)
         self.observed, self.places = np.where(codes >= 0, codes, np.nan), np.arange(len(levels))
-        self.shares = np.bincount(
-            codes[codes >= 0].astype(np.intp), self._of_rows[codes >= 0], len(levels)
-        )
+        is_seen = codes >= 0
+        self.shares = np.bincount(codes[is_seen].astype(int), self._of_rows[is_seen], len(levels))
 
     def _of_numbers(self, column: GivenColumn, size: int, cropped: float) -> None:
         counted = np.flatnonzero(np.isfinite(column.values) & (self._of_rows > 0))

@@ -51,9 +51,8 @@ class TabularEstimator(PersistentEstimator):
     def _check_names(self, X: Any) -> None:
         names, known = feature_names(X), self._features.names
         are_named = names is not None and known is not None
-        if not column_names(X) or (
-            are_named and np.array_equal(np.asarray(names), np.asarray(known))
-        ):
+        is_same = are_named and np.array_equal(np.asarray(names), np.asarray(known))
+        if is_same or not column_names(X):
             return
         validate_data(self, empty_frame(X) if is_dask(X) else X, reset=False, skip_check_array=True)
         if are_named:

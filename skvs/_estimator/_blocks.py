@@ -210,16 +210,10 @@ def _cut_in_memory(column: Any, labelled: list[Any] | None, lengths: list[int]) 
         indexes = dask.compute(*(block.index for block in labelled))
         pieces = [column.loc[index] for index in indexes]
     else:
-        rows = (
-            column.iloc
-            if _has_index(column)
-            else column
-            if np.ma.isMaskedArray(column)
-            else as_array(column)
-        )
-        pieces = [
-            rows[stop - size : stop] for size, stop in zip(lengths, np.cumsum(lengths), strict=True)
-        ]
+        rows = column.iloc if _has_index(column) else column
+        rows = rows if _has_index(column) or np.ma.isMaskedArray(column) else as_array(column)
+        stops = np.cumsum(lengths)
+        pieces = [rows[stop - size : stop] for size, stop in zip(lengths, stops, strict=True)]
     return [dask.delayed(piece, traverse=False) for piece in pieces]
 
 

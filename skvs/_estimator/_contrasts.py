@@ -164,9 +164,8 @@ class Derivative(FittedContrast):
         sample, along = fit.sample, at.mean(at.points[:, self.feature])
         unit = sample.y_scale / sample.x_scale[self.feature] ** self.order
         # Past the ends the fit may be flat or straight.
-        outside = (
-            np.abs(along - np.clip(along, *(end[self.feature] for end in sample.bounds))) > 1e-14
-        )
+        inside = np.clip(along, *(end[self.feature] for end in sample.bounds))
+        outside = np.abs(along - inside) > 1e-14
         is_straight = self.order == 2 and not self._contrast.bends_outside
         return at, unit * ~(outside & (rule == "constant" or is_straight))
 
@@ -216,9 +215,8 @@ class Difference(FittedContrast):
         if len(set(chosen)) < len(chosen):
             raise ValueError(f"reference names a feature twice: {self.reference!r}.")
         row[0, chosen] = list(map(features.read_value, chosen, self.reference.values()))
-        columns = np.flatnonzero(
-            np.isin([*range(features.count), *features.missing.owners], chosen)
-        )
+        owners = [*range(features.count), *features.missing.owners]
+        columns = np.flatnonzero(np.isin(owners, chosen))
         values = fit.sample.standardize(features.missing.fill(row))[0, columns]
         inside = values.clip(*(end[columns] for end in fit.sample.bounds))
         rule = self.estimator.extrapolation

@@ -82,9 +82,8 @@ def _learn_features(settings: Settings, blocks: list[Any]) -> Features:
             )
         if position in text:
             refuse_written_numbers(levels, features.labels[position])
-    return replace(
-        features, levels=dict(zip(positions, map(one_spelling_each, found), strict=True))
-    )
+    spelled = map(one_spelling_each, found)
+    return replace(features, levels=dict(zip(positions, spelled, strict=True)))
 
 
 def _is_number(text: str) -> bool:
@@ -143,16 +142,10 @@ def map_blocks(
     model, blocks = dask.delayed(estimator._snapshot(), traverse=False), blocks_of(X)
     lengths = X.chunks[0] if is_dask_array(X) else [np.nan] * len(blocks)
     answer = dask.delayed(partial(_answer, method, shapes), nout=len(shapes))
+    answers = [(answer(model, block), n) for block, n in zip(blocks, lengths, strict=True)]
     return [
-        da.concatenate(
-            [
-                da.from_delayed(part, (n, *shape), float)
-                for part, n in zip(parts, lengths, strict=True)
-            ]
-        )
-        for shape, parts in zip(
-            shapes, zip(*(answer(model, b) for b in blocks), strict=True), strict=True
-        )
+        da.concatenate([da.from_delayed(own[index], (n, *shape), float) for own, n in answers])
+        for index, shape in enumerate(shapes)
     ]
 
 
@@ -186,14 +179,12 @@ def _block_squares(model: TabularEstimator, X: Any, y: Any, weight: Any) -> _Squ
     assert_all_finite(y, input_name="y")
     weight = np.ones(len(y)) if weight is None else weight
     mean = weight @ y / (weight.sum() or 1.0)
-    return _Squares(
-        weight.sum(), mean, weight @ (y - mean) ** 2, weight @ (y - model.predict(X)) ** 2
-    )
+    residual = weight @ (y - model.predict(X)) ** 2
+    return _Squares(weight.sum(), mean, weight @ (y - mean) ** 2, residual)
 
 
 def _pool(*parts: _Squares) -> _Squares:
     weight, mean, total, residual = np.array(parts).T
     overall = weight @ mean / (weight.sum() or 1.0)
-    return _Squares(
-        weight.sum(), overall, total.sum() + weight @ (mean - overall) ** 2, float(residual.sum())
-    )
+    between = weight @ (mean - overall) ** 2
+    return _Squares(weight.sum(), overall, total.sum() + between, float(residual.sum()))

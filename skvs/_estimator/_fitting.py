@@ -56,11 +56,8 @@ class FitResult:
 def fit_model(settings: Settings, X: Any, y: Any, weight: Any, groups: Any) -> FitResult:
     setup = set_up(settings, X, y, weight, groups)
     result = fit_setup(settings, setup)
-    if (
-        setup.clustered
-        and isinstance(known := result.model.known, KnownClusterFit)
-        and _is_doubtful(setup.clustered[0], known)
-    ):
+    known, clustered = result.model.known, setup.clustered
+    if clustered and isinstance(known, KnownClusterFit) and _is_doubtful(clustered[0], known):
         plain = set_up(replace(settings, clusters=False), X, y, weight, groups)
         if held_out_squares(known)[0] > _MOST_LOSS * plain.problem.held_out_error():
             return fit_setup(settings, plain)
@@ -91,11 +88,8 @@ def fit_setup(settings: Settings, setup: Setup) -> FitResult:
     if whole := setup.whole_sample:
         # Both samples are scaled by the range of x, so the plan carries over.
         choice = Choice(tuned.fit.plan, is_tuned=False)
-        model = Model(
-            Deferred(lambda: replace(problem, sample=whole()).build(choice)),
-            setup.support,
-            tuned.fit,
-        )
+        later = Deferred(lambda: replace(problem, sample=whole()).build(choice))
+        model = Model(later, setup.support, tuned.fit)
     if setup.clustered:
         key, sample = setup.clustered[0].columns, setup.clustered[1]
         own = fit_own_parts(tuned.fit, sample, key) if problem.takes_own_parts else None

@@ -43,9 +43,8 @@ def image_of_intervals(inverse: Callable[[Array], Array], ends: Array) -> Array:
     low, high = ends.T
     nudge = _NUDGE * (high - low)
     with np.errstate(all="ignore"):
-        first, second, middle, third, last = map(
-            inverse, (low, low + nudge, (low + high) / 2, high - nudge, high)
-        )
+        places = low, low + nudge, (low + high) / 2, high - nudge, high
+        first, second, middle, third, last = map(inverse, places)
         turning = np.flatnonzero(np.sign(second - first) * np.sign(last - third) < 0)
     outer = np.array([first, last, middle])
     if len(turning):

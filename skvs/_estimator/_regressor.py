@@ -390,9 +390,8 @@ class KernelRegressor(RegressorMixin, FittedSmoother):
         fit = self._full_fit()
         names = getattr(self, "feature_names_in_", [f"x{j}" for j in range(self.n_features_in_)])
         effects = fit.effects()
-        for feature, of_missing in zip(
-            self._features.missing.owners, effects[len(names) :], strict=True
-        ):
+        owners = self._features.missing.owners
+        for feature, of_missing in zip(owners, effects[len(names) :], strict=True):
             # Being missing is a level.
             if effects[feature] == "ignored" != of_missing:
                 effects[feature] = "levels"

@@ -246,11 +246,8 @@ def _smoothing_of(settings: Settings, features: Features) -> Array:
     for feature, factor in settings.smoothing.items():
         position = _position(features, "smoothing", feature)
         if features.n_levels[position] or (period[position] and factor >= MOST_SMOOTHING):
-            kind = (
-                "categorical, so it has no curve"
-                if features.n_levels[position]
-                else "cyclic, so it has no line"
-            )
+            is_level = features.n_levels[position]
+            kind = "categorical, so it has no curve" if is_level else "cyclic, so it has no line"
             raise ValueError(f"{features.labels[position]} is {kind}. Leave it out of smoothing.")
         factors[position] = factor
     return factors
@@ -266,9 +263,8 @@ def _check_directions(settings: Settings, features: Features) -> Array:
             "monotonic_cst must be None, a dictionary from features to directions, or one "
             f"direction for each of the {features.count} feature(s), got {given!r}."
         )
-    for feature, sign in (
-        given.items() if isinstance(given, Mapping) else enumerate(as_array(given))
-    ):
+    entries = given.items() if isinstance(given, Mapping) else enumerate(as_array(given))
+    for feature, sign in entries:
         position = _position(features, "monotonic_cst", feature)
         if not (isinstance(sign, Real) and sign in (-1, 0, 1)):
             raise ValueError(f"A direction in monotonic_cst must be 1, -1 or 0, got {sign!r}.")
@@ -341,9 +337,8 @@ def check_seasons(settings: Settings, features: Features, X: Array) -> dict[int,
         (periods, kinds), label = _read_parameter(value), features.labels[position]
         for kind in kinds.ravel():
             is_own = np.arange(features.count) == position
-            _check_units(
-                features, "seasons", np.where(is_own, kind, NUMBERS), _span_kinds(features)
-            )
+            own = np.where(is_own, kind, NUMBERS)
+            _check_units(features, "seasons", own, _span_kinds(features))
         if is_taken[position]:
             raise ValueError(
                 f"{label} is categorical, cyclic or monotone, and can have no seasons."
@@ -377,9 +372,8 @@ def check_domain(settings: Settings, features: Features, sample: Sample) -> Arra
     for end in kinds.T:
         _check_units(features, "domain", end, features.kinds)
     # The indicators of missing values are 0 inside a domain.
-    pairs = np.pad(
-        np.broadcast_to(pairs, (n_features, 2)), ((0, sample.n_features - n_features), (0, 0))
-    )
+    pairs = np.broadcast_to(pairs, (n_features, 2))
+    pairs = np.pad(pairs, ((0, sample.n_features - n_features), (0, 0)))
     ends = sample.standardize(pairs.T)
     low, high = sample.bounds
     if len(apart := np.flatnonzero(((ends[1] < low) | (ends[0] > high))[:n_features])):
@@ -395,9 +389,8 @@ def data_settings(estimator: Any, **others: Any) -> Settings:
     """Check the parameters that the regressors share with the feasibility check."""
     names = "oracle", "weight_type", "categorical_features", "period"
     own = {name: getattr(estimator, name) for name in names}
-    return Settings(
-        owner=type(estimator).__name__, kernel=get_kernel(estimator.kernel), **own, **others
-    )
+    own["kernel"] = get_kernel(estimator.kernel)
+    return Settings(owner=type(estimator).__name__, **own, **others)
 
 
 def settings_of(regressor: Any) -> Settings:

@@ -173,9 +173,8 @@ def _step_of_series(settings: Settings, given: Input, sample: Sample) -> float:
     """Return the step of a curve along dates or along a lattice without ties, or else 0."""
     is_held = given.restrictions.is_linear or given.restrictions.directions is not None
     is_open = settings.serial and settings.is_free and not is_held and settings.domain is None
-    if not (
-        is_open and sample.is_curve and given.groups is None and len(sample.y) >= _FEWEST_STEPS
-    ):
+    is_long = len(sample.y) >= _FEWEST_STEPS
+    if not (is_open and sample.is_curve and given.groups is None and is_long):
         return 0.0
     x, is_date = sample.X[:, 0], bool(given.features.is_date[0])
     if sample.period[0] or not (is_date or np.median(sample.count) < LEAST_TIES):
@@ -214,9 +213,8 @@ def _from_dask(settings: Settings, used: list[str], X: Any, y: Any, weight: Any)
 
 
 def _in_cells(rows: DaskRows, bandwidth: Array | str) -> Sample:
-    narrowest = (
-        _CELLS_PER_WINDOW / CURVE_CELLS * rows.sample.x_scale[0] / shape_of(rows.settings.kernel).sd
-    )
+    sd = shape_of(rows.settings.kernel).sd
+    narrowest = _CELLS_PER_WINDOW / CURVE_CELLS * rows.sample.x_scale[0] / sd
     if not isinstance(bandwidth, str) and bandwidth[0] < narrowest:
         raise ValueError(
             f"From Dask, the rows are summed in {CURVE_CELLS:,} cells, which resolve a "
@@ -265,8 +263,8 @@ def table_beside(fit: Fit) -> Fit:
 
 # The trend's work grows as the cube of its columns, and the density holds features × features.
 _MOST_FEATURES_IN_TREND, _MOST_FEATURES = 1000, 5000
-# So few rows say nothing on how much to shrink, and a plane through them all is kept. And past so
-# many the trend follows a plane as exactly as least squares does, in less time.
+# A plane through all rows is kept if they are too few to say how much to shrink. Past
+# `_MOST_PLANE_ROWS`, the trend follows a plane as exactly as least squares does, in less time.
 _FEWEST_ROWS, _MOST_PLANE_ROWS = 12, 4000
 
 
@@ -296,9 +294,8 @@ def check_size(settings: Settings, X: Array, is_streamed: bool = False) -> None:
     cells = is_streamed or _takes_cells(settings, n_rows, n_features)
     where = " on cells" if cells else " under bandwidth='auto'" * settings.is_automatic
     if n_features > (limit := _MOST_FEATURES_IN_TREND if where else _MOST_FEATURES):
-        other = f" With a given bandwidth the limit is {_MOST_FEATURES:,}." * bool(
-            where and not cells
-        )
+        has_other_way = bool(where and not cells)
+        other = f" With a given bandwidth the limit is {_MOST_FEATURES:,}." * has_other_way
         raise ValueError(
             f"This is too large: X has {n_features:,} features, and the limit is {limit:,}"
             f"{where}. Drop features, with PCA or SelectKBest in a pipeline.{other}"

@@ -105,12 +105,8 @@ def curve_seasons(settings: Settings, given: Input, sample: Sample) -> Seasons |
 
 def _table_seasons(settings: Settings, given: Input, sample: Sample) -> list[Cycles]:
     """Return the seasons that were given, and those of the calendar that the residuals show."""
-    features = [
-        j
-        for j in range(given.features.count)
-        if j in given.periods or given.features.is_date[j]
-        if _may_have_seasons(settings, given, sample, j)
-    ]
+    dated = (j for j, is_date in enumerate(given.features.is_date) if is_date or j in given.periods)
+    features = [j for j in dated if _may_have_seasons(settings, given, sample, j)]
     left, found = additive_residuals(sample) if features else sample.y, []
     for feature in features:
         x, at = np.unique(sample.X[:, feature], return_inverse=True)
@@ -119,10 +115,8 @@ def _table_seasons(settings: Settings, given: Input, sample: Sample) -> list[Cyc
         if seasons := _seasons_along(given, sample, feature, x, y, total):
             steady = seasons.drift == 0
             squares = (seasons.coefficients**2 + seasons.noise * seasons.inverse.diagonal())[steady]
-            harmonics = (
-                seasons.frequency[steady][::2],
-                (squares.reshape(-1, 2).sum(axis=1) + 1e-30) ** 0.25,
-            )
+            amplitude = (squares.reshape(-1, 2).sum(axis=1) + 1e-30) ** 0.25
+            harmonics = seasons.frequency[steady][::2], amplitude
             found.append(Cycles(feature, seasons.clock, seasons.periods, *harmonics))
             left = left - seasons(x)[at]
     return found
@@ -130,9 +124,8 @@ def _table_seasons(settings: Settings, given: Input, sample: Sample) -> list[Cyc
 
 def _may_have_seasons(settings: Settings, given: Input, sample: Sample, feature: int) -> bool:
     asked = given.restrictions
-    is_free = not (
-        sample.period[feature] or asked.held(sample.n_features)[feature] or asked.is_linear
-    )
+    is_held = asked.held(sample.n_features)[feature] or asked.is_linear
+    is_free = not (sample.period[feature] or is_held)
     is_sought = isinstance(settings.seasons, str) and settings.is_free and is_free
     return feature in given.periods or is_sought
 

@@ -10,6 +10,7 @@ import numpy as np
 from .._model._findings import Finding, joint_p_value
 from .._model._summary import Learned, learned_by, p_values_of
 from .._utils._arrays import Array
+from .._utils._messages import aligned
 from ._base import FittedSmoother, on_own_threads
 from ._setup import table_beside
 
@@ -55,16 +56,7 @@ class Summary:
         return columns | {"interacts_with": list(map(list, columns["interacts_with"]))}
 
     def __repr__(self) -> str:
-        rows = self._cells()
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        lines = (
-            "  ".join(
-                f"{cell:{side}{width}}"
-                for cell, side, width in zip(row, "<<>>><", widths, strict=True)
-            )
-            for row in rows
-        )
-        return "\n".join([self.title, self._head(), "", *(line.rstrip() for line in lines)])
+        return "\n".join([self.title, self._head(), "", aligned(self._cells(), "<<>>><")])
 
     def _repr_html_(self) -> str:
         def row(cells: list[str], tag: str) -> str:
@@ -167,9 +159,8 @@ def _learned(smoother: FittedSmoother) -> Learned:
     found = learned_by(fit := smoother._full_fit(), _findings(smoother), smoother._features.missing)
     if (clusters := smoother._fitted.clusters) and (own := clusters.effect_of_lone_key):
         found.importance[own[0]] = np.hypot(found.importance[own[0]], own[2])
-    return found._replace(
-        importance=found.importance * fit.sample.y_scale, unit=found.unit * fit.sample.y_scale
-    )
+    scale = fit.sample.y_scale
+    return found._replace(importance=found.importance * scale, unit=found.unit * scale)
 
 
 @on_own_threads

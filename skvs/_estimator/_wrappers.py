@@ -43,9 +43,8 @@ class Inner:
     def smooth(self) -> "Inner":
         """The same without what rows share, which would put needles into a plot."""
         has_parts = hasattr(self.model, "_with_model")
-        return (
-            replace(self, model=self.model._with_model(Model.without_shared)) if has_parts else self
-        )
+        model = self.model._with_model(Model.without_shared) if has_parts else self.model
+        return replace(self, model=model)
 
     def to_inner(self, y: Array) -> Array:
         for transformer in self.transformers:

@@ -200,6 +200,5 @@ def new_responses(
         logarithms = at.mean(total(responses.profiles, own.columns, 2).T).T
         parts = linear, variance, exposure[rows], at.mean(own.columns), logarithms
         found.append((rows, NewResponses(len(linear), responses, *parts)))
-    return Joined(
-        len(values), found, exposure if link.responses and link.responses.is_counted else None
-    )
+    is_counted = link.responses and link.responses.is_counted
+    return Joined(len(values), found, exposure if is_counted else None)

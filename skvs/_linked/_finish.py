@@ -118,9 +118,8 @@ def deviance_explained(likelihood: Likelihood, held_out: HeldOutFit) -> float:
     if not np.ptp(y):
         return 0.0
     constant = np.full(len(y), family.link(np.average(y, weights=exposure)))
-    return 1 - family.deviance(y, held_out.linear, exposure) / family.deviance(
-        y, constant, exposure
-    )
+    missed = family.deviance(y, held_out.linear, exposure)
+    return 1 - missed / family.deviance(y, constant, exposure)
 
 
 def with_responses(likelihood: Likelihood, found: Finished, best: Round) -> tuple[Link, float]:
@@ -138,14 +137,11 @@ def _with_shared(likelihood: Likelihood, link: Link, known: SharedFit) -> Link:
     held_out, shift = held_out_fit(known), known.sample.y_centre
     linear = left_out_link(known, known.at_rows() + shift, shift)
     # A row's own y moves its held-out variance, so the law must not follow that.
-    held_out = held_out._replace(
-        forecast=held_out.forecast._replace(noise=held_out.forecast.variance)
-    )
-    return replace(
-        link,
-        known_responses=_fit_responses(likelihood, linear, 0.0, held_out)[0],
-        known_explained=deviance_explained(likelihood, held_out),
-    )
+    forecast = held_out.forecast._replace(noise=held_out.forecast.variance)
+    held_out = held_out._replace(forecast=forecast)
+    responses = _fit_responses(likelihood, linear, 0.0, held_out)[0]
+    explained = deviance_explained(likelihood, held_out)
+    return replace(link, known_responses=responses, known_explained=explained)
 
 
 def _fit_responses(

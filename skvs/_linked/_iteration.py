@@ -19,13 +19,13 @@ from .._model.rules._tuning import tune
 from .._statistics.fields._field import Field
 from .._statistics.noise._keys import Key
 from .._statistics.noise._model import NoiseModel
-from .._statistics.trend import LONGEST_STEP, Basis
+from .._statistics.trend import Basis
 from .._utils._arrays import Array, evenly_spaced
 from ._likelihood import Likelihood, Working
 from ._penalized import penalized_trend, step_toward
 
-# If this share of the rows has a working response with less precision than this, it is too skewed
-# for its variance to be estimated, and the family's variance is used.
+# A working response whose precision is below `_LEAST_PRECISION` is too skewed to show its own
+# variance. If `_SKEWED_SHARE` of the rows are so, the family's variance is used.
 _SKEWED_SHARE, _LEAST_PRECISION = 0.05, 3.0
 # A round is progress if it lowers Akaike's criterion by this share of the fit's degrees of freedom,
 # or cuts the remaining error to this share.
@@ -74,11 +74,7 @@ class Scoring:
             if rounds:
                 last = rounds[-1].fit
                 linear = working.expansion.linear + (step := step_toward(working, last.mean, step))
-                without_own = (
-                    (last.mean - last.own)
-                    .clip(linear - LONGEST_STEP, linear + LONGEST_STEP)
-                    .clip(*likelihood.limits)
-                )
+                without_own = likelihood.stepped(linear, last.mean - last.own)
                 dispersion = likelihood.dispersion(without_own, last.taken, working.dispersion)
                 working = likelihood.about(linear, dispersion)
             now = self._round(likelihood, working, rounds[-1] if rounds else None)
@@ -86,9 +82,8 @@ class Scoring:
             recovers = bool(rounds) and now.deviance < _NEARER * rounds[-1].deviance
             idle = 0 if _is_progress(now, rounds) else idle + (not recovers)
             rounds.append(now)
-            has_settled = now.left <= self.tol or (
-                idle >= now.patience and len(rounds) >= _PATIENCE
-            )
+            is_stuck = idle >= now.patience and len(rounds) >= _PATIENCE
+            has_settled = now.left <= self.tol or is_stuck
         best = now if now.left <= self.tol else rounds[int(np.argmin(_criteria(rounds)))]
         return best, Progress(len(rounds), has_settled)
 

@@ -10,7 +10,7 @@ from scipy import optimize
 from .._data._repeats import Repeats, lone_rows, reweigh
 from .._data._sample import Sample
 from .._statistics.families import LEAST_EVENTS, Binomial, Family
-from .._statistics.trend import Expansion
+from .._statistics.trend import LONGEST_STEP, Expansion
 from .._utils._arrays import Array, run_lengths, run_starts
 from .._utils._lazy import lazy
 from ._dispersion import Dispersion, estimate_dispersion
@@ -65,9 +65,8 @@ class Likelihood:
                 run_lengths(starts, len(y))
             )
         events, is_binary = y * total, family.is_bounded and np.isin(y, (0, 1)).all()
-        nominal = (
-            1.0 if family.counts_events and np.allclose(events, events.round(), 0, 1e-6) else None
-        )
+        is_counted = family.counts_events and np.allclose(events, events.round(), 0, 1e-6)
+        nominal = 1.0 if is_counted else None
         if is_binary and not nominal:
             # A 0 or a 1 is then one trial, whatever it weighs.
             nominal = float(weight @ total / weight.sum())
@@ -99,9 +98,8 @@ class Likelihood:
         if len(rows) == len(sample.y):
             return self
         own = np.flatnonzero(np.isin(repeats.group, rows))
-        sample = replace(
-            sample, X=sample.X[rows], y=sample.y[rows], repeats=repeats.take(rows, own)
-        )
+        repeats = repeats.take(rows, own)
+        sample = replace(sample, X=sample.X[rows], y=sample.y[rows], repeats=repeats)
         y, exposure, total = self.y[own], self.exposure[own], self.total[own]
         return replace(self, sample=sample, y=y, exposure=exposure, total=total)
 
@@ -149,6 +147,10 @@ class Likelihood:
         sample = replace(self.sample, y=y, y_centre=0.0, y_scale=1.0, repeats=repeats)
         expansion = Expansion(self.family, linear, 0 * linear, self.limits, 1 / unit)
         return Working(sample, expansion, dispersion)
+
+    def stepped(self, linear: Array, fitted: Array) -> Array:
+        """Return a fit, as far as the expansion about `linear` can be trusted to reach it."""
+        return fitted.clip(linear - LONGEST_STEP, linear + LONGEST_STEP).clip(*self.limits)
 
     def deviance(self, linear: Array) -> float:
         return self.family.deviance(self.y, linear[self.repeats.group], self.exposure)

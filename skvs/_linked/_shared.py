@@ -31,8 +31,7 @@ def fit_clusters(likelihood: Likelihood, smooth: Fit, link: Link, key: Array) ->
         noise = working.expansion.noise if likelihood.is_fixed else None
         own = fit_own_parts(smooth, sample, key, noise, own)
         known = KnownClusterFit.of(smooth, Clusters.of(sample, key, own))
-        fitted = known.at_rows() + link.shift
-        linear = fitted.clip(linear - LONGEST_STEP, linear + LONGEST_STEP).clip(*likelihood.limits)
+        linear = likelihood.stepped(linear, known.at_rows() + link.shift)
         held_out = left_out_link(known, linear, link.shift).clip(*likelihood.limits)
     assert own is not None
     return Clusters.of(sample, key, replace(own, sample=_balanced(likelihood, link, known)))
@@ -47,11 +46,9 @@ def fit_neighbours(
     for _ in range(_STEPS):
         sample = likelihood.about(linear, dispersion).sample
         sample = sample.without(np.full(len(likelihood.y), link.shift))
-        fit = KrigedFit.of(
-            smooth, known := replace(known, sample=sample, residuals=sample.y - base)
-        )
-        fitted = fit.at_rows() + link.shift
-        linear = fitted.clip(linear - LONGEST_STEP, linear + LONGEST_STEP).clip(*likelihood.limits)
+        known = replace(known, sample=sample, residuals=sample.y - base)
+        fit = KrigedFit.of(smooth, known)
+        linear = likelihood.stepped(linear, fit.at_rows() + link.shift)
     return replace(known, sample=_balanced(likelihood, link, fit))
 
 

@@ -40,9 +40,8 @@ class Calibration:
     # If this is true, the errors of grouped rows hold their groups' effects. Otherwise those count
     # as normal.
     between_groups: bool = True
-    # A difference allows for an interaction that was too faint to find. That has at least the first
-    # number of degrees of freedom, gains the second for each unit of χ² in the residuals, and has
-    # at most the third.
+    # A difference allows for an interaction that was too faint to find. These are its least degrees
+    # of freedom, their rise for each unit of χ² in the residuals, and their most.
     unseen_freedom: tuple[float, float, float] = 2.5, 0.7, 9.0
     # That χ² counts from the value that it passes with this probability by chance, or with None
     # from 0.

@@ -139,9 +139,8 @@ def fit_own_parts(
     cluster, smooth = cluster_codes(sample.X, key), smooth.unstabilized
     fitted = start.fitted if start else smooth.mean(sample.X)
     inputs = start.inputs if start else _choose_inputs(smooth, sample, key, cluster, fitted)
-    rows = ClusterRows(
-        inputs(smooth, sample.X, fitted), cluster, sample.y - fitted, sample.precision
-    )
+    places = inputs(smooth, sample.X, fitted)
+    rows = ClusterRows(places, cluster, sample.y - fitted, sample.precision)
     process = fit_process(rows, sample.pure_error(), noise, start.process if start else None)
     return OwnParts(sample, fitted, inputs, process)
 
@@ -169,9 +168,8 @@ def _choose_inputs(
     z = _coordinates(coordinates, features, levels, sample.X)
     z = np.column_stack([z, fitted.clip(*fitted_range)])
     log_noise = float(smooth.noise.log(sample.X).mean())
-    return Inputs(
-        coordinates, features, levels, fitted_range, z.mean(0), z.std(0) + 1e-9, log_noise
-    )
+    centre, spread = z.mean(axis=0), z.std(axis=0) + 1e-9
+    return Inputs(coordinates, features, levels, fitted_range, centre, spread, log_noise)
 
 
 def _coordinates(coordinates: Coordinates, features: Array, levels: Array, X: Array) -> Array:

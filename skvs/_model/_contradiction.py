@@ -29,10 +29,8 @@ def is_contradicted(free: Fit, feature: int, direction: int) -> bool:
     curves = direction * free.mean(points).reshape(-1, _QUANTILES)
     moved = curves - [optimize.isotonic_regression(curve).x for curve in curves]
     precision = free.n_independent * sample.noise_unit / free.noise_of_new_row(points)
-    cost, explained = (
-        np.mean(precision * part.ravel() ** 2)
-        for part in (moved, curves - curves.mean(axis=1, keepdims=True))
-    )
+    cost = np.mean(precision * moved.ravel() ** 2)
+    explained = np.mean(precision * (curves - curves.mean(axis=1, keepdims=True)).ravel() ** 2)
     if cost < max(_LEAST_COST, _LEAST_SHARE * explained):
         return False
     some = evenly_spaced(len(points), _VARIANCE_POINTS)

@@ -114,9 +114,8 @@ class FitDifference:
         multiples = fit.multiples(both, np.full(len(both), np.inf), confidence, kind).reshape(2, -1)
         # Near the reference it is a slope, whose bias is larger than the fit's.
         growth = max((1 + fit.differencing.least_bias) / (1 + fit.bias.mean_square), 1.0)
-        return multiples.max(axis=0) * np.sqrt(
-            np.maximum(growth * self.variance(X), self._unseen(X))
-        )
+        variance = np.maximum(growth * self.variance(X), self._unseen(X))
+        return multiples.max(axis=0) * np.sqrt(variance)
 
     def averages(self, X: Array, mix: sparse.csr_array) -> Averages:
         both = np.vstack([X, self._moved(X)]), sparse.hstack([mix, -mix], format="csr")
@@ -150,10 +149,8 @@ class FitDifference:
         But it says nothing of other points.
         """
         fit, dependence = self.fit, self.fit.noise_model.dependence
-        if (
-            not (fit.errors_hold_offsets and dependence and dependence.offsets)
-            or fit.sample.is_curve
-        ):
+        has_groups = fit.errors_hold_offsets and not fit.sample.is_curve
+        if not (has_groups and dependence and dependence.offsets):
             return np.zeros(len(X))
         effects = dependence.offsets.effects
         distance = sum(

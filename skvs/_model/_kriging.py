@@ -19,8 +19,8 @@ from ._shared import SharedFit
 
 # A row is kriged from so many neighbours: in time, and in place.
 _NEIGHBOURS = 12, 48
-# A map is kriged if that leaves at most this share of the smooth fit's held-out error. Where the
-# planes have found nothing, the second share holds.
+# A map is kriged if that leaves at most this share of the smooth fit's held-out error: where the
+# fit has local terms, and where it has none.
 _MAP_ERROR = 0.95, 0.87
 
 

@@ -24,17 +24,15 @@ def with_imputed_shares(missing: MissingValues, fit: Fit) -> MissingValues:
     width, held_out = sample.n_features - len(missing.owners), fit.held_out_rows()
     for index, feature in enumerate(missing.features):
         rows = missing.rows_with(index, sample)
-        count = min(
-            sample.count[rows].sum(), _ROWS_PER_HELD_OUT * sample.count[rows] @ held_out[rows]
-        )
+        ties = sample.count[rows]
+        count = min(ties.sum(), _ROWS_PER_HELD_OUT * ties @ held_out[rows])
         if count >= _EVIDENCE[1] or len(rows) in (0, len(sample.y)):
             continue
         rows = rows[evenly_spaced(len(rows), _MOST_ROWS)]
         X = sample.in_units_of_x(sample.X[rows])[:, :width]
         X[:, feature] = np.nan
-        at = replace(
-            missing, n_imputations=_IMPUTATIONS, imputed_share=np.eye(len(imputed_share))[index]
-        ).impute(X, sample)
+        only = np.eye(len(imputed_share))[index]
+        at = replace(missing, n_imputations=_IMPUTATIONS, imputed_share=only).impute(X, sample)
         means, weight = fit.mean(at.points), sample.weight[rows]
         noise = np.mean(fit.noise_of_new_row(at.points)) / sample.noise_unit
         # Each observation at a distinct row has a missing value of its own.

@@ -108,12 +108,10 @@ class Model:
         """Return the shape of the errors of the smooth fit, or of that for known clusters."""
         if (is_known := fit is self.known) not in self._shapes:
             errors, inflation = fit.errors, float(np.mean(fit.noise_model.inflation))
-            noise_error = np.average(
-                fit.noise.sampling_variance(errors.forecast.X), weights=errors.weight
-            )
-            self._shapes[is_known] = fit_shape(
-                errors, fit.sample, self.support.ends, inflation, noise_error
-            )
+            variances = fit.noise.sampling_variance(errors.forecast.X)
+            noise_error = np.average(variances, weights=errors.weight)
+            shape = fit_shape(errors, fit.sample, self.support.ends, inflation, noise_error)
+            self._shapes[is_known] = shape
         return self._shapes[is_known]
 
     @lazy

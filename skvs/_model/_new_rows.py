@@ -41,8 +41,8 @@ _PILE_ROWS: Final = 10.0
 # the positive ones is added to y first.
 _LOW_SHARE: Final = 0.02
 _ADDED_SHARE: Final = 0.25
-# The log scale must gain this much log evidence. On a table, replacing the fit's own noise variance
-# must gain the second number, since that may be far larger at a rare level.
+# The log evidence that a log scale must gain; and on a table one pooled noise variance, since the
+# fit's own may rightly be far larger at a rare level.
 _LOG_COST: Final = 1.0
 _POOLED_COST: Final = 5.0
 # The exponential of Student's t explodes on few rows, so the log scale also pays this over their
@@ -128,9 +128,8 @@ class ErrorShape:
         # Small errors at the rows say nothing about the error of extrapolating.
         parameters[1] -= (1 - share) * min(np.log(self.scale.size), 0.0)
         law = SinhArcsinh.of(*self.scale.moments(forecast), parameters)
-        return NewRows(
-            len(mean), self, law, at.mean(columns), share, sample.y_centre, sample.y_scale
-        )
+        units = sample.y_centre, sample.y_scale
+        return NewRows(len(mean), self, law, at.mean(columns), share, *units)
 
 
 @dataclass(frozen=True)
@@ -227,12 +226,9 @@ def _without_pile(
     is_in = index == held.argmax()
     if len(values) < 2 * _PILE_ROWS or held.max() < _PILE_ROWS * max(np.sort(held)[-2], 1.0):
         return rows, None
+    bases, sign = rows.forecast.bases(sample, rows.weight), 2 * is_in - 1
     found = fit_profiles(
-        lambda odds: special.log_expit((2 * is_in - 1) * odds[0]),
-        1,
-        rows.forecast.bases(sample, rows.weight),
-        rows.weight,
-        _FITTED_ROUNDS,
+        lambda odds: special.log_expit(sign * odds[0]), 1, bases, rows.weight, _FITTED_ROUNDS
     )
     value = y[is_in][0] * (values[held.argmax()] != 0)
     return rows[~is_in], (float(value), found.profiles)
@@ -249,11 +245,8 @@ def _scales(rows: "_Rows", zero: float, lowest: float) -> list[Scale]:
     logarithm = Scale(origin, weighted_quantile(y - origin, weight, _LOW_SHARE), 1e-300)
     ratios = logarithm.apply(y) - logarithm.moments(forecast)[0]
     variance = np.cov(ratios, aweights=weight, ddof=0)
-    return [
-        *scales,
-        replace(logarithm, noise=None),
-        replace(logarithm, noise=float(np.expm1(variance)) + 1e-300),
-    ]
+    relative = float(np.expm1(variance)) + 1e-300
+    return [*scales, replace(logarithm, noise=None), replace(logarithm, noise=relative)]
 
 
 @dataclass(frozen=True)

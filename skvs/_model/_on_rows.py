@@ -61,15 +61,13 @@ class SmootherFit(Fit):
         self, confidence: float, weights_at: Callable[[Array], Array] | None = None
     ) -> float:
         sd = np.sqrt(self.variance_mass()) / self.sample.weight
-        return simulate_independent_errors(
-            weights_at or self.weights, self.sample, sd, self.calibration, confidence
-        )
+        weights = weights_at or self.weights
+        return simulate_independent_errors(weights, self.sample, sd, self.calibration, confidence)
 
     def _estimate_bias(self) -> Bias:
         bias = self.no_bias()
-        moved = self._bias_by_widening(bias.points) / np.sqrt(
-            self.variance_function()(self.queries(bias.points))
-        )
+        std = np.sqrt(self.variance_function()(self.queries(bias.points)))
+        moved = self._bias_by_widening(bias.points) / std
         return replace(bias, mean=moved).at_least(self._best_squared_bias)
 
     def _with_bias(
@@ -98,9 +96,8 @@ class SmootherSlope(Slope[S]):
         model, sample, noise = self.fit.noise_model, self.fit.sample, self.fit.noise
         if model.offsets:
             form = model.quadratic_form(sample, noise)
-            return variance_from_weights(self._smoother(), len(sample.order), form)(
-                self._queries(X)
-            )
+            variance = variance_from_weights(self._smoother(), len(sample.order), form)
+            return variance(self._queries(X))
         return model.variance(self._smoother(), sample, noise)(self._queries(X))
 
     def _smoother(self) -> Smoother:

@@ -124,10 +124,8 @@ def fit_process(
     sizes, places = np.bincount(rows.cluster), rows.places
     total, freedom = (part * (sizes[rows.cluster] == 1) for part in pure_error)
     # Large clusters are dealt into blocks, each of which spans its cluster.
-    rank = (
-        np.argsort(np.argsort(rows.cluster, kind="stable"))
-        % (-(-sizes // _TUNED_BLOCK))[rows.cluster]
-    )
+    n_blocks = -(-sizes // _TUNED_BLOCK)
+    rank = np.argsort(np.argsort(rows.cluster, kind="stable")) % n_blocks[rows.cluster]
     block = np.unique(rank * len(sizes) + rows.cluster, return_inverse=True)[1]
     some = evenly_spaced(block.max() + 1, max(_TUNED_ROWS * (block.max() + 1) // len(block), 1))
     tables = members_by_size(block, _TUNED_BLOCK)

@@ -36,9 +36,7 @@ class Path:
         return max(int((self.bandwidth < FLAT).sum()), 1)
 
     def span(self, factor: VarianceFactor) -> float:
-        return (
-            0.0 if self.share is not None else max(float(np.log(factor.ratio / self.corner)), 0.0)
-        )
+        return max(float(np.log(factor.ratio / self.corner)), 0.0) if self.share is None else 0.0
 
     def at(self, position: Array, factor: VarianceFactor) -> tuple[Array, Array]:
         """Return the bandwidths, of shape (n, n_features), and the shares."""

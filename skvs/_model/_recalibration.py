@@ -40,9 +40,8 @@ def _ends_and_reach(quantiles: Array, usual: float) -> tuple[Array, Array]:
     """
     ends = quantiles.reshape(len(quantiles), 2, -1)
     deviation = np.maximum(_deviation(quantiles), usual * (ends[:, 0, 1] == ends[:, 1, 1]))
-    least = _LEAST_REACH * deviation[:, None, None] * _SCORES + np.spacing(
-        np.abs(ends).clip(1e-100)
-    )
+    rounding = np.spacing(np.abs(ends).clip(1e-100))
+    least = _LEAST_REACH * deviation[:, None, None] * _SCORES + rounding
     return ends, np.maximum(np.abs(ends - ends[:, :, :1]), least) * [[-1], [1]]
 
 
@@ -126,7 +125,6 @@ class Stretched(Distribution):
         if (lattice := self.base.lattice) is None:
             return found
         # Rounding inward leaves the same counts in each interval.
-        counts = np.where(
-            scores < 0, np.ceil(found * lattice - 1e-6), np.floor(found * lattice + 1e-6)
-        )
+        events = found * lattice
+        counts = np.where(scores < 0, np.ceil(events - 1e-6), np.floor(events + 1e-6))
         return counts / lattice + 0.0

@@ -16,8 +16,8 @@ from .._statistics.distributions._profiles import Profile, ProfileBasis, fit_pro
 from .._statistics.families import Family, Spread
 from .._utils._arrays import Array
 
-# Up to this much of the link's variance is added to the dispersion. More would push a gamma's mass
-# to 0, so the rest moves each quantile outward, by at most the second number.
+# Up to `_MIXED_IN` of the link's variance is added to the dispersion. More would push a gamma's
+# mass to 0, so the rest moves each quantile outward on the link, by at most `_FARTHEST`.
 _MIXED_IN: Final = 0.3
 _FARTHEST: Final = 5.0
 # The likelihood of a continuous y is that of an interval this many standard deviations long.
@@ -52,16 +52,13 @@ class Responses:
         linear, variance, exposure = rows.linear, rows.variance, rows.exposure
         spread = self._spread(variance, rows.logarithms)
         step = _RESOLUTION * np.sqrt(self.family.variance(linear, spread, exposure))
-        edges = np.array(
-            [y - (0.5 / exposure if self.is_counted else np.minimum(step, y / 2 + 1e-300)), y]
-        )
+        step = 0.5 / exposure if self.is_counted else np.minimum(step, y / 2 + 1e-300)
+        edges = np.array([y - step, y])
 
         def scores(logarithms: Array) -> Array:
             return self.law(linear, variance, exposure, logarithms).scores(edges)
 
-        found = fit_profiles(
-            lambda values: log_probability(*scores(values)), 2, bases, weight, _ROUNDS
-        )
+        found = fit_profiles(lambda own: log_probability(*scores(own)), 2, bases, weight, _ROUNDS)
         low, high = scores(total(found.profiles, rows.columns, 2))
         low = np.where(self.is_counted | (y == 0), low, high)
         freedom = self.levels.freedom / (1 + found.freedom / 2)

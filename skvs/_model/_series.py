@@ -182,14 +182,12 @@ class _SeriesSlope:
         return np.hypot(self.smooth.half_width(X, confidence, kind), added)
 
     def averages(self, X: Array, mix: sparse.csr_array) -> Averages:
-        return self.fit.with_seasons(
-            self.smooth.averages(X, mix), self._terms(X), mix, self.mean(X)
-        )
+        found = self.smooth.averages(X, mix)
+        return self.fit.with_seasons(found, self._terms(X), mix, self.mean(X))
 
     def _added_variance(self, X: Array) -> Array:
-        distance = np.abs(X - X.clip(*self.fit.sample.bounds))[:, 0].clip(
-            1 / len(self.fit.sample.y)
-        )
+        sample = self.fit.sample
+        distance = np.abs(X - X.clip(*sample.bounds))[:, 0].clip(1 / len(sample.y))
         drift = self.fit._drift(X) / distance**self.order
         return drift**2 + self.fit.seasonal_variance(self._terms(X))
 

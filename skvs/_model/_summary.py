@@ -14,8 +14,8 @@ from ._fit import Fit
 # The fit is asked at about so many points in all, and for each feature at a number in this range.
 _POINTS: Final = 6000
 _ROWS: Final = 200, 1500
-# Among so many features that the planes use, two interact if their joint part has this share of
-# the lesser one's variance, on so many rows.
+# Two of the planes' strongest features interact if the variance of their joint part is
+# `_JOINT_SHARE` of that of the weaker one's effect.
 _MOST_USED: Final = 8
 _JOINT_SHARE: Final = 0.05
 _PAIRED_ROWS: Final = 200

@@ -85,6 +85,5 @@ class VarianceFactor:
         """Return the share at which γ V / min V is the `target`, within the limits of λ."""
         d = self.n_features
         table = weight_from_share(self._rising, d), self._relative
-        return share_from_weight(stabilizing_weight(gamma, target, *table, d), d).clip(
-            max=SHARE_MAX
-        )
+        weight = stabilizing_weight(gamma, target, *table, d)
+        return share_from_weight(weight, d).clip(max=SHARE_MAX)

@@ -40,14 +40,12 @@ def describe_shape(
     peak = float(values.max())
     if np.isfinite(radius):
         trusted = (0.9 * reach, reach)
-        return KernelShape(
-            profile, sd, reach, peak, True, trusted, 0.0, _polynomial(profile, radius)
-        )
+        polynomial = _polynomial(profile, radius)
+        return KernelShape(profile, sd, reach, peak, True, trusted, 0.0, polynomial)
     near, far = (float(t[values > level * peak][-1]) for level in (4e-6, 2e-8))
     trusted = (near, max(far, 1.1 * near))
-    return KernelShape(
-        profile, sd, reach, peak, False, trusted, _smooth_width(profile, reach, sd), None
-    )
+    width = _smooth_width(profile, reach, sd)
+    return KernelShape(profile, sd, reach, peak, False, trusted, width, None)
 
 
 def _smooth_width(profile: Callable[[Array], Array], reach: float, sd: float) -> float:

@@ -3,7 +3,7 @@
 import inspect
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
@@ -52,3 +52,10 @@ def report(step: str) -> None:
     if listener := _listener.get():
         name, start = listener
         print(f"[{name}] {time.perf_counter() - start:5.1f} s  {step}", flush=True)
+
+
+def aligned(rows: list[list[str]], sides: Iterable[str]) -> str:
+    """Return cells as a table of text. Each column keeps to its side: "<" or ">"."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    formats = [f"{side}{width}" for side, width in zip(sides, widths, strict=False)]
+    return "\n".join("  ".join(map(format, row, formats)).rstrip() for row in rows)

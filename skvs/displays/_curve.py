@@ -154,10 +154,8 @@ class CurveDisplay:
             is_contrast, index, trend = isinstance(model, FittedContrast), 0, None
             if isinstance(model, KernelClassifier):
                 chosen = model.classes_[index := class_index(model.classes_, target)]
-                interval, ylabel = (
-                    None if interval is None else interval[:, index],
-                    f"chance of {chosen}",
-                )
+                interval = None if interval is None else interval[:, index]
+                ylabel = f"chance of {chosen}"
                 observed = None if response is None else 1.0 * (response == chosen)
                 smoother = model.estimators_[min(index, len(model.estimators_) - 1)]
 
@@ -176,9 +174,9 @@ class CurveDisplay:
                 ylabel = f"difference in {ylabel}"
             trust, aside = getattr(model, "robustness_weights_", ()), None
             if response is not None and len(trust) == len(response):
-                doubted = members[np.asarray(trust)[members] < _SET_ASIDE]
-                doubted = doubted[evenly_spaced(len(doubted), PROFILED_ROWS)]
-                aside = axis.observed[doubted], response[doubted]
+                far = members[np.asarray(trust)[members] < _SET_ASIDE]
+                far = far[evenly_spaced(len(far), PROFILED_ROWS)]
+                aside = axis.observed[far], response[far]
                 members = members[np.asarray(trust)[members] >= _SET_ASIDE]
             shown = members[evenly_spaced(len(members), PROFILED_ROWS)]
             return cls(

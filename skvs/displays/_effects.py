@@ -178,11 +178,8 @@ class _PanelMaker:
         if len(found) == 1:
             effect, interval = effect[:, 0], interval[:, 0]
         rug: Any = np.sort(grid.observed[~np.isnan(grid.observed)])
-        rug = (
-            None
-            if grid.has_levels or len(grid.values) < 3
-            else rug[evenly_spaced(len(rug), _RUG_ROWS)]
-        )
+        has_rug = not grid.has_levels and len(grid.values) >= 3
+        rug = rug[evenly_spaced(len(rug), _RUG_ROWS)] if has_rug else None
         values = (grid.values if rug is None else grid.places)[shown]
         clusters = None if rug is None or len(found) > 1 else self._clusters(position, grid, effect)
         return EffectPanel(label, values, effect, interval, rug, self._names, size, clusters)
@@ -204,9 +201,8 @@ class _PanelMaker:
             return None
         _, first, own = np.unique(cluster[seen], return_index=True, return_inverse=True)
         whole = smoother._answer(rows.values[seen], means)
-        parts = rows.inner.to_outer(whole) - rows.inner.to_outer(
-            fit_at(smoother, rows.values[seen])
-        )
+        smooth = fit_at(smoother, rows.values[seen])
+        parts = rows.inner.to_outer(whole) - rows.inner.to_outer(smooth)
         places = grid.observed[seen[first]]
         curve = np.interp(places.astype(float), grid.places.astype(float), effect)
         return places, curve + self._sign * np.bincount(own, parts) / np.bincount(own)
@@ -248,9 +244,8 @@ class _PanelMaker:
             for one, own in zip(grids, shown, strict=True)
         ]
         labels, has_levels = list(map(rows.label, positions)), [one.has_levels for one in grids]
-        return MapPanel(
-            labels, values, np.where(counts, effect, np.nan), has_levels, interval, effect
-        )
+        seen = np.where(counts, effect, np.nan)
+        return MapPanel(labels, values, seen, has_levels, interval, effect)
 
     @staticmethod
     def _shown(grid: Grid) -> Array:

@@ -93,11 +93,8 @@ class MapPanel:
         is_blank = (up @ np.isfinite(self.effect).T @ across.T) < _NEAR_ROWS
         effect = np.ma.masked_array(up @ surface.T @ across.T, is_blank)
         reach = np.nanmax(np.abs(self.effect)) + 1e-12
-        norm = (
-            colors.LogNorm(*np.exp([-reach, reach]))
-            if is_ratio
-            else colors.Normalize(-reach, reach)
-        )
+        norm = colors.Normalize(-reach, reach)
+        norm = colors.LogNorm(*np.exp([-reach, reach])) if is_ratio else norm
         style = {"norm": norm, "cmap": "coolwarm", "shading": "nearest", "rasterized": True}
         mesh = ax.pcolormesh(x, y, _ratios(effect) if is_ratio else effect, **style)
         if self.interval is not None and min(effect.shape) > 1:
@@ -105,9 +102,8 @@ class MapPanel:
             margin = np.ma.masked_array(np.maximum(low, -high), is_blank)
             if margin.min() < 0:
                 style = {"colors": "none", "hatches": ["..."]}
-                ax.contourf(x, y, margin, [2 * margin.min(), 0], **style).set(
-                    edgecolor="0.45", linewidth=0
-                )
+                hatched = ax.contourf(x, y, margin, [2 * margin.min(), 0], **style)
+                hatched.set(edgecolor="0.45", linewidth=0)
                 ax.set_title("dotted: not sure to differ from average", fontsize="x-small")
         bar = ax.figure.colorbar(mesh, ax=ax, label=unit)
         if is_ratio:
@@ -128,9 +124,8 @@ def _refinement(values: Array, has_levels: bool) -> tuple[Array, Array]:
     places = (values - values[0]) / (values[-1] - values[0])
     steps = np.interp(np.arange(_FINER * (size - 1) + 1) / _FINER, np.arange(size), places)
     matrix = interpolate.CubicSpline(np.arange(size), np.eye(size), bc_type="natural")
-    return values[0] + steps * (values[-1] - values[0]), matrix(
-        np.linspace(0, size - 1, len(steps))
-    )
+    places = np.linspace(0, size - 1, len(steps))
+    return values[0] + steps * (values[-1] - values[0]), matrix(places)
 
 
 def _ratios(logarithms: Array) -> Array:

@@ -23,6 +23,8 @@ def from_format_5(state: State) -> None:
 
 
 def _converted(parts: State) -> State:
+    if parts["record"] == "trend":
+        parts.update(curve_error=parts["doubt"], line_certainty=parts["pinning"])
     if parts["record"] == "pilot":
         parts["x"] = parts["bins"]["x"]
     if parts["record"] in ("curve fit", "monotone curve fit"):

@@ -71,8 +71,8 @@ def within(path: Path, domain: Array | None, at: Array) -> Array:
     return ramp(distance.max(axis=1), 2.0, 0.0)
 
 
-# A ceiling must be within reach for the first share of the rows. Where no pilot weighs the cost, it
-# leaves the windows of the second share alone.
+# A ceiling must be within reach of `CAPPED_SHARE` of the rows. Without a pilot to weigh the cost,
+# it leaves the windows of `UNTOUCHED_SHARE` of them as they are.
 CAPPED_SHARE, UNTOUCHED_SHARE = 0.9, 0.85
 # The variance is surveyed at this many rows. More cost time, and barely move its quantiles.
 TARGET_ROWS, _CHECKED_ROWS = 300, 101
@@ -86,9 +86,8 @@ _MOST_VOLUME, _SHARPNESS = 3.0, 200
 
 def asymptotic_target(problem: Problem, request: Request, survey: Survey) -> float:
     """Return ζ / min V, with no knowledge of the bias."""
-    return choose_target(
-        problem, request, survey.gamma, survey.mass, survey.target_range(problem.variance_factor)
-    )
+    limits = survey.target_range(problem.variance_factor)
+    return choose_target(problem, request, survey.gamma, survey.mass, limits)
 
 
 def choose_target(

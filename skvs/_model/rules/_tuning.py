@@ -67,6 +67,5 @@ def _stabilize_leading_term(
 def _window_rows(fit: Fit) -> float:
     """Return n h, the ratio of ζ to the variance. A flat feature's window is its range."""
     bandwidth = fit.plan.path.bandwidth
-    return fit.n_independent * float(
-        np.where(bandwidth < FLAT, bandwidth, fit.kernel.roughness).prod()
-    )
+    volume = np.where(bandwidth < FLAT, bandwidth, fit.kernel.roughness).prod()
+    return fit.n_independent * float(volume)

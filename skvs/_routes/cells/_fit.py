@@ -99,9 +99,8 @@ class CellFit(Fit):
         return self.resolution.ridge
 
     def _variances(self) -> CellVariance:
-        return CellVariance(
-            self.summary, self._surveyed, self.noise, self.noise_model, self.resolution.noise_reach
-        )
+        reach = self.resolution.noise_reach
+        return CellVariance(self.summary, self._surveyed, self.noise, self.noise_model, reach)
 
     @lazy
     def _surveyed(self) -> Sample:
@@ -154,9 +153,8 @@ class CellSlope(Slope[CellFit]):
 
     def mean(self, X: Array) -> Array:
         trend = self.fit.summary.trend
-        return np.sum(
-            [c * (trend.mean(at) + self._rung.mean(at)) for at, c in self._terms(X)], axis=0
-        )
+        parts = [c * (trend.mean(at) + self._rung.mean(at)) for at, c in self._terms(X)]
+        return np.sum(parts, axis=0)
 
     def variance(self, X: Array) -> Array:
         terms, lattice = self._terms(X), self._rung.grid.lattice

@@ -54,9 +54,8 @@ class GridSmoother:
         reach = offset_from_share(share, shape.sd**2, n_skewed) * width / shape.sd * bool(share)
         narrowed = np.sqrt(width**2 - _BINNING_VARIANCE * step**2) / shape.sd
         self._filters = []
-        for points, size, shift, h in zip(
-            self._points, self.lattice.sizes, reach, narrowed, strict=True
-        ):
+        axes = zip(self._points, self.lattice.sizes, reach, narrowed, strict=True)
+        for points, size, shift, h in axes:
             centres = points + shift * np.array([[0], [-1], [1]])
             centres = centres.clip(0, 1) if clip and h < FLAT / 2 else centres
             distance = (np.linspace(0, 1, size) - centres[:, :, None]) / h

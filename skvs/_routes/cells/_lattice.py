@@ -64,9 +64,8 @@ class Lattice:
             node, above = node * size + below, share * (position - below)
             node, share = np.vstack([node, node + 1]), np.vstack([share - above, above])
         starts = np.arange(0, node.size + 1, len(node), dtype=np.int32)
-        return sparse.csc_array(
-            (share.T.ravel(), node.T.ravel(), starts), (self.n_nodes, len(place))
-        )
+        entries = share.T.ravel(), node.T.ravel(), starts
+        return sparse.csc_array(entries, (self.n_nodes, len(place)))
 
     def add_up(self, X: Array, weight: Array, residual: Array, variance_mass: Array) -> Array:
         """Return, side by side, the sums that `Cells` holds."""
@@ -156,10 +155,8 @@ def lattice_for(
         sizes = np.maximum(np.ceil(1 / (step * bandwidth[list(tables)] * shape.sd)) + 1, fewest)
         needed = np.log(n_regressors * (n_regressors + 3) / 2 + 2) + np.log(sizes.clip(4)).sum()
         # Few axes leave room for finer steps, up to a tenth of the limit.
-        if (
-            needed <= np.log(_MOST_SUMS / (1 if step >= finest else 10))
-            and sizes.max() < _MOST_NODES
-        ):
+        most = _MOST_SUMS / (1 if step >= finest else 10)
+        if needed <= np.log(most) and sizes.max() < _MOST_NODES:
             return _lattice(sample, tables, straight.tolist(), sizes.astype(np.intp))
     raise ValueError(
         f"This is too large: on cells, these bandwidths for {len(axes)} features need more than "

@@ -41,9 +41,8 @@ class CellProblem(Problem):
 
     def measure_noise(self) -> NoiseEstimate:
         # The given bandwidth may be too wide, and its residuals would then hold the curve.
-        return TableProblem(
-            self.kept, self.kernel, noise_model=self.kept_noise_model
-        ).measure_noise()
+        automatic = TableProblem(self.kept, self.kernel, noise_model=self.kept_noise_model)
+        return automatic.measure_noise()
 
     def build(self, choice: Choice) -> CellFit:
         surveyed, shape = self._surveyed, shape_of(self.kernel)

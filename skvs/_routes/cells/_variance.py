@@ -3,13 +3,13 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy import linalg, ndimage
+from scipy import ndimage
 
 from ..._data._sample import Sample
 from ..._statistics.fields._field import Field
 from ..._statistics.noise._model import NoiseModel
 from ..._statistics.trend import sandwich_middle
-from ..._utils._arrays import Array
+from ..._utils._arrays import Array, covariance_root
 from ..._utils._lazy import lazy
 from ...weights._sums import Summand
 from ._grid import GridSmoother
@@ -56,9 +56,7 @@ class CellVariance:
     @lazy
     def _trend_root(self) -> Array:
         """R, for which the coefficients have the covariance R Rᵀ."""
-        inverse = self._summary.trend.inverse
-        values, vectors = linalg.eigh(self._meat)
-        return inverse @ vectors * np.sqrt(values.clip(0.0))
+        return self._summary.trend.inverse @ covariance_root(self._meat)
 
     @lazy
     def _meat(self) -> Array:

@@ -13,8 +13,8 @@ from ...weights._sums import Queries
 from ._fit import CurveFit
 from ._limits import Estimates
 
-# A window may widen by the first factor where no pilot sets a limit, and by the second at most.
-# Wider windows lower the ceiling, at more error. All numbers are tuned on the accuracy benchmark.
+# The factors by which a window may widen without a pilot, and with one. Wider windows lower the
+# ceiling, at more error. All numbers are tuned on the accuracy benchmark.
 _BLIND_WIDENING, _MOST_WIDENING = 2.0, 8.0
 # Over this much widening in log h, λ passes from that of least error to that of least variance.
 _SHIFT = 1.0

@@ -62,9 +62,8 @@ def _log_evidence(
         return round(family.fit(bins.y, certainty).log_evidence - scale / 2, 6)
 
     coordinates = bins.x, *(warp(bins.x) for warp in warps)
-    return np.array(
-        [[evidence(u, own + s * np.median(own)) for s in scatters] for u in coordinates]
-    )
+    variances = [own + scatter * np.median(own) for scatter in scatters]
+    return np.array([[evidence(u, variance) for variance in variances] for u in coordinates])
 
 
 def _evener_warps(sample: Sample) -> list[Warp]:

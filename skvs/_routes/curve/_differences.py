@@ -28,8 +28,8 @@ _WINDOW = np.array([1, 2, 3, 2, 1]) / 9
 # as a feature. Noise and a wild value give 1, and three equal wild values 4.5. A Gaussian peak
 # whose standard deviation is one row gives 10 at lag 3, and a jump gives the lag.
 _GROWTH = {3: (4.5, 7.0), 8: (4.5, 6.0)}
-# A burst lasts while the local squared differences are this many times the surrounding ones. It
-# counts as they pass the other two ratios, which normal noise seldom reaches.
+# A burst is a run of rows whose squared differences are `_RAISED` times the surrounding ones. It
+# comes to count as a feature over the range `_STANDS_OUT`, which normal noise seldom reaches.
 _RAISED, _STANDS_OUT = 3.0, (8.0, 16.0)
 # A feature stands out from the noise of other rows, and fewer than this cannot tell that noise.
 _FEWEST_OTHERS = 10
@@ -77,9 +77,8 @@ def find_sharp_features(sample: Sample) -> SharpFeatures | None:
     smooth = np.zeros(burst.max() + 1)
     for lag in (lag for lag in _GROWTH if size >= 4 * lag):
         wide = _bursts(ratio, lag)
-        growth = np.bincount(wide, _squares_at_lag(sample, lag)) / (
-            np.bincount(wide, squares) + floor
-        )
+        at_lag = np.bincount(wide, _squares_at_lag(sample, lag))
+        growth = at_lag / (np.bincount(wide, squares) + floor)
         np.maximum.at(smooth, burst[burst > 0], ramp(growth, *_GROWTH[lag])[wide[burst > 0]])
     if not smooth.any():
         return None

@@ -80,9 +80,8 @@ class CurveFit(SmootherFit):
         # The fit has a kink wherever a row passes one of the kernel's, at its rim or its peak. Its
         # slope is then a random walk, which strays from a cubic as the cell's width to the 1.5.
         step = 1e-4 * shape.reach
-        rim, inner, peak, beside = shape.profile(
-            np.array([1 - 1e-4, 1 - 2e-4, 0, 1e-4]) * shape.reach
-        )
+        places = np.array([1 - 1e-4, 1 - 2e-4, 0, 1e-4]) * shape.reach
+        rim, inner, peak, beside = shape.profile(places)
         if 2 * rim - inner > 1e-3 * peak:
             return np.inf, 0.0
         kink = np.hypot(inner - rim, peak - beside) / step
@@ -127,10 +126,8 @@ class CurveFit(SmootherFit):
         sample, own = self.sample, self._own_weights[rows]
         of_row = (self.variance_mass() / sample.weight**2)[rows]
         is_lone, rest = sample.count[rows] <= LEAST_TIES, np.maximum(1 - own, 1e-3)
-        without = (
-            sample.y[rows] + (mean - sample.y[rows]) / rest,
-            (variance - own**2 * of_row).clip(0.0) / rest**2,
-        )
+        left_out = sample.y[rows] + (mean - sample.y[rows]) / rest
+        without = left_out, (variance - own**2 * of_row).clip(0.0) / rest**2
         return np.where(is_lone, without[0], mean), np.where(is_lone, without[1], variance), is_lone
 
     @property
@@ -141,9 +138,8 @@ class CurveFit(SmootherFit):
 
     @property
     def _has_few_rows(self) -> bool:
-        return (
-            self.sample.count.sum() <= self.calibration.few_rows and not self.noise_model.dependence
-        )
+        are_few = self.sample.count.sum() <= self.calibration.few_rows
+        return are_few and not self.noise_model.dependence
 
     @lazy
     def _own_weights(self) -> Array:
@@ -158,17 +154,15 @@ class CurveFit(SmootherFit):
             return super()._estimate_bias()
         points, mass = pilot.x[:, None], np.zeros(len(pilot.x))
         mass[pilot.of_bins] = pilot.bins.weight
-        maps = error_maps(
-            pilot, self.kernel, self.clip, np.arange(len(points)), self.queries(points)
-        )
+        every = np.arange(len(points))
+        maps = error_maps(pilot, self.kernel, self.clip, every, self.queries(points))
         mean, bias_variance, variance = pilot_bias(pilot, *maps)
         if kinks := self.kinks:
             kinked, probability = kinked_curve(pilot, kinks)
             # Either curve may be the true one, so the larger bias is used.
             larger = kinks.margin * np.abs(maps.missed @ kinked) - np.abs(mean)
-            mean += (
-                np.sign(mean) * probability * larger.clip(0.0, kinks.most_bias * np.sqrt(variance))
-            )
+            most = kinks.most_bias * np.sqrt(variance)
+            mean += np.sign(mean) * probability * larger.clip(0.0, most)
         bias = Bias(points, mass, mean / np.sqrt(variance), bias_variance / variance)
         return bias.at_least(self._best_squared_bias)
 

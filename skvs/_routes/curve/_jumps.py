@@ -64,10 +64,8 @@ class _StepFit(NamedTuple):
     def best(cls, bins: Bins, noise: Field, edge: int | None) -> "_StepFit":
         """Return the fit of greatest marginal likelihood, at one edge or at any."""
         root, order = np.sqrt(bins.precision / noise(bins.x[:, None])), np.arange(len(bins))
-        edges, basis = (
-            order[1:] if edge is None else order[[edge]],
-            spline_basis(even_out(bins.x))[0],
-        )
+        edges = order[1:] if edge is None else order[[edge]]
+        basis = spline_basis(even_out(bins.x))[0]
         line = np.column_stack([np.ones(len(bins)), bins.x])
         _, (vectors,), (values,) = prior_components(root, line, (basis @ basis.T)[None])
         signal = np.outer(np.exp(np.arange(-3.0, 30.0)), values.clip(0.0) / values[-1])
@@ -79,8 +77,6 @@ class _StepFit(NamedTuple):
         best, place = np.unravel_index(deviance.argmin(), deviance.shape)
         size = score[best, place] / precision[best, place]
         residual = vectors @ (discarded[best] * (data - size * steps[:, place])) / root
-        smooth, gain = (
-            bins.y - residual - size * (order >= edges[place]),
-            plain.min() - deviance.min(),
-        )
+        smooth = bins.y - residual - size * (order >= edges[place])
+        gain = plain.min() - deviance.min()
         return cls(smooth, int(edges[place]), size, gain, 3 + np.sum(1 - discarded[best]))

@@ -40,11 +40,8 @@ class KinkPrior:
 def kinked_curve(pilot: Pilot, tuned: KinkPrior) -> tuple[Array, float]:
     """Return the likeliest curve with one kink, and the probability of a kink."""
     x, y, root = pilot.bins.x, pilot.bins.y, np.sqrt(pilot.bins.precision / pilot.variance)
-    if (
-        not tuned.fewest_bins <= len(x) <= tuned.most_bins
-        or pilot.period[0]
-        or pilot.has_sharp_features
-    ):
+    has_bins = tuned.fewest_bins <= len(x) <= tuned.most_bins
+    if not has_bins or pilot.period[0] or pilot.has_sharp_features:
         return pilot.mean, 0.0
     frames, signal = _smooth_priors(x, root, tuned)
     kinks = frames @ (root[:, None] * _kink_shapes(x, pilot.bins.width, tuned.places_a_bin))

@@ -20,7 +20,7 @@ _END_EFFECT = 10
 # Where the target becomes unattainable, the solution jumps to its limit. Outside a domain, the
 # bandwidth's slope in x is capped at this, so that the curve stays continuous.
 STEEPEST = 3.0
-# A value of x comes to count as a step as its rows go from the first number to the second.
+# A value of x comes to count as a step over this range of its number of rows.
 STEP_ROWS = 1.5, 5.0
 # Inside a domain log h may fall this much further, except on steps, where it interpolates already.
 _DOMAIN_NARROWING = 2.0

@@ -92,9 +92,8 @@ def evaluate_by_table(
     values = function(low + width * np.arange(n_cells + 1))
     first, second, third = (np.diff(values, order) for order in (1, 2, 3))
     # Each inner cell's cubic passes through its own ends and their neighbours.
-    powers = np.array(
-        [values[1:-2], first[1:-1] - second[:-1] / 2 - third / 6, second[:-1] / 2, third / 6]
-    )
+    slopes = first[1:-1] - second[:-1] / 2 - third / 6
+    powers = np.array([values[1:-2], slopes, second[:-1] / 2, third / 6])
     fourth = ndimage.maximum_filter1d(np.abs(np.diff(third, append=third[-1])), 5)
     powers[0, _ERROR_PER_DIFFERENCE * fourth > tolerance] = np.nan
     powers = np.pad(powers, ((0, 0), (2, 2)), constant_values=np.nan)

@@ -45,7 +45,7 @@ _DISCRETE_POOLING = 0.7
 # The rest are tuned on the accuracy benchmark. At first there are 8 n^0.3 bins, and at most 128.
 # More resolve more, and the time grows as their cube.
 _FIRST_BINS = 8, 0.3, 128
-# The bins are too coarse if the leverage passes these: of a run of them, or of all.
+# The bins are too coarse if the mean leverage of three neighbours, or of all bins, passes these.
 _STRAINED, _UNRESOLVED = 0.65, 0.6
 # Scatter counts as structure once it is this multiple of the noise in all bins, or in one. Lower
 # limits find fainter wiggles, and refine the bins of more plain samples.
@@ -62,7 +62,7 @@ _WAVE_LENGTH = 0.06
 # Away from sharp features, the roughness over the variance of the mean of y is one of these. They
 # span from a nearly straight line to a few dozen bends.
 _BACKGROUND_ROUGHNESS = (1e1, 1e3, 1e5, 1e7)
-# Coming e times nearer to a sharp feature counts as this many degrees of freedom.
+# Each factor of e in the distance to a sharp feature counts as this many degrees of freedom.
 _APPROACH = 3.0
 # The local roughness is updated this often, and is pooled over so many degrees of freedom.
 _ROUGHNESS_STEPS, _ROUGHNESS_REACH = 4, 1.0
@@ -186,9 +186,7 @@ def _fit_on_bins(
     points, posterior = bins.x[:, None], partial(_posterior, bool(period[0]), fills_gaps)
     if np.ndim(inflation):
         inflation = np.add.reduceat(inflation * sample.tuning_mass, bins.starts) / bins.mass
-    at_features = (
-        np.zeros(len(bins)) if sharp is None else np.maximum.reduceat(sharp.certainty, bins.starts)
-    )
+    at_features = np.maximum.reduceat(sharp.certainty, bins.starts) if sharp else 0 * bins.width
 
     def pilot(found: _Posterior, noise: Field, resolved: bool) -> Pilot:
         progress = _progress(bins, found.leverage, is_sharp := at_features > 0.5)
@@ -201,12 +199,10 @@ def _fit_on_bins(
         if _is_strained(found.leverage * (at_features == 0)) and not last:
             return None
         if oracle:
-            return pilot(
-                found._replace(mean=values.y, covariance=0 * found.covariance), given, True
-            )
-        return pilot(
-            found, given, len(bins) == len(sample.y) or found.leverage.mean() < _UNRESOLVED
-        )
+            truth = found._replace(mean=values.y, covariance=0 * found.covariance)
+            return pilot(truth, given, True)
+        is_fine = found.leverage.mean() < _UNRESOLVED
+        return pilot(found, given, len(bins) == len(sample.y) or is_fine)
 
     profiles = profile_smoother(sample, bins)
     total, freedom, zeros = rough_noise(sample, bins, sharp)
@@ -236,9 +232,8 @@ def _fit_on_bins(
         left = np.maximum(bins.count - leverage, 0.0)
         # Where the pilot interpolates, the estimate from differences is all that is left.
         total, backup = (bins.precision * squares - tails.excess).clip(0.0), _BACKUP * leverage
-        noise = profiles.fit(
-            total + backup * variance, left + backup, shape=0.5, floor=floor, sharp=True
-        )
+        total += backup * variance
+        noise = profiles.fit(total, left + backup, shape=0.5, floor=floor, sharp=True)
         noise = tails.restore(noise, bins, bool(period[0]))
     return pilot(found, noise, resolved)
 
@@ -282,19 +277,15 @@ def _posterior(
         (basis, steps), distance = spline_basis(t), t[:, None] - t
     squares = distance[inner, inner] ** 2
     both_steps = np.sqrt(np.outer(steps, steps))
-    correlations = np.array(
-        [np.eye(len(steps))] + [np.exp(-squares / (2 * size**2)) * both_steps for size in _LENGTHS]
-    )
+    smooth = (np.exp(-squares / (2 * size**2)) * both_steps for size in _LENGTHS)
+    correlations = np.array([np.eye(len(steps)), *smooth])
     wave = np.exp(-(distance**2) / (2 * _WAVE_LENGTH**2))
     even = PriorFamily(precision, line, np.array([*(basis @ correlations @ basis.T), wave]))
     first = even.fit(y, certainty, n_empty)
     if at_features.any():
         # The adaptation below takes small steps, and a feature is rougher by many powers of ten.
-        seen = (
-            np.interp(x, bins.x, at_features)[inner]
-            * np.pad(observed_roughness(t, y), 1, "edge")[inner]
-            / (4 * steps)
-        )
+        observed = np.pad(observed_roughness(t, y), 1, "edge")
+        seen = np.interp(x, bins.x, at_features)[inner] * observed[inner] / (4 * steps)
         roughness = seen + np.array(_BACKGROUND_ROUGHNESS)[:, None, None] / precision.sum()
         uneven = PriorFamily(precision, line, basis * roughness @ basis.T)
     else:
@@ -303,12 +294,9 @@ def _posterior(
     second = uneven.fit(y, certainty, n_empty)
 
     p = adapted_probability(first, second)
-    return _Posterior(
-        x,
-        (1 - p) * first.mean + p * second.mean,
-        (1 - p) * even.covariance(first) + p * uneven.covariance(second),
-        ((1 - p) * even.leverage(first) + p * uneven.leverage(second))[filled],
-    )
+    covariance = (1 - p) * even.covariance(first) + p * uneven.covariance(second)
+    leverage = (1 - p) * even.leverage(first) + p * uneven.leverage(second)
+    return _Posterior(x, (1 - p) * first.mean + p * second.mean, covariance, leverage[filled])
 
 
 def _with_gaps_filled(x: Array) -> Array:

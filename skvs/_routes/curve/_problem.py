@@ -43,16 +43,14 @@ class CurveProblem(Problem):
 
     def risk(self, share: float) -> RiskTable:
         if share not in self._risk_tables:
-            self._risk_tables[share] = tabulate_risk(
-                self.pilot, self.kernel, self.clip, share, RiskAveraging()
-            )
+            table = tabulate_risk(self.pilot, self.kernel, self.clip, share, RiskAveraging())
+            self._risk_tables[share] = table
         return self._risk_tables[share]
 
     def cross_validate(self, share: float) -> Array:
         correlated = self.noise_model.correlated_rows
-        return np.array(
-            [cross_validate_curve(self.sample, self.kernel, share, self.clip, correlated)]
-        )
+        width = cross_validate_curve(self.sample, self.kernel, share, self.clip, correlated)
+        return np.array([width])
 
     def automatic(self, request: Request) -> Choice | None:
         """Minimize the risk that the pilot foresees: at each x, or under a common variance."""
@@ -110,9 +108,8 @@ class CurveProblem(Problem):
         if request.stabilization == "ceiling":
             return self.build(cap_curve(self.build(choice), self, request, choice.plan))
         path = stabilization_path(choice.plan.path, request, self.variance_factor)
-        return self.build(
-            stabilize_curve(self.build(Choice(Plan(path))), self, request, choice.target)
-        )
+        plain = self.build(Choice(Plan(path)))
+        return self.build(stabilize_curve(plain, self, request, choice.target))
 
     def _representatives(self) -> tuple[Array, Array]:
         x = mesh_over(self.sample.X[:, 0], _SURVEYED_POINTS)
@@ -174,12 +171,10 @@ _CERTAINTY = 20.0
 def estimate_derivatives(bins: Bins, noise: Field, density: Field, x: Array) -> Derivatives:
     points = bins.x[:, None]
     shortest = min(_SHORTEST * np.median(np.diff(bins.x)), _SHORTEST_AT_MOST)
-    second, third, fourth = _derivatives(
-        bins.x, bins.y, bins.precision / noise(points), shortest, x, (2, 3, 4)
-    )
-    slope, bend = _derivatives(
-        bins.x, density.log(points), bins.count, _SMOOTHER_DENSITY * shortest, x, (1, 2)
-    )
+    precision = bins.precision / noise(points)
+    second, third, fourth = _derivatives(bins.x, bins.y, precision, shortest, x, (2, 3, 4))
+    shortest *= _SMOOTHER_DENSITY
+    slope, bend = _derivatives(bins.x, density.log(points), bins.count, shortest, x, (1, 2))
     return Derivatives(second, third, fourth, slope, bend + slope**2)
 
 

@@ -28,13 +28,13 @@ _TARGET_SHARPNESS = 50.0
 _SOFTNESS = 2.7
 # A stabilized curve may widen its window until the bias is this many standard errors.
 _TOLERATED_BIAS = 0.6
-# It may narrow it to the first number of spacings between rows, which leaves about five rows. At
-# the second number of steps between distinct values, the fit already interpolates their means.
+# A window may narrow to 1.5 spacings between rows, which leaves about five rows, or to 0.3 steps
+# between tied values, where the fit already interpolates their means.
 _FEWEST_SPACINGS, _FINEST_STEP = 1.5, 0.3
 # The default target must be within reach at these quantiles of x.
 _CORE = np.linspace(0.09, 0.91, 165)
-# If a window there must be this many times narrower than the usual best, the target need only be
-# within reach at this share of those quantiles.
+# Where a sharp feature needs a window this many times narrower than usual, the target need only be
+# within reach at the share `_SPARED_CORE` of those quantiles.
 _SHARP_FEATURE, _SPARED_CORE = (2.5, 5.0), 0.6
 # A ceiling is lowered until the risk has grown by this factor.
 _CEILING_COST = 1.06
@@ -96,16 +96,11 @@ def error_maps(
     wanted = np.eye(len(x))
     if difference is not None:
         smoother, stencil = difference.of(smoother, weight), difference.stencil
-        knots, values = (
-            (np.append(x, x[0] + 1), np.vstack([wanted, wanted[0]]))
-            if stencil.cyclic
-            else (x, wanted)
-        )
+        knots = np.append(x, x[0] + 1) if stencil.cyclic else x
+        values = np.vstack([wanted, wanted[0]]) if stencil.cyclic else wanted
         ends = "periodic" if stencil.cyclic else "not-a-knot"
-        spline, factors = (
-            interpolate.CubicSpline(knots, values, bc_type=ends),
-            stencil.chain_rule(x),
-        )
+        spline = interpolate.CubicSpline(knots, values, bc_type=ends)
+        factors = stencil.chain_rule(x)
         wanted = (factors[0] * spline(x, 1).T + factors[1] * spline(x, 2).T).T
     weights, missed = smoother.weights(queries), -wanted[rows]
     missed[:, pilot.of_bins if len(x) > len(weight) else slice(None)] += weights
@@ -140,9 +135,8 @@ class RiskTable:
     @lazy
     def best(self) -> Array:
         """The log bandwidth of least risk around each x."""
-        risk = self._smooth(
-            self.squared_bias + self.variance, self.averaging.risk_reach, self._attention
-        )
+        risk = self.squared_bias + self.variance
+        risk = self._smooth(risk, self.averaging.risk_reach, self._attention)
         best = soft_minimum(self.log_bandwidths, risk, self.averaging.sharpness)
         best = self._smooth(best, self.averaging.best_reach, np.ones(len(self.x)))
         # A narrower window would follow the line of one side into a gap, and then turn abruptly.
@@ -155,10 +149,8 @@ class RiskTable:
         excess = np.log(np.maximum.accumulate(ratio) / _TOLERATED_BIAS**2 + 1e-12)
         # A soft threshold, so that a bias that lingers near it cannot make the limit leap.
         tolerable = np.clip(0.5 - excess / _SOFTNESS, 0.0, 1.0)
-        widest = (
-            self.log_bandwidths[0]
-            + np.diff(self.log_bandwidths) @ (tolerable[1:] + tolerable[:-1]) / 2
-        )
+        tolerated = np.diff(self.log_bandwidths) @ (tolerable[1:] + tolerable[:-1]) / 2
+        widest = self.log_bandwidths[0] + tolerated
         return Bounds(np.minimum(self.narrowest, self.best), np.maximum(widest, self.best))
 
     def best_target(self, inside: Array | None) -> tuple[float, Array]:
@@ -193,9 +185,8 @@ class RiskTable:
         own = self._read(self._falling, self.best)
         targets = np.linspace(own.max(), weighted_quantile(own, self.mass, 0.5), 25)
         risk = self._risk_under(targets, self.best, self.limits.high) @ self.mass
-        return float(
-            np.exp(np.interp(_CEILING_COST, np.maximum.accumulate(risk / risk[0]), targets))
-        )
+        growth = np.maximum.accumulate(risk / risk[0])
+        return float(np.exp(np.interp(_CEILING_COST, growth, targets)))
 
     def _risk_under(self, log_targets: Array, low: Array, high: Array) -> Array:
         """Return the risk at each x, with one row a target, if log h stays within these limits."""
@@ -265,33 +256,21 @@ def tabulate_risk(
     turn = np.inf
     if pilot.period[0]:
         turn = progress[-1] + progress[0]
-        log_bandwidths = log_bandwidths[
-            log_bandwidths < np.log(WIDEST_CYCLIC / sd) + averaging.step / 2
-        ]
+        widest = np.log(WIDEST_CYCLIC / sd) + averaging.step / 2
+        log_bandwidths = log_bandwidths[log_bandwidths < widest]
     at = np.tile(rows, len(log_bandwidths))
-    queries = Queries.of(
-        pilot.x[at, None], np.exp(log_bandwidths).repeat(len(rows))[:, None], share
-    )
+    bandwidths = np.exp(log_bandwidths).repeat(len(rows))[:, None]
+    queries = Queries.of(pilot.x[at, None], bandwidths, share)
     maps = error_maps(pilot, kernel, clip, at, queries, difference)
-    mean, bias_variance, variance = pilot_bias(pilot, *maps).reshape(
-        3, len(log_bandwidths), len(rows)
-    )
+    mean, bias_variance, variance = pilot_bias(pilot, *maps).reshape(3, -1, len(rows))
 
     steps = fewest_steps(bins.count * bins.spacing / bins.width)
     narrowest = np.log(steps * bins.spacing / sd)
     narrowest = np.convolve(np.pad(narrowest, 3, "edge"), np.ones(7) / 7, "valid")
-    return RiskTable(
-        x,
-        mass,
-        np.abs(x[:, None] - bins.x).min(axis=1) / sd,
-        progress,
-        log_bandwidths,
-        mean**2 + averaging.variance_share * bias_variance,
-        variance,
-        np.interp(x, bins.x, narrowest),
-        turn,
-        averaging,
-    )
+    to_nearest = np.abs(x[:, None] - bins.x).min(axis=1) / sd
+    risks = log_bandwidths, mean**2 + averaging.variance_share * bias_variance, variance
+    narrowest = np.interp(x, bins.x, narrowest)
+    return RiskTable(x, mass, to_nearest, progress, *risks, narrowest, turn, averaging)
 
 
 @dataclass(frozen=True)

@@ -25,9 +25,8 @@ class CurveSlope(SmootherSlope[SmootherFit]):
 
     def half_width(self, X: Array, confidence: float, kind: str) -> Array:
         x, is_band = self.pilot.x, kind == "simultaneous"
-        parts, variance = self._error_parts(
-            self.tuning.band_shares if is_band else self.tuning.pointwise_shares
-        )
+        shares = self.tuning.band_shares if is_band else self.tuning.pointwise_shares
+        parts, variance = self._error_parts(shares)
         squared_error = (parts**2).sum(axis=1) + 1e-200
         if is_band:
             multiple = self._simulated_multiple(parts / np.sqrt(squared_error)[:, None], confidence)

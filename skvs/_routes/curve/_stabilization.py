@@ -38,15 +38,15 @@ _FINEST, _FINEST_IN_DOMAIN, _FINEST_FOR_SHARE = 1 / 16, 1 / 256, 1 / 8
 # The centres of the skewed lines, which move with λ, must be continuous too. Their movement has
 # this weight.
 _TRAVEL = 0.5
-# At so many window widths from an end, its effect on the variance is gone, and is small.
+# An end's effect on the variance is gone at 3.5 window widths from it, and is small at 2.
 _CORE_DEPTH, _RIM_DEPTH = 3.5, 2.0
 # A domain that raises the variance of a given bandwidth by more than this is reported.
 _NOTABLE_RISE = 1.2
 # A domain's target lies this factor above its least variance. To make up for a leap of λ, log h may
 # move so far.
 _DOMAIN_MARGIN, _MOST_TRIM = 1.01, 0.5
-# Where x comes in steps, so many lower targets are compared, each at so many points and by the risk
-# at so many. A log variance this near to a target has reached it.
+# Where x comes in steps, `_N_TARGETS` lower targets are solved for at `_N_POINTS` points, and their
+# risk is taken at `_N_RISKS`. A log variance within `_REACHED` of a target has reached it.
 _N_TARGETS, _N_POINTS, _N_RISKS, _REACHED = 16, 257, 80, 0.02
 # This far below its lowest position, any window interpolates the means at the values of x.
 _INTERPOLATING = 10.0
@@ -94,9 +94,8 @@ class _Stabilizer:
         return np.log(self.variance(Queries.of(at, bandwidth, share, x[:, None] - at)))
 
     def limits(self, x: Array) -> Bounds:
-        low, high = curve_limits(
-            self.fit, self.estimates, self.domain, x, self.proposed is not None
-        )
+        by_risk = self.proposed is not None
+        low, high = curve_limits(self.fit, self.estimates, self.domain, x, by_risk)
         if self.domain is not None and self.fit.sample.count.max() >= LEAST_TIES:
             # Between two steps the variance peaks before the window is at its narrowest.
             tried = np.minimum(low + _PEAK_SEARCH[:, None], high)
@@ -111,9 +110,8 @@ class _Stabilizer:
         most = min(_MOST_KNOTS, _FEWEST_KNOTS + 4 * len(self.x))
         knots = mesh_over(self.x, int(np.clip(_KNOTS_PER_WIDTH / self.width, _FEWEST_KNOTS, most)))
         if self.domain is not None:
-            knots = np.union1d(
-                knots, self.domain.clip(0, 1 - 1e-9) if self.fit.sample.period[0] else self.domain
-            )
+            ends = self.domain.clip(0, 1 - 1e-9) if self.fit.sample.period[0] else self.domain
+            knots = np.union1d(knots, ends)
         if len(self.x) < len(knots):
             knots = np.union1d(knots, self.x[self.fit.sample.count >= LEAST_TIES])
         if self.estimates.pilot.resolved and self.proposed is not None:

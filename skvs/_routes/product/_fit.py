@@ -74,9 +74,8 @@ class PointSolver:
             return np.log(variance(queries) / target[points])
 
         position -= np.clip(position, -span, 0.0)
-        position = solve_positions(
-            excess_at_share, position, (low + span).clip(max=0.0), high, self.tolerance
-        )[0]
+        low = (low + span).clip(max=0.0)
+        position = solve_positions(excess_at_share, position, low, high, self.tolerance)[0]
         return scaling.at(position, factor)[0], share
 
 
@@ -98,9 +97,8 @@ class ProductFit(SmootherFit):
         if self.solver is None:
             return super()._parameters(X, at)
         one_row = self.noise(at) * self.sample.variance_mass.sum() / self.sample.tuning_mass.sum()
-        return self.solver.parameters(
-            self.plan.path, self.variance_factor, self.variance_function(), at, one_row
-        )
+        variance = self.variance_function()
+        return self.solver.parameters(self.plan.path, self.variance_factor, variance, at, one_row)
 
     def _variance_of(self, X: Array, queries: Queries) -> Array:
         return self.variance_function()(queries)

@@ -70,23 +70,17 @@ class LevelFit(ProductFit):
     @lazy
     def smoother(self) -> Smoother:
         sample, basis, kept = self.sample, self.trend.basis, self.trend.basis.level_columns
-        local = make_smoother(
-            _numbers(sample), sample.weight, self.kernel, self.clip, sample.period, False
-        )
+        numbers = _numbers(sample)
+        local = make_smoother(numbers, sample.weight, self.kernel, self.clip, sample.period, False)
+        rows = sample.X, sample.weight, sample.n_levels > 0
         return TwoStageSmoother(
-            local,
-            lambda X: basis(X)[:, kept],
-            self._to_coefficients()[kept],
-            sample.X,
-            sample.weight,
-            sample.n_levels > 0,
+            local, lambda X: basis(X)[:, kept], self._to_coefficients()[kept], *rows
         )
 
     def _to_coefficients(self) -> Array:
         whiten = partial(self.noise_model.whiten, self.sample)
-        return (
-            self.trend.inverse @ whiten(whiten(self.trend.basis(self.sample.X)), transposed=True).T
-        )
+        solved = whiten(whiten(self.trend.basis(self.sample.X)), transposed=True)
+        return self.trend.inverse @ solved.T
 
 
 class LevelProblem(ProductProblem):

@@ -46,9 +46,8 @@ class ProductProblem(Problem):
 
     def measure_noise(self) -> NoiseEstimate:
         sample = self.sample
-        smoother = make_smoother(
-            sample.X, sample.weight, get_kernel("gaussian"), period=sample.period
-        )
+        gaussian = get_kernel("gaussian")
+        smoother = make_smoother(sample.X, sample.weight, gaussian, period=sample.period)
         return _noise_from_residuals(sample, smoother, self._gaussian_bandwidths)
 
     def build(self, choice: Choice) -> ProductFit:

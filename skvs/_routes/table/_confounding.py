@@ -95,6 +95,5 @@ def _independent_rows(target: Array, group: Array | None) -> Array:
     centred = target - target.mean()
     totals = centred if group is None else np.bincount(group, centred)
     design_effect = max(totals @ totals / (centred @ centred + 1e-300), 1.0)
-    return evenly_spaced(
-        len(target), int(np.clip(len(target) / design_effect + 1e-6, 1, SURVEYED_ROWS))
-    )
+    count = np.clip(len(target) / design_effect + 1e-6, 1, SURVEYED_ROWS)
+    return evenly_spaced(len(target), int(count))

@@ -143,9 +143,8 @@ class FirstStage:
             return replace(fence, low=-np.inf, high=np.inf, usual=np.inf)
         if not self.rows.expansion:
             return fence
-        return replace(
-            fence, leverage=fence.leverage * float(self.trend.leverage(X).max(initial=1))
-        )
+        largest = float(self.trend.leverage(X).max(initial=1))
+        return replace(fence, leverage=fence.leverage * largest)
 
     @property
     def products(self) -> Array:
@@ -202,9 +201,8 @@ def fit_first_stage(table: Table, start: Trend | None = None) -> FirstStage:
 def fit_beside(table: Table, start: Trend, offset: Array) -> FirstStage:
     """Return the first stage of a working response, of which planes explain the `offset`."""
     first = fit_first_stage(table.without(offset), start)
-    rows = first.rows._replace(
-        y=table.subsample.y, limits=table.limits, expansion=table.expansion_at(table.drawn)
-    )
+    expansion = table.expansion_at(table.drawn)
+    rows = first.rows._replace(y=table.subsample.y, limits=table.limits, expansion=expansion)
     return replace(first, table=table, rows=rows)
 
 
@@ -290,17 +288,11 @@ def _fit_dependent(table: Table, dependence: Dependence, start: Trend | None) ->
     if dependence.offsets:
         # The fit that ignores the groups must not count their rows as independent.
         share = 1 / dependence.design_effect
-        marginal = WorkingSums.of(
-            [part * share for part in observations.marginal_sums(trend.basis)]
-        )
+        unwhitened = observations.marginal_sums(trend.basis)
+        marginal = WorkingSums.of([part * share for part in unwhitened])
     some = evenly_spaced(len(units), SEARCHED_ROWS)
-    columns = (
-        dependence.X[units.row[some]],
-        units.y[some],
-        units.weight[some],
-        fold[some],
-        cluster[some],
-    )
+    judged = units[some]
+    columns = dependence.X[judged.row], judged.y, judged.weight, fold[some], cluster[some]
     judges = HeldOutRows(*columns, limits, table.expansion_at(units.row[some]))
     trend, held_out = stack_trend(trend, sums, judges, marginal)
     if trend.marginal is not None:
@@ -309,9 +301,8 @@ def _fit_dependent(table: Table, dependence: Dependence, start: Trend | None) ->
         table = without_offsets(table, trend)
     # Rescale, so that leverage is relative to the marginal variance of a new row, as it is without
     # groups.
-    trend = replace(
-        trend, noise=trend.noise * dependence.growth, inverse=trend.inverse / dependence.growth
-    )
+    growth = dependence.growth
+    trend = replace(trend, noise=trend.noise * growth, inverse=trend.inverse / growth)
 
     # A distinct row may have units of several groups. One of them stands for it.
     order = np.random.default_rng(0).permutation(len(units))
@@ -368,7 +359,6 @@ def deal_runs(run: Array) -> Array:
 
 def deal_groups(units: Units) -> Array:
     """Return the fold of each unit. Groups take turns by their mean y, whatever their names."""
-    means = np.bincount(units.group, units.weight * units.y) / np.bincount(
-        units.group, units.weight
-    )
+    totals = np.bincount(units.group, units.weight * units.y)
+    means = totals / np.bincount(units.group, units.weight)
     return deal_rows(np.argsort(means.round(10), kind="stable"))[units.group]

@@ -81,9 +81,8 @@ class TableFit(UncertainSurface):
         parts = map_on_threads(add_up, blocks(len(X), QUERY_BLOCK))
         columns, levels, local, unknown = reduce(lambda a, b: list(map(add, a, b)), parts)
         asked = reference.features_in(columns, levels)
-        shift, error = self._of_reference.error_of_sums(
-            columns, levels, sparse.csr_array(local), reference, asked
-        )
+        local = sparse.csr_array(local)
+        shift, error = self._of_reference.error_of_sums(columns, levels, local, reference, asked)
         found = Averages(mix @ means, error, self.usual_freedom, means, shift).biased_by(unknown)
         # An effect of one feature gets no allowance for missed interactions, so that it agrees with
         # its test.

@@ -13,7 +13,8 @@ from ._validation import BATCH, LeftOut, Predictions, ValidatedWindow, Validatio
 # All numbers here are tuned on the benchmarks of tables and shapes.
 # The first window has this many neighbours. More gain little, and cost time.
 _NEIGHBORS = 44
-# It has this sharpness, this power and adaptivity, and this ridge on each coefficient.
+# Its kernel's sharpness, its power (which is its adaptivity too), and its ridge on each
+# coefficient.
 _SHARPNESS, _POWER, _RIDGE = 3.0, 0.7, 0.25
 # A window that is sharper than this gives most of its neighbours next to no weight.
 SHARP = 6.0
@@ -42,8 +43,8 @@ _SHARED_SEARCH = 4
 # By chance the planes reach the z-score 2 + 7 × features / rows. The second term is there because
 # their start was chosen on the same rows.
 _CHANCE_SCORE, _CHOSEN_SCORE = 2.0, 7.0
-# Learning stops after so many steps if the planes have not reached this z-score, or if their error
-# is still this multiple of a rival's.
+# Learning is given up after `_PATIENCE` steps if the held-out z-score of the planes is below
+# `_LEAST_SCORE`, or their error is `_BEHIND` times that of the window that they would replace.
 _PATIENCE, _LEAST_SCORE, _BEHIND = 10, 3.2, 1.02
 _MANY_ROWS = 3 * BATCH
 
@@ -74,9 +75,8 @@ def first_window(validation: Validation, importance: Array, searches: bool = Tru
     scores, rows = [], rows[: 2 * BATCH]
     for start in starts:
         # The starts are not yet shrunk, so each is scored at its least squares multiple.
-        fitted, _, influence = validation.validate(
-            start, len(rows), skews=False
-        ).predictions.columns
+        found = validation.validate(start, len(rows), skews=False).predictions
+        fitted, _, influence = found.columns
         shared = rows.weight @ (fitted * rows.residuals - rows.scatter * influence)
         sizes = (rows.weight @ fitted**2) * (rows.weight @ rows.residuals**2)
         scores.append(shared * np.sqrt(len(rows) / (sizes + 1e-300)))

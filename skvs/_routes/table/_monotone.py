@@ -44,9 +44,8 @@ class Knots:
     def mix(self) -> sparse.csr_array:
         """The matrix that takes values at the knots to lines between them, at each query."""
         size = len(self.place)
-        return interpolation(
-            N_KNOTS * np.arange(size) + (N_KNOTS - 1) * self.place, np.arange(size * N_KNOTS)
-        )
+        places = N_KNOTS * np.arange(size) + (N_KNOTS - 1) * self.place
+        return interpolation(places, np.arange(size * N_KNOTS))
 
     def rising_pattern(self, pattern: Array) -> Array:
         """Return what planes may add to the trend at each query, if they add this at the knots."""

@@ -14,7 +14,8 @@ from ..._utils._arrays import Array
 from ._first_stage import FirstStage
 from ._validation import Predictions, ValidationRows
 
-# Events are rare if y has one value in this share of the rows, and the held-out rows hold so few.
+# Events are rare if y has one value in `_PILE` of the rows, and the held-out rows hold fewer than
+# `_FEWEST_EVENTS` others.
 _PILE, _FEWEST_EVENTS = 0.8, 100
 # If the planes explain more than this share of the residual variance, the events form a narrow peak
 # and not a rare rate.
@@ -34,9 +35,8 @@ def measure_noise(
     noise_share = _noise_share(first, own)
     # At the best bandwidth the planes' squared bias is about as large as their variance.
     variance = predictions.variance * own.weight
-    squares = (
-        precision * (own.residuals - predictions.fitted) ** 2 / (1 / noise_share + 2 * variance)
-    )
+    errors = own.residuals - predictions.fitted
+    squares = precision * errors**2 / (1 / noise_share + 2 * variance)
     # Replicates estimate the noise without bias, so their estimate dominates where there are many.
     information = np.minimum(noise_share, 1.0) / (np.maximum(count, 1.0) * (1 + variance)) ** 2
     total, freedom = (part[own.rows] for part in sample.pure_error())
@@ -65,9 +65,8 @@ def has_rare_events(
     expected = trend.noise * rows.weight.sum()
     explained = rows.weight @ rows.residuals**2 - rows.loss(predictions)
     are_few = _n_events(squares.sum(), squares @ squares) < _FEWEST_EVENTS
-    return bool(
-        (are_few or squares.sum() < expected / 2) and explained < _MOST_EXPLAINED * expected
-    )
+    are_missed = are_few or squares.sum() < expected / 2
+    return bool(are_missed and explained < _MOST_EXPLAINED * expected)
 
 
 def _noise_of_rare_events(first: FirstStage, rows: Array) -> NoiseEstimate:

@@ -82,12 +82,9 @@ class Window:
             # Far from the rows a sharp kernel would hold it down too.
             window = replace(self, sharpness=1.0, power=1.0, adaptivity=1.0)
             ridge[1:] = self.plain_ridge
-        return replace(
-            window,
-            n_neighbors=max(round(self.n_neighbors * np.exp(step)), 2),
-            usual_radius=self.usual_radius * np.exp(2 * step / self.dimension),
-            ridge=ridge,
-        )
+        count = max(round(self.n_neighbors * np.exp(step)), 2)
+        radius = self.usual_radius * np.exp(2 * step / self.dimension)
+        return replace(window, n_neighbors=count, usual_radius=radius, ridge=ridge)
 
     def planes(self, offsets: Array, weight: Array, shape: KernelShape | None = None) -> "Planes":
         return Planes(self, offsets, weight, shape)

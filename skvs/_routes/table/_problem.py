@@ -30,7 +30,7 @@ from ._noise import measure_noise
 from ._planes import MOST_SKEWED
 from ._restricting import restrict_table, restrict_trend, smoothed_table
 from ._skewing import Skewing, choose_skewing
-from ._stabilization import Blend, rungs
+from ._stabilization import Blend, tried_positions
 from ._stages import Stages
 from ._tuned import TunedTable
 from ._tuning import finish_table, learn_again, learn_table, start_table
@@ -39,7 +39,7 @@ from ._variance import Combination
 # The common variance must be attainable at this share of the rows. A larger share would force a
 # noisier fit.
 _REACHED_SHARE = 0.9
-# If no variance is, the target may be attainable at this much less than the best share.
+# If no target reaches that share, those within this much of the best share are candidates.
 _NEAR_MOST = 0.02
 # The likelihood is expanded about held-out fits, which do not follow a row's own noise. They are
 # clipped to this distance from the in-sample fit, or a large count would make the step overshoot.
@@ -132,15 +132,14 @@ class TableProblem(Problem):
 
     def free_fit(self, fit: Fit) -> TableFit:
         tuned = self._tuned
-        stages = tuned.stages(
-            Skewing(tuned.validated.window, 0.0, tuned.validated.predictions), 0.0
-        )
+        plain = Skewing(tuned.validated.window, 0.0, tuned.validated.predictions)
+        stages = tuned.stages(plain, 0.0)
         return self.build(self._choice(stages, tuned.kept, 0.0))
 
     def _choice(self, stages: Stages, kept: Sample, share: float, widens: bool = True) -> Choice:
-        bandwidth = stages.bandwidth(self.kernel, np.zeros(1), np.array([stages.window.shrinkage]))[
-            0
-        ]
+        (bandwidth,) = stages.bandwidth(
+            self.kernel, np.zeros(1), np.full(1, stages.window.shrinkage)
+        )
         return _TableChoice(Plan(Path(bandwidth, share, widens=widens)), stages=stages, kept=kept)
 
     def smoothed(self, choice: Choice) -> Choice:
@@ -191,7 +190,7 @@ class TableProblem(Problem):
 def choose_blend(fit: TableFit, domain: Array | None, may_vary: bool) -> Blend:
     """Return the common variance, and the windows among which each point finds it."""
     path = fit.plan.path
-    narrower, wider = rungs(path, fit.variance_factor) if may_vary else np.empty((2, 0))
+    narrower, wider = tried_positions(path, fit.variance_factor) if may_vary else np.empty((2, 0))
 
     def variance(points: Array, positions: Array, left_out: Array | int = -1) -> Array:
         trend, columns = fit.stages.trend.mean(points), fit.stages.trend.columns(points)
@@ -208,17 +207,14 @@ def choose_blend(fit: TableFit, domain: Array | None, may_vary: bool) -> Blend:
     if path.narrows:
         target = _reachable_target(found[0], found.min(axis=0), found.max(axis=0), mass)
     else:
-        target = max(
-            weighted_quantile(found[0], mass, UNTOUCHED_SHARE),
-            weighted_quantile(found.min(axis=0), mass, CAPPED_SHARE),
-        )
+        untouched = weighted_quantile(found[0], mass, UNTOUCHED_SHARE)
+        target = max(untouched, weighted_quantile(found.min(axis=0), mass, CAPPED_SHARE))
     if domain is not None and path.widens:
         edges = variance(domain_points(fit.sample, at, domain), np.append(0.0, wider[-1:]))
         target = max(target, DOMAIN_MARGIN * edges.min(axis=0).max())
     slack = 1 + STABILIZED_WITHIN
-    reached = (found.min(axis=0) <= slack * target) & (
-        (target <= slack * found.max(axis=0)) | (not path.narrows)
-    )
+    can_rise = (target <= slack * found.max(axis=0)) | (not path.narrows)
+    reached = (found.min(axis=0) <= slack * target) & can_rise
     return Blend(float(target), narrower, wider, reached=float(reached @ mass / mass.sum()))
 
 
@@ -226,8 +222,7 @@ def _reachable_target(usual: Array, lowest: Array, highest: Array, mass: Array) 
     """Return the variance nearest to the usual one that most rows, or the most possible, reach."""
     targets = weighted_quantile(lowest, mass, np.linspace(0.3, 0.97, 68))
     targets = np.append(targets, median := weighted_quantile(usual, mass, 0.5))[:, None]
-    reached = (
-        ((lowest < targets * (1 + 1e-9)) & (targets < highest * (1 + 1e-9))) @ mass / mass.sum()
-    )
+    is_reached = (lowest < targets * (1 + 1e-9)) & (targets < highest * (1 + 1e-9))
+    reached = is_reached @ mass / mass.sum()
     enough = targets[reached > min(_REACHED_SHARE, reached.max() - _NEAR_MOST) + 1e-9, 0]
     return float(enough[np.abs(np.log(enough / median)).argmin()])

@@ -31,14 +31,14 @@ from ..._utils._lazy import lazy
 from ._confounding import explain_columns
 from ._stages import Stages
 
-# A term's prior variance is at least this multiple of the sampling variance of the mean of y. The
-# sum of those floors is capped at the second number of noise variances.
+# A term's prior variance is at least `_LEAST_PRIOR` sampling variances of the mean of y, as long as
+# those floors add up to no more than `_MOST_EXPECTED` noise variances.
 _LEAST_PRIOR: Final = 30.0
 _MOST_EXPECTED: Final = 1.0
 # The priors of lines and levels are widened by the first factor, and those of curves by the second.
 _OF_LINES: Final = 30.0
 _OF_CURVES: Final = 10.0
-# That widening fades over this range of the number of lines and levels a row.
+# That widening fades out as the lines and levels, over the rows, pass through this range.
 _CROWDED: Final = 0.3, 0.8
 # The terms that only explain other columns may have so many columns.
 _MOST_COLUMNS: Final = 400
@@ -182,12 +182,8 @@ def _identity(term: Term) -> tuple:
     """Return a key that is equal for two terms of which one makes the other redundant."""
     if isinstance(term, Pair):
         return Pair, *sorted(term.features)
-    return (
-        type(term),
-        term.feature,
-        getattr(term, "n_steps", 0),
-        getattr(term, "chosen", np.zeros(0)).tobytes(),
-    )
+    chosen = getattr(term, "chosen", np.zeros(0)).tobytes()
+    return type(term), term.feature, getattr(term, "n_steps", 0), chosen
 
 
 def _further_terms(trend: Trend, sample: Sample, explained: dict[int, Trend]) -> list[Term]:

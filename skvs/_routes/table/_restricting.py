@@ -45,17 +45,11 @@ def restrict_table(
     if asked.is_smoothed:
         validated = tuned.validation.validate(_smoothed_window(skewing.window, tuned, asked))
         skewing = with_share(rows, validated, skewing.share)
-    moved = np.average(
-        (tuned.predictions(skewing) - before) ** 2, weights=rows.weight[: len(before)]
-    )
+    squares = (tuned.predictions(skewing) - before) ** 2
+    moved = float(np.average(squares, weights=rows.weight[: len(before)]))
     # Undersmoothing moves the fit by noise, which the variance already counts.
-    return (
-        tuned.stages(
-            skewing, float(moved) * bool(np.max(asked.factors) > 1 or not asked.is_smoothed)
-        ),
-        tuned.kept,
-        skewing.share,
-    )
+    is_biased = bool(np.max(asked.factors) > 1 or not asked.is_smoothed)
+    return tuned.stages(skewing, moved * is_biased), tuned.kept, skewing.share
 
 
 def smoothed_table(free: TunedTable, asked: Restrictions) -> TunedTable:

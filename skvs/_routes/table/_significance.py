@@ -48,9 +48,8 @@ _HALF_RANK: Final = {Bend: 2.2, Pair: 9.0}
 _BUMP_CANDIDATES: Final = 1000
 # An interaction is reported if its p-value, adjusted for all pairs, is below this.
 _NAMED: Final = 0.05
-# The permutation test of the planes uses so many neighbours. Learning the window on the same rows
-# inflates its z-score by about the second number. A feature counts as used from the third number
-# on.
+# The permutation test of the planes uses `_SHUFFLED` rows. Its z-score is lowered by
+# `_LEARNED_SCORE`, since the window was learned on them, and must then pass `_USED_SCORE`.
 _SHUFFLED: Final = 600
 _LEARNED_SCORE: Final = 1.0
 _USED_SCORE: Final = 3.0
@@ -81,11 +80,8 @@ def examine_columns(
     fellows = {j: group for group in encoded for j in group}
     tests = [test for j in range(n_columns) for test in _tests(reference, j)]
     tests = [test for test in tests if not (test.feature in fellows and type(test.term) is Line)]
-    tests = [
-        test
-        for test in [*tests, *(_joint_test(reference, group) for group in encoded)]
-        if len(test.scores)
-    ]
+    tests += [_joint_test(reference, group) for group in encoded]
+    tests = [test for test in tests if len(test.scores)]
     directions = np.vstack([reference.plain.inverse[:0], *(test.directions for test in tests)])
     squares = np.concatenate([[], *(test.scores for test in tests)]) ** 2
     squares /= variance.noise_along(directions)
@@ -133,9 +129,8 @@ def _joint_test(reference: Reference, group: list[int]) -> _Test:
     """Return the test of all the columns of one encoded category."""
     basis = reference.basis
     trend = reference.about(np.isin(np.arange(len(basis.coordinates.knots)), group))
-    columns = np.flatnonzero(
-        basis.columns_of(lambda term: type(term) is Line and term.feature in group)
-    )
+    is_own = basis.columns_of(lambda term: type(term) is Line and term.feature in group)
+    columns = np.flatnonzero(is_own)
     directions = _whitened(*_scores(trend, columns), 1 / trend.inverse[0, 0])
     return _Test(Line(group[0]), group[0], directions, directions @ reference.response)
 
@@ -189,9 +184,8 @@ def _of_many_levels(trend: Trend) -> float:
     is_many = [isinstance(term, ManyLevels) for term in trend.basis.terms]
     levels, noise = trend.levels, trend.noise + float(trend.prior @ is_many)
     excess = (levels.effects[:-1] / levels.inverse[:-1]) ** 2 / (noise * levels.weight[:-1]) - 1
-    return float(
-        special.ndtr(-excess.sum() / np.sqrt(max(float(excess @ excess), 2 * len(excess))))
-    )
+    error = np.sqrt(max(float(excess @ excess), 2 * len(excess)))
+    return float(special.ndtr(-excess.sum() / error))
 
 
 def plane_scores(

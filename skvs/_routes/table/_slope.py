@@ -45,9 +45,8 @@ class TableSlope(Slope[UncertainSurface]):
         tuning = self.fit.tuning
         shrinkage = self.fit.stages.window.shrinkage
         order = self.stencil.order - 1
-        step = np.minimum(
-            tuning.slope_step[order] * self._width(queries), tuning.longest_step[order]
-        )
+        step = tuning.slope_step[order] * self._width(queries)
+        step = np.minimum(step, tuning.longest_step[order])
         return shrinkage * step + (1 - shrinkage) * super()._step(queries)
 
     def _estimate_bias(self) -> Bias:
@@ -59,10 +58,8 @@ class TableSlope(Slope[UncertainSurface]):
 
     def _sum(self, X: Array, wider: float = 0.0) -> Sum:
         queries, stencil = self._queries(X), self.stencil
-        terms = [
-            Summand(at + queries.beyond, c)
-            for at, c in stencil.terms(queries.at, self._step(queries))
-        ]
+        inside = stencil.terms(queries.at, self._step(queries))
+        terms = [Summand(at + queries.beyond, c) for at, c in inside]
         for at, _ in terms if stencil.cyclic else ():
             at[:, stencil.feature] %= 1
         return self.fit.sum_of(terms, self.fit.tuning.slope_position[stencil.order - 1] + wider)
@@ -85,9 +82,8 @@ class SeasonalSlope(TableSlope):
     def _of_seasons(self, X: Array) -> Array:
         """Return the derivatives of the trend's seasonal columns, and zeros for the others."""
         basis, along = self.trend.basis, replace(self.stencil, low=-np.inf, high=np.inf)
-        fastest = max(
-            term.cycles.frequency.max() for term in basis.terms if isinstance(term, Season)
-        )
+        seasons = (term.cycles for term in basis.terms if isinstance(term, Season))
+        fastest = max(cycles.frequency.max() for cycles in seasons)
         terms = along.terms(X, np.full(len(X), 0.01 / fastest))
         columns = np.sum([c[:, None] * basis(at) for at, c in terms], axis=0)
         return columns * basis.columns_of(lambda term: isinstance(term, Season))

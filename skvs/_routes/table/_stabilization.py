@@ -37,7 +37,7 @@ class Blend:
     reached: float = 1.0
 
 
-def rungs(path: Path, factor: VarianceFactor) -> tuple[Array, Array]:
+def tried_positions(path: Path, factor: VarianceFactor) -> tuple[Array, Array]:
     """Return the positions of rising and of falling variance that the path allows."""
     span = path.span(factor)
     narrower = [-span] * (span > 0) + [step - span for step in _NARROWER if path.widens]
@@ -59,13 +59,13 @@ def blend_weights(
     total = weights_at(0.0, np.arange(size))
     excess = variance_of(total, np.arange(size)) / blend.target - 1
     position = np.zeros(size)
-    for sign, ladder in ((-1, blend.narrower), (1, blend.wider)):
+    for sign, positions in ((-1, blend.narrower), (1, blend.wider)):
         points = np.flatnonzero(sign * excess > blend.onset[0])
         here, lacking = total[points], sign * excess[points]
-        for rung in ladder:
+        for tried in positions:
             if not len(points):
                 break
-            move = weights_at(rung, points) - here
+            move = weights_at(tried, points) - here
             middle, end = (
                 sign * (variance_of(here + share * move, points) / blend.target - 1)
                 for share in (0.5, 1.0)
@@ -73,7 +73,7 @@ def blend_weights(
             share, lacking = _best_share(blend, lacking, middle, end, widens=sign > 0)
             move = scaled(share, move)
             total = total + membership(points, np.ones(len(points)), size).tocsr() @ move
-            position[points] += share * (rung - position[points])
+            position[points] += share * (tried - position[points])
             going = np.flatnonzero(lacking > blend.onset[0])
             points, here, lacking = points[going], (here + move)[going], lacking[going]
     return total, position
@@ -88,9 +88,8 @@ def _best_share(
     root = 2 * start / np.maximum(divisor, 2 * start)
     if widens:
         # The guard keeps rounding from deciding, where two windows are nearly the same.
-        share = np.minimum(
-            root, blend.short_of_least * slope.clip(0.0) / (2 * bend.clip(0.0) + 1e-4)
-        )
+        most = blend.short_of_least * slope.clip(0.0) / (2 * bend.clip(0.0) + 1e-4)
+        share = np.minimum(root, most)
     else:
         share = root * ramp(start - end, 0.0, blend.useful)
     share *= ramp(start, *blend.onset)

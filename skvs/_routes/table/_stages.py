@@ -16,8 +16,8 @@ from ._embedding import Embedding
 from ._neighbors import Neighbors, Search
 from ._planes import Window
 
-# The limits of a fence: `usual` and `uncertain` in standard deviations of y, `free` and `room` in
-# its range. They are tuned on the benchmark's long tails and mistyped values.
+# The limits of `Fence`: `usual` and `uncertain` in standard deviations of y, `free` and `room` in
+# ranges of y. They are tuned on long tails and mistyped values.
 _USUAL, _UNCERTAIN, _FREE, _ROOM = 0.4, 0.3, 0.25, 0.5
 # A block of planes holds this many offsets, so that it stays in the processor's cache.
 _BLOCK = 1 << 17
@@ -30,7 +30,7 @@ class Fence:
     """Draws a fit toward the trend's constant, where the rows say little or y has never been.
 
     Let d be the fit's distance from that constant, h the trend's leverage, and p what lines that
-    the rows pin down add there. The part of d beyond `usual` + p is divided by
+    the rows show beyond doubt add there. The part of d beyond `usual` + p is divided by
     1 + σ² (h − `leverage`)₊ / `uncertain`², as a normal prior of that deviation would shrink it.
     Past the range of y, the fit then goes on freely by `free` + p, and levels off within `room`.
     Both `free` and `room` are divided by 1 + (h / `leverage`)². All is in the standard units of y.
@@ -70,12 +70,12 @@ class Fence:
         if not len(far := np.flatnonzero(~is_near)):
             return share
         leverage = trend.leverage(X[far]) if leverage is None else leverage[far]
-        pinned, distance = trend.pinned(X[far]), distance[far]
-        sure = distance.clip(-self.usual - pinned, self.usual + pinned)
+        allowed, distance = trend.along_sure_lines(X[far]), distance[far]
+        sure = distance.clip(-self.usual - allowed, self.usual + allowed)
         uncertainty = trend.noise * np.maximum(leverage - self.leverage, 0.0) / self.uncertain**2
         kept = sure + (distance - sure) / (1 + uncertainty)
         tight = 1 + (leverage / self.leverage) ** 2
-        margin, room = self.free / tight + pinned, self.room / tight
+        margin, room = self.free / tight + allowed, self.room / tight
         inside = kept.clip(low - margin, high + margin)
         share[far] = (inside + room * np.tanh((kept - inside) / room)) / distance
         return share

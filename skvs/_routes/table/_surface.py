@@ -143,9 +143,8 @@ class TableSurface(Fit):
     def _parameters(self, X: Array, at: Array) -> tuple[Array, Array]:
         position = np.zeros(len(X))
         if self.blend:
-            position = in_threads(
-                lambda part: self.planes(part, self.stages.trend.mean(part))[2], X
-            )
+            trend = self.stages.trend
+            position = in_threads(lambda part: self.planes(part, trend.mean(part))[2], X)
         widening, share, shrinkage = self._settings(position)
         return self.stages.bandwidth(self.kernel, widening, shrinkage), share
 
@@ -181,13 +180,10 @@ class TableSurface(Fit):
         at, shape = stages.place(X, trend), None if is_gaussian else shape_of(self.kernel)
 
         def weights_at(position: float, points: Array) -> sparse.csr_array:
-            widening, share, shrinkage = (
-                float(part[0]) for part in self._settings(np.array([position]))
-            )
+            widening, share, shrinkage = np.ravel(self._settings(np.array([position]))).tolist()
             window = replace(stages.window.widened(widening), shrinkage=shrinkage)
-            return stages.local_weights(
-                at[points], window, share, shape, np.broadcast_to(left_out, len(X))[points]
-            )
+            without = np.broadcast_to(left_out, len(X))[points]
+            return stages.local_weights(at[points], window, share, shape, without)
 
         if blend is None:
             return weights_at(position or 0.0, np.arange(len(X))), np.zeros(len(X))
@@ -206,8 +202,5 @@ class TableSurface(Fit):
         span = path.span(self.variance_factor)
         widening = (position - np.clip(position, -span, 0.0)) * path.widens
         opened = np.clip(-position / (span or self.tuning.unshrunk_from), 0.0, 1.0)
-        return (
-            widening,
-            path.at(position, self.variance_factor)[1],
-            shrinkage + (1 - shrinkage) * opened,
-        )
+        share = path.at(position, self.variance_factor)[1]
+        return widening, share, shrinkage + (1 - shrinkage) * opened

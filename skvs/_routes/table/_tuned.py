@@ -68,9 +68,8 @@ class TunedTable:
     def kept(self) -> Sample:
         """The rows that a model keeps: all, unless they are many and no answer needs them."""
         table = self.first.table
-        uses_all = self.leaves is None and len(self.validation.neighbors.weight) == len(
-            table.sample.y
-        )
+        n_neighbors = len(self.validation.neighbors.weight)
+        uses_all = self.leaves is None and n_neighbors == len(table.sample.y)
         is_stored = uses_all or table.model.dependence or table.sample.n_rows <= MOST_STORED_ROWS
         return table.sample if is_stored else table.subsample
 
@@ -144,6 +143,5 @@ class DraftTable(TunedTable):
 
     def settled(self, **changes: Any) -> TunedTable:
         """Return the table, with some changes, as one whose window needs no more training."""
-        return TunedTable(
-            **{part.name: getattr(self, part.name) for part in fields(self)} | changes
-        )
+        parts = {part.name: getattr(self, part.name) for part in fields(self)}
+        return TunedTable(**parts | changes)

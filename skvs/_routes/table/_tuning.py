@@ -33,8 +33,8 @@ _FIRST_EFFORT, _SECOND_EFFORT = 0.65, 0.45
 _WORTH_A_REFIT = 0.04
 # Each pooling has 2³ times fewer leaves than the last. Their number lies between these powers of 2.
 _POOLING, _DEPTHS = 3, (9, 14)
-# A leaf pools rows of one group with each other, which would leak into held-out errors. So leaves
-# are tried only if the distinct pairs of a group and a leaf number this share of the rows.
+# A leaf that pools the rows of one group would leak its effect into held-out errors. So leaves are
+# tried only if the distinct pairs (group, leaf) number at least this share of the rows.
 _MIXED = 0.8
 
 
@@ -55,17 +55,15 @@ def learn_table(first: FirstStage) -> TunedTable:
 
 def learn_again(previous: TunedTable, sample: Sample, model: NoiseModel) -> TunedTable:
     """Fit another working response with the same terms, and finish training a draft window."""
-    table = Table(
-        sample, model, None, max(model.correlated_rows, 0), previous.first.table.restrictions
-    )
+    asked = previous.first.table.restrictions
+    table = Table(sample, model, None, max(model.correlated_rows, 0), asked)
     window, start, offset = previous.validated.window, previous.first.trend, None
     if not window.shrinkage or model.dependence or table.correlated:
         first = fit_first_stage(table, start)
     else:
         assert model.expansion is not None
-        offset = model.expansion.centred(
-            start.mean(sample.X), previous.planes_at_rows.fitted, sample.count
-        )
+        pattern = previous.planes_at_rows.fitted
+        offset = model.expansion.centred(start.mean(sample.X), pattern, sample.count)
         first = fit_beside(table, start, offset)
     tuned = replace(previous, first=first, offset=offset)
     if window.shrinkage and isinstance(tuned, DraftTable):
@@ -103,6 +101,7 @@ def _settle(draft: DraftTable) -> TunedTable:
 
 def local_pattern(sample: Sample, model: NoiseModel) -> Array:
     """Return what planes add to the trend at each row, from rows that lie well apart in time."""
+    # The correlation is still unknown, so a fortieth of the rows on either side are held out too.
     table = Table(sample, model, None, int(np.clip(len(sample.y) // 40, 5, 100)))
     tuned, pattern = learn_table(fit_first_stage(table)), np.zeros(len(sample.y))
     if (window := tuned.validated.window).shrinkage:

@@ -20,7 +20,7 @@ from ._wandering import wandering_rate
 _MOST_LEVERAGE: Final = 0.99
 # An extrapolated fit gets a standard error of at least this share of its distance from the mean of
 # y, before the cap applies.
-_FAR_DOUBT: Final = 0.5
+_FAR_ERROR: Final = 0.5
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -140,8 +140,8 @@ class UncertainSurface(TableSurface):
         if len(far):
             beyond = (X[far] != np.clip(X[far], *self.sample.bounds)).any(axis=1)
             limit = fence.deviation**2 + self.noise_of_new_row(X[far])
-            limit += (_FAR_DOUBT * (mean[far] - trend.coefficients[0])) ** 2
-            limit += trend.lost_variance(X[far]) + beyond * trend.pinned(X[far]) ** 2
+            limit += (_FAR_ERROR * (mean[far] - trend.coefficients[0])) ** 2
+            limit += trend.lost_variance(X[far]) + beyond * trend.along_sure_lines(X[far]) ** 2
             variance[far] = np.minimum(variance[far], limit)
         return variance
 

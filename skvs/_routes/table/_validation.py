@@ -61,10 +61,8 @@ class ValidationRows(Columnar):
         that all agree, so their variance is at least the `noise` that a family tells.
         """
         own = self[: len(predictions)]
-        residuals, fitted = (
-            values - np.average(values, weights=own.precision)
-            for values in (own.residuals, predictions.fitted)
-        )
+        residuals = own.residuals - np.average(own.residuals, weights=own.precision)
+        fitted = predictions.fitted - np.average(predictions.fitted, weights=own.precision)
         terms = own.precision * (residuals * fitted - own.scatter * predictions.influence)
         return z_score(terms, (noise or 0.0) * (own.precision @ fitted**2))
 
@@ -100,9 +98,8 @@ class ValidatedWindow:
         factor = shrinkage / (self.window.shrinkage or 1.0)
 
         def scaled(own: Predictions) -> Predictions:
-            return Predictions(
-                factor * own.fitted, factor**2 * own.variance, factor * own.influence
-            )
+            fitted, variance, influence = own.columns
+            return Predictions(factor * fitted, factor**2 * variance, factor * influence)
 
         skewed = None if self.skewed is None else scaled(self.skewed)
         window = replace(self.window, shrinkage=shrinkage)

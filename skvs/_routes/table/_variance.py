@@ -79,9 +79,8 @@ class Variance:
         return other
 
     def __call__(self, contrast: Combination) -> Array:
-        variance = in_blocks(
-            lambda rows: self._of(contrast[rows]), contrast.local.shape[0], ROW_BLOCK
-        )
+        size = contrast.local.shape[0]
+        variance = in_blocks(lambda rows: self._of(contrast[rows]), size, ROW_BLOCK)
         return np.maximum(variance, 1e-300)
 
     def row_weights(self, contrast: Combination, of_constant: Array) -> Array:
@@ -279,9 +278,8 @@ class Variance:
     def _level_variance(self) -> Array:
         assert self._trend.levels is not None
         by_level = self._levels(self._sample.X, self._sample.weight).T
-        return (
-            self._trend.levels.weight * (by_level @ self._ratio) / (by_level.sum(axis=1) + 1e-300)
-        )
+        totals = self._trend.levels.weight * (by_level @ self._ratio)
+        return totals / (by_level.sum(axis=1) + 1e-300)
 
     @lazy
     def _root(self) -> Array:
@@ -401,10 +399,8 @@ class DependentVariance(Variance):
     def _units(self) -> sparse.csr_array:
         """Turns values at the units into their means at the neighbours."""
         dependence = self._dependence
-        return (
-            self._members
-            @ membership(dependence.units.row, dependence.share, len(dependence.X)).tocsr()
-        )
+        to_rows = membership(dependence.units.row, dependence.share, len(dependence.X))
+        return self._members @ to_rows.tocsr()
 
     @lazy
     def _ratio(self) -> Array:
@@ -413,8 +409,6 @@ class DependentVariance(Variance):
     @lazy
     def _offsets_of_columns(self) -> tuple[sparse.csr_array, Array]:
         """The groups' effects at the neighbours, and their sizes in each column of the trend."""
-        effects = sparse.block_diag(
-            [own.effects for _, own in self._dependence.parts], format="csr"
-        )
+        effects = sparse.block_diag([own.effects for _, own in self._dependence.parts], "csr")
         predicted = [covariance.predict(columns) for _, covariance, columns in self._parts()]
         return self._units @ effects, np.vstack(predicted)

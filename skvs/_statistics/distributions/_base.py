@@ -13,8 +13,8 @@ from scipy import special
 
 from ..._utils._arrays import Array
 
-# No sample tells the tails past the first score. They are drawn out so that the score only tends to
-# the second, where a probability still differs from 1 in double precision.
+# No sample tells the tails past the normal score `_FAR`. They are drawn out so that the score only
+# tends to `_LAST`, where a probability still differs from 1 in double precision.
 _FAR: Final = 5.0
 _LAST: Final = 8.0
 # Bisection searches this far, on a logarithmic scale, in so many steps.

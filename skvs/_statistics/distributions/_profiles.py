@@ -81,11 +81,8 @@ class ProfileBasis(NamedTuple):
 
 def bases_of(columns: Array, weight: Array, n_levels: Array, period: Array) -> list[ProfileBasis]:
     """Return the constant, and a centred basis for each column that can have one."""
-    bases = [
-        ProfileBasis(
-            Profile(0, np.zeros(1), np.ones((1, 1))), np.ones((1, len(weight))), np.ones((1, 1))
-        )
-    ]
+    one = np.ones((1, 1))
+    bases = [ProfileBasis(Profile(0, np.zeros(1), one), np.ones((1, len(weight))), one)]
     for column, (x, levels, turn) in enumerate(zip(columns.T, n_levels, period, strict=True)):
         if not np.ptp(x) or levels > _MOST_LEVELS:
             continue

@@ -41,6 +41,5 @@ def with_pair(noise: Field, X: Array, total: Array, freedom: Array) -> Field:
         parts[feature] = tables[feature][count > 0]
     coupling, flat = np.zeros((size, size)), [0 * own for own in knots]
     coupling[pair] = -powers[best, 0]
-    return noise.over(
-        Field(knots, [own - levels[best] / size for own in flat], flat, parts, coupling)
-    )
+    constant = [own - levels[best] / size for own in flat]
+    return noise.over(Field(knots, constant, flat, parts, coupling))

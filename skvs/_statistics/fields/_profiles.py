@@ -30,8 +30,8 @@ _LENGTHS = 0.2, 2.0, 0.3
 # The variance that the gamma model implies has the prior weight of this many values. Fewer suit
 # heavy tails better.
 _CERTAINTY = 10.0
-# Kinks are looked for as the range of the logarithm, and the rows, pass these. Lower limits
-# follow more of them, and more noise.
+# Kinks come to count over these ranges: of the spread of the logarithm, and of the number of rows.
+# Lower limits follow more of them, and more noise.
 _VARIES, _ENOUGH_ROWS = (0.7, 1.2), (200, 400)
 # Fisher scoring takes this many steps. Past this excess, one wild value counts as its logarithm.
 _SCORING_STEPS, _WILD_EXCESS = 3, 4.0
@@ -55,13 +55,8 @@ class ProfileSmoother:
         if len(self.x) >= 3:
             self._t = t = even_out(self.x)
             distance = chord(self.x[:, None] - self.x) if cyclic else np.abs(t[:, None] - t)
-            covariances = np.array(
-                [
-                    _matern(distance / _LENGTHS[0]),
-                    _matern(distance / _LENGTHS[1]),
-                    np.exp(-0.5 * (distance / _LENGTHS[2]) ** 2),
-                ]
-            )
+            rough, slow, smooth = (distance / length for length in _LENGTHS)
+            covariances = np.array([_matern(rough), _matern(slow), np.exp(-0.5 * smooth**2)])
             self._family = PriorFamily(self._count, np.ones((len(t), 1)), covariances)
 
     def fit(
@@ -83,18 +78,14 @@ class ProfileSmoother:
         logarithm = np.log(np.convolve(total, window, "same") / pooled + floor)
         for _ in range(_SCORING_STEPS):
             excess = ((total + floor * count) * np.exp(-logarithm) - count) / self._count
-            working = logarithm + np.minimum(
-                excess, _WILD_EXCESS + np.log1p(np.maximum(excess - _WILD_EXCESS, 0.0))
-            )
+            most = _WILD_EXCESS + np.log1p(np.maximum(excess - _WILD_EXCESS, 0.0))
+            working = logarithm + np.minimum(excess, most)
             posterior = self._family.fit(working * shape**0.5, _CERTAINTY)
             logarithm = posterior.mean / shape**0.5
         variance = posterior.dispersion * self._family.leverage(posterior) / (shape * self._count)
         # Kinks matter only in a function that varies a good deal, and are seen only in many rows.
-        varies = (
-            ramp(np.ptp(logarithm), *_VARIES)
-            * ramp(count.sum(), *_ENOUGH_ROWS)
-            * (len(logarithm) > 7)
-        )
+        varies = ramp(np.ptp(logarithm), *_VARIES) * ramp(count.sum(), *_ENOUGH_ROWS)
+        varies *= len(logarithm) > 7
         if self._cyclic:
             x, logarithm, variance = close_circle(self.x, logarithm, variance)
             return Field([x], [logarithm], [variance])
@@ -138,9 +129,8 @@ class LevelSmoother:
         if not self._has_unseen:
             return Field([self._codes], [logarithm], [variance])
         knots = np.append(-1.0, self._codes)
-        return Field(
-            [knots], [np.append(np.log(overall), logarithm)], [np.append(variance.max(), variance)]
-        )
+        logarithm = np.append(np.log(overall), logarithm)
+        return Field([knots], [logarithm], [np.append(variance.max(), variance)])
 
 
 def _matern(distance: Array) -> Array:
@@ -223,9 +213,8 @@ def noise_from_squares(
     if freedom.sum() < 0.01:
         # The fit interpolates the rows, so the variance of y is used as an upper bound on the
         # noise.
-        spread = np.average(
-            (sample.y - np.average(sample.y, weights=sample.count)) ** 2, weights=sample.count
-        )
+        centred = sample.y - np.average(sample.y, weights=sample.count)
+        spread = np.average(centred**2, weights=sample.count)
         others = max(sample.n_effective - 1, 1.0)
         bound = spread * (1 + 1 / others) + NOISE_FLOOR
         return NoiseEstimate(Field.constant(bound, 2 / others, sample.n_features), False)

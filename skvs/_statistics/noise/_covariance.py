@@ -121,9 +121,8 @@ class Covariance:
         if not self.has_effects:
             return np.zeros(residuals.shape)
         if transposed:
-            return self.serially(
-                self._white @ (self.on_effects(residuals) / (1 + self._sizes)), True
-            )
+            shrunk = self.on_effects(residuals) / (1 + self._sizes)
+            return self.serially(self._white @ shrunk, transposed=True)
         return self.effects @ self.predict(residuals)
 
     def predict(self, residuals: Array) -> Array:
@@ -246,10 +245,8 @@ class Dependence:
     @lazy
     def _between_and_within(self) -> tuple[Array, Array]:
         assert self.offsets is not None
-        units, effects = (
-            self.units[evenly_spaced(len(self.units), PROFILED_ROWS)],
-            self.offsets.effects,
-        )
+        units = self.units[evenly_spaced(len(self.units), PROFILED_ROWS)]
+        effects = self.offsets.effects
         X = self.X[units.row]
         between = np.square(effects.at_units(X, units)).sum(axis=1) * units.root_precision**2
         return between, effects.spread(X)
@@ -298,9 +295,8 @@ class Dependence:
 
     def loadings(self, weights: Array, noise: Array) -> Array:
         """Return M, for which Mᵀ M is the covariance of the same fits."""
-        return self.noise_loadings(
-            self.covariance, slice(None), self.unit_weights(weights).T, noise
-        )
+        on_units = self.unit_weights(weights).T
+        return self.noise_loadings(self.covariance, slice(None), on_units, noise)
 
     def offsets_beside(self, trend: Trend) -> Array:
         """Return each unit's random effect, predicted from the residuals of a trend."""
@@ -339,17 +335,14 @@ class DependentObservations(Observations):
     drawn: Array
 
     def sums(self, basis: Basis) -> list[Sums]:
-        return self._add_up(
-            covariance.whiten(self._columns(basis, part))
-            for part, covariance in self.dependence.parts
-        )
+        parts = self.dependence.parts
+        return self._add_up(own.whiten(self._columns(basis, part)) for part, own in parts)
 
     def marginal_sums(self, basis: Basis) -> list[Sums]:
         """Return the sums of each fold, as if the units were independent."""
         root = self.dependence.units.root_precision[:, None]
-        return self._add_up(
-            root[part] * self._columns(basis, part) for part, _ in self.dependence.parts
-        )
+        parts = self.dependence.parts
+        return self._add_up(root[part] * self._columns(basis, part) for part, _ in parts)
 
     def residuals(self, trend: Trend) -> Residuals:
         offsets = self.dependence.at_rows(self.dependence.offsets_beside(trend))[self.drawn]

@@ -32,7 +32,7 @@ from ..trend import (
 )
 from ._covariance import Covariance, Dependence, Offsets, RandomEffects, Units, split_rows
 from ._diagnostics import chord_contrast, triples
-from ._evidence import Candidate, Stretch, choose_correlation, is_level
+from ._evidence import Stretch, choose_correlation, is_level
 from ._mixed_model import fit_exchangeable, fit_random_effects
 from ._model import NoiseModel
 from ._places import Matern
@@ -43,14 +43,14 @@ from ._serial import Correlation
 # The likelihood is computed on two stretches of a long series, and on so many grouped rows. That
 # estimates the long-run variance to about 10%, in constant time.
 _STRETCH, _GROUPED_ROWS = 1200, 4000
-# A stretch must be this many times its own long-run inflation, or it is taken from sparser rows.
+# If a stretch has fewer effectively independent rows than this, it is taken from sparser rows.
 _LEAST_LENGTHS = 25
 # The spline has a wave for every few rows, up to a limit that bounds the time.
 _ROWS_PER_WAVE, _MOST_WAVES = 5, 60
 # With groups, the rows times the trend's columns may be this many. The groups' effects on those
 # columns are held in memory, and may then take 1.6 GB.
 _MOST_ENTRIES = 2e8
-# A number has up to so many columns in a table and on a curve, and a category so many.
+# The trend's columns for a number in a table, for x on a curve, and for a category, at most.
 _COLUMNS_IN_TABLE, _COLUMNS_ON_CURVE, _LEVEL_COLUMNS = 13, 31, 500
 # The sandwich estimate over groups is used once it exceeds the model-based variance by this factor,
 # which is rare by chance.
@@ -59,7 +59,7 @@ _CHANCE_EFFECT = 1.15
 # curve takes up some of the rows' information, hence the larger factor.
 _LONG_RUN_VARIANCE = 6.0
 # With rare events, that relative variance was measured to be this many times larger.
-_LATENT_DOUBT = 3.0
+_LATENT_FACTOR = 3.0
 # Along one feature, dependent rows get their exact variance up to this number. It takes time in
 # proportion to the rows at every point, and past it windows are long enough for `inflation`.
 _MOST_EXACT_ROWS = 5000
@@ -83,8 +83,7 @@ def find_dependence(
 ) -> DependentSample:
     """Estimate the correlation along any `shared` time or place, and the effects of any groups.
 
-    On a table, the other features' terms and the correlation are estimated in turn. There
-    `local_pattern` gives what planes add to the trend at each row.
+    On a table, `local_pattern` gives what planes add to the trend at each row.
     """
     report("estimating the correlation of the noise")
     if shared and shared.scales is None:
@@ -104,40 +103,34 @@ def find_dependence(
         codes[sample.order] = joint_codes(sample.rows.X, series)
         units, unit_of_row = split_rows(sample, codes, turn, time)
         model = replace(model, n_series=int(units.group[-1]) + 1)
-    rest, found, step, left = units, Candidate(known), _usual_step(units), units
-    has_levels = grouped or bool(series)
-    for again in range(1 + bool(trend and not known)) if shared and step else ():
-        if again and not has_levels:
-            # The trend's lack of fit would look like white noise, and dilute the correlation. So
-            # would the planes, where they only repeat what the neighbours tell.
-            pattern = local_pattern(sample, model)[units.row]
-            own, white = found.covariance(units).whiten(np.column_stack([pattern, rest.y])).T
-            share = np.clip(own @ white / (own @ own + 1e-300), 0.0, 1.0)
-            left = replace(units, y=units.y - share * pattern)
+    rest, step, correlation = units, _usual_step(units), None
+    if shared and step:
+        has_levels = grouped or bool(series)
         if trend:
-            others = _other_terms(sample, left, trend.basis, found, time.columns[0], series)
-            rest = replace(units, y=left.y - others)
-        found = found if known else _estimate(sample, time, rest, has_levels, model.expansion)
+            # Features that drift would take up the noise, but hardly any of its near differences.
+            working = known or Correlation(0.9, step=step)
+            planes = None if has_levels or known else local_pattern(sample, model)
+            own = replace(time, series=series)
+            rest = _less_other_terms(sample, units, trend.basis, planes, own, working)
+        correlation = known or _estimate(sample, time, rest, has_levels, model.expansion)
     # A loose cycle along a table's time is part of the fit, as it is on a curve.
-    is_cycle = found.correlation and found.correlation.is_cycle and model.n_series == 1
-    if not grouped and (is_cycle or not found.correlation):
+    if not grouped and (not correlation or (correlation.is_cycle and model.n_series == 1)):
         return DependentSample(sample, replace(model, n_series=1), 0.0)
 
-    dependence, neighbours = Dependence(units, unit_of_row, sample.X, found.correlation, None), 0.0
+    dependence, neighbours = Dependence(units, unit_of_row, sample.X, correlation, None), 0.0
     if grouped and basis is not None:
         if model.known and model.expansion and model.expansion.family.is_bounded:
             effects = fit_exchangeable(units, basis, model.expansion)
         else:
-            some = _some_groups(units, found.correlation is not None)
-            effects = fit_random_effects(sample.X[some.row], some, basis, found.correlation)
+            some = _some_groups(units, correlation is not None)
+            effects = fit_random_effects(sample.X[some.row], some, basis, correlation)
         sample, model, dependence = _take_out_offsets(sample, model, dependence, effects)
-    if correlation := found.correlation:
+    if correlation:
         model = _with_serial_part(sample, model, rest, correlation)
         neighbours = float(correlation(np.array([1.0 if correlation.by_rank else step]))[0])
     is_exact = sample.n_features > 1 or sample.n_rows <= _MOST_EXACT_ROWS
-    model = replace(
-        model, dependence=dependence if is_exact or grouped else None, is_exact=is_exact
-    )
+    kept = dependence if is_exact or grouped else None
+    model = replace(model, dependence=kept, is_exact=is_exact)
     return DependentSample(sample, model, neighbours)
 
 
@@ -155,9 +148,8 @@ def _rough_trend(sample: Sample) -> Trend:
 
 def _curve_basis(sample: Sample) -> Basis:
     few = subsample(sample, SEARCHED_ROWS)
-    return make_basis(
-        find_coordinates(few), additive_terms(few, _MOST_WAVES // 2), few.X, few.weight
-    )
+    terms = additive_terms(few, _MOST_WAVES // 2)
+    return make_basis(find_coordinates(few), terms, few.X, few.weight)
 
 
 def are_too_many_for_groups(X: Array, n_levels: Array) -> bool:
@@ -181,29 +173,40 @@ def _count_columns(X: Array, n_levels: Array) -> int:
     return int(columns.sum())
 
 
-def _other_terms(
-    sample: Sample, units: Units, basis: Basis, found: Candidate, clock: int, series: list[int]
-) -> Array:
-    """Return the part of the trend that is not a slow function of the time alone.
+def _less_other_terms(
+    sample: Sample,
+    units: Units,
+    basis: Basis,
+    planes: Array | None,
+    time: Shared,
+    working: Correlation,
+) -> Units:
+    """Take from y the part of a table's fit that is not a slow function of the time alone.
 
-    The terms of the columns that name `series` stay in y. Each rests on the few rows of one series,
-    and would take much of their shared noise away.
+    The series' own levels stay in y too, since the likelihood takes them for random effects.
     """
-    some = units[evenly_spaced(len(units), 5 * SEARCHED_ROWS)]
-    found = found if len(some) == len(units) else replace(found, correlation=None)
-    white = found.covariance(some).whiten(np.column_stack([basis(sample.X[some.row]), some.y]))
-    trend = weigh_terms(basis, Sums(white.T @ white, len(some)), UPDATES)
 
     def is_other(term: Term) -> bool:
-        is_slow = term.features == (clock,) and term.family != "Season"
-        return not (is_slow or set(term.features) & set(series))
+        is_slow = term.features == (time.columns[0],) and term.family != "Season"
+        return not (is_slow or set(term.features) <= set(time.series))
 
-    return basis.combine(sample.X, trend.coefficients * basis.columns_of(is_other))[units.row]
+    run = np.arange(len(units)) // 100
+    is_drawn = np.isin(run, evenly_spaced(run[-1] + 1, 500))
+    whiten = Covariance(some := units[is_drawn], working).whiten
+    white = whiten(np.column_stack([basis(sample.X[some.row]), some.y]))
+    coefficients = weigh_terms(basis, Sums(white.T @ white, len(some)), UPDATES).coefficients
+    y = units.y - basis.combine(sample.X, coefficients * basis.columns_of(is_other))[units.row]
+    if planes is not None:
+        # What the trend misses would look like white noise, and dilute the correlation. So would
+        # the planes, as far as they only repeat what the neighbours tell.
+        own, left = whiten(np.column_stack([planes[some.row], y[is_drawn]])).T
+        y -= np.clip(own @ left / (own @ own + 1e-300), 0.0, 1.0) * planes[units.row]
+    return replace(units, y=y)
 
 
 def _estimate(
     sample: Sample, time: Shared, units: Units, grouped: bool, expansion: Expansion | None
-) -> Candidate:
+) -> Correlation | None:
     """Return the serial correlation, beside a level for each group.
 
     On a curve, a level that wanders and a loose cycle are the curve itself, and no noise.
@@ -214,14 +217,14 @@ def _estimate(
         parts = [_some_groups(units, True)] if grouped else _stretches(units[::stride])
         step = _usual_step(parts[0])
         stretches = [_with_spline(sample, time, part) for part in parts]
-        found = own = choose_correlation(stretches, step or None, grouped, bool(expansion))
+        found = choose_correlation(stretches, step or None, grouped, bool(expansion))
         if (correlation := found.correlation) is None:
-            return found
+            return None
         is_short = _LEAST_LENGTHS * _long_run(parts[0], correlation) > _STRETCH
         if correlation.by_rank:
-            found = replace(found, correlation=replace(correlation, step=float(stride)))
+            correlation = replace(correlation, step=float(stride))
         if grouped or not is_short or len(units) <= 2 * _STRETCH * stride:
-            return Candidate() if is_curve and is_level(stretches, own, expansion) else found
+            return None if is_curve and is_level(stretches, found, expansion) else correlation
         stride = min(8 * stride, -(-len(units) // (2 * _STRETCH)))
 
 
@@ -276,21 +279,15 @@ def _with_serial_part(
         density = _local_density(units.time, round(2 * usual) + 8)
         inflation = 1 + (usual - 1) * density / density[start : start + len(some)].mean()
     span = 1 + correlation.span(max(usual, 1.0))
-    sampling_variance = (
-        _LONG_RUN_VARIANCE * span / min(len(units), 2 * _STRETCH * max(1, span / 50))
-    )
+    n_seen = min(len(units), 2 * _STRETCH * max(1, span / 50))
+    sampling_variance = _LONG_RUN_VARIANCE * span / n_seen
     if model.expansion and model.known:
         known = _latent_noise(sample, units, model.expansion.noise, usual)
-        sampling_variance *= _LATENT_DOUBT
+        sampling_variance *= _LATENT_FACTOR
     else:
         known = _noise_from_triples(sample, units, correlation)
-    return replace(
-        model,
-        inflation=model.gain * inflation,
-        sampling_variance=model.sampling_variance + sampling_variance,
-        known=known,
-        restored=1.0,
-    )
+    model = replace(model, inflation=model.gain * inflation, known=known, restored=1.0)
+    return replace(model, sampling_variance=model.sampling_variance + sampling_variance)
 
 
 def _with_field(sample: Sample, model: NoiseModel, place: Shared) -> NoiseModel:
@@ -336,9 +333,8 @@ def _noise_from_triples(sample: Sample, units: Units, correlation: Correlation) 
     squares = (contrast * units.y[three]).sum(axis=0) ** 2 / np.maximum(expected, 1e-300)
     # Neighbouring triples overlap, so each counts as less than one observation.
     information = np.full(len(squares), 0.5 if len(units) < 2 * PROFILED_ROWS else 1.0)
-    return noise_from_squares(
-        sample, units.row[three[1]], information * squares, information
-    ).variance
+    found = noise_from_squares(sample, units.row[three[1]], information * squares, information)
+    return found.variance
 
 
 def _take_out_offsets(
@@ -385,17 +381,8 @@ def _take_out_offsets(
     if known and effects.are_relative:
         # The family gives the marginal variance, of which this share is within groups.
         known = known.over(Field.constant(dependence.growth * restored, 0.0, sample.n_features))
-    model = replace(
-        model,
-        known=known,
-        gain=gain,
-        inflation=gain * restored,
-        sampling_variance=2 * min(2 * share, 1.0) / (n_groups - 1),
-        restored=restored,
-        offsets=offsets,
-    )
-    return (
-        sample.without(offset[dependence.unit_of_row]),
-        model,
-        replace(dependence, offsets=offsets),
-    )
+    sampling_variance = 2 * min(2 * share, 1.0) / (n_groups - 1)
+    model = replace(model, known=known, gain=gain, inflation=gain * restored, restored=restored)
+    model = replace(model, sampling_variance=sampling_variance, offsets=offsets)
+    left = sample.without(offset[dependence.unit_of_row])
+    return left, model, replace(dependence, offsets=offsets)

@@ -38,8 +38,8 @@ _LAGS = 1, 3, 6
 # All limits are tuned on the clean designs of the accuracy benchmark, so that few of those pass.
 # One comparison has this standard deviation, with its correlation to its neighbours.
 _COMPARISON_SD = 0.72
-# This z-score and this growth show shared noise. That growth is an AR(1)'s at ρ near 0.2, where a
-# plain fit starts to follow the noise. With less, rare events give false alarms.
+# Noise is shared if the distances grow with the lag by this z-score and by this share. An AR(1) has
+# that share at ρ near 0.2, where a plain fit starts to follow the noise.
 _CLEAR, _LEAST = 3.2, 0.07
 # Growth that speeds up by this much with the lag is a curve's.
 _SPEEDS_UP = 0.1

@@ -23,7 +23,8 @@ _AMPLITUDES = np.exp(np.arange(-3.0, 30.0, 0.75))[:, None]
 # A first parameter, a second lag and a nugget must gain this much log likelihood. A nugget lets the
 # noise imitate a slow curve, so it pays most.
 _FIRST_COST, _SECOND_COST, _NUGGET_COST = 2.0, 2.0, 6.0
-# Noise whose mean had the variance of a single row would have to beat a walk by this much.
+# To count as noise, a correlation must beat a random walk by this much log likelihood, times the
+# variance of the mean of all rows over that of one row.
 _LEVEL_COST = 180.0
 # The search for a latent correlation starts from the best of these, each with its nugget.
 _LATENT_STARTS = list(product((0.7, 0.9, 0.97), (0.4, 0.75, 0.92)))
@@ -89,9 +90,8 @@ def choose_correlation(
     for clock in clocks:
         found = replace(plain, correlation=clock)
         for _ in range(1 + grouped):
-            found = with_best_ratio(
-                _search(loss, partial(_with_first, found), (-_LIMIT / 2, _LIMIT))
-            )
+            found = _search(loss, partial(_with_first, found), (-_LIMIT / 2, _LIMIT))
+            found = with_best_ratio(found)
         candidates.append((found, _FIRST_COST))
     if is_latent:
         starts = (replace(clocks[0], first=rho, nugget=share) for rho, share in _LATENT_STARTS)
@@ -160,7 +160,9 @@ def _is_misfit(stretch: Stretch, model: Candidate) -> bool:
     """Whether the correlation is that of a sharp feature which the spline has missed."""
     residual = stretch.units.y - _fitted_curve(stretch, model)
     local = np.convolve(residual * stretch.units.root_precision, np.ones(7), "valid") ** 2
-    is_confined = np.median(local) < _CONFINED * local.mean()
+    # A jump leaves long residuals, but a single large innovation.
+    innovations = model.covariance(stretch.units).whiten(residual[:, None]) ** 2
+    is_confined = any(np.median(own) < _CONFINED * own.mean() for own in (local, innovations))
     return bool(is_confined and not serial_diagnostic(stretch.units.time, residual).is_clear)
 
 
@@ -195,13 +197,13 @@ def _refine(loss: Callable[[Candidate], float], start: Candidate, name: str) -> 
         return replace(start, correlation=replace(correlation, first=first, **{name: value}))
 
     corner = np.array([np.arctanh(correlation.first), np.arctanh(correlation.nugget**0.5)])
-    simplex = corner + np.array(
-        [[0, 0], [0.3, 0.6], [0.6, 0.3]] if name == "nugget" else [[0, 0], [0.1, 0], [0, 0.2]]
-    )
+    steps = [[0.3, 0.6], [0.6, 0.3]] if name == "nugget" else [[0.1, 0], [0, 0.2]]
+    simplex = corner + np.array([[0, 0], *steps])
     options = {"initial_simplex": simplex, "xatol": 0.03, "fatol": 0.15, "maxfev": 36}
-    return make(
-        optimize.minimize(lambda p: loss(make(p)), corner, method="Nelder-Mead", options=options).x
+    found = optimize.minimize(
+        lambda p: loss(make(p)), corner, method="Nelder-Mead", options=options
     )
+    return make(found.x)
 
 
 def _fitted_curve(stretch: Stretch, model: Candidate) -> Array:
@@ -209,9 +211,8 @@ def _fitted_curve(stretch: Stretch, model: Candidate) -> Array:
     gram, amplitude, evidence = _weigh_amplitudes(stretch, model)
     penalty = np.exp(-softmax(evidence) @ np.log(amplitude)) * np.ones(len(gram) - 1)
     penalty[: stretch.n_free] = 0.0
-    return stretch.columns[:, :-1] @ np.linalg.solve(
-        gram[:-1, :-1] + np.diag(penalty), gram[-1, :-1]
-    )
+    coefficients = np.linalg.solve(gram[:-1, :-1] + np.diag(penalty), gram[-1, :-1])
+    return stretch.columns[:, :-1] @ coefficients
 
 
 def _log_evidence(stretch: Stretch, model: Candidate) -> float:

@@ -12,9 +12,10 @@ from ..._data._sample import RawRows, Sample
 from ..._data._sketch import hash_rows
 from ..._utils._arrays import PROFILED_ROWS, Array, evenly_spaced
 
-# A gap must be this many of Hill's indices wide, and this ratio. The index is that of so many rows.
+# A gap between two ranked distances must span `_GAP` of Hill's indices on the log scale, and a
+# factor of `_RATIO`. The index is estimated from the next `_HILL_ROWS` rows.
 _GAP, _RATIO, _HILL_ROWS = 6.0, 3.0, 10
-# In median distances, the others end within the first number, and the errors lie past the second.
+# Ordinary rows lie within `_ORDINARY` median distances, and gross errors past `_WILD`.
 _ORDINARY, _WILD = 10.0, 12.0
 # At most this share of the rows are errors.
 _MOST_SHARE = 0.2
@@ -53,9 +54,8 @@ def _past_a_gap(rows: RawRows, distance: Array) -> tuple[Array, float]:
     """Mark the rows past a gap in either tail. If there are any, give the usual distance too."""
     suspects = np.zeros(len(rows), dtype=bool)
     few = np.abs(distance[evenly_spaced(len(rows), PROFILED_ROWS)])
-    if not few.any() or max(distance.max(), -distance.min()) < 0.75 * _WILD * np.median(
-        few[few > 0]
-    ):
+    farthest = max(distance.max(), -distance.min())
+    if not few.any() or farthest < 0.75 * _WILD * np.median(few[few > 0]):
         return suspects, np.nan
     # Copies of a row are one observation.
     _, atoms = np.unique(hash_rows(*rows.X.T, rows.y), return_index=True)
@@ -83,9 +83,8 @@ def _start_of_errors(distance: Array, y: Array, usual: float) -> float:
         # Few rows tell the index badly, but they can show that the others have no tail at all.
         has_no_tail = tail[k] < _WILD / 2 * usual and len(np.unique(y)) > len(y) / 2
         is_apart |= has_no_tail and gaps[k - 1] > np.log(2 * _RATIO)
-        if is_apart and (
-            is_code or tail[k] < _ORDINARY * usual or gaps[k - 1] > _GAP * hill + np.log(_RATIO) * 2
-        ):
+        is_huge = gaps[k - 1] > _GAP * hill + np.log(_RATIO) * 2
+        if is_apart and (is_code or is_huge or tail[k] < _ORDINARY * usual):
             return float(tail[k - 1])
     return np.inf
 
@@ -101,9 +100,8 @@ def _from_neighbours(rows: RawRows) -> Array:
         x, own = x[order[is_new]], y[order[is_new]]
         of_row = (np.cumsum(is_new) - 1)[np.argsort(order)]
     steps = np.abs(np.diff(own))
-    if len(own) < 8 or steps.max() < _WILD * np.median(
-        steps[evenly_spaced(len(steps), PROFILED_ROWS)]
-    ):
+    few = steps[evenly_spaced(len(steps), PROFILED_ROWS)]
+    if len(own) < 8 or steps.max() < _WILD * np.median(few):
         return np.zeros(len(y))
     place = np.arange(len(own))[:, None]
     around = (place - 3).clip(0, len(own) - 7) + np.arange(6)
@@ -130,9 +128,8 @@ def _are_explained(X: Array, y: Array, suspects: Array, is_date: Array) -> Array
         low, high = x[~suspects].min(), x[~suspects].max()
         explained[own] |= np.abs(x[own] - x[own].clip(low, high)) > (high - low) / 2
         values, at = np.unique(x, return_inverse=True)
-        explained[own] |= _crowd(at, suspects)[own] | _recur(
-            x[own], np.median(np.diff(values, append=np.inf)), is_time
-        )
+        step = np.median(np.diff(values, append=np.inf))
+        explained[own] |= _crowd(at, suspects)[own] | _recur(x[own], step, is_time)
     # Where y is continuous, a far value that recurs exactly is a code wherever it lies.
     explained[own] &= (repeats[value] < 3) | (len(np.unique(y)) < len(y) / 4)
     return explained[of_row]

@@ -22,8 +22,8 @@ from ._one_effect import fit_one_effect
 
 # So many observations, and this share of them, must repeat the key of another.
 _FEWEST_REPEATS, _REPEATED_SHARE = 15, 0.15
-# A key needs at least so many clusters: the first number with several columns, and the second with
-# one. No cluster may hold a larger share of the observations than the last number.
+# The fewest clusters that a key of several columns, and of one column, must have; and the largest
+# share of the observations that one cluster may hold.
 _FEWEST_VALUES, _FEWEST_ALONE, _LARGEST_SHARE = 8, 20, 0.3
 # A value with this multiple of the usual number of rows is a point mass, as at 0, and is no
 # evidence of a cluster.
@@ -35,20 +35,20 @@ _LEAST_GAIN = 3.0
 # An effect counts if it has this share of the variance of the noise. In large clusters a smaller
 # one does, once it has three times the variance that the noise gives their means.
 _LEAST_RATIO = 0.03
-# This is a large gain in log likelihood, for each row.
+# A key that has more clusters than any of its columns has values must gain this much a row.
 _MUCH = 0.05
 # So many of the best single columns are grown into keys.
 _MOST_STARTS = 4
-# A column may join a key if its ties agree with the key's by this much of Cohen's κ, and does
-# from the second number on.
+# Cohen's κ between the ties of a column and of a key, above which the column joins if the
+# likelihood does not fall, and above which it always joins.
 _LEAST_AGREEMENT, _SURE_AGREEMENT = 0.3, 0.85
-# A second column confirms a key if it ties this many times as often where the first ties as where
-# that is one value apart. A rank correlation above the second number marks a mere recoding.
+# A second column confirms a key if it ties `_TIED_TOGETHER` times as often where the first ties as
+# where the first is one value apart, unless their rank correlation marks a mere recoding.
 _TIED_TOGETHER, _RECODED = 5.0, 0.95
 # A category with this share of the clusters' number of levels already names them.
 _NAMED = 0.8
-# The second differences of the cluster means must reach this z-score. For noise they are the same
-# at twice the lag, and for a curve they grow by more than the second number.
+# The cluster means scatter as noise if their squared second differences reach this z-score, and
+# grow by less than `_MOST_GROWTH` at twice the lag. Those of a curve grow faster.
 _LEAST_SCORE, _MOST_GROWTH = 3.0, 0.3
 # Each squared difference is capped at this, so that one true peak cannot decide the test.
 _LARGEST_SQUARE = 5.0
@@ -96,10 +96,9 @@ def find_key(sample: Sample, is_allowed: Array) -> Key | None:
     starts = sorted((j for j in starts if gains[j] > _LEAST_GAIN), key=lambda j: -gains[j])
     found = [key for j in starts[:_MOST_STARTS] if (key := _finest_key(j, columns, residuals))]
     # Clusters within clusters would hide the outer ones, so they must explain twice as much.
+    outer = [(set(own.columns), 2 * own.gain) for own in found]
     found = [
-        own
-        for own in found
-        if not any(set(k.columns) < set(own.columns) and 2 * k.gain > own.gain for k in found)
+        own for own in found if not any(k < set(own.columns) and g > own.gain for k, g in outer)
     ]
     best = max(found, key=lambda own: own.gain, default=None)
     is_whole_row = best and len(np.unique(key_hash(sample.X, best.columns))) == len(sample.y)
@@ -198,10 +197,8 @@ class _Column:
         if not self.is_fine:
             return False
         pairs, at = np.unique(self.codes * (len(other.values) + 1) + other.codes, False, True)
-        joint, alone = (
-            np.bincount(at, count),
-            np.bincount(other.codes, count, len(other.values) + 1),
-        )
+        joint = np.bincount(at, count)
+        alone = np.bincount(other.codes, count, len(other.values) + 1)
         beside = np.append(joint[1:] * (np.diff(pairs) == 1), 0.0)
         # Each row counts once, so that a pile at one value does not decide.
         tied = count @ ((joint[at] - 1).clip(0.0) / (alone[other.codes] - 1).clip(1.0))
@@ -210,9 +207,8 @@ class _Column:
         may_be_recoded = len(self.values) >= _FEWEST_ALONE or len(self.values) == len(other.values)
         is_recoded = may_be_recoded and abs(np.corrcoef(self.codes, other.codes)[0, 1]) > _RECODED
         # Columns that are strongly correlated tie at near values too, but not nearly always.
-        by_chance = min(
-            by_chance, _SURE_AGREEMENT * count @ (alone[other.codes] > 1) / _TIED_TOGETHER
-        )
+        nearly_always = _SURE_AGREEMENT * count @ (alone[other.codes] > 1)
+        by_chance = min(by_chance, nearly_always / _TIED_TOGETHER)
         by_chance = max(by_chance, self.chance * count.sum(), 1.0)
         return bool(tied > _TIED_TOGETHER * by_chance and not is_recoded)
 
@@ -234,12 +230,8 @@ class _Residuals:
         limit = weighted_quantile(np.abs(values), sample.count, _CLIPPED)
         values = values.clip(-limit, limit)
         values -= np.average(values, weights=sample.precision)
-        return cls(
-            sample,
-            fitted / (fitted.std() + 1e-12),
-            values,
-            sample.precision * values**2 + pure + 1e-24,
-        )
+        squares = sample.precision * values**2 + pure + 1e-24
+        return cls(sample, fitted / (fitted.std() + 1e-12), values, squares)
 
     def sums(self, codes: Array, column: Array | float = 1.0) -> tuple[Array, Array]:
         """Return the precision of each cluster's multiple of a column, and its score."""
@@ -313,10 +305,8 @@ def _grow(
         for j in sorted(agreement.keys() - joining):
             # A column that agrees less must part rows that share nothing, as patients of one age.
             agree = columns[j].codes[first] == columns[j].codes[second]
-            if (
-                agree.any()
-                and products @ ~agree * agree.sum() < products @ agree * (~agree).sum() / 4
-            ):
+            parted, kept = products @ ~agree * agree.sum(), products @ agree * (~agree).sum()
+            if agree.any() and parted < kept / 4:
                 joining += [j] * columns[j].goes_with(columns[start], residuals.sample.count)
         before = codes.max()
         for j in sorted(joining, key=lambda j: -agreement[j]):

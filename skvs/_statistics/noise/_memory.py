@@ -11,7 +11,7 @@ from ..fields._field import Field
 from ._diagnostics import chord_squares, least_step, middle_rows, serial_diagnostic, triples
 from ._model import NoiseModel
 
-# The likelihood is asked from this z-score on: along even steps, and along other values of x.
+# The z-scores from which a correlation is estimated, where x has even steps and where it has not.
 _SUSPECT = 2.7, 3.2
 # Readings come in runs if there are so many, of so many values, that last so many rows on average.
 _FEWEST_RUNS, _FEWEST_VALUES, _SHORTEST_RUN = 8, 5, 2.5

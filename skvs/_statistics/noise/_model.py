@@ -62,9 +62,8 @@ class NoiseModel:
             return independent
 
         def with_offsets(queries: Queries) -> Array:
-            return independent(queries) + self.offset_variance(
-                Summand.whole(queries.at + queries.beyond)
-            )
+            terms = Summand.whole(queries.at + queries.beyond)
+            return independent(queries) + self.offset_variance(terms)
 
         return with_offsets
 
@@ -133,9 +132,8 @@ class NoiseModel:
         if not (self.dependence and self.dependence.correlation):
             return False
         rows = self.dependence.units.row
-        return np.array_equal(
-            np.sort(rows) if self.n_series > 1 else rows, np.arange(len(sample.y))
-        )
+        rows = np.sort(rows) if self.n_series > 1 else rows
+        return np.array_equal(rows, np.arange(len(sample.y)))
 
 
 # A saved model's known clusters answer under this one.

@@ -104,10 +104,8 @@ def _conditioning_sets(places: Array, order: Array, ranks: Array) -> Array:
     sets[:, -1] = order[ranks]
     while size > 1:
         # At least half of the first `size` rows come before each row of their second half.
-        own, count = (
-            np.flatnonzero((size // 2 <= ranks) & (ranks < size)),
-            min(3 * _NEIGHBOURS, size),
-        )
+        own = np.flatnonzero((size // 2 <= ranks) & (ranks < size))
+        count = min(3 * _NEIGHBOURS, size)
         near = spatial.KDTree(places[order[:size]]).query(places[sets[own, -1]], count)[1]
         is_earlier = near < ranks[own, None]
         first = np.argsort(~is_earlier, axis=1, kind="stable")[:, :_NEIGHBOURS]
@@ -133,18 +131,16 @@ def fit_places(places: Array, values: Array, smoothness: float, start: Matern | 
 
     def fit(point: Array) -> PlaceFit:
         size, stretch, logit = point.clip([-7, -3, -12], [3, 3, 4])
-        correlation = Matern(
-            smoothness, spread * np.exp([size + stretch, size - stretch]), special.expit(logit)
-        )
+        own_lengths = spread * np.exp([size + stretch, size - stretch])
+        correlation = Matern(smoothness, own_lengths, special.expit(logit))
         coefficients = correlation.innovations(squares, sets >= 0)
         variance = np.mean(np.sum(coefficients * own, axis=1) ** 2) + 1e-300
         gain = len(sets) / 2 * np.log(np.mean(own[:, -1] ** 2) / variance + 1e-300)
         return PlaceFit(correlation, variance, gain + np.log(coefficients[:, -1]).sum())
 
     first, second = np.log(lengths / spread)
-    corner = np.array(
-        [(first + second) / 2, (first - second) / 2, special.logit(start.nugget) if start else -1.5]
-    )
+    logit = special.logit(start.nugget) if start else -1.5
+    corner = np.array([(first + second) / 2, (first - second) / 2, logit])
     simplex = corner + np.array([[0, 0, 0], [-0.7, 0, 0], [0, 0.3, 0], [0, 0, -1.5]])
     options = {"initial_simplex": simplex, "xatol": 0.3, "fatol": 0.3, "maxfev": 50}
     found = optimize.minimize(

@@ -34,9 +34,8 @@ _LEAST_SCALE = 2e-3
 _STEEP = 3.5
 # If this share of y has one value, the scale is at least this multiple of the others' distance.
 _PILE, _PILE_SCALE = 0.5, 2.0
-# y is winsorized at fences for the fit. If the fit goes this share of the way from the bulk of y to
-# a fence, the values beyond it are real. The fence then moves out by this factor, for at most so
-# many more fits.
+# y is winsorized at Tukey's fences. If the fit itself goes half the way from the bulk of y to a
+# fence, the values beyond it are real: the fence moves out by `_GROWTH`, and y is fitted again.
 _VOUCHES, _GROWTH, _MORE_ROUNDS = 0.5, 3.0, 2
 # Rows are few out there, so the fit may be wrong by this share of its distance from the bulk.
 _TAIL_ERROR = 0.1
@@ -115,9 +114,8 @@ class _Reweighting:
         own = self._sample
         rows = RawRows(self._X, self._fenced(), self._weight)
         sample = build_sample(rows, own.schema, robustness.weights if robustness else None)
-        fit, leverage = fitted(
-            sample, robustness.gain if robustness else 1.0, sample.standardize(own.X)
-        )
+        gain = robustness.gain if robustness else 1.0
+        fit, leverage = fitted(sample, gain, sample.standardize(own.X))
         return (fit * sample.y_scale + sample.y_centre)[self._at], leverage
 
     def take_out_offsets(self, fit: Array) -> None:
@@ -161,18 +159,16 @@ class _Reweighting:
             # A peak or a jump that the fit rounds off is no gross error: the median follows it.
             # It follows a crowd of wild rows too, but those lie on no smooth path.
             missed = np.flatnonzero((np.abs(fit - self._median) + self._steps) > _STEEP * scale)
-            missed = missed[
-                self._roughness(missed) < _STEEP * scale[missed] + self._steps[missed] / 3
-            ]
+            allowed = _STEEP * scale[missed] + self._steps[missed] / 3
+            missed = missed[self._roughness(missed) < allowed]
             own = np.abs(self.y[missed] - self._median[missed]) - 2 * self._steps[missed]
             residual[missed] = np.clip(own, 0.0, residual[missed])
         z = residual / np.hypot(scale, _TAIL_ERROR * self._root * beyond.max(axis=0).clip(0.0))
-        variances, gains = zip(
-            *(_efficiency(z[some], self._mass, shape) for shape in self._shapes), strict=True
-        )
+        efficiencies = (_efficiency(z[some], self._mass, shape) for shape in self._shapes)
+        variances, gains = zip(*efficiencies, strict=True)
         best = int(np.argmin(variances * _SHAPE_COST ** np.arange(len(variances))))
-        robustness, doubted = np.ones(len(z)), z > _SHAPES[best][0]
-        robustness[doubted] = ramp(z[doubted], *_SHAPES[best][::-1])
+        robustness, is_far = np.ones(len(z)), z > _SHAPES[best][0]
+        robustness[is_far] = ramp(z[is_far], *_SHAPES[best][::-1])
         return Robustness(robustness, gains[best])
 
     def within_fences(self) -> Array:
@@ -194,9 +190,7 @@ class _Reweighting:
             return rows, self._sample.weight[rows]
         # Ties are put in an order that follows neither y nor the caller's rows.
         order = np.lexsort((np.sin(1e4 * self.y), self._at))
-        starts = np.flatnonzero(
-            np.append(True, (np.diff(self._at[order]) != 0) | (np.diff(self.y[order]) != 0))
-        )
+        starts = run_starts(np.column_stack([self._at, self.y])[order])
         kept = evenly_spaced(len(starts), most)
         self._atom = np.empty(len(order), dtype=np.intp)
         self._atom[order] = np.searchsorted(starts, np.arange(len(order)), side="right") - 1
@@ -212,11 +206,8 @@ def _efficiency(z: Array, mass: Array, shape: tuple[float, float]) -> tuple[floa
     # The derivative of ψ is taken over a wide step, since few rows may lie where ψ descends.
     slope = mass @ (1.1 * ramp(1.1 * z, *shape[::-1]) - 0.9 * ramp(0.9 * z, *shape[::-1])) / 0.2
     variance = mass @ (robustness * z) ** 2 / max(slope, 0.05) ** 2 + 1e-12
-    return variance, float(
-        np.clip(
-            variance * (mass @ robustness) ** 2 / (mass @ (robustness * z**2) + 1e-12), 1.0, 4.0
-        )
-    )
+    of_mean = (mass @ (robustness * z**2) + 1e-12) / (mass @ robustness) ** 2
+    return variance, float(np.clip(variance / of_mean, 1.0, 4.0))
 
 
 # Residuals count up to this many scales from their group's centre, which takes so many steps.
@@ -235,9 +226,8 @@ def robust_offsets(residuals: Array, group: Array) -> tuple[Array, Array]:
     size, code = run_lengths(starts, len(group)), np.searchsorted(group[order[starts]], group)
     centre = residuals[order[starts + np.array([size - 1, size]) // 2]].mean(axis=0)
     for _ in range(_OFFSET_STEPS):
-        near = (residuals - centre[code]).clip(
-            -_OFFSET_CLIP * within**0.5, _OFFSET_CLIP * within**0.5
-        )
+        limit = _OFFSET_CLIP * within**0.5
+        near = (residuals - centre[code]).clip(-limit, limit)
         centre += np.bincount(code, near) / size
     between = max(np.median(centre**2) / MEDIAN_SQUARE - np.median(within / size), 0.0)
     shrinkage = between / (between + within / size)

@@ -18,14 +18,14 @@ from ._diagnostics import MOST_ROWS, serial_diagnostic
 from ._places import Matern, fit_smoothness
 from ._serial import Correlation
 
-# A correlation is worth a search from this z-score on. A further split of the rows into series must
-# raise it by the second number.
+# The z-score from which a correlation is estimated, and what a split into series must add to it.
 _SUSPECT, _SPLIT_COST = 3.5, 2.0
 # So many columns are tried as the names of series, and so many as the coordinates of places.
 _MOST_NAMES, _MOST_COORDINATES = 6, 10
 # A rough field must gain this much log likelihood over independence, and over a smooth surface.
 _FIELD_COST, _ROUGH_COST = 10.0, 1.0
-# Neighbours in place must leave at most this share of what those in all columns leave.
+# A place counts if its nearest neighbours have at most this share of the squared error of the
+# nearest neighbours in all columns.
 _NEARER = 0.85
 
 
@@ -94,11 +94,33 @@ def find_time(
             if (is_panel := is_even and np.mean(steps == 1) > 0.6) not in fits:
                 fits[is_panel] = additive_trend(sample).mean if is_panel else _cubic_fit(sample)
             left = sample.y[own] - fits[is_panel](X[own])
-            score = _score(time[own], left, codes, is_panel, is_date[clock.columns[0]])
-            if (score := score - _SPLIT_COST * len(series) ** 0.5 * (not is_panel)) > most:
-                gain = -np.log1p(-np.square(left[1:] @ left[:-1] / (left @ left))) / 2
-                best, most = replace(clock, series=series, gain=float(gain)), score
+            # A date, or one column of even steps that gives each row its own, needs less evidence.
+            is_alone = len(clock.columns) == 1 and not codes.any()
+            is_likely = is_alone if is_panel else bool(is_date[clock.columns[0]])
+            score = _score(time[own], left, codes, is_panel, is_likely) + 1.5 * is_likely
+            score -= _SPLIT_COST * len(series) ** 0.5 * (not is_panel)
+            if score <= most:
+                continue
+            found, along = replace(clock, series=series), _neighbours_correlation(left, codes)
+            if not _is_surface(X[own], left, found, along, sample.n_levels):
+                best, most = replace(found, gain=float(-np.log1p(-(along**2)) / 2)), score
     return best
+
+
+def _neighbours_correlation(left: Array, series: Array) -> float:
+    """Return the correlation of successive rows within their series, about each one's mean."""
+    left = left - (np.bincount(series, left) / np.bincount(series).clip(1))[series]
+    return float((left[1:] * left[:-1]) @ (np.diff(series) == 0) / (left @ left + 1e-300))
+
+
+def _is_surface(X: Array, left: Array, time: Shared, along: float, n_levels: Array) -> bool:
+    """Whether the rows are a grid, on which the series at near values of a number are alike too."""
+    for column in [j for j in time.series if not n_levels[j]] + time.columns[:-1][:1]:
+        others = joint_codes(X, [j for j in time.columns + time.series if j != column])
+        order = np.lexsort((X[:, column], others))
+        if _neighbours_correlation(left[order], others[order]) > along / 3:
+            return True
+    return False
 
 
 def _clocks(values: dict[int, Array]) -> Iterator[Shared]:
@@ -152,16 +174,17 @@ def _cubic_fit(sample: Sample) -> Callable[[Array], Array]:
     return lambda X: columns(X) @ coefficients
 
 
-def _score(time: Array, left: Array, series: Array, is_panel: bool, is_date: bool) -> float:
-    """Return by how many standard errors neighbours share noise, which a smooth misfit is not."""
+def _score(time: Array, left: Array, series: Array, is_panel: bool, is_likely: bool) -> float:
+    """Return by how many standard errors neighbours share noise.
+
+    Unless the column `is_likely` a time, the noise must be rough from one row to the next, as the
+    misfit of a smooth interaction is not.
+    """
     if not is_panel:
         found = serial_diagnostic(time, left, series)
-        # Dates need less evidence to be tried as a time than a number that could be anything.
-        return round(found.score + 1.5 if is_date else found.score * found.is_clear, 6)
+        return round(found.score * (is_likely or found.is_clear), 6)
     found = serial_diagnostic(time, left, series, lags=(1, 2, 3))
-    # Several series may each miss a smooth curve of their own. One series' curve is left to the
-    # likelihood, which finds a long memory under much white noise too.
-    if (found.score < 1.5 and series.any()) or found.is_noiseless or left.std() < 1e-6:
+    if (found.score < 1.5 and not is_likely) or found.is_noiseless or left.std() < 1e-6:
         return 0.0
     left = left - (np.bincount(series, left) / np.bincount(series).clip(1))[series]
     products = (left[1:] * left[:-1])[np.diff(series) == 0]
@@ -207,10 +230,9 @@ def find_place(
     if missed[0] > _NEARER * missed[1]:
         return None
     # The trend has taken part of the field, so that is judged beside the other columns' lines.
-    left = additive_residuals(
-        replace(sample, X=sample.X * ~np.isin(range(sample.n_features), pair))
-    )
-    *rough, smooth = fit_smoothness(sample.X[:, pair], left - left.mean(), (0.5, 1.5, np.inf))
-    best = max(rough, key=lambda fit: fit.gain)
+    others = sample.X * ~np.isin(range(sample.n_features), pair)
+    left = additive_residuals(replace(sample, X=others))
+    fits = fit_smoothness(sample.X[:, pair], left - left.mean(), (0.5, 1.5, 2.5, np.inf))
+    best, smooth = (max(some, key=lambda fit: fit.gain) for some in (fits[:2], fits[2:]))
     is_field = best.gain > max(_FIELD_COST, smooth.gain + _ROUGH_COST)
     return Shared(list(pair), [], None, best.correlation) if is_field else None

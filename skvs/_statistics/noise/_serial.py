@@ -67,9 +67,8 @@ class Correlation:
 
     def whitener(self, time: Array, series: Array) -> "Whitener":
         is_hidden = self.first > 0 and self.nugget and not self.second
-        return (FilteredWhitener if is_hidden and self.is_filtered else Whitener)(
-            self, time, series
-        )
+        kind = FilteredWhitener if is_hidden and self.is_filtered else Whitener
+        return kind(self, time, series)
 
 
 class Whitener:
@@ -88,9 +87,8 @@ class Whitener:
         times = time[before.clip(0)]
         upper, lower = np.triu_indices(order + 1, 1)
         blocks = np.ones((len(time), order + 1, order + 1))
-        blocks[:, upper, lower] = blocks[:, lower, upper] = (
-            correlation(times[:, upper] - times[:, lower]) * linked[:, lower]
-        )
+        shared = correlation(times[:, upper] - times[:, lower]) * linked[:, lower]
+        blocks[:, upper, lower] = blocks[:, lower, upper] = shared
         slopes = np.linalg.solve(blocks[:, 1:, 1:], blocks[:, 1:, :1])[:, :, 0]
         left = np.maximum(1 - (slopes * blocks[:, 0, 1:]).sum(axis=1), 1e-12)
         # The bands have one row for each diagonal, aligned with the rows of L.
@@ -123,9 +121,8 @@ class FilteredWhitener(Whitener):
 
     def __init__(self, correlation: Correlation, time: Array, series: Array) -> None:
         steps, nugget = np.diff(correlation.clock(time)), correlation.nugget
-        slopes = np.append(
-            0.0, correlation(steps) / (1 - max(nugget, 1e-9)) * (np.diff(series) == 0)
-        )
+        is_next = np.diff(series) == 0
+        slopes = np.append(0.0, correlation(steps) / (1 - max(nugget, 1e-9)) * is_next)
         self._bands = np.array([np.ones(len(time)), -slopes])
         diagonal = (1 - nugget) * (1 - slopes**2) + nugget * (1 + slopes**2) + 1e-9
         self._factor = linalg.cholesky_banded([-nugget * slopes, diagonal])

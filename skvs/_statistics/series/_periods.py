@@ -99,9 +99,8 @@ def _proposals(
     shortest = 1.9 * (step or span / len(x))
 
     def is_new(period: float) -> bool:
-        return (
-            shortest < period <= (span + step) / 2 and not np.isclose(known.periods, period).any()
-        )
+        is_known = np.isclose(known.periods, period).any()
+        return shortest < period <= (span + step) / 2 and not is_known
 
     for period in filter(is_new, natural):
         harmonics = np.arange(1, min(period / shortest, 6)) / period
@@ -148,9 +147,8 @@ def _periodogram(time: Array, rest: Array, step: float) -> tuple[Array, Array]:
     parts = power[: len(power) // count * count].reshape(count, -1)
     usual = np.log(np.partition(parts, parts.shape[1] // 2)[:, parts.shape[1] // 2] + 1e-30)
     usual = np.interp(np.arange(len(power)) / parts.shape[1] - 0.5, np.arange(count), usual)
-    return np.arange(len(power)) * cell.max() / np.ptp(time) / size, power * np.log(2) / np.exp(
-        usual
-    )
+    frequency = np.arange(len(power)) * cell.max() / np.ptp(time) / size
+    return frequency, power * np.log(2) / np.exp(usual)
 
 
 def _refined(time: Array, rest: Array, frequency: float, span: float) -> tuple[float, bool]:

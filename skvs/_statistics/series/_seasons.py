@@ -129,9 +129,8 @@ def fit_harmonics(model: Seasons, groups: Array, x: Array, y: Array) -> Seasonal
         left = y - columns[:, :-1] @ coefficients
     noise = max(gram[-1, -1] - coefficients @ gram[:-1, -1], 1e-13 * gram[-1, -1], 1e-24) / size
     evidence = -(size * np.log(noise) + np.linalg.slogdet(system)[1]) / 2
-    return SeasonalFit(
-        replace(model, coefficients=coefficients, inverse=inverse, noise=noise), evidence
-    )
+    model = replace(model, coefficients=coefficients, inverse=inverse, noise=noise)
+    return SeasonalFit(model, evidence)
 
 
 def _autoregression(model: Seasons, x: Array, left: Array) -> Array:

@@ -25,8 +25,8 @@ _POOLED_SHARE = 0.4
 # At this skewness a test assumes at least half of that pooled variance. Symmetric noise needs no
 # such floor, which would hide the edge of a stretch of zeros.
 _SKEWED = 4.0
-# The other features are cut into so many cells. Each is first centred within so many stretches of
-# this feature, and is dropped as collinear if it keeps less than this share of its variance.
+# Rows are grouped in `_N_CELLS` cells of the other features. A feature is left out as collinear if
+# it keeps under `_LEAST_LEFT` of its variance within `_N_STRETCHES` stretches of this one.
 _N_CELLS, _N_STRETCHES, _LEAST_LEFT = 64, 32, 0.05
 
 
@@ -130,9 +130,8 @@ def _usual_noise(squares: Array, mass: Array) -> Array:
 def _splines_at_bins(n_steps: int, cyclic: bool) -> tuple[sparse.csr_array, sparse.csr_array]:
     """Return the B-splines, one a row, and their squares."""
     index, values = b_splines(np.linspace(0, 1, _N_BINS + 1), n_steps, cyclic)
-    splines = sparse.csr_array(
-        (values.ravel(), (index.ravel(), np.indices(index.shape)[1].ravel()))
-    )
+    places = index.ravel(), np.indices(index.shape)[1].ravel()
+    splines = sparse.csr_array((values.ravel(), places))
     return splines, splines.power(2)
 
 

@@ -130,9 +130,8 @@ def choose_priors(basis: Basis, sums: Sums, n_updates: int, start: Priors | Tren
     for _ in range(n_updates):
         solution = Solution(basis, sums, Priors(noise, prior))
         usual = np.exp(np.bincount(family, np.log(prior)) / np.bincount(family))
-        updated = (solution.squares + pooling * usual[family]) / (
-            solution.freedom.clip(0) + pooling
-        )
+        squares = solution.squares + pooling * usual[family]
+        updated = squares / (solution.freedom.clip(0) + pooling)
         noise, prior = solution.noise, prior * (updated / prior) ** _OVERRELAXATION
     return Priors(noise, prior)
 
@@ -201,9 +200,8 @@ class Solution:
     def noise(self) -> float:
         """The residual squares over their degrees of freedom, or a family's variance."""
         sums, residual = self._sums, np.append(-self.coefficients, 1.0)
-        left = (
-            residual @ self.reduced @ residual - self._level_penalty * self.effects @ self.effects
-        )
+        of_levels = self._level_penalty * self.effects @ self.effects
+        left = residual @ self.reduced @ residual - of_levels
         lacking = max(LEAST_FREEDOM - (spare := sums.count - 1 - self.freedom.sum()), 0.0)
         left = max(left, 1e-11 * sums.spread * sums.count) + lacking * GUESSED_NOISE * sums.spread
         return sums.noise or float(left / (spare + lacking))
@@ -222,9 +220,8 @@ class Solution:
             parts = self.effects, weight, self._level_inverse, self._means[:, :-1]
             levels = LevelEffects(*(np.concatenate([part, 0 * part[:1]]) for part in parts))
         inverse, prior = self._root @ self._root.T, noise / self._priors.penalties
-        return Trend(
-            basis, inverse, coefficients, noise, self.freedom, squares / noise, prior, levels
-        )
+        explained = squares / noise
+        return Trend(basis, inverse, coefficients, noise, self.freedom, explained, prior, levels)
 
     def _per_term(self, values: Array) -> Array:
         total = np.bincount(self._basis.term[1:], values[1:], len(self._basis.terms))

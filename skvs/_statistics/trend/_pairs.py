@@ -90,9 +90,8 @@ def _pair(trend: Trend, feature: int, other: int) -> Pair:
     coordinates, features = trend.basis.coordinates, [feature, other]
     is_coded = (coordinates.n_levels > 0) | coordinates.is_flag
     most = _MOST_CROSSED_LEVELS if is_coded[features].all() else np.inf
-    first, second = np.where(
-        is_coded, np.minimum(list(map(len, coordinates.knots)), most), _DEGREE
-    )[features]
+    n_levels = np.minimum(list(map(len, coordinates.knots)), most)
+    first, second = np.where(is_coded, n_levels, _DEGREE)[features]
     return Pair(feature, other, int(first), int(second))
 
 
@@ -142,9 +141,8 @@ def _whitened_test(
     crossed = crossed @ (vectors[:, is_spanned] / np.sqrt(values[is_spanned]))
     variance = np.maximum(left**2 @ crossed**2, np.mean(left**2)) + 1e-300
     scores = left @ crossed
-    return _Test(
-        float(np.sum(scores**2 / variance)), int(is_spanned.sum())
-    ), left - crossed @ scores
+    test = _Test(float(np.sum(scores**2 / variance)), int(is_spanned.sum()))
+    return test, left - crossed @ scores
 
 
 def _excess(squares: Array | float, freedom: Array | int) -> Array:

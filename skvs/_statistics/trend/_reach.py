@@ -17,11 +17,11 @@ _LEAST_REACH = 0.5
 _FEW_ROWS = 500
 # A line is extrapolated in full once its squared t-statistic is this multiple of the χ² of its
 # bends.
-_PINNED = 20.0
+_SURE_LINE = 20.0
 # The line of a feature that is held straight goes on this many times as far.
 _ENDLESS = 1e12
-# A bend whose departure from a line, at an end, has this z-score lasts for the whole span of the
-# data. That distance grows as the fourth power of the score, from the second number on.
+# Past the data, a bend lasts for (z / `_SURE_DEPARTURE`)⁴ + `_LEAST_PERSISTENCE` of their span,
+# where z is the score of its departure from a line at that end.
 _SURE_DEPARTURE, _LEAST_PERSISTENCE = 4.5, 0.015
 _FEW_TURNS = 5.0
 
@@ -34,23 +34,21 @@ def unseen_range(n_rows: float) -> float:
 def with_reach(trend: Trend, sums: Sums, sample: Sample) -> Trend:
     """Return the trend with the distance past the data within which each feature levels off.
 
-    A line that explains far more than the feature's curves is pinned down, and goes on much
-    farther.
+    A line that explains far more than the feature's curves is sure, and goes on much farther.
     """
     basis, score = trend.basis, np.zeros(sample.n_features)
     lines = np.flatnonzero(basis.columns_of(lambda term: isinstance(term, Line)))
     squares = trend.coefficients[lines] ** 2 / (trend.noise * trend.inverse.diagonal()[lines])
     features = [basis.terms[index].feature for index in basis.term[lines]]
     score[features] = squares
-    bending = trend.per_feature(
-        (trend.explained_squares - 2 * trend.freedom).clip(0.0), Bend, Bumps, Pair
-    )
-    pinned = np.maximum(score / (_PINNED * (bending + 3)), 1.0) ** 2
-    pinned[basis.coordinates.is_straight] = _ENDLESS
+    excess = (trend.explained_squares - 2 * trend.freedom).clip(0.0)
+    bending = trend.per_feature(excess, Bend, Bumps, Pair)
+    factor = np.maximum(score / (_SURE_LINE * (bending + 3)), 1.0) ** 2
+    factor[basis.coordinates.is_straight] = _ENDLESS
     span = np.ptp(sample.quantiles([0.05, 0.95]), axis=0).clip(0.02)
-    reach = _LEAST_REACH * unseen_range(sums.count) * span * pinned
+    reach = _LEAST_REACH * unseen_range(sums.count) * span * factor
     basis = replace(basis, reach=reach, persistence=_persistence(trend, sample, sums.count))
-    return replace(trend, basis=basis, pinning=1 - 1 / pinned)
+    return replace(trend, basis=basis, line_certainty=1 - 1 / factor)
 
 
 def _persistence(trend: Trend, sample: Sample, count: float) -> Array:
@@ -65,9 +63,8 @@ def _persistence(trend: Trend, sample: Sample, count: float) -> Array:
             ends[own, first : first + 2] = basis.scale[own, None] * term.departures
     through = trend.inverse @ ends
     found = basis.combine(sample.X, np.column_stack([trend.coefficients, through]))
-    scores = sample.observations * (
-        sample.y - (trend.mean(sample.X) if trend.levels else found[:, 0])
-    )
+    fitted = trend.mean(sample.X) if trend.levels else found[:, 0]
+    scores = sample.observations * (sample.y - fitted)
     sandwich = scores**2 @ found[:, 1:] ** 2 * count / sample.n_effective
     variance = np.maximum(trend.noise * np.sum(ends * through, axis=0), sandwich)
     squared = (trend.coefficients @ ends) ** 2 / (variance + 1e-300)

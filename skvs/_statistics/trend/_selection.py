@@ -25,8 +25,9 @@ _WAVES = 12
 # A stiff one has half as many, and at most one for so many values.
 _VALUES_PER_WAVE = 6
 
-# Up to so many values at either end of a number may be codes. Each holds so many rows and this
-# share of all, and their gap is this multiple of the steps between the next few ordinary values.
+# A code is one of the few values at an end of a number. It holds `_CODE_ROWS` rows and
+# `_CODE_SHARE` of all, and lies `_CODE_GAP` times as far from the ordinary values as those do from
+# each other.
 _MOST_CODES, _CODE_ROWS, _CODE_SHARE, _CODE_GAP, _ORDINARY_VALUES = 4, 10, 0.01, 2.5, 5
 # Unless those steps are even, a code also has this multiple of the usual value's rows.
 _CODE_PILE = 4.0
@@ -36,8 +37,8 @@ _FEWEST_NAMES = 30
 
 # These bound the work: all bends together, and the levels of one feature, have so many columns.
 _BEND_COLUMNS, _LEVEL_COLUMNS = 500, 500
-# The feature with the most levels becomes `ManyLevels` if their number is in this range. Its levels
-# times those of any other feature stay below the last number.
+# The feature with the most levels becomes `ManyLevels` if it has 100 or more, and keeps up to 5000.
+# Their number times that of any other feature stays below `_MOST_CROSSED`.
 _MANY_LEVELS, _MOST_CROSSED = (100, 5000), 1_000_000
 
 

@@ -98,9 +98,8 @@ class _Stages:
             (np.flatnonzero(of_column <= last), of_lines if last == 1 else solution.penalty)
             for last in range(stage.max(initial=2) + 1)
         ]
-        simpler = [
-            solution.within(*stage, solution.reduced[-1, :-1]) for stage in self._stages[:-1]
-        ]
+        right = solution.reduced[-1, :-1]
+        simpler = [solution.within(*stage, right) for stage in self._stages[:-1]]
         self.coefficients = np.column_stack([*simpler, solution.coefficients])
 
     def solve(self, shares: Array, right: Array) -> Array:
@@ -238,9 +237,8 @@ def _stage_of_terms(basis: Basis, rows: HeldOutRows, has_groups: bool) -> Array:
     def rank(term: Term) -> int:
         if term.family == "Line":
             return 1
-        return (
-            4 if is_own[list(term.features)].all() else 2 if isinstance(term, Bend | Season) else 3
-        )
+        is_bend = isinstance(term, Bend | Season)
+        return 4 if is_own[list(term.features)].all() else 2 if is_bend else 3
 
     return np.unique([0, 1, *map(rank, basis.terms)], return_inverse=True)[1][2:]
 

@@ -64,12 +64,9 @@ def response_sums(basis: Basis, X: Array, y: Array, weight: Array, offset: Array
     for rows in blocks(len(y), ROW_BLOCK):
         last[:-1] += weighted_residuals[rows] @ basis(X[rows])
     last[-1] = weighted_residuals @ (2 * y - offset)
-    return [
-        last,
-        np.bincount(term.index(X) + 1, weighted_residuals, term.size + 1)[1:]
-        if term
-        else np.zeros(0),
-    ]
+    if term is None:
+        return [last, np.zeros(0)]
+    return [last, np.bincount(term.index(X) + 1, weighted_residuals, term.size + 1)[1:]]
 
 
 def sums_of(basis: Basis, sample: Sample, whiten: Whiten | None, fold: Array) -> list[Sums]:

@@ -156,10 +156,8 @@ class Bend(Term):
     @property
     def departures(self) -> Array:
         """How far each column lies from its least squares line, at 0 and at 1."""
-        return (
-            -self._lines(np.array([0.0, 1.0]))
-            * np.arange(1.0, self.size + 1)[:, None] ** -self.decay
-        )
+        decay = np.arange(1.0, self.size + 1)[:, None] ** -self.decay
+        return -self._lines(np.array([0.0, 1.0])) * decay
 
     def _lines(self, u: Array) -> Array:
         """Return the least squares line through each wave."""
@@ -282,9 +280,8 @@ class Pair(Term):
             return super().combine(inputs, coefficients)
         # A bilinear form needs no products of the factors.
         first, second = self.factors(inputs)
-        return np.einsum("jn,jn->n", coefficients.reshape(len(first), -1).T @ first, second)[
-            :, None
-        ]
+        mixed = coefficients.reshape(len(first), -1).T @ first
+        return np.einsum("jn,jn->n", mixed, second)[:, None]
 
     def unseen_variance(self, inputs: Inputs, coefficients: Array, prior: float) -> Array:
         """Return the variance of this term at levels that have no part in it.

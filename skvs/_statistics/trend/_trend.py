@@ -49,7 +49,7 @@ class Trend:
     prior: Array | None = None
     levels: LevelEffects | None = None
     # This says how surely each feature's line goes on past the data, from 0 to 1.
-    pinning: Array | None = None
+    line_certainty: Array | None = None
     # A term is reported when it explains this many noise variances, beyond its own freedom.
     least_explained: float = 6.0
     # Where held-out rows favour simpler trends, `coefficients` is this matrix times the solution
@@ -60,7 +60,7 @@ class Trend:
     # squares.
     evidence: Array | None = None
     # What the curves add past the data is uncertain by this share of itself.
-    doubt: float = 1.0
+    curve_error: float = 1.0
     # There a bend may also change by this multiple of its usual change over that distance.
     wandering: float = 1.0
 
@@ -126,9 +126,8 @@ class Trend:
         total = through**2 @ penalty
         if self.levels:
             on_levels = -through @ self.levels.means.T
-            on_levels[np.arange(len(X)), self.level_index(X)] += self.levels.inverse[
-                self.level_index(X)
-            ]
+            own = self.level_index(X)
+            on_levels[np.arange(len(X)), own] += self.levels.inverse[own]
             total += level_penalty * np.square(on_levels).sum(axis=1)
         return self.noise * total
 
@@ -159,12 +158,12 @@ class Trend:
         inside = np.where(coordinates.period > 0, X, X.clip(*coordinates.ends))
         if len(past := np.flatnonzero((inside != X).any(axis=1))):
             curved = self.basis.columns_of(lambda term: isinstance(term, Bend | Pair))
-            there, edge = (
-                self.basis.combine(points[past], self.coefficients * curved)
-                for points in (X, inside)
-            )
+            own = self.coefficients * curved
+            there, edge = (self.basis.combine(points[past], own) for points in (X, inside))
             usual = self._variogram(X[past])
-            total[past] = np.maximum((self.doubt * (there - edge)) ** 2, self.wandering**2 * usual)
+            total[past] = np.maximum(
+                (self.curve_error * (there - edge)) ** 2, self.wandering**2 * usual
+            )
         return total
 
     def _variogram(self, X: Array) -> Array:
@@ -189,16 +188,15 @@ class Trend:
                 total += term.unseen_variance(inputs, coefficients, prior)
         return total
 
-    def pinned(self, X: Array) -> Array:
-        """Return how far the lines that are pinned down can move the trend from its constant."""
-        assert self.pinning is not None
+    def along_sure_lines(self, X: Array) -> Array:
+        """Return how far the lines that are sure can move the trend from its constant."""
+        assert self.line_certainty is not None
         total, basis = np.zeros(len(X)), self.basis
         inputs, slopes = Inputs(basis.coordinates, X, basis.reach), self.coefficients * basis.scale
         for column in np.flatnonzero(basis.columns_of(lambda term: isinstance(term, Line))):
-            if pinning := self.pinning[feature := basis.terms[basis.term[column]].feature]:
-                total += pinning * np.abs(
-                    slopes[column] * (inputs.value(feature) - basis.centre[column])
-                )
+            if certainty := self.line_certainty[feature := basis.terms[basis.term[column]].feature]:
+                moved = slopes[column] * (inputs.value(feature) - basis.centre[column])
+                total += certainty * np.abs(moved)
         return total
 
     def whitened_gram(self) -> tuple[Array, Array]:
@@ -214,9 +212,8 @@ class Trend:
         if self.blend is None:
             return 1 + float(self.freedom.sum())
         of_levels = self.freedom @ [isinstance(term, ManyLevels) for term in self.basis.terms]
-        return float(
-            np.trace(self.blend) - self.solver.diagonal() @ self.penalties()[0] + of_levels
-        )
+        shrunk = self.solver.diagonal() @ self.penalties()[0]
+        return float(np.trace(self.blend) - shrunk + of_levels)
 
     def penalties(self) -> tuple[Array, float]:
         """Return the penalty on each coefficient, and on the effects of `ManyLevels`."""
@@ -241,10 +238,8 @@ class Trend:
     def notable(self) -> Array:
         """Which terms explain more than chance would."""
         explained = self.explained_squares if self.evidence is None else self.evidence
-        return (
-            explained
-            > self.least_explained + self.freedom + _ROUNDING * self.explained_squares.sum()
-        )
+        rounding = _ROUNDING * self.explained_squares.sum()
+        return explained > self.least_explained + self.freedom + rounding
 
     def effects(self, bends: Array | bool = False) -> list[str]:
         """Return how each feature enters. `bends` marks those that the planes are known to use."""
@@ -258,9 +253,8 @@ class Trend:
         """Return bandwidths that resolve about what the trend and local planes do together."""
         coordinates, notable = self.basis.coordinates, np.array(self.effects()) == "curve"
         freedom = self.per_feature(self.freedom, Bend, Bumps) * notable
-        joint = (
-            bandwidth**-2.0 + (freedom * shape_of(kernel).sd / _FREEDOM_TIMES_WIDTH) ** 2
-        ) ** -0.5
+        of_trend = freedom * shape_of(kernel).sd / _FREEDOM_TIMES_WIDTH
+        joint = (bandwidth**-2.0 + of_trend**2) ** -0.5
         for j in np.flatnonzero(coordinates.n_levels == 0).tolist():
             unwarped = coordinates.unwarp_width(j, at[:, j], joint[:, j])
             joint[:, j] = np.where(joint[:, j] < FLAT / 2, unwarped, FLAT)

@@ -62,9 +62,8 @@ class Stencil:
         for shift in (-1, 1) if self.order == 1 else (-1, 0, 1):
             points = at.copy()
             points[:, self.feature] = centre + shift * step
-            terms.append(
-                Summand(points, first * shift / (2 * step) + second * (3 * shift**2 - 2) / step**2)
-            )
+            factor = first * shift / (2 * step) + second * (3 * shift**2 - 2) / step**2
+            terms.append(Summand(points, factor))
         return terms
 
 
@@ -92,9 +91,8 @@ class ContrastSmoother:
         )
 
     def weights(self, queries: Queries) -> Array:
-        return np.sum(
-            [c[:, None] * self._smoother.weights(part) for part, c in self._terms(queries)], axis=0
-        )
+        parts = [c[:, None] * self._smoother.weights(part) for part, c in self._terms(queries)]
+        return np.sum(parts, axis=0)
 
     def variance(self, mass: Array) -> Evaluator:
         if (

@@ -107,27 +107,24 @@ class CyclicSmoother:
     def _reach(self, queries: Queries, sds: float) -> Array:
         shape = self._shape
         offset = offset_from_share(queries.share, shape.sd**2, len(self._period))[:, None]
-        return np.minimum(queries.bandwidth, self._widest) * (
-            offset + min(shape.reach, sds * shape.sd)
-        )
+        reach = offset + min(shape.reach, sds * shape.sd)
+        return np.minimum(queries.bandwidth, self._widest) * reach
 
     def _lay_out(
         self, queries: Queries, more_turns: int = 0
     ) -> tuple[Queries, tuple[LocalSmoother, Array, Array]]:
         """Return the queries, and a smoother with its rows' sources and their originals."""
         period, X = self._period, self._X
-        reach = self._reach(queries, _REACH).max(axis=0, initial=0.0) / np.where(
-            period, period, np.inf
-        )
+        reach = self._reach(queries, _REACH).max(axis=0, initial=0.0)
+        reach = reach / np.where(period, period, np.inf)
         margin = (np.exp2(np.ceil(np.log2(reach.clip(0.25, 8)))) + more_turns) * (period > 0)
         if tuple(margin) not in self._layouts:
             turns = product(*(range(-int(np.ceil(m)), int(np.ceil(m)) + 1) for m in margin))
             copies = np.concatenate([X + period * turn for turn in turns])
             near = (np.abs(copies - period / 2) <= period * (margin + 0.5)) | (period == 0)
             kept = np.flatnonzero(near.all(axis=1))
-            original = np.searchsorted(
-                kept, len(copies) // len(X) // 2 * len(X) + np.arange(len(X))
-            )
+            middle = len(copies) // len(X) // 2 * len(X)
+            original = np.searchsorted(kept, middle + np.arange(len(X)))
             source = kept % len(X)
             smoother = self._make(copies[kept], self._weight[source])
             self._layouts.setdefault(tuple(margin), (smoother, source, original))

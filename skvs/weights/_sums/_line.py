@@ -119,9 +119,8 @@ class LineSmoother:
         radius = reach * windows.bandwidth
         # Counting in a thinned copy is faster, and near enough.
         marks = np.ascontiguousarray(self.x[::_CROWDED])
-        counts = np.searchsorted(marks, windows.at + radius) - np.searchsorted(
-            marks, windows.at - radius
-        )
+        before = np.searchsorted(marks, windows.at - radius)
+        counts = np.searchsorted(marks, windows.at + radius) - before
         done = counts > 3
         if counts[done].sum() * _CROWDED < 16 * _BLOCK:
             return np.arange(len(windows))

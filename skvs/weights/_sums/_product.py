@@ -138,9 +138,8 @@ class ProductSmoother:
         result = (queries.at + queries.beyond) @ self._basis @ slope
         for portion, plane in self._planes(queries, left_out):
             sums = plane.kernel @ columns
-            result += portion * (
-                plane.intercept * sums[:, 0] + (plane.tilt * sums[:, 1:]).sum(axis=1)
-            )
+            of_slopes = (plane.tilt * sums[:, 1:]).sum(axis=1)
+            result += portion * (plane.intercept * sums[:, 0] + of_slopes)
         return result
 
     def _weights(self, queries: Queries) -> Array:

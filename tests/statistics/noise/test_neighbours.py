@@ -191,3 +191,20 @@ def test_classes_get_what_the_days_around_them_tell(rng):
     chances = (one.predict_proba(X[~is_seen]) for one in (model, model.smooth_part()))
     whole, smooth = (log_loss(y[~is_seen], own) for own in chances)
     assert whole < 0.9 * smooth
+
+
+@pytest.mark.parametrize("size", [5, 12, 25])
+def test_a_surface_on_a_grid_is_no_panel(size, rng):
+    X = np.vstack([np.indices((20, size)).reshape(2, -1).T / [19, size - 1], rng.random((200, 2))])
+    truth = np.sin(4 * X.prod(axis=1))
+    y = truth[:-200] + 0.03 * rng.normal(size=20 * size)
+    model = ConvexCombination().fit(X[:-200], y)
+    assert model.correlation_ == 0 and model.score(X[-200:], truth[-200:]) > 0.99
+
+
+def test_a_smooth_curve_for_each_level_is_no_noise(rng):
+    level, dose = np.divmod(np.arange(4 * 30), 30)
+    X = pd.DataFrame({"drug": pd.Categorical(level), "dose": dose})
+    truth = np.sin(dose * level / 22)
+    model = ConvexCombination().fit(X, truth + 0.03 * rng.normal(size=120))
+    assert model.smooth_part().score(X, truth) > 0.995
