@@ -183,12 +183,11 @@ def _less_other_terms(
 ) -> Units:
     """Take from y the part of a table's fit that is not a slow function of the time alone.
 
-    The series' own levels stay in y too, since the likelihood takes them for random effects.
+    The series' own levels and curves stay in y too, as random effects of the likelihood.
     """
 
     def is_other(term: Term) -> bool:
-        is_slow = term.features == (time.columns[0],) and term.family != "Season"
-        return not (is_slow or set(term.features) <= set(time.series))
+        return term.family == "Season" or not set(term.features) <= {time.columns[0], *time.series}
 
     run = np.arange(len(units)) // 100
     is_drawn = np.isin(run, evenly_spaced(run[-1] + 1, 500))

@@ -49,14 +49,23 @@ class Stretch:
 
 @dataclass(frozen=True)
 class Candidate:
-    """A serial correlation and a random intercept, as the search tries them."""
+    """A serial correlation and the groups' random effects, as the search tries them."""
 
     correlation: Correlation | None = None
     # This is the variance between the groups' intercepts, over that within groups.
     ratio: float = 0.0
+    # This is the same for their slopes, if each group has a smooth curve of its own.
+    curves: float = 0.0
 
     def covariance(self, units: Units) -> Covariance:
         effects = np.full((len(units), 1), self.ratio**0.5) if self.ratio else None
+        if self.curves:
+            # The polynomials fade with their degree as those of a Gaussian process's draws do.
+            time = 2 * (units.time - units.time.min()) / np.ptp(units.time) - 1
+            sizes = np.append(
+                self.ratio**0.5, self.curves**0.5 * np.exp(-(np.arange(1, 9) ** 2) / 16)
+            )
+            effects = np.polynomial.legendre.legvander(time, 8) * sizes
         return Covariance(units, self.correlation, effects)
 
 
@@ -103,6 +112,13 @@ def choose_correlation(
         candidates.append((_refine(loss, candidates[1][0], "nugget"), _FIRST_COST + _NUGGET_COST))
     best = min((model for model, _ in candidates[1 : 1 + len(clocks)]), key=loss)
     candidates.append((_refine(loss, best, "second"), _FIRST_COST + _SECOND_COST))
+    if grouped:
+        # A smooth curve for each group is an interaction or a random effect, and no serial noise.
+        curves = _search(loss, lambda u: Candidate(None, np.exp(u), np.exp(u)), _RATIO_LIMITS)
+        curves = with_best_ratio(curves)
+        start = replace(curves, correlation=clocks[0])
+        both = _search(loss, partial(_with_first, start), (0.0, _LIMIT / 2))
+        candidates += [(curves, 2 * _FIRST_COST), (both, 3 * _FIRST_COST)]
     best = with_best_ratio(min(candidates, key=lambda pair: loss(pair[0]) + pair[1])[0])
     return best if grouped or not any(_is_misfit(stretch, best) for stretch in stretches) else plain
 

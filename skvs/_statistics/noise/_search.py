@@ -118,7 +118,12 @@ def _is_surface(X: Array, left: Array, time: Shared, along: float, n_levels: Arr
     for column in [j for j in time.series if not n_levels[j]] + time.columns[:-1][:1]:
         others = joint_codes(X, [j for j in time.columns + time.series if j != column])
         order = np.lexsort((X[:, column], others))
-        if _neighbours_correlation(left[order], others[order]) > along / 3:
+        limit, turns = along / 3, np.diff(X[:, column]) > 0
+        if column == time.columns[0] and turns.any():
+            # A date runs on from the end of one year into the next, as the rows of a grid do not.
+            limit = max(limit, 1 - np.mean(np.diff(left)[turns] ** 2) / (2 * left.var() + 1e-300))
+        # About their mean, k independent rows have a correlation of −1/k.
+        if _neighbours_correlation(left[order], others[order]) + others.max() / len(X) > limit:
             return True
     return False
 

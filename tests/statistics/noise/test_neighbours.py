@@ -193,7 +193,7 @@ def test_classes_get_what_the_days_around_them_tell(rng):
     assert whole < 0.9 * smooth
 
 
-@pytest.mark.parametrize("size", [5, 12, 25])
+@pytest.mark.parametrize("size", [4, 5, 12, 25])
 def test_a_surface_on_a_grid_is_no_panel(size, rng):
     X = np.vstack([np.indices((20, size)).reshape(2, -1).T / [19, size - 1], rng.random((200, 2))])
     truth = np.sin(4 * X.prod(axis=1))
@@ -208,3 +208,10 @@ def test_a_smooth_curve_for_each_level_is_no_noise(rng):
     truth = np.sin(dose * level / 22)
     model = ConvexCombination().fit(X, truth + 0.03 * rng.normal(size=120))
     assert model.smooth_part().score(X, truth) > 0.995
+
+
+def test_a_split_date_whose_noise_lasts_for_years_is_no_grid(rng):
+    city, year, month = np.indices((10, 12, 12)).reshape(3, -1)
+    X = pd.DataFrame({"city": pd.Categorical(city), "year": year, "month": month})
+    y = signal.lfilter([0.3], [1, -0.98], rng.normal(size=(10, 144))).ravel()
+    assert ConvexCombination().fit(X, y).correlation_ > 0.8
