@@ -22,8 +22,9 @@ from ._serial import Correlation
 _SUSPECT, _SPLIT_COST = 3.5, 2.0
 # So many columns are tried as the names of series, and so many as the coordinates of places.
 _MOST_NAMES, _MOST_COORDINATES = 6, 10
-# A rough field must gain this much log likelihood over independence, and over a smooth surface.
-_FIELD_COST, _ROUGH_COST = 10.0, 1.0
+# A rough field must gain this much log likelihood over independence, and a smooth surface this much
+# over the field. Where noise hides the difference, only the field keeps the tests honest.
+_FIELD_COST, _SMOOTH_COST = 10.0, 1.0
 # A place counts if its nearest neighbours have at most this share of the squared error of the
 # nearest neighbours in all columns.
 _NEARER = 0.85
@@ -221,23 +222,33 @@ def find_place(
         np.fill_diagonal(own, np.inf)
 
     def score(pair: tuple[int, int]) -> float:
-        products = values[:250] * values[(squares[pair[0]] + squares[pair[1]]).argmin(axis=1)]
-        return round(products.sum() / np.sqrt(1.5 * products @ products + 1e-300), 6)
+        nearest = (squares[pair[0]] + squares[pair[1]]).argmin(axis=1)
+        return _z_score(values[:250] * values[nearest])
 
-    if score(pair := max(combinations(numbers, 2), key=score)) < _SUSPECT:
+    # The cheap score only picks the pair, which is then judged on more rows and neighbours.
+    if score(pair := max(combinations(numbers, 2), key=score)) < _SUSPECT / 2:
+        return None
+    X, own = sample.X[rows] / (X.std(axis=0) + 1e-12), values[:600]
+
+    def from_neighbours(points: Array) -> Array:
+        near = spatial.KDTree(points).query(points[:600], [2, 3, 4])[1]
+        seen, at = np.unique(rows[near.ravel()], return_inverse=True)
+        return residuals(sample.X[seen], sample.y[seen])[at].reshape(-1, 3).mean(axis=1)
+
+    if _z_score(own * (near := from_neighbours(X[:, pair]))) < _SUSPECT:
         return None
     # What the neighbours in all columns share as well is a matter for the planes.
-    X, missed = sample.X[rows] / (X.std(axis=0) + 1e-12), []
-    for points in (X[:, pair], X):
-        near = spatial.KDTree(points).query(points[:250], 4)[1]
-        own = residuals(sample.X[rows[near.ravel()]], sample.y[rows[near.ravel()]]).reshape(-1, 4)
-        missed.append(np.mean((own[:, 0] - own[:, 1:].mean(axis=1)) ** 2))
-    if missed[0] > _NEARER * missed[1]:
+    if np.var(own - near) > _NEARER * np.var(own - from_neighbours(X)):
         return None
     # The trend has taken part of the field, so that is judged beside the other columns' lines.
     others = sample.X * ~np.isin(range(sample.n_features), pair)
     left = additive_residuals(replace(sample, X=others))
-    fits = fit_smoothness(sample.X[:, pair], left - left.mean(), (0.5, 1.5, 2.5, np.inf))
-    best, smooth = (max(some, key=lambda fit: fit.gain) for some in (fits[:2], fits[2:]))
-    is_field = best.gain > max(_FIELD_COST, smooth.gain + _ROUGH_COST)
-    return Shared(list(pair), [], None, best.correlation) if is_field else None
+    *rough, smooth = fit_smoothness(sample.X[:, pair], left - left.mean(), (0.5, 1.5, np.inf))
+    if np.mean([fit.gain for fit in rough]) < max(_FIELD_COST, smooth.gain - _SMOOTH_COST):
+        return None
+    return Shared(list(pair), [], None, max(rough, key=lambda fit: fit.gain).correlation)
+
+
+def _z_score(products: Array) -> float:
+    """Many a product comes twice, since two rows are often each other's neighbour."""
+    return round(products.sum() / np.sqrt(1.5 * products @ products + 1e-300), 6)

@@ -215,3 +215,15 @@ def test_a_split_date_whose_noise_lasts_for_years_is_no_grid(rng):
     X = pd.DataFrame({"city": pd.Categorical(city), "year": year, "month": month})
     y = signal.lfilter([0.3], [1, -0.98], rng.normal(size=(10, 144))).ravel()
     assert ConvexCombination().fit(X, y).correlation_ > 0.8
+
+
+@pytest.mark.slow
+def test_a_place_is_found_though_noise_hides_how_rough_its_field_is(rng):
+    found = 0
+    for _ in range(10):
+        X = pd.DataFrame(rng.random((600, 2)), columns=["east", "north"])
+        soil, rain, shared = (field(rng, X, 0.08)[0] for _ in range(3))
+        y = 0.5 * soil + shared + 0.4 * rng.normal(size=600)
+        summary = ConvexCombination().fit(X.assign(soil=soil, rain=rain), y).summary()
+        found += "near in east and north" in str(summary)
+    assert found >= 8
