@@ -108,7 +108,8 @@ def find_dependence(
         has_levels = grouped or bool(series)
         if trend:
             # Features that drift would take up the noise, but hardly any of its near differences.
-            working = known or Correlation(0.9, step=step)
+            # Those go by rank, since two rows at nearly one time would else decide the fit.
+            working = known or Correlation(0.9, by_rank=True)
             planes = None if has_levels or known else local_pattern(sample, model)
             own = replace(time, series=series)
             rest = _less_other_terms(sample, units, trend.basis, planes, own, working)

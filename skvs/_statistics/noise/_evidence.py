@@ -108,9 +108,11 @@ def choose_correlation(
         candidates.append((_refine(loss, start, "nugget"), _FIRST_COST))
     if min(loss(model) for model, _ in candidates[1:]) > loss(plain) - 1:
         return plain
-    if not is_latent:
-        candidates.append((_refine(loss, candidates[1][0], "nugget"), _FIRST_COST + _NUGGET_COST))
     best = min((model for model, _ in candidates[1 : 1 + len(clocks)]), key=loss)
+    if not is_latent and best.correlation:
+        # Without a nugget, rows at nearly one time wreck all fits but that by rank.
+        start = replace(best, correlation=replace(clocks[0], first=best.correlation.first))
+        candidates.append((_refine(loss, start, "nugget"), _FIRST_COST + _NUGGET_COST))
     candidates.append((_refine(loss, best, "second"), _FIRST_COST + _SECOND_COST))
     if grouped:
         # A smooth curve for each group is an interaction or a random effect, and no serial noise.

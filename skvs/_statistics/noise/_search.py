@@ -14,7 +14,7 @@ from ..._data._rows import SEARCHED_ROWS
 from ..._data._sample import Sample
 from ..._utils._arrays import Array, evenly_spaced
 from ..trend import additive_trend
-from ._diagnostics import MOST_ROWS, serial_diagnostic
+from ._diagnostics import MOST_ROWS, middle_rows, serial_diagnostic
 from ._places import Matern, fit_smoothness
 from ._serial import Correlation
 
@@ -26,7 +26,7 @@ _MOST_NAMES, _MOST_COORDINATES = 6, 10
 # over the field. Where noise hides the difference, only the field keeps the tests honest.
 _FIELD_COST, _SMOOTH_COST = 10.0, 1.0
 # A place counts if its nearest neighbours have at most this share of the squared error of the
-# nearest neighbours in all columns.
+# nearest neighbours in all columns, or in one of its two.
 _NEARER = 0.85
 
 
@@ -100,7 +100,8 @@ def find_time(
             is_likely = is_alone if is_panel else bool(is_date[clock.columns[0]])
             score = _score(time[own], left, codes, is_panel, is_likely) + 1.5 * is_likely
             score -= _SPLIT_COST * len(series) ** 0.5 * (not is_panel)
-            if score <= most:
+            is_unsure = not (is_panel or is_likely or codes.any())
+            if score <= most or (is_unsure and _is_coordinate(X[own], left, clock, is_number)):
                 continue
             found, along = replace(clock, series=series), _neighbours_correlation(left, codes)
             if not _is_surface(X[own], left, found, along, sample.n_levels):
@@ -127,6 +128,19 @@ def _is_surface(X: Array, left: Array, time: Shared, along: float, n_levels: Arr
         if _neighbours_correlation(left[order], others[order]) + others.max() / len(X) > limit:
             return True
     return False
+
+
+def _is_coordinate(X: Array, left: Array, time: Shared, is_number: Array) -> bool:
+    """Whether rows are more alike if they are near in another column too, as sites on a map are."""
+    X, left = X[(rows := middle_rows(len(X)))], left[rows]
+    X, numbers = X / (X.std(axis=0) + 1e-12), np.flatnonzero(is_number).tolist()
+
+    def missed(columns: list[int]) -> float:
+        near = spatial.KDTree(X[:, columns]).query(X[:1000, columns], 4)[1]
+        return np.var(left[near] @ [3, -1, -1, -1])
+
+    pairs = ([*time.columns, j] for j in numbers if j not in time.columns)
+    return min(map(missed, pairs), default=np.inf) < _NEARER * missed(time.columns)
 
 
 def _clocks(values: dict[int, Array]) -> Iterator[Shared]:
