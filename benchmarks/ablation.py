@@ -60,6 +60,7 @@ TABLE_PARTS: dict[str, tuple[str, Any]] = {
     "starts from patterns": ("_routes.table._learning.find_patterns", nothing),
     "the metric's rotation": ("_routes.table._learning._TURN_STEP", 0.0),
     "a learned kernel shape": ("_routes.table._learning._SHAPE_BOUNDS", [[1.1, -0.36, 0.7]] * 2),
+    "the kernel's flat top": ("_routes.table._planes._FLAT_SHARE", 0.0),
     "the trend's refit": ("_routes.table._tuning.refit_trend", unchanged),
     "leaves": ("_routes.table._tuning.try_leaves", unchanged),
     "skewing": ("_routes.table._problem.choose_skewing", no_skewing),

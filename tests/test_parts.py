@@ -32,6 +32,10 @@ def error(case):
     return case.measure(with_intervals=False)[0]
 
 
+def own_variance(case):
+    return np.mean(case.model.fit(case.X, case.y).predict(case.X[:500], return_std=True)[1] ** 2)
+
+
 def misses(case):
     return 1 - case.measure()[1]
 
@@ -87,6 +91,12 @@ EVIDENCE = {
     "starts from patterns": (shape("ripples, three useless columns"), 3, error, 1.5),
     "the metric's rotation": (shape("an oblique ridge"), 3, error, 3),
     "a learned kernel shape": (partial(cases.real_table, "storms"), 3, error, 1.08),
+    "the kernel's flat top": (
+        partial(cases.real_table, "storms", n_rows=2000),
+        3,
+        own_variance,
+        1.1,
+    ),
     "the trend's refit": (shape("four features together"), 3, error, 1.2),
     "leaves": (shape("an oblique ridge"), 2, error, 1.5),
     "skewing": (shape("ripples, three useless columns"), 3, error, 1.15),

@@ -120,7 +120,7 @@ def learn_window(
     The coordinates of one feature share their scale and their ridge.
     """
     rows, block = validation.held_out, validation.embedding.block
-    window, size = replace(start, usual_radius=0.0), len(rows)
+    window, size = replace(start, usual_radius=0.0, flat_top=0.0), len(rows)
     # This runs from 0 on few rows, which get half the steps and no rotation, to 1 on many.
     plenty = float(np.interp(size, [BATCH, 8 * BATCH], [0.0, 1.0]))
     n_steps = round(effort * _STEPS * (1 + plenty) / 2)

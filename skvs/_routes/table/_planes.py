@@ -25,6 +25,8 @@ _SKEWED_RIDGE: Final = 0.1
 # An ideal Gaussian window needs a gain of 1 an axis. On a lattice the gain can diverge, so it is
 # capped.
 _MOST_GAIN = 12.0
+# For this share of the held-out rows, the nearest neighbour lies on the flat top of the window.
+_FLAT_SHARE = 0.3
 # A smaller step is a rounding error in the position on the path.
 _ROUNDING = 1e-9
 
@@ -51,7 +53,8 @@ class Window:
     shrinkage: float = 1.0
     # The number of neighbours grows as this power of their distance.
     dimension: float = 1.0
-    # In models of formats 3 to 5, a row nearer than this share of r counts as that near.
+    # A row nearer than this share of r counts as that near. Held-out rows seldom have so near a
+    # neighbour, and a peak there would make the fit leap to each training row.
     flat_top: float = 0.0
     # The planes are skewed along these axes of the metric's space, with this gain.
     skewed: tuple[int, ...] = ()
@@ -117,6 +120,14 @@ class Planes:
         self.columns[:, :, 0] = 1.0
         np.multiply(offsets, self.width[:, :, None] ** -0.5, out=self.columns[:, :, 1:])
 
+    @property
+    def peak(self) -> Array:
+        """The Gaussian kernel's height at each point itself."""
+        window = self.window
+        return np.exp(
+            -window.sharpness * (window.flat_top * self.radius / self.width) ** window.power
+        )[:, 0]
+
     def weights(self, share: float = 0.0) -> Array:
         """Return each neighbour's weight in the fit from which this `share` of the bias is gone."""
         if not (share and self.window.gain):
@@ -157,8 +168,14 @@ class Planes:
         # The intrinsic dimension is estimated as by Levina and Bickel (2004).
         inverse = -np.log(ratios).clip(-8.0).sum(where=used) / (used.sum() + 1) / 2
         dimension = float(np.clip(1 / (inverse + 1e-9), 1.0, self.offsets.shape[2]))
-        radius, gain = self.usual_radius, self._gain()
-        return replace(self.window, usual_radius=radius, dimension=dimension, gain=gain)
+        flat_top = float(np.quantile(ratios.min(axis=1, where=used, initial=1.0), _FLAT_SHARE))
+        return replace(
+            self.window,
+            usual_radius=self.usual_radius,
+            dimension=dimension,
+            flat_top=flat_top,
+            gain=self._gain(),
+        )
 
     def _gain(self) -> float:
         """Return the gain at which the fit of a paraboloid has no bias, on average."""

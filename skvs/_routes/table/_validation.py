@@ -172,7 +172,7 @@ class Validation:
             found = left_out.predict(planes.weights_of(solution)[0])
             columns[:, batch] = found.columns
             # A row lies at the centre of its plane, so Sherman and Morrison's formula adds it.
-            pull = solution[:, 0, 0] * rows.held_weight / self._mean_weight
+            pull = solution[:, 0, 0] * planes.peak * rows.held_weight / self._mean_weight
             own[batch] = (rows.residuals - found.fitted) * pull / (1 + pull)
         columns[1] /= self._mean_weight
         whole = ValidatedWindow(replace(window, shrinkage=1.0), Predictions(*columns))
@@ -180,7 +180,7 @@ class Validation:
 
     def _batches(self, window: Window, size: int) -> Iterator[tuple[slice, LeftOut, Window]]:
         """Yield the planes at the first rows, with the window as the first batch calibrates it."""
-        search, window = self.search(window), replace(window, usual_radius=0.0)
+        search, window = self.search(window), replace(window, usual_radius=0.0, flat_top=0.0)
         for batch in blocks(size, 3 * BATCH):
             left_out = self.leave_out(window, batch, search)
             window = window if window.usual_radius else left_out.planes.calibrated()
