@@ -11,6 +11,7 @@ from unittest.mock import patch
 import numpy as np
 from joblib import Parallel, delayed
 
+from skvs._routes.table._planes import Planes, Window
 from skvs._routes.table._skewing import Skewing
 from skvs._routes.table._validation import Predictions, ValidatedWindow
 
@@ -33,6 +34,10 @@ def none(*_: Any) -> None:
 
 def no_planes(validation: Any, start: Any, *_: Any) -> ValidatedWindow:
     return ValidatedWindow(replace(start, shrinkage=0.0), Predictions(*np.zeros((3, 1))))
+
+
+def no_flat_top(planes: Planes, calibrated: Callable = Planes.calibrated) -> Window:
+    return replace(calibrated(planes), flat_top=0.0)
 
 
 def no_skewing(_: Any, validated: ValidatedWindow, share: Any) -> Skewing:
@@ -60,7 +65,7 @@ TABLE_PARTS: dict[str, tuple[str, Any]] = {
     "starts from patterns": ("_routes.table._learning.find_patterns", nothing),
     "the metric's rotation": ("_routes.table._learning._TURN_STEP", 0.0),
     "a learned kernel shape": ("_routes.table._learning._SHAPE_BOUNDS", [[1.1, -0.36, 0.7]] * 2),
-    "the kernel's flat top": ("_routes.table._planes._FLAT_SHARE", 0.0),
+    "the kernel's flat top": ("_routes.table._planes.Planes.calibrated", no_flat_top),
     "the trend's refit": ("_routes.table._tuning.refit_trend", unchanged),
     "leaves": ("_routes.table._tuning.try_leaves", unchanged),
     "skewing": ("_routes.table._problem.choose_skewing", no_skewing),

@@ -32,8 +32,10 @@ def error(case):
     return case.measure(with_intervals=False)[0]
 
 
-def own_variance(case):
-    return np.mean(case.model.fit(case.X, case.y).predict(case.X[:500], return_std=True)[1] ** 2)
+def leap(case):
+    """Return how many times nearer the smooth part lies to its own rows than to new ones."""
+    predict = case.model.fit(case.X, case.y).smooth_part().predict
+    return np.var(predict(case.queries) - case.target) / np.var(predict(case.X) - case.y)
 
 
 def misses(case):
@@ -91,12 +93,7 @@ EVIDENCE = {
     "starts from patterns": (shape("ripples, three useless columns"), 3, error, 1.5),
     "the metric's rotation": (shape("an oblique ridge"), 3, error, 3),
     "a learned kernel shape": (partial(cases.real_table, "storms"), 3, error, 1.08),
-    "the kernel's flat top": (
-        partial(cases.real_table, "storms", n_rows=2000),
-        3,
-        own_variance,
-        1.1,
-    ),
+    "the kernel's flat top": (partial(cases.real_table, "storms", n_rows=4000), 3, leap, 1.15),
     "the trend's refit": (shape("four features together"), 3, error, 1.2),
     "leaves": (shape("an oblique ridge"), 2, error, 1.5),
     "skewing": (shape("ripples, three useless columns"), 3, error, 1.15),
