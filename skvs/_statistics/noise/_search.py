@@ -20,6 +20,8 @@ from ._serial import Correlation
 
 # The z-score from which a correlation is estimated, and what a split into series must add to it.
 _SUSPECT, _SPLIT_COST = 3.5, 2.0
+# A fainter correlation along an uneven number is mostly misfit, and marks no time.
+_FAINT = 0.15
 # So many columns are tried as the names of series, and so many as the coordinates of places.
 _MOST_NAMES, _MOST_COORDINATES = 6, 10
 # A rough field must gain this much log likelihood over independence, and a smooth surface this much
@@ -100,10 +102,12 @@ def find_time(
             is_likely = is_alone if is_panel else bool(is_date[clock.columns[0]])
             score = _score(time[own], left, codes, is_panel, is_likely) + 1.5 * is_likely
             score -= _SPLIT_COST * len(series) ** 0.5 * (not is_panel)
-            is_unsure = not (is_panel or is_likely or codes.any())
-            if score <= most or (is_unsure and _is_coordinate(X[own], left, clock, is_number)):
+            if score <= most:
                 continue
             found, along = replace(clock, series=series), _neighbours_correlation(left, codes)
+            is_unsure = not (is_panel or is_likely or codes.any())
+            if is_unsure and (along < _FAINT or _is_coordinate(X[own], left, clock, is_number)):
+                continue
             if not _is_surface(X[own], left, found, along, sample.n_levels):
                 best, most = replace(found, gain=float(-np.log1p(-(along**2)) / 2)), score
     return best

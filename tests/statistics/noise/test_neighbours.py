@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import linalg, signal, spatial
 from sklearn.metrics import log_loss
 
-from benchmarks import new_groups
+from benchmarks import classes, new_groups
 from skvs import ConvexCombination, GeneralizedRegressor, KernelClassifier
 
 
@@ -244,3 +244,11 @@ def test_a_coordinate_of_crowded_sites_is_no_time(rng):
     for _ in range(8):
         some = sites.iloc[rng.permutation(len(sites))[:500]]
         assert ConvexCombination().fit(some.iloc[:, :2], some.Sale_Price).correlation_ == 0
+
+
+@pytest.mark.slow
+def test_a_measurement_that_tells_the_class_is_no_time():
+    X, y = classes.load("cells")
+    train, test = classes.folds(len(y))[0]
+    model = KernelClassifier().fit(X.iloc[train], y[train])
+    assert log_loss(y[test], model.predict_proba(X.iloc[test])) < 0.42
