@@ -113,9 +113,13 @@ def find_time(
     return best
 
 
+def _centred(left: Array, series: Array) -> Array:
+    return left - (np.bincount(series, left) / np.bincount(series).clip(1))[series]
+
+
 def _neighbours_correlation(left: Array, series: Array) -> float:
     """Return the correlation of successive rows within their series, about each one's mean."""
-    left = left - (np.bincount(series, left) / np.bincount(series).clip(1))[series]
+    left = _centred(left, series)
     return float((left[1:] * left[:-1]) @ (np.diff(series) == 0) / (left @ left + 1e-300))
 
 
@@ -210,7 +214,7 @@ def _score(time: Array, left: Array, series: Array, is_panel: bool, is_likely: b
     found = serial_diagnostic(time, left, series, lags=(1, 2, 3))
     if (found.score < 1.5 and not is_likely) or found.is_noiseless or left.std() < 1e-6:
         return 0.0
-    left = left - (np.bincount(series, left) / np.bincount(series).clip(1))[series]
+    left = _centred(left, series)
     products = (left[1:] * left[:-1])[np.diff(series) == 0]
     return round(float(products.sum() / np.sqrt(products @ products + 1e-300)), 6)
 
