@@ -14,16 +14,3 @@ The paper has one feature. With d features, each gets its own pair of skewed lin
 from ._amise import Asymptotics, best_bandwidth
 from ._combination import bias_factor, blend, offset, variance_factor
 from ._stabilization import is_feasible, stabilizing_bandwidth, stabilizing_weight, zeta_range
-
-__all__ = [
-    "Asymptotics",
-    "best_bandwidth",
-    "bias_factor",
-    "blend",
-    "is_feasible",
-    "offset",
-    "stabilizing_bandwidth",
-    "stabilizing_weight",
-    "variance_factor",
-    "zeta_range",
-]

@@ -5,15 +5,3 @@ from ._grid import GridSmoother
 from ._lattice import Cells, Lattice, Resolution, Summary
 from ._problem import CellProblem
 from ._variance import CellVariance
-
-__all__ = [
-    "CellFit",
-    "CellProblem",
-    "CellSlope",
-    "CellVariance",
-    "Cells",
-    "GridSmoother",
-    "Lattice",
-    "Resolution",
-    "Summary",
-]

@@ -9,19 +9,3 @@ from ._monotone import MonotoneCurveFit
 from ._pilot import Pilot
 from ._problem import CurveProblem
 from ._risk import CurveTuning, RiskAveraging, pilot_bias
-
-__all__ = [
-    "Band",
-    "CurveFit",
-    "CurveProblem",
-    "CurveTuning",
-    "KinkPrior",
-    "MonotoneCurveFit",
-    "Pilot",
-    "RiskAveraging",
-    "choose_warp",
-    "condensed_sample",
-    "middle_sample",
-    "pilot_bias",
-    "values_scatter",
-]

@@ -3,12 +3,3 @@
 from ._fit import PointSolver, ProductFit
 from ._levels import LevelFit, LevelProblem, TwoStageSmoother
 from ._problem import ProductProblem
-
-__all__ = [
-    "LevelFit",
-    "LevelProblem",
-    "PointSolver",
-    "ProductFit",
-    "ProductProblem",
-    "TwoStageSmoother",
-]

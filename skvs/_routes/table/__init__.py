@@ -11,21 +11,3 @@ from ._stages import Fence, Stages
 from ._surface import TableTuning
 from ._tuning import local_pattern
 from ._variance import Combination, Variance
-
-__all__ = [
-    "Blend",
-    "Block",
-    "Combination",
-    "Embedding",
-    "Fence",
-    "Neighbors",
-    "Planes",
-    "Stages",
-    "TableFit",
-    "TableProblem",
-    "TableSlope",
-    "TableTuning",
-    "Variance",
-    "Window",
-    "local_pattern",
-]

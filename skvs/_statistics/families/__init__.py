@@ -7,5 +7,3 @@ from ._tweedie import Gamma, Poisson, Tweedie
 FAMILIES: dict[str, type[Family]] = {
     family.name: family for family in (Poisson, Gamma, Tweedie, Binomial)
 }
-
-__all__ = ["FAMILIES", "LEAST_EVENTS", "Binomial", "Family", "Spread"]

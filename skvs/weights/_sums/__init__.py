@@ -20,28 +20,6 @@ from ._interface import (
 from ._line import LineSmoother
 from ._product import ProductSmoother, refuse_large_table
 
-__all__ = [
-    "FLAT",
-    "WIDEST_CYCLIC",
-    "ContrastSmoother",
-    "CyclicSmoother",
-    "Evaluator",
-    "LineSmoother",
-    "LocalSmoother",
-    "ProductSmoother",
-    "Queries",
-    "Smoother",
-    "Stencil",
-    "Summand",
-    "independent_form",
-    "make_smoother",
-    "refuse_excess",
-    "refuse_large_table",
-    "sum_in_blocks",
-    "variance_from_weights",
-    "variance_of_sum",
-]
-
 
 def make_smoother(
     X: Array,
