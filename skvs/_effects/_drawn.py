@@ -4,14 +4,14 @@ from typing import Any, Final, NamedTuple
 
 import numpy as np
 
+from .._data._rows import SEARCHED_ROWS
 from .._utils._arrays import Array, by_weight, evenly_spaced
-from ._sums import smoothers_of, trend_at
+from ._sums import trend_at
 from ._varied import Rows
 
-# If the feature interacts on `_FIRST_ROWS` rows, the weights are calibrated against
-# `_CALIBRATING_ROWS` rows, at `_PROBES` of its values.
+# If the feature interacts on `_FIRST_ROWS` rows, the weights are calibrated against more, at
+# `_PROBES` of its values.
 _PROBES: Final = 6
-_CALIBRATING_ROWS: Final = 10_000
 _FIRST_ROWS: Final = 1000
 # Each class that is calibrated takes degrees of freedom from the draw.
 _MOST_CLASSES: Final = 6
@@ -54,7 +54,7 @@ def draw_rows(rows: Rows, settings: dict[int, list[Any]], size: int) -> Drawn:
         drawn = counted[rng.choice(len(counted), size, chance is not None, chance)]
         unseen = 1 - size / len(counted) * (chance is None)
         return Drawn(drawn, np.full(size, 1 / size), controls, unseen)
-    others = order[:_CALIBRATING_ROWS]
+    others = order[:SEARCHED_ROWS]
     shares = shares[others] / shares[others].sum()
     every = _trend_contrasts(rows, settings, counted[others])
     every -= shares @ every
@@ -74,6 +74,6 @@ def _trend_contrasts(rows: Rows, settings: dict[int, list[Any]], some: Array) ->
     """Return for each row how the trend changes from the first value to a few others."""
     probes = evenly_spaced(len(next(iter(settings.values()))), _PROBES)
     points = rows.with_values(some, {j: [own[i] for i in probes] for j, own in settings.items()})
-    smoothers = smoothers_of(rows.inner.model)
+    smoothers = rows.inner.model._smoothers
     trends = np.array([trend_at(smoother, points) for smoother in smoothers[:_MOST_CLASSES]])
     return np.diff(trends.reshape(len(trends), len(probes), -1), axis=1).reshape(-1, len(some)).T

@@ -13,7 +13,7 @@ from .._model._averages import Averages
 from .._model._link import Held, Link
 from .._utils._arrays import Array
 from ..classifier import KernelClassifier
-from ._sums import smoothers_of, sums_of_contrast, sums_of_fit
+from ._sums import sums_of_contrast, sums_of_fit
 
 
 class Mean(NamedTuple):
@@ -27,7 +27,7 @@ def means_over_rows(inner: Inner, share: Array, confidence: float) -> list[Mean]
     model, mix = inner.model, sparse.csr_array(share[None])
     if isinstance(model, FittedContrast):
         return [_plain(sums_of_contrast(model, inner.rows, mix), confidence)]
-    values, smoothers = model._read(inner.rows), smoothers_of(model)
+    values, smoothers = model._read(inner.rows), model._smoothers
     if not isinstance(model, LinkedEstimator):
         sums = sums_of_fit(model, values, mix, inner)
         if model._are_known(values).any():

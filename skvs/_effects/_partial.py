@@ -12,7 +12,7 @@ from .._data._given_column import GivenColumn
 from .._model._averages import Averages, interpolation
 from .._utils._arrays import Array, blocks, evenly_spaced, symmetric_root
 from ._drawn import draw_rows
-from ._sums import smoothers_of, sums_of_fit
+from ._sums import sums_of_fit
 from ._varied import Rows
 
 _FEWEST_ROWS: Final = 60
@@ -29,7 +29,7 @@ def partial_effects(
 
     Unless `n_points` limits the values times the rows, a second and larger draw may be made.
     """
-    smoothers = smoothers_of(rows.inner.model)
+    smoothers = rows.inner.model._smoothers
     affordable = min(n_points, *(one._full_fit().most_points for one in smoothers))
     size = max(int(affordable / contrasts.shape[1]), _FEWEST_ROWS)
     found, added = _over_drawn_rows(rows, settings, contrasts, size)
@@ -86,11 +86,11 @@ def _sums_by_smoother(rows: Rows, points: Array, mix: sparse.csr_array) -> list[
     Each class's own fit estimates the same logit, and so gives the interval.
     """
     model = rows.inner.model
-    found = [sums_of_fit(smoother, points, mix, rows.inner) for smoother in smoothers_of(model)]
+    found = [sums_of_fit(smoother, points, mix, rows.inner) for smoother in model._smoothers]
     if len(found) == 1:
         return found
     linear = []
-    for smoother, link, sums in zip(smoothers_of(model), model._fitted.links, found, strict=True):
+    for smoother, link, sums in zip(model._smoothers, model._fitted.links, found, strict=True):
         fit, at = smoother._place(points, mean_only=True)
         # A class's fit levels off only past the data, so within them it need not be asked again.
         is_inside = (at.points == at.points.clip(*fit.sample.bounds)).all()

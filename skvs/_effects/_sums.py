@@ -15,11 +15,6 @@ from .._model._averages import Averages
 from .._utils._arrays import Array, evenly_spaced, membership
 
 
-def smoothers_of(model: Any) -> list[FittedSmoother]:
-    """Return the regressors behind a model: itself, that on its link, or one for each class."""
-    return getattr(model, "_smoothers", [model])
-
-
 @on_own_threads
 def sums_of_fit(
     smoother: FittedSmoother, values: Array, mix: sparse.csr_array, wrapped: Inner | None = None

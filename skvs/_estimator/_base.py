@@ -1,7 +1,7 @@
 """What the estimators share: their columns, their fitted state, and the way to answer a query."""
 
 import functools
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from typing import Any, Self, TypeVar, cast
@@ -77,12 +77,55 @@ class TabularEstimator(PersistentEstimator):
 EXTRAPOLATIONS = "linear", "constant", "error"
 
 
-class FittedSmoother(TabularEstimator):
+class SmoothingEstimator(TabularEstimator):
+    """An estimator that rests on regressors: on itself, on that of its link, or on one a class."""
+
+    @property
+    def _smoothers(self) -> Sequence["FittedSmoother"]:
+        raise NotImplementedError
+
+    def _with_model(self, change: Callable[[Model], Model]) -> Self:
+        raise NotImplementedError
+
+    def smooth_part(self) -> Self:
+        """Return the fit without its seasons, and without what neighbours or clusters share.
+
+        Returns
+        -------
+        estimator
+            A fitted estimator of the same class, which predicts the trend alone.
+        """
+        check_is_fitted(self)
+        return self._with_model(lambda model: model.without_shared().without_seasons())
+
+    @property
+    def seasons_(self) -> list[Array]:
+        """The periods of each feature's seasons, in the units of X, or in seconds for dates."""
+        check_is_fitted(self)
+        each = [one._fitted.periods for one in self._smoothers]
+        found = ([p for own in each for p in own.get(j, ())] for j in range(self._features.count))
+        # Rounding undoes that of the standard units.
+        return [np.unique([float(f"{period:.12g}") for period in own]) for own in found]
+
+    @property
+    def cluster_features_(self) -> list[Any]:
+        """The columns whose values the rows of a cluster repeat, by name or position, if any."""
+        check_is_fitted(self)
+        clusters, features = self._smoothers[0]._fitted.clusters, self._features
+        key = [] if clusters is None else clusters.key[clusters.key < features.count].tolist()
+        return key if features.names is None else features.names[key].tolist()
+
+
+class FittedSmoother(SmoothingEstimator):
     """The fitted state of a regressor, as its own methods and its contrasts read it."""
 
     extrapolation: str
     n_jobs: int | None
     _fitted: Model
+
+    @property
+    def _smoothers(self) -> Sequence["FittedSmoother"]:
+        return [self]
 
     def _full_fit(self) -> Fit:
         check_is_fitted(self)
@@ -144,44 +187,10 @@ class FittedSmoother(TabularEstimator):
         points = known.sample.standardize(self._features.missing.fill(values))
         return clusters.of_points(points) >= 0
 
-    def smooth_part(self) -> Self:
-        """Return the fit without its seasons, and without what neighbours or clusters share.
-
-        Returns
-        -------
-        estimator
-            A fitted estimator of the same class, which predicts the trend alone.
-        """
-        check_is_fitted(self)
-        return self._with_model(lambda model: model.without_shared().without_seasons())
-
     def _with_model(self, change: Callable[[Model], Model]) -> Self:
         twin = self._snapshot()
         twin._fitted = change(self._fitted)
         return twin
-
-    @property
-    def seasons_(self) -> list[Array]:
-        """The periods of each feature's seasons, in the units of `bandwidth_`."""
-        check_is_fitted(self)
-        model = self._fitted
-        sample = (model.quick or model.fit.value).sample
-        periods = {cycles.feature: cycles.periods for cycles in sample.seasons}
-        if model.series and model.series.seasons:
-            periods[0] = model.series.seasons.periods
-        found = (
-            periods.get(j, np.empty(0)) * sample.x_scale[j] for j in range(self._features.count)
-        )
-        # Rounding undoes that of the standard units.
-        return [np.array([float(f"{period:.12g}") for period in own]) for own in found]
-
-    @property
-    def cluster_features_(self) -> list[Any]:
-        """The columns whose values the rows of a cluster repeat, by name or position, if any."""
-        check_is_fitted(self)
-        clusters, features = self._fitted.clusters, self._features
-        key = [] if clusters is None else clusters.key[clusters.key < features.count].tolist()
-        return key if features.names is None else features.names[key].tolist()
 
 
 Method = TypeVar("Method", bound=Callable[..., Any])

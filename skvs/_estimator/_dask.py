@@ -17,7 +17,7 @@ from .._data._sample import RawRows, Sample
 from .._data._sketch import Scaling, Sketch, merge_sketches
 from .._data._text import refuse_written_numbers
 from .._model._model import Support, support_of
-from .._utils._arrays import Array, blocks
+from .._utils._arrays import PROFILED_ROWS, Array, blocks
 from .._utils._messages import report, warn
 from ._base import TabularEstimator
 from ._blocks import SHUFFLED, blocks_of, is_shuffled, reduce_blocks, rows_of, with_blocks
@@ -25,8 +25,8 @@ from ._settings import Settings, check_schema
 from ._validation import check_weights, read_block, read_response
 
 _HEAD_ROWS = 100
-# The subsample is saved with the model, so that of a wide table has fewer rows, down to these.
-_MOST_ENTRIES, _FEWEST_ROWS = 400_000, 5000
+# The subsample is saved with the model, so that of a wide table has fewer rows.
+_MOST_ENTRIES = 400_000
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,7 @@ def read_dask(settings: Settings, blocks: list[Any]) -> DaskRows:
     features = _learn_features(settings, blocks)
     schema = check_schema(settings, features)
     report(f"drawing a subsample from {len(blocks):,} blocks")
-    size = int(np.clip(_MOST_ENTRIES // features.count, _FEWEST_ROWS, SEARCHED_ROWS))
+    size = int(np.clip(_MOST_ENTRIES // features.count, PROFILED_ROWS, SEARCHED_ROWS))
     merge = partial(merge_sketches, schema.n_levels, size)
     sketch = reduce_blocks(blocks, partial(_draw, settings, features, merge), merge)
     if sketch.n_rows < 2:

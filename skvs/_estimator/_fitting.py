@@ -21,7 +21,7 @@ from .._model.rules._feasibility import Verdict, check_feasibility
 from .._model.rules._stabilization import stabilized_share
 from .._model.rules._tuning import Tuned, tune
 from .._paper._shares import share_from_weight, weight_from_share
-from .._statistics.fields._profiles import NOISE_FLOOR
+from .._statistics.fields._profiles import NO_NOISE, NOISE_FLOOR
 from .._statistics.noise._keys import Key
 from .._statistics.noise._model import INDEPENDENT
 from .._statistics.series._forecast import fit_forecaster
@@ -40,8 +40,6 @@ _LARGE_CLUSTER = 32
 _LEAST_STABILIZED = 0.5
 # So few sites can show a surface to a Gaussian process, though not to the planes.
 _FEW_SITES = 40, 300
-# A noise variance below this is rounding, where y spans 1.
-_NO_NOISE = 1e-16
 
 
 @dataclass(frozen=True)
@@ -102,7 +100,7 @@ def fit_setup(settings: Settings, setup: Setup) -> FitResult:
 def _series(setup: Setup, fit: Fit) -> Series | None:
     """Return a curve's seasons and forecasts. One without noise goes on as a line."""
     forecasters, sample = [], fit.sample
-    if setup.step and fit.noise(sample.X[[0, -1]]).max() > _NO_NOISE:
+    if setup.step and fit.noise(sample.X[[0, -1]]).max() > NO_NOISE:
         x, y, precision = sample.X[:, 0], sample.y, sample.precision
         reach = fit.typical_bandwidth()[0] * shape_of(fit.kernel).sd
         for end in (slice(None, None, -1), slice(None)):
@@ -114,18 +112,21 @@ def _series(setup: Setup, fit: Fit) -> Series | None:
 def _neighbours(settings: Settings, setup: Setup, fit: Fit) -> Neighbours | None:
     """Return what tells a table's new rows more than its smooth fit does."""
     problem, sample, model = setup.problem, fit.sample, setup.problem.noise_model
-    is_open = settings.serial and settings.is_free and problem.takes_own_parts
-    if not is_open or fit.is_held.any() or setup.clustered:
+    asked = problem.restrictions
+    if not (settings.serial and settings.is_free) or sample.is_curve or setup.clustered:
         return None
-    if setup.shared:
-        return neighbours_in_noise(fit, setup.shared)
+    if shared := setup.shared:
+        # A process keeps the fit monotone or straight in other columns, and additive if it has one.
+        used = shared.columns + shared.series
+        is_barred = fit.is_held[used].any() or (asked.is_additive and len(used) > 1)
+        return None if is_barred or asked.is_linear else neighbours_in_noise(fit, shared)
     # An exact plane takes another route, and needs no process.
     has_few_sites = _FEW_SITES[0] <= len(sample.y) <= _FEW_SITES[1]
     is_open = fit.may_remember or (has_few_sites and setup.algorithm == "neighbors")
     is_map = sample.n_features == 2 and not (sample.n_levels.any() or sample.period.any())
     is_map &= bool(np.ptp(sample.X, axis=0).all() and len(sample.order)) and not sample.seasons
-    is_plain = not (settings.stabilization or problem.restrictions.is_smoothed)
-    if is_open and is_map and is_plain and not (model.dependence or model.expansion):
+    is_held = asked.is_smoothed or asked.is_additive or fit.is_held.any() or settings.stabilization
+    if is_open and is_map and not (is_held or model.dependence or model.expansion):
         return neighbours_on_map(fit, problem.held_out_error())
     return None
 

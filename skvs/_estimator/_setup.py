@@ -32,7 +32,7 @@ from .._statistics.noise._model import INDEPENDENT, NoiseModel
 from .._statistics.noise._robust import find_robustness
 from .._statistics.noise._search import Shared
 from .._statistics.series._seasons import Seasons
-from .._utils._arrays import Array, evenly_spaced
+from .._utils._arrays import PROFILED_ROWS, Array, evenly_spaced
 from .._utils._messages import report, warn
 from ..exceptions import NoiseWarning
 from ..kernels import get_kernel, shape_of
@@ -263,9 +263,8 @@ def table_beside(fit: Fit) -> Fit:
 
 # The trend's work grows as the cube of its columns, and the density holds features × features.
 _MOST_FEATURES_IN_TREND, _MOST_FEATURES = 1000, 5000
-# A plane through all rows is kept if they are too few to say how much to shrink. Past
-# `_MOST_PLANE_ROWS`, the trend follows a plane as exactly as least squares does, in less time.
-_FEWEST_ROWS, _MOST_PLANE_ROWS = 12, 4000
+# A plane through all rows is kept if they are too few to say how much to shrink.
+_FEWEST_ROWS = 12
 
 
 def choose_route(
@@ -322,7 +321,8 @@ def _takes_cells(settings: Settings, n_rows: int, n_features: int) -> bool:
 
 def _is_plane(sample: Sample) -> bool:
     """Whether least squares fits every distinct row, other than by having as many columns."""
-    if len(sample.y) > _MOST_PLANE_ROWS:
+    if len(sample.y) > PROFILED_ROWS:
+        # On so many rows the trend follows a plane as exactly as least squares does, in less time.
         return False
     columns = np.column_stack([np.ones(len(sample.y)), sample.X])
     coefficients, _, rank, _ = np.linalg.lstsq(columns, sample.y, rcond=1e-9)

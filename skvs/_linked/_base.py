@@ -1,22 +1,21 @@
 """What `GeneralizedRegressor` and `KernelClassifier` share: a regressor on the scale of a link."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from numbers import Integral, Real
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags, get_tags
 from sklearn.utils.metadata_routing import MetadataRequest
-from sklearn.utils.validation import check_is_fitted
 
 from .._data._missing import Imputations
 from .._data._rows import SEARCHED_ROWS, subsample
 from .._data._sample import Sample, build_sample
 from .._estimator._answers import finite, mean_intervals
-from .._estimator._base import TabularEstimator, on_own_threads, own_threads
+from .._estimator._base import SmoothingEstimator, on_own_threads, own_threads
 from .._estimator._blocks import check_in_memory
 from .._estimator._input import read_input
 from .._estimator._regressor import KernelRegressor
@@ -26,7 +25,6 @@ from .._estimator._structure import with_table_structure
 from .._model._errors import Forecast
 from .._model._fit import Fit
 from .._model._link import Held, Link
-from .._model._model import Model
 from .._model._responses import NewResponses
 from .._statistics.distributions._base import Distribution, Joined
 from .._statistics.distributions._profiles import total
@@ -37,7 +35,7 @@ from ..regressors import ConvexCombination
 from ._iteration import Progress, Scoring
 
 
-class LinkedEstimator(TabularEstimator):
+class LinkedEstimator(SmoothingEstimator):
     estimator: KernelRegressor | None
     max_iter: int
     tol: float
@@ -59,11 +57,6 @@ class LinkedEstimator(TabularEstimator):
                 if alias and not request.fit.requests.get(name):
                     request.fit.add_request(param=name, alias=alias)
         return request
-
-    @property
-    def _smoothers(self) -> list[KernelRegressor]:
-        """The fitted regressors."""
-        raise NotImplementedError
 
     @property
     def _takes_missing(self) -> bool:
@@ -108,33 +101,6 @@ class LinkedEstimator(TabularEstimator):
     def _responses(self, sample: Sample) -> Iterator[Sample]:
         """Yield the sample with each response that is searched for clusters."""
         yield sample
-
-    @property
-    def cluster_features_(self) -> list[Any]:
-        """The columns whose values the rows of a cluster repeat, by name or position, if any."""
-        check_is_fitted(self)
-        return self._smoothers[0].cluster_features_
-
-    @property
-    def seasons_(self) -> list[Array]:
-        """The periods of each feature's seasons, in the units of X, or in seconds for dates."""
-        check_is_fitted(self)
-        each = zip(*(one.seasons_ for one in self._smoothers), strict=True)
-        return [np.unique(np.concatenate(periods)) for periods in each]
-
-    def smooth_part(self) -> Self:
-        """Return the fit without its seasons, and without what neighbours or clusters share.
-
-        Returns
-        -------
-        estimator
-            A fitted estimator of the same class, which predicts the trend on the scale of the link.
-        """
-        check_is_fitted(self)
-        return self._with_model(lambda model: model.without_shared().without_seasons())
-
-    def _with_model(self, change: Callable[[Model], Model]) -> Self:
-        raise NotImplementedError
 
     def _count_rounds(self, found: list[Progress]) -> int:
         if not all(one.has_settled for one in found):

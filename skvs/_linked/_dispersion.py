@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._utils._arrays import Array, ramp
+from .._utils._criteria import SCORING_STEPS
 
 # A departure from the plainer model comes to count over this range of standard errors.
 _EVIDENCE = 1.0, 3.0
-_STEPS = 3
 
 
 @dataclass(frozen=True)
@@ -74,7 +74,7 @@ def _with_extra(
 ) -> tuple[float, float]:
     """Regress the squares on the weight, and shrink the slope unless it is significant."""
     factor, extra = pooled, 0.0
-    for _ in range(_STEPS):
+    for _ in range(SCORING_STEPS):
         own = trust / (1 + extra / factor * weight) ** 2
         middle, level = np.average([weight, squares], axis=1, weights=own)
         offset = weight - middle

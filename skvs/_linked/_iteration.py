@@ -20,7 +20,7 @@ from .._statistics.fields._field import Field
 from .._statistics.noise._keys import Key
 from .._statistics.noise._model import NoiseModel
 from .._statistics.trend import Basis
-from .._utils._arrays import Array, evenly_spaced
+from .._utils._arrays import CHECKED_ROWS, Array, evenly_spaced
 from ._likelihood import Likelihood, Working
 from ._penalized import penalized_trend, step_toward
 
@@ -34,7 +34,6 @@ _LEAST_GAIN, _NEARER = 0.2, 0.7
 # may oscillate beside a stretch of zeros and still improve later. One that keeps its window does
 # not.
 _PATIENCE, _PATIENCE_IF_KEPT = 3, 1
-_CHECKED_ROWS = 200
 _FEW_TOTALS = 30
 
 
@@ -128,7 +127,7 @@ class Scoring:
             # The link is best expanded about the fit of least error. Only the last is stabilized.
             settings = replace(settings, stabilization=None, on_infeasible=None, skew_weight="mise")
         fit = tune(problem, make_request(settings, problem, None), setup.bandwidth).fit
-        rows = evenly_spaced(len(sample.y), _CHECKED_ROWS)
+        rows = evenly_spaced(len(sample.y), CHECKED_ROWS)
         ratio = fit.variance(sample.X[rows]) * (sample.precision / sample.count)[rows] / noise
         leverage = float(np.average(np.minimum(ratio, 1.0), weights=sample.count[rows])) + 1e-12
         season, taken = np.zeros(1), leverage

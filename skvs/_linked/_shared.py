@@ -13,18 +13,17 @@ from .._model._link import Link
 from .._model._shared import SharedFit
 from .._statistics.trend import LONGEST_STEP
 from .._utils._arrays import Array
+from .._utils._criteria import SCORING_STEPS
 from ._dispersion import Dispersion
 from ._likelihood import Likelihood
-
-# Where all rows of a cluster have one label, further steps would only make it more certain.
-_STEPS = 3
 
 
 def fit_clusters(likelihood: Likelihood, smooth: Fit, link: Link, key: Array) -> Clusters:
     """Return the clusters, with their own parts on the scale of the link."""
     own, dispersion = None, None
     linear = held_out = (smooth.mean(likelihood.sample.X) + link.shift).clip(*likelihood.limits)
-    for _ in range(_STEPS):
+    # Where all rows of a cluster have one label, further steps would only make it more certain.
+    for _ in range(SCORING_STEPS):
         dispersion = likelihood.dispersion(held_out, 0.0, dispersion)
         working = likelihood.about(linear, dispersion)
         sample = working.sample.without(np.full(len(likelihood.y), link.shift))
@@ -43,7 +42,7 @@ def fit_neighbours(
     """Return the process on the scale of the link, from `known` on the last working response."""
     base = smooth.sample.y - known.residuals
     linear = (base + link.shift).clip(*likelihood.limits)
-    for _ in range(_STEPS):
+    for _ in range(SCORING_STEPS):
         sample = likelihood.about(linear, dispersion).sample
         sample = sample.without(np.full(len(likelihood.y), link.shift))
         known = replace(known, sample=sample, residuals=sample.y - base)

@@ -3,16 +3,15 @@
 import numpy as np
 from scipy import optimize
 
-from .._utils._arrays import Array, by_weight, evenly_spaced
+from .._utils._arrays import CHECKED_ROWS, Array, by_weight, evenly_spaced
 from ..weights._sums import Summand
 from ._fit import Fit
 
-# The fit is followed along the feature at so many quantiles, from so many rows of a table. Its
-# variance is taken at so many of those points.
-_QUANTILES, _ROWS, _VARIANCE_POINTS = 24, 40, 150
-# The constraint must cost this χ², plus so much for each degree of freedom along the feature. It
-# must also cost this share of what the feature explains, which the ripples beside a step do not.
-_LEAST_COST, _COST_PER_FREEDOM, _LEAST_SHARE = 10.0, 1.0, 0.01
+# The fit is followed along the feature at so many quantiles, from so many rows of a table.
+_QUANTILES, _ROWS = 24, 40
+# The constraint must cost this χ², plus the degrees of freedom along the feature. It must also cost
+# this share of what the feature explains, which the ripples beside a step do not.
+_LEAST_COST, _LEAST_SHARE = 10.0, 0.01
 
 
 def is_contradicted(free: Fit, feature: int, direction: int) -> bool:
@@ -33,8 +32,8 @@ def is_contradicted(free: Fit, feature: int, direction: int) -> bool:
     explained = np.mean(precision * (curves - curves.mean(axis=1, keepdims=True)).ravel() ** 2)
     if cost < max(_LEAST_COST, _LEAST_SHARE * explained):
         return False
-    some = evenly_spaced(len(points), _VARIANCE_POINTS)
+    some = evenly_spaced(len(points), CHECKED_ROWS)
     terms = [*Summand.whole(points[some]), Summand(middle[some], -np.ones(len(some)))]
     # A difference between two points has twice the variance of each.
     freedom = np.mean(precision[some] * free.contrast_variance(terms)) / 2
-    return bool(cost > _LEAST_COST + _COST_PER_FREEDOM * freedom)
+    return bool(cost > _LEAST_COST + freedom)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._data._missing import MissingValues
-from .._utils._arrays import evenly_spaced, ramp
+from .._utils._arrays import CHECKED_ROWS, evenly_spaced, ramp
 from ._fit import Fit
 
 # Missingness gets a level of its own as the evidence passes through this range. The evidence is the
@@ -14,8 +14,8 @@ from ._fit import Fit
 _EVIDENCE, _SHIFT = (30.0, 120.0), 4.0
 # Only held-out rows estimate that variance, and each stands for at most this many rows.
 _ROWS_PER_HELD_OUT = 4
-# These bound the work: the rows that are compared, and the imputations for each.
-_MOST_ROWS, _IMPUTATIONS = 200, 8
+# Each row that is compared gets only so many imputations.
+_IMPUTATIONS = 8
 
 
 def with_imputed_shares(missing: MissingValues, fit: Fit) -> MissingValues:
@@ -28,7 +28,7 @@ def with_imputed_shares(missing: MissingValues, fit: Fit) -> MissingValues:
         count = min(ties.sum(), _ROWS_PER_HELD_OUT * ties @ held_out[rows])
         if count >= _EVIDENCE[1] or len(rows) in (0, len(sample.y)):
             continue
-        rows = rows[evenly_spaced(len(rows), _MOST_ROWS)]
+        rows = rows[evenly_spaced(len(rows), CHECKED_ROWS)]
         X = sample.in_units_of_x(sample.X[rows])[:, :width]
         X[:, feature] = np.nan
         only = np.eye(len(imputed_share))[index]

@@ -97,6 +97,15 @@ class Model:
         clusters = self.clusters
         return KnownClusterFit.of(self.fit.value, clusters) if clusters and clusters.own else None
 
+    @property
+    def periods(self) -> dict[int, Array]:
+        """The periods of each feature that has seasons, in the caller's units."""
+        sample = (self.quick or self.fit.value).sample
+        periods = {cycles.feature: cycles.periods for cycles in sample.seasons}
+        if self.series and self.series.seasons:
+            periods[0] = self.series.seasons.periods
+        return {feature: own * sample.x_scale[feature] for feature, own in periods.items()}
+
     def without_shared(self) -> "Model":
         return replace(self, clusters=None, neighbours=None)
 

@@ -11,6 +11,7 @@ from typing import Final, NamedTuple
 import numpy as np
 from scipy import optimize, sparse
 
+from .._statistics.noise._covariance import LEAST_NOISE
 from .._utils._arrays import DENSE_BLOCK, Array, Columnar, blocks, evenly_spaced
 from .._utils._lazy import lazy
 
@@ -24,11 +25,8 @@ _MOST_STEPS = 25
 _PRIOR_DEVIATION = 3.0
 # The curve's correlation length is at least this many standard deviations of a coordinate.
 _SHORTEST = 0.3
-# The noise is at least this share of the residuals' variance, which keeps the equations regular.
-_LEAST_NOISE = 1e-6
-# Where the noise is lower still, this share of each variance keeps them positive definite.
+# Where the noise is very low, this share of each variance keeps the equations positive definite.
 _ROUNDING: Final = 1e-12
-_ROOT_3: Final = 3**0.5
 
 
 @dataclass(frozen=True)
@@ -70,7 +68,7 @@ class Process:
         """Return the covariances, the curve's part, and that part's derivative in −r²."""
         z, other = (np.sqrt(self.precision) * at.coordinates for at in (first, second))
         squares = np.sum(z * z, -1)[..., None] + np.sum(other * other, -1)[..., None, :]
-        distance = _ROOT_3 * np.sqrt((squares - 2 * z @ other.swapaxes(-1, -2)).clip(0.0))
+        distance = np.sqrt(3 * (squares - 2 * z @ other.swapaxes(-1, -2)).clip(0.0))
         sizes = first.log_noise[..., None] + second.log_noise[..., None, :]
         decay = self.curve * np.exp(self.powers[0] / 2 * sizes - distance)
         curve = decay * (1 + distance)
@@ -154,7 +152,7 @@ def fit_process(
 
     bounds = np.column_stack([centre - 16, centre + 8])
     bounds[n_lines:-4, 1], bounds[-2:] = -2 * np.log(_SHORTEST), (0.0, 1.5)
-    bounds[-3] = np.log([noise, noise] if noise else [_LEAST_NOISE * spread, 1e3 * spread])
+    bounds[-3] = np.log([noise, noise] if noise else [LEAST_NOISE * spread, 1e3 * spread])
     point = centre if start is None else _as_point(start).clip(*bounds.T)
     # The loss grows with the rows, so a looser tolerance would take one short step for the end.
     options = {"maxiter": _MOST_STEPS, "maxfun": 2 * _MOST_STEPS, "ftol": 1e-6}

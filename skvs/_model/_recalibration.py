@@ -13,6 +13,7 @@ from scipy import special, stats
 
 from .._statistics.distributions._base import Distribution, interpolate_rows
 from .._utils._arrays import Array, effective_size
+from .._utils._criteria import SIGNIFICANCE
 
 # Intervals are calibrated at these coverages, and joined by lines in their normal scores.
 _COVERAGES: Final = np.array(
@@ -24,8 +25,6 @@ LEVELS: Final = np.concatenate([1 - _COVERAGES, 1 + _COVERAGES]) / 2
 # A count's quantile may equal its median. Their distance is floored at this share of what normal
 # noise with the same 99.9% interval would give.
 _LEAST_REACH: Final = 0.1
-# With exchangeable rows, one fold widens the intervals by chance at most this often.
-_CHANCE: Final = 0.05
 
 
 def _deviation(quantiles: Array) -> Array:
@@ -88,7 +87,7 @@ class Recalibration:
         stretch[first + 1 :] = np.maximum(stretch[first + 1 :], max(stretch[first], 0.0))
         for excesses, weight in folds:
             size = round(effective_size(weight))
-            share = stats.binom.ppf(_CHANCE / len(folds), size, _COVERAGES[1:]) / size
+            share = stats.binom.ppf(SIGNIFICANCE / len(folds), size, _COVERAGES[1:]) / size
             needed = np.where(share > 0, _quantiles(excesses, weight, share), -np.inf)
             stretch = np.maximum(stretch, needed)
         return cls(stretch, least, most, usual)

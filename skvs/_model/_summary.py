@@ -7,7 +7,7 @@ import numpy as np
 
 from .._data._missing import MissingValues
 from .._data._sample import Sample
-from .._utils._arrays import Array, by_weight, in_blocks
+from .._utils._arrays import CHECKED_ROWS, Array, by_weight, in_blocks
 from ._findings import Finding, joint_p_value
 from ._fit import Fit
 
@@ -18,7 +18,6 @@ _ROWS: Final = 200, 1500
 # `_JOINT_SHARE` of that of the weaker one's effect.
 _MOST_USED: Final = 8
 _JOINT_SHARE: Final = 0.05
-_PAIRED_ROWS: Final = 200
 # On the scale of a link, this stands for the spread of y: that of a logit's working response at ½.
 _LINK_SPREAD: Final = 2.0
 
@@ -101,8 +100,8 @@ class _Shuffle:
 
     def joint_variance(self, first: int, second: int) -> float:
         """Return the variance of the interaction of two features."""
-        apart = (self._moved[first] + self._moved[second] - self._usual)[:_PAIRED_ROWS]
-        together = self._fit.mean(self._mixed([first, second])[:_PAIRED_ROWS])
+        apart = (self._moved[first] + self._moved[second] - self._usual)[:CHECKED_ROWS]
+        together = self._fit.mean(self._mixed([first, second])[:CHECKED_ROWS])
         return float(np.mean((together - apart) ** 2) / 4)
 
     def _mixed(self, features: list[int]) -> Array:

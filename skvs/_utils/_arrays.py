@@ -15,12 +15,14 @@ Array = NDArray[Any]
 # in the processor's cache.
 CHUNK: Final = 1 << 15
 ROW_BLOCK: Final = 1 << 12
-# So many rows stand for a sample: where a mean or a quantile is wanted, and where a function of the
-# features is. More cost time, and barely move the estimate.
+# So many rows stand for a sample: where each costs a fit, where a mean or a quantile is wanted, and
+# where a function of the features is. More cost time, and barely move the estimate.
+CHECKED_ROWS: Final = 200
 SURVEYED_ROWS: Final = 2000
 PROFILED_ROWS: Final = 5000
-# Entries in one block of dense weights.
-DENSE_BLOCK = 1 << 22
+# These are the entries of a block that stays in the cache, of a block of dense weights, and of the
+# largest working array, which takes 1.6 GB.
+CACHE_BLOCK, DENSE_BLOCK, MOST_ENTRIES = 1 << 17, 1 << 22, 2e8
 
 
 def sort_with_order(values: Array) -> tuple[Array, Array]:

@@ -142,12 +142,12 @@ def _as_numbers(found: list[Inner]) -> Array:
     return np.nan_to_num(np.hstack(parts))
 
 
-def new_axes(n_panels: int, most_columns: int = 3) -> Array:
+def new_axes(n_panels: int) -> Array:
     try:
         from matplotlib import pyplot
     except ImportError as error:
         raise ImportError("Plots need matplotlib: pip install matplotlib") from error
-    n_columns = min(n_panels, most_columns)
+    n_columns = 2 if n_panels == 4 else min(n_panels, 3)
     n_rows = -(-n_panels // n_columns)
     size = (7, 4.5) if n_panels == 1 else (4.2 * n_columns, 0.8 + 3 * n_rows)
     axes = pyplot.subplots(n_rows, n_columns, figsize=size, layout="constrained", squeeze=False)[1]

@@ -8,27 +8,25 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._effects._partial import partial_effects
-from .._effects._sums import fit_at, smoothers_of
+from .._effects._sums import fit_at
 from .._effects._varied import Grid, Rows
 from .._estimator._answers import means
 from .._estimator._settings import check_confidence_level, check_option
 from .._estimator._summary import p_values
 from .._linked._base import LinkedEstimator
 from .._model._clusters import KnownClusterFit
-from .._utils._arrays import Array, evenly_spaced
+from .._utils._arrays import CHECKED_ROWS, Array, evenly_spaced
+from .._utils._criteria import SIGNIFICANCE
 from ..classifier import KernelClassifier, class_index
 from ._axis import new_axes
 from ._panels import EffectPanel, MapPanel
 
 # A panel has so many values and a map so many a side. Each asks the fit at so many points.
 _VALUES, _SIDE, _POINTS = 30, 16, 1800
-# A feature matters if its p-value is below this.
-_MATTERS = 0.05
-# A panel shows at most so many levels, the commonest, and marks so many rows.
-_MOST_LEVELS, _RUG_ROWS = 30, 300
+# A panel shows at most so many levels, the commonest.
+_MOST_LEVELS = 30
 # This share of the rows at either end may lie far out, and is not drawn.
 _CROPPED = 0.004
-_COLUMNS = 3
 # A feature's panel shows the clusters if it has this share of their number of values.
 _TOLD_APART = 0.7
 
@@ -135,7 +133,7 @@ class EffectsDisplay:
     def plot(self, ax: Any = None) -> Self:
         """Draw on an array of axes, or on a new figure, and return the display."""
         size = len(self.panels)
-        axes = new_axes(size, 2 if size == 4 else _COLUMNS) if ax is None else np.ravel(ax)
+        axes = new_axes(size) if ax is None else np.ravel(ax)
         if len(axes) < size:
             raise ValueError(
                 f"ax must hold an Axes for each of the {size} panels, got {len(axes)}."
@@ -179,14 +177,14 @@ class _PanelMaker:
             effect, interval = effect[:, 0], interval[:, 0]
         rug: Any = np.sort(grid.observed[~np.isnan(grid.observed)])
         has_rug = not grid.has_levels and len(grid.values) >= 3
-        rug = rug[evenly_spaced(len(rug), _RUG_ROWS)] if has_rug else None
+        rug = rug[evenly_spaced(len(rug), CHECKED_ROWS)] if has_rug else None
         values = (grid.values if rug is None else grid.places)[shown]
         clusters = None if rug is None or len(found) > 1 else self._clusters(position, grid, effect)
         return EffectPanel(label, values, effect, interval, rug, self._names, size, clusters)
 
     def _clusters(self, position: int, grid: Grid, effect: Array) -> tuple[Array, Array] | None:
         """Return a point for each cluster in X, if this feature alone tells most of them apart."""
-        rows, smoother = self._rows, smoothers_of(self._rows.inner.model)[self._chosen[0]]
+        rows, smoother = self._rows, self._rows.inner.model._smoothers[self._chosen[0]]
         known = smoother._fitted.known
         if not (
             rows.is_direct and isinstance(known, KnownClusterFit) and position in known.clusters.key
@@ -211,8 +209,8 @@ class _PanelMaker:
         rows = self._rows
         varying = [j for j in range(len(rows.columns)) if rows.varies(j)]
         if rows.is_direct:
-            found = p_values(smoothers_of(rows.inner.model))
-            varying = [j for j in varying if found[j] < _MATTERS] or varying
+            found = p_values(rows.inner.model._smoothers)
+            varying = [j for j in varying if found[j] < SIGNIFICANCE] or varying
         panels = sorted(map(self, varying), key=lambda panel: -panel.size)
         sure = [one for one in panels if rows.is_direct or (one.interval.prod(axis=-1) > 0).any()]
         return sure or panels

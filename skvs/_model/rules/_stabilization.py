@@ -71,14 +71,14 @@ def within(path: Path, domain: Array | None, at: Array) -> Array:
     return ramp(distance.max(axis=1), 2.0, 0.0)
 
 
-# A ceiling must be within reach of `CAPPED_SHARE` of the rows. Without a pilot to weigh the cost,
-# it leaves the windows of `UNTOUCHED_SHARE` of them as they are.
-CAPPED_SHARE, UNTOUCHED_SHARE = 0.9, 0.85
+# A target should be within reach of `REACHED_SHARE` of the rows. Without a pilot to weigh the cost,
+# a ceiling leaves the windows of `UNTOUCHED_SHARE` of them as they are.
+REACHED_SHARE, UNTOUCHED_SHARE = 0.9, 0.85
 # The variance is surveyed at this many rows. More cost time, and barely move its quantiles.
 TARGET_ROWS, _CHECKED_ROWS = 300, 101
-# λ alone should reach the target between these quantiles. A domain's target lies this factor above
-# its least variance.
-_REACHED, DOMAIN_MARGIN = [0.1, 0.9], 1.02
+# λ alone should reach the target between these quantiles. A target that must be met lies this
+# factor above the least variance.
+CORE, TARGET_MARGIN = [0.1, 0.9], 1.02
 # In choosing a target, a window counts as at most this many times the median's. Targets are
 # averaged with weights of their loss to minus this power.
 _MOST_VOLUME, _SHARPNESS = 3.0, 200
@@ -137,16 +137,16 @@ def target_for_points(
         widest = replace(limits, domain=None).positions(path, factor, at).high
         reached = np.minimum(variance_at(at, widest), lowest)
         untouched = weighted_quantile(lowest, mass, UNTOUCHED_SHARE)
-        target = float(max(target, untouched, weighted_quantile(reached, mass, CAPPED_SHARE)))
+        target = float(max(target, untouched, weighted_quantile(reached, mass, REACHED_SHARE)))
     elif path.share is None:
         ratio = np.exp(path.span(factor))
-        low, high = weighted_quantile(lowest, mass, _REACHED)
+        low, high = weighted_quantile(lowest, mass, CORE)
         sensible = target_range(high, low * ratio, target, ratio)
         target = choose_target(problem, request, lowest / path.corner, mass, sensible)
     if request.domain is not None and path.widens:
         points = domain_points(sample, at, request.domain)
         widest = limits.positions(path, factor, points).high
-        target = max(target, DOMAIN_MARGIN * variance_at(points, widest).max())
+        target = max(target, TARGET_MARGIN * variance_at(points, widest).max())
     return target
 
 

@@ -6,11 +6,12 @@ import numpy as np
 
 from ..._model._plans import Plan, TabledPlan
 from ..._model._problem import Choice, Request
-from ..._model.rules._stabilization import CAPPED_SHARE, UNTOUCHED_SHARE, within
-from ..._utils._arrays import Array, mesh_over, ramp, weighted_quantile
+from ..._model.rules._stabilization import REACHED_SHARE, TARGET_MARGIN, UNTOUCHED_SHARE, within
+from ..._utils._arrays import Array, ramp, weighted_quantile
 from ...kernels import shape_of
 from ...weights._sums import Queries
 from ._fit import CurveFit
+from ._knots import first_mesh
 from ._limits import Estimates
 
 # The factors by which a window may widen without a pilot, and with one. Wider windows lower the
@@ -19,17 +20,15 @@ _BLIND_WIDENING, _MOST_WIDENING = 2.0, 8.0
 # Over this much widening in log h, λ passes from that of least error to that of least variance.
 _SHIFT = 1.0
 # The widening is smoothed over this many window widths, so that the curve does not inherit the
-# jitter of the variance. And the aim lies this much below the ceiling, for what lies between knots.
-_SMOOTHING, _MARGIN = 0.5, 0.98
-_KNOTS_PER_WIDTH, _FEWEST_KNOTS, _MOST_KNOTS, _N_WIDENINGS = 4, 80, 2000, 9
+# jitter of the variance. It is chosen among so many values.
+_SMOOTHING, _N_WIDENINGS = 0.5, 9
 
 
 def cap_curve(fit: CurveFit, estimates: Estimates, request: Request, plain: Plan) -> Choice:
     """Turn the plan of the plain convex combination into one with a ceiling."""
     path, factor, sd = plain.path, fit.variance_factor, shape_of(fit.kernel).sd
     x, domain = fit.sample.X[:, 0], request.domain
-    size = np.clip(_KNOTS_PER_WIDTH / (path.bandwidth[0] * sd), _FEWEST_KNOTS, _MOST_KNOTS)
-    knots, base = mesh_over(x, int(min(size, _FEWEST_KNOTS + 4 * len(x)))), np.zeros(1)
+    knots, base = first_mesh(x, path.bandwidth[0] * sd / 2), np.zeros(1)
     if domain is not None:
         knots = np.union1d(knots, domain.clip(x[0], x[-1]))
     mass, inside = estimates.pilot.bins.mass_around(knots), within(path, domain, knots[:, None])
@@ -61,9 +60,11 @@ def cap_curve(fit: CurveFit, estimates: Estimates, request: Request, plain: Plan
     variance = np.maximum.accumulate(np.where(least, variance.min(axis=0), variance)[::-1])[::-1]
 
     target = weighted_quantile(variance[0], mass, UNTOUCHED_SHARE) if proposed is None else proposed
-    target = max(target, weighted_quantile(variance[-1], mass, CAPPED_SHARE) / _MARGIN)
-    target = float(max(target, variance[-1, inside == 1].max(initial=0.0) / _MARGIN))
-    excess = np.log(variance / (_MARGIN * target))
+    # The aim lies a little below the ceiling, for what lies between the knots.
+    variance *= TARGET_MARGIN
+    target = max(target, weighted_quantile(variance[-1], mass, REACHED_SHARE))
+    target = float(max(target, variance[-1, inside == 1].max(initial=0.0)))
+    excess = np.log(variance / target)
     passed = np.clip(excess[:-1] / np.maximum(excess[:-1] - excess[1:], 1e-12), 0.0, 1.0)
     needed = (np.diff(widenings, axis=0) * passed * ~least[:-1]).sum(axis=0)
 

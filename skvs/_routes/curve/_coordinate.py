@@ -13,6 +13,7 @@ from ..._data._warp import Warp
 from ..._statistics.fields._bayes import PriorFamily
 from ..._statistics.fields._field import Field
 from ..._utils._arrays import Array
+from ..._utils._criteria import PARAMETER_COST
 from ._differences import rough_noise
 from ._pilot import profile_smoother
 
@@ -20,9 +21,8 @@ from ._pilot import profile_smoother
 _BINS, _LENGTHS = 40, (0.12, 0.25, 0.6)
 # A warp is tried if it brings the rows this much nearer to a uniform law, in Kolmogorov's distance.
 _EVENER = 0.08
-# The values of x have effects of their own if that gains this much log evidence. Those effects have
-# one of these variances, over the usual one of a value's mean.
-_SCATTER_COST, _SCATTERS = 4.0, (2.0, 8.0, 32.0)
+# The values of x may have effects of their own, with one of these multiples of a mean's variance.
+_SCATTERS = 2.0, 8.0, 32.0
 
 
 def choose_warp(sample: Sample, known: Field | None) -> Warp | None:
@@ -42,7 +42,7 @@ def values_scatter(sample: Sample) -> bool:
     if not (is_tied and (warps := _evener_warps(sample))):
         return False
     smooth, *scattered = _log_evidence(sample, None, warps[::2], [0.0, *_SCATTERS]).max(axis=0)
-    return bool(max(scattered) > smooth + _SCATTER_COST)
+    return bool(max(scattered) > smooth + 2 * PARAMETER_COST)
 
 
 def _log_evidence(
@@ -79,7 +79,8 @@ def _evener_warps(sample: Sample) -> list[Warp]:
         first = Warp(*map(float, (centre + outward, 1 - 0.9 * abs(outward), x[0], x[-1])))
         return [first.widened(3.0**-power) for power in range(1, 13)]
 
-    if sample.period[0] or len(x) < 5 or distance(x) < _EVENER:
+    # A few rows crowd somewhere by chance, and the warp would turn their noise into a steep slope.
+    if sample.period[0] or len(x) < 5 or distance(x) < sample.n_effective**-0.5:
         return []
     families = map(about, x[[0, -1, len(x) // 2]], (-1, 1, 0))
     warps = min(families, key=lambda own: min(distance(warp(x)) for warp in own))

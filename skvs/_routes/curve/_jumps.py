@@ -24,7 +24,8 @@ def find_jump(
 ) -> Array | None:
     """Return the rows between which the curve may jump, if that beats the pilot's `mean`.
 
-    The step pays twice the logarithm of the number of rows, for the search of its place.
+    The step pays for the search of its place against a plain spline. The pilot has searched too,
+    for where to be steep, so against that only Akaike's criterion counts.
     """
     if len(bins) < _FEWEST_BINS or (coarse := _StepFit.best(bins, noise, None)).gain < _PLAUSIBLE:
         return None
@@ -39,13 +40,15 @@ def find_jump(
         return None
     split = bins_at(sample, np.union1d(bins.starts, [row]))
     found = _StepFit.best(split, noise, int(np.searchsorted(split.starts, row)))
+    if found.gain < _PLAUSIBLE + 2 * np.log(len(sample.y)):
+        return None
 
     def criterion(smooth: Array, step: Array | float, freedom: float) -> float:
         error = split.scatter_about(np.gradient(smooth, split.x)) + (split.y - smooth - step) ** 2
         return split.precision / noise(split.x[:, None]) @ error + 2 * freedom
 
     own = criterion(found.smooth, found.size * (split.starts >= row), found.freedom)
-    if own + 2 * np.log(len(sample.y)) > criterion(np.interp(split.x, bins.x, mean), 0.0, freedom):
+    if own > criterion(np.interp(split.x, bins.x, mean), 0.0, freedom):
         return None
     plausible = ends[0] + np.flatnonzero(squares < squares.min() + _PLAUSIBLE)
     return np.arange(plausible[0], min(plausible[-1] + 2, len(sample.y)))

@@ -7,8 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._model.rules._stabilization import solve_positions
-from ..._utils._arrays import Array, Bounds
+from ..._utils._arrays import Array, Bounds, mesh_over
 
+# The first mesh has so many knots in a window's width, within these bounds on their number.
+_KNOTS_PER_WIDTH, _FEWEST_KNOTS, _MOST_KNOTS = 3, 48, 4000
 _MOST_REFINED_KNOTS = 10_000
 # The log variance is solved to the first at the knots, and held to the second between them.
 _AT_KNOTS, _BETWEEN_KNOTS = 2e-3, 8e-3
@@ -63,3 +65,9 @@ class KnotSolver:
             table = np.insert(table, places, self.solve(middle[missed], guess[missed]), axis=1)
             unchecked = is_new[1:] | is_new[:-1]
         return Knots(*table)
+
+
+def first_mesh(x: Array, width: float) -> Array:
+    """Return knots over sorted x, which resolve a window of this standard deviation."""
+    most = min(_MOST_KNOTS, _FEWEST_KNOTS + 4 * len(x))
+    return mesh_over(x, int(np.clip(_KNOTS_PER_WIDTH / width, _FEWEST_KNOTS, most)))

@@ -3,10 +3,14 @@
 import numpy as np
 
 from ..._data._repeats import LEAST_TIES
+from ..._model._fit import STABILIZED_WITHIN
 from ..._model._plans import Path, TabledPlan
 from ..._model._problem import CENTRAL, Choice, Request, target_range
 from ..._model.rules._stabilization import (
-    CAPPED_SHARE,
+    CORE,
+    REACHED_SHARE,
+    TARGET_MARGIN,
+    TARGET_ROWS,
     Limits,
     choose_target,
     solve_positions,
@@ -18,7 +22,6 @@ from ..._utils._arrays import (
     Bounds,
     by_weight,
     evenly_spaced,
-    mesh_over,
     ramp,
     weighted_quantile,
 )
@@ -26,12 +29,10 @@ from ..._utils._messages import warn
 from ...kernels import shape_of
 from ...weights._sums import Queries, Summand
 from ._fit import CurveFit
-from ._knots import Knots, KnotSolver
+from ._knots import Knots, KnotSolver, first_mesh
 from ._limits import STEEPEST, STEP_ROWS, Estimates, curve_limits
 from ._risk import error_maps, pilot_bias
 
-# The first mesh has so many knots in a window's width, within these bounds on their number.
-_KNOTS_PER_WIDTH, _FEWEST_KNOTS, _MOST_KNOTS = 3, 48, 4000
 # Knots lie at least this many window widths apart: without a domain, with one, and where λ moves.
 # Closer ones stabilize more of a steep stretch, and make it look like a jump.
 _FINEST, _FINEST_IN_DOMAIN, _FINEST_FOR_SHARE = 1 / 16, 1 / 256, 1 / 8
@@ -42,12 +43,10 @@ _TRAVEL = 0.5
 _CORE_DEPTH, _RIM_DEPTH = 3.5, 2.0
 # A domain that raises the variance of a given bandwidth by more than this is reported.
 _NOTABLE_RISE = 1.2
-# A domain's target lies this factor above its least variance. To make up for a leap of λ, log h may
-# move so far.
-_DOMAIN_MARGIN, _MOST_TRIM = 1.01, 0.5
-# Where x comes in steps, `_N_TARGETS` lower targets are solved for at `_N_POINTS` points, and their
-# risk is taken at `_N_RISKS`. A log variance within `_REACHED` of a target has reached it.
-_N_TARGETS, _N_POINTS, _N_RISKS, _REACHED = 16, 257, 80, 0.02
+# To make up for a leap of λ, log h may move so far.
+_MOST_TRIM = 0.5
+# Where x comes in steps, so many lower targets are solved for, and so many points tell their risk.
+_N_TARGETS, _N_RISKS = 16, 80
 # This far below its lowest position, any window interpolates the means at the values of x.
 _INTERPOLATING = 10.0
 # A lower target may raise the risk by this factor. In a domain it may cost any risk, as long as it
@@ -55,8 +54,8 @@ _INTERPOLATING = 10.0
 _MOST_RISK, _MOST_MISSED = 1.5, 0.33
 # Without a domain, each unit by which the log target falls must gain this share of the rows.
 _SHARE_PER_FALL = 0.05
-# Between these quantiles of x, a window may then widen by this power of the fall in the target.
-_CORE, _EXTRA_WIDENING = [0.1, 0.9], 2.0
+# In the core of x, a window may then widen by this power of the fall in the target.
+_EXTRA_WIDENING = 2.0
 # The largest variance between two steps is looked for at these positions above the lowest.
 _PEAK_SEARCH = np.linspace(0, 0.75, 4)
 
@@ -107,8 +106,7 @@ class _Stabilizer:
         return self.path.at(np.minimum(position, 0.0), self.variance_factor)[0][:, 0] * self.sd
 
     def first_knots(self) -> Array:
-        most = min(_MOST_KNOTS, _FEWEST_KNOTS + 4 * len(self.x))
-        knots = mesh_over(self.x, int(np.clip(_KNOTS_PER_WIDTH / self.width, _FEWEST_KNOTS, most)))
+        knots = first_mesh(self.x, self.width)
         if self.domain is not None:
             ends = self.domain.clip(0, 1 - 1e-9) if self.fit.sample.period[0] else self.domain
             knots = np.union1d(knots, ends)
@@ -157,7 +155,7 @@ class _Stabilizer:
             return ratio * target
         least = np.exp(self.log_variance(knots, np.log(Limits.widest / self.width)))
         mass = self.estimates.pilot.bins.mass_around(knots)
-        floor = min(float(weighted_quantile(least, mass, CAPPED_SHARE)), target)
+        floor = min(float(weighted_quantile(least, mass, REACHED_SHARE)), target)
         return floor + ratio * (target - floor)
 
     def raise_for_domain(self, target: float, knots: Array) -> float:
@@ -165,7 +163,7 @@ class _Stabilizer:
         if self.domain is None or not self.path.widens:
             return target
         inside = knots[(knots >= self.domain[0]) & (knots <= self.domain[1])]
-        least = _DOMAIN_MARGIN * np.exp(self.log_variance(inside, self.limits(inside).high).max())
+        least = TARGET_MARGIN * np.exp(self.log_variance(inside, self.limits(inside).high).max())
         if least > _NOTABLE_RISE * target and self.proposed is None:
             warn(
                 "No bandwidth brings the variance at the edge of the domain down to what the "
@@ -186,17 +184,17 @@ class _Stabilizer:
         if not (is_free and sample.count.max() >= LEAST_TIES and self.estimates.pilot.resolved):
             return target
         if domain is None:
-            x, mass = np.unique(self.x[by_weight(sample.weight, _N_POINTS)], return_counts=True)
+            x, mass = np.unique(self.x[by_weight(sample.weight, TARGET_ROWS)], return_counts=True)
         else:
             first, last = domain[:, 0].clip(*self.x[[0, -1]])
-            x, mass = np.linspace(first, last, _N_POINTS), np.ones(_N_POINTS, dtype=np.intp)
+            x, mass = np.linspace(first, last, TARGET_ROWS), np.ones(TARGET_ROWS, dtype=np.intp)
         low, high = self.limits(x)
         largest, of_means = self.log_variance(x, low), self.log_variance(x, low - _INTERPOLATING)
         # Only windows that are limited by ties count here, and not those limited by sparse rows or
         # a gap.
         repeated = ramp(np.interp(x, self.x, sample.count), *STEP_ROWS)
         repeated *= largest > of_means - np.log(2)
-        needed = np.log(_DOMAIN_MARGIN * target) - largest
+        needed = np.log(TARGET_MARGIN * target) - largest
         if not len(falls := np.unique(needed[(needed > 0) & (repeated > 0)])):
             return target
         falls = np.append(0.0, falls[evenly_spaced(len(falls), _N_TARGETS)])[:, None]
@@ -206,9 +204,9 @@ class _Stabilizer:
             np.zeros(len(at)),
             np.tile(low, len(falls)),
             (high + falls * self._extra_widening(x)).ravel(),
-            _REACHED,
+            STABILIZED_WITHIN,
         )
-        is_high = left.reshape(len(falls), -1) > _REACHED
+        is_high = left.reshape(len(falls), -1) > STABILIZED_WITHIN
         missed = np.average(is_high + repeated * (needed > falls), 1, mass)
         risk = np.array([self._risk(x, row) for row in positions.reshape(len(falls), -1)])
         # In a domain the target is met whatever the bias, unless it is unattainable on too much of
@@ -233,7 +231,7 @@ class _Stabilizer:
     def _extra_widening(self, x: Array) -> Array:
         if self.domain is not None:
             return np.zeros(len(x))
-        return _EXTRA_WIDENING * within(self.path, self.fit.sample.quantiles(_CORE), x[:, None])
+        return _EXTRA_WIDENING * within(self.path, self.fit.sample.quantiles(CORE), x[:, None])
 
     def solve(self, knots: Array, log_lowest: Array, log_target: float) -> TabledPlan:
         """Solve at the knots, and add more until interpolation holds the variance in between."""

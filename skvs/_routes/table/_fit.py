@@ -94,7 +94,8 @@ class TableFit(UncertainSurface):
     @lazy
     def _findings(self) -> list[Finding]:
         stages, reference, dependence = self.stages, self._reference, self.noise_model.dependence
-        of_planes = plane_scores(stages, self.sample, dependence, reference.explaining)
+        explaining, size = reference.explaining, self.tuning.n_shuffled
+        of_planes = plane_scores(stages, self.sample, dependence, explaining, size)
         known = self._of_reference, of_planes, self.usual_freedom, one_hot_groups(self.sample)
         return examine_columns(stages, reference, *known)
 

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import linalg
 
 from ..._utils._arrays import Array, effective_size
+from ..._utils._criteria import SURE_SCORE
 from ._planes import Window
 from ._validation import BATCH, LeftOut, Predictions, ValidatedWindow, Validation, ValidationRows
 
@@ -22,8 +23,6 @@ SHARP = 6.0
 _OTHER_SCALE = 0.08
 # With fewer rows, the starting windows cannot be compared.
 _FEWEST_ROWS = 100
-# A pattern must reach this z-score. With less, windows would be fitted to chance.
-_LEAST_PATTERN = 3.2
 # Patterns are looked for in at most this many sets of coordinates of each size.
 _MOST_SETS = 276
 # The number of steps on many rows. Few rows get half, since more would follow their noise.
@@ -43,9 +42,9 @@ _SHARED_SEARCH = 4
 # By chance the planes reach the z-score 2 + 7 × features / rows. The second term is there because
 # their start was chosen on the same rows.
 _CHANCE_SCORE, _CHOSEN_SCORE = 2.0, 7.0
-# Learning is given up after `_PATIENCE` steps if the held-out z-score of the planes is below
-# `_LEAST_SCORE`, or their error is `_BEHIND` times that of the window that they would replace.
-_PATIENCE, _LEAST_SCORE, _BEHIND = 10, 3.2, 1.02
+# Learning is given up after `_PATIENCE` steps if the held-out z-score of the planes is not sure,
+# or their error is `_BEHIND` times that of the window that they would replace.
+_PATIENCE, _BEHIND = 10, 1.02
 _MANY_ROWS = 3 * BATCH
 
 
@@ -107,7 +106,7 @@ def find_patterns(rows: ValidationRows) -> list[tuple[tuple[int, ...], int]]:
             scores[axes] = np.sum(total**2 - squares) / np.sqrt(null_variance)
         best = max(scores, key=scores.__getitem__)
         # A pattern along one coordinate has a lower threshold, since no other search would find it.
-        if scores[best] > _LEAST_PATTERN / (1 + (n_axes == 1)):
+        if scores[best] > SURE_SCORE / (1 + (n_axes == 1)):
             found.append((tuple(axis + 1 for axis in best), side))
     return found
 
@@ -134,7 +133,7 @@ def learn_window(
     moved, (first, last) = np.zeros(len(sizes)), np.zeros((2, 3, min(size, n_steps * BATCH)))
     by_chance = _CHANCE_SCORE + _CHOSEN_SCORE * n_scales / size
     # Planes that barely passed the early test are shrunk further.
-    by_chance = max(by_chance, _LEAST_SCORE * (size >= _MANY_ROWS))
+    by_chance = max(by_chance, SURE_SCORE * (size >= _MANY_ROWS))
     # The planes are judged on rows that the window had not seen, so later steps cannot save them.
     judged_at = min(n_steps, _PATIENCE, -(-size // BATCH))
     for step in range(n_steps):
@@ -172,7 +171,7 @@ def _is_hopeless(validation: Validation, first: Predictions, rival: Predictions 
     if len(rows := validation.held_out) < _MANY_ROWS:
         return False
     first = first[: _PATIENCE * BATCH]
-    if rows.score(first, validation.noise) < _LEAST_SCORE:
+    if rows.score(first, validation.noise) < SURE_SCORE:
         return True
     # The first steps start from a window that suited other neighbours, so only the last count.
     late = slice(len(first) * 2 // 3, len(first))

@@ -10,8 +10,8 @@ from ..._model._fit import STABILIZED_WITHIN, Fit
 from ..._model._plans import Path, Plan
 from ..._model._problem import Choice, Problem, Request, RoughFit
 from ..._model.rules._stabilization import (
-    CAPPED_SHARE,
-    DOMAIN_MARGIN,
+    REACHED_SHARE,
+    TARGET_MARGIN,
     TARGET_ROWS,
     UNTOUCHED_SHARE,
     domain_points,
@@ -36,10 +36,7 @@ from ._tuned import TunedTable
 from ._tuning import finish_table, learn_again, learn_table, start_table
 from ._variance import Combination
 
-# The common variance must be attainable at this share of the rows. A larger share would force a
-# noisier fit.
-_REACHED_SHARE = 0.9
-# If no target reaches that share, those within this much of the best share are candidates.
+# If too few rows reach any target, those within this much of the best share are candidates.
 _NEAR_MOST = 0.02
 # The likelihood is expanded about held-out fits, which do not follow a row's own noise. They are
 # clipped to this distance from the in-sample fit, or a large count would make the step overshoot.
@@ -208,10 +205,10 @@ def choose_blend(fit: TableFit, domain: Array | None, may_vary: bool) -> Blend:
         target = _reachable_target(found[0], found.min(axis=0), found.max(axis=0), mass)
     else:
         untouched = weighted_quantile(found[0], mass, UNTOUCHED_SHARE)
-        target = max(untouched, weighted_quantile(found.min(axis=0), mass, CAPPED_SHARE))
+        target = max(untouched, weighted_quantile(found.min(axis=0), mass, REACHED_SHARE))
     if domain is not None and path.widens:
         edges = variance(domain_points(fit.sample, at, domain), np.append(0.0, wider[-1:]))
-        target = max(target, DOMAIN_MARGIN * edges.min(axis=0).max())
+        target = max(target, TARGET_MARGIN * edges.min(axis=0).max())
     slack = 1 + STABILIZED_WITHIN
     can_rise = (target <= slack * found.max(axis=0)) | (not path.narrows)
     reached = (found.min(axis=0) <= slack * target) & can_rise
@@ -224,5 +221,5 @@ def _reachable_target(usual: Array, lowest: Array, highest: Array, mass: Array) 
     targets = np.append(targets, median := weighted_quantile(usual, mass, 0.5))[:, None]
     is_reached = (lowest < targets * (1 + 1e-9)) & (targets < highest * (1 + 1e-9))
     reached = is_reached @ mass / mass.sum()
-    enough = targets[reached > min(_REACHED_SHARE, reached.max() - _NEAR_MOST) + 1e-9, 0]
+    enough = targets[reached > min(REACHED_SHARE, reached.max() - _NEAR_MOST) + 1e-9, 0]
     return float(enough[np.abs(np.log(enough / median)).argmin()])

@@ -14,6 +14,7 @@ import numpy as np
 from ..._data._sample import Sample
 from ..._statistics.noise._covariance import Dependence, DependentObservations
 from ..._statistics.trend import (
+    ADDED_COLUMNS,
     FEW_UPDATES,
     Basis,
     Bend,
@@ -40,8 +41,6 @@ _OF_LINES: Final = 30.0
 _OF_CURVES: Final = 10.0
 # That widening fades out as the lines and levels, over the rows, pass through this range.
 _CROWDED: Final = 0.3, 0.8
-# The terms that only explain other columns may have so many columns.
-_MOST_COLUMNS: Final = 400
 # A sum counts as an effect of a feature if that feature's columns in it reach this share of the
 # largest feature's.
 _ASKED_SHARE: Final = 0.05
@@ -193,7 +192,7 @@ def _further_terms(trend: Trend, sample: Sample, explained: dict[int, Trend]) ->
     for feature in np.flatnonzero(coordinates.is_straight).tolist():
         size = min(_TESTED_WAVES, len(np.unique(sample.X[:, feature])) - 2)
         added += [Bend(feature, size)] * (size > 0)
-    known, room = set(map(_identity, [*trend.basis.terms, *added])), _MOST_COLUMNS
+    known, room = set(map(_identity, [*trend.basis.terms, *added])), ADDED_COLUMNS
     for own in explained.values():
         sizes = np.bincount(own.basis.term[1:], minlength=len(own.basis.terms))
         for term, size, is_notable in zip(own.basis.terms, sizes, own.notable, strict=True):

@@ -26,6 +26,7 @@ from ..._statistics.trend import (
     Trend,
 )
 from ..._utils._arrays import Array
+from ..._utils._criteria import SIGNIFICANCE
 from ._reference import Reference
 from ._stages import Stages
 from ._variance import Variance
@@ -46,11 +47,8 @@ _OF_PLANES: Final = 0.03
 _HALF_RANK: Final = {Bend: 2.2, Pair: 9.0}
 # Bumps are the best of about this many candidates.
 _BUMP_CANDIDATES: Final = 1000
-# An interaction is reported if its p-value, adjusted for all pairs, is below this.
-_NAMED: Final = 0.05
-# The permutation test of the planes uses `_SHUFFLED` rows. Its z-score is lowered by
-# `_LEARNED_SCORE`, since the window was learned on them, and must then pass `_USED_SCORE`.
-_SHUFFLED: Final = 600
+# The z-score of the planes' permutation test is lowered by `_LEARNED_SCORE`, since the window was
+# learned on the same rows, and must then pass `_USED_SCORE`.
 _LEARNED_SCORE: Final = 1.0
 _USED_SCORE: Final = 3.0
 # A feature counts as shared by dependent rows from this rank correlation on.
@@ -94,7 +92,9 @@ def examine_columns(
         finding = findings[test.feature]
         if kind is Pair:
             (other,) = set(test.term.features) - {test.feature}
-            finding.partners.extend([other] * int(p_value * special.comb(n_columns, 2) < _NAMED))
+            finding.partners.extend(
+                [other] * int(p_value * special.comb(n_columns, 2) < SIGNIFICANCE)
+            )
         p_value = min(p_value * {Pair: n_columns - 1, Bumps: _BUMP_CANDIDATES}.get(kind, 1), 1.0)
         tested = finding.of_line if kind in (Line, Levels) else finding.of_curve
         tested.append((p_value, _SHARES[kind]))
@@ -189,9 +189,13 @@ def _of_many_levels(trend: Trend) -> float:
 
 
 def plane_scores(
-    stages: Stages, sample: Sample, dependence: Dependence | None, explaining: dict[int, Trend]
+    stages: Stages,
+    sample: Sample,
+    dependence: Dependence | None,
+    explaining: dict[int, Trend],
+    size: int,
 ) -> Array:
-    """Return by how many standard errors the planes' loss rises without each feature.
+    """Return by how many standard errors the planes' loss on `size` rows rises without a feature.
 
     Only the part that the other features do not predict is shuffled, so that the rows stay
     plausible (Candès, Fan, Janson and Lv, 2018).
@@ -200,7 +204,7 @@ def plane_scores(
     scores = np.zeros(len(stages.embedding.coordinates.knots))
     if not stages.has_planes:
         return scores
-    own = np.random.default_rng(0).permutation(len(neighbors.weight))[:_SHUFFLED]
+    own = np.random.default_rng(0).permutation(len(neighbors.weight))[:size]
     points, row = neighbors.points[own], np.zeros(len(neighbors.weight) + 1, dtype=np.intp)
     row[stages.owner] = np.arange(len(stages.owner))
     usual, centred = stages.errors(own, points) ** 2, points - points.mean(axis=0)

@@ -6,9 +6,10 @@ import numpy as np
 
 from ..._paper._shares import SHARE_MAX
 from ..._utils._arrays import Array
+from ..._utils._criteria import z_score
 from ._learning import SHARP
 from ._planes import Window
-from ._validation import BATCH, Predictions, ValidatedWindow, Validation, ValidationRows, z_score
+from ._validation import BATCH, Predictions, ValidatedWindow, Validation, ValidationRows
 
 # The window doubles at most this often. Each time the error must fall by so many standard errors.
 _MOST_WIDENINGS, _LEAST_GAIN = 3, 1.5

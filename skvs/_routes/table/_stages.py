@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from ..._statistics.trend import Trend, unseen_range
-from ..._utils._arrays import Array, blocks
+from ..._utils._arrays import CACHE_BLOCK, Array, blocks
 from ..._utils._kernel_shape import KernelShape
 from ..._utils._lazy import lazy
 from ...kernels import Kernel, shape_of
@@ -19,8 +19,6 @@ from ._planes import Window
 # The limits of `Fence`: `usual` and `uncertain` in standard deviations of y, `free` and `room` in
 # ranges of y. They are tuned on long tails and mistyped values.
 _USUAL, _UNCERTAIN, _FREE, _ROOM = 0.4, 0.3, 0.25, 0.5
-# A block of planes holds this many offsets, so that it stays in the processor's cache.
-_BLOCK = 1 << 17
 # Residuals below this, in ranges of y, are rounding.
 _ROUNDING: Final = 1e-6
 
@@ -165,7 +163,7 @@ class Stages:
             planes = window.planes(offsets, weight[index] * (index != left_out[:, None]), shape)
             return index, window.shrinkage * planes.weights(share)
 
-        parts = blocks(len(at), max(_BLOCK // (window.n_neighbors * at.shape[1]), 64))
+        parts = blocks(len(at), max(CACHE_BLOCK // (window.n_neighbors * at.shape[1]), 64))
         solved = [solve(at[rows], left_out[rows]) for rows in parts]
         index, weights = map(np.vstack, zip(*solved, strict=True))
         entries = weights.ravel(), index.ravel(), np.arange(0, index.size + 1, index.shape[1])

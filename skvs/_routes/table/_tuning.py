@@ -10,6 +10,7 @@ from ..._data._rows import Rows
 from ..._data._sample import Sample
 from ..._statistics.noise._model import NoiseModel
 from ..._utils._arrays import Array
+from ..._utils._criteria import z_score
 from ..._utils._messages import report
 from ._embedding import Embedding, make_embedding
 from ._first_stage import (
@@ -23,7 +24,7 @@ from ._first_stage import (
 from ._learning import SHARP, first_window, learn_window
 from ._neighbors import Leaves, Neighbors, grow_leaves
 from ._tuned import DraftTable, TunedTable, leaf_means, stack_planes
-from ._validation import Validation, ValidationRows, z_score
+from ._validation import Validation, ValidationRows
 
 # All numbers here are tuned on the benchmarks of tables and shapes.
 # The fractions of the usual gradient steps that the first pass takes, and the pass after the refit.

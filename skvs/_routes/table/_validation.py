@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..._utils._arrays import PROFILED_ROWS, Array, Columnar, blocks
+from ..._utils._criteria import z_score
 from ..._utils._lazy import lazy
 from ._embedding import Embedding
 from ._neighbors import Neighbors, Search
@@ -65,11 +66,6 @@ class ValidationRows(Columnar):
         fitted = predictions.fitted - np.average(predictions.fitted, weights=own.precision)
         terms = own.precision * (residuals * fitted - own.scatter * predictions.influence)
         return z_score(terms, (noise or 0.0) * (own.precision @ fitted**2))
-
-
-def z_score(terms: Array, least_variance: float = 0.0) -> float:
-    """Return the sum of independent terms, over its standard deviation if each has the mean 0."""
-    return float(terms.sum() / np.sqrt(max(float(terms @ terms), least_variance) + 1e-300))
 
 
 @dataclass(frozen=True)

@@ -180,3 +180,11 @@ def even_out(x: Array) -> Array:
     steps = np.diff(np.arcsinh((x - middle) / (1.5 * (high - low))))
     steps = np.minimum(steps, _WIDEST_GAP * np.median(steps))
     return np.concatenate([[0.0], np.cumsum(steps)]) / steps.sum()
+
+
+def matern(distance: Array, smoothness: float) -> Array:
+    """Return Matérn's correlation of `smoothness` ½, 3/2, 5/2 or ∞."""
+    if np.isinf(smoothness):
+        return np.exp(-np.minimum(distance**2 / 2, 50.0))
+    t = np.minimum(np.sqrt(2 * smoothness) * distance, 50.0)
+    return (1 + t * (1 + t / 3 * (smoothness > 2)) if smoothness > 1 else 1.0) * np.exp(-t)

@@ -1,12 +1,14 @@
 """Estimates two smooth, positive functions of x: the noise variance, and the density."""
 
 from dataclasses import dataclass
+from typing import Final
 
 import numpy as np
 from scipy import special
 
 from ..._data._sample import Sample
 from ..._utils._arrays import Array, close_circle, evenly_spaced, ramp
+from ..._utils._criteria import SCORING_STEPS
 from ._bayes import (
     Posterior,
     PriorFamily,
@@ -14,14 +16,16 @@ from ._bayes import (
     chord,
     even_out,
     local_roughness,
+    matern,
     spline_basis,
 )
 from ._field import Field
 
-# A variance below this is rounding, in the standard units in which y spans 1.
-NOISE_FLOOR = 1e-24
+# In the standard units in which y spans 1, a variance is at least the first of these, and below
+# the second it is only rounding.
+NOISE_FLOOR, NO_NOISE = 1e-24, 1e-16
 # The median of a squared standard normal.
-MEDIAN_SQUARE = 0.455
+MEDIAN_SQUARE: Final = special.chdtri(1, 0.5)
 # Values are pooled into this many groups: more in a large sample, where they resolve a kink.
 _GROUPS, _ROWS_PER_GROUP = (48, 128), 40
 # The rest are tuned on the stabilization benchmark. The rough, the slow and the smooth prior have
@@ -33,8 +37,8 @@ _CERTAINTY = 10.0
 # Kinks come to count over these ranges: of the spread of the logarithm, and of the number of rows.
 # Lower limits follow more of them, and more noise.
 _VARIES, _ENOUGH_ROWS = (0.7, 1.2), (200, 400)
-# Fisher scoring takes this many steps. Past this excess, one wild value counts as its logarithm.
-_SCORING_STEPS, _WILD_EXCESS = 3, 4.0
+# In Fisher scoring, one wild value counts as its logarithm past this excess.
+_WILD_EXCESS = 4.0
 # The spline that follows kinks has so many updates of its roughness, pooled over this many degrees
 # of freedom. It may lower the function to this share.
 _SHARP_STEPS, _SHARP_REACH, _LEAST_FACTOR = 8, 0.45, 0.4
@@ -56,7 +60,7 @@ class ProfileSmoother:
             self._t = t = even_out(self.x)
             distance = chord(self.x[:, None] - self.x) if cyclic else np.abs(t[:, None] - t)
             rough, slow, smooth = (distance / length for length in _LENGTHS)
-            covariances = np.array([_matern(rough), _matern(slow), np.exp(-0.5 * smooth**2)])
+            covariances = np.array([matern(rough, 1.5), matern(slow, 1.5), matern(smooth, np.inf)])
             self._family = PriorFamily(self._count, np.ones((len(t), 1)), covariances)
 
     def fit(
@@ -76,7 +80,7 @@ class ProfileSmoother:
         window = np.bartlett(2 * reach + 3)[1:-1]
         pooled = np.maximum(np.convolve(count, window, "same"), 1e-9)
         logarithm = np.log(np.convolve(total, window, "same") / pooled + floor)
-        for _ in range(_SCORING_STEPS):
+        for _ in range(SCORING_STEPS):
             excess = ((total + floor * count) * np.exp(-logarithm) - count) / self._count
             most = _WILD_EXCESS + np.log1p(np.maximum(excess - _WILD_EXCESS, 0.0))
             working = logarithm + np.minimum(excess, most)
@@ -131,11 +135,6 @@ class LevelSmoother:
         knots = np.append(-1.0, self._codes)
         logarithm = np.append(np.log(overall), logarithm)
         return Field([knots], [logarithm], [np.append(variance.max(), variance)])
-
-
-def _matern(distance: Array) -> Array:
-    scaled = 3**0.5 * distance
-    return (1 + scaled) * np.exp(-scaled)
 
 
 # Far in the tails, a chance correlation would move the density several times over. So normal

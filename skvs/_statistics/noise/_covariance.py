@@ -22,6 +22,9 @@ from ._places import Matern
 from ._search import ALONG_X, Shared
 from ._serial import Correlation
 
+# The noise within groups is at least this share of the whole, or it would be lost in rounding.
+LEAST_NOISE = 1e-6
+
 
 @dataclass(frozen=True)
 class Units(Columnar):

@@ -10,12 +10,21 @@ import numpy as np
 from ..._data._coordinates import find_coordinates
 from ..._data._rows import SEARCHED_ROWS, add_parts, subsample
 from ..._data._sample import Sample
-from ..._utils._arrays import CHUNK, PROFILED_ROWS, Array, covariance_root, evenly_spaced
+from ..._utils._arrays import (
+    CHUNK,
+    MOST_ENTRIES,
+    PROFILED_ROWS,
+    Array,
+    covariance_root,
+    evenly_spaced,
+)
 from ..._utils._messages import report
 from ..fields._field import Field
 from ..fields._profiles import noise_from_squares
 from ..trend import (
+    MOST_COLUMNS,
     UPDATES,
+    WAVES,
     Basis,
     Expansion,
     Line,
@@ -47,11 +56,6 @@ _STRETCH, _GROUPED_ROWS = 1200, 4000
 _LEAST_LENGTHS = 25
 # The spline has a wave for every few rows, up to a limit that bounds the time.
 _ROWS_PER_WAVE, _MOST_WAVES = 5, 60
-# With groups, the rows times the trend's columns may be this many. The groups' effects on those
-# columns are held in memory, and may then take 1.6 GB.
-_MOST_ENTRIES = 2e8
-# The trend's columns for a number in a table, for x on a curve, and for a category, at most.
-_COLUMNS_IN_TABLE, _COLUMNS_ON_CURVE, _LEVEL_COLUMNS = 13, 31, 500
 # The sandwich estimate over groups is used once it exceeds the model-based variance by this factor,
 # which is rare by chance.
 _CHANCE_EFFECT = 1.15
@@ -60,9 +64,6 @@ _CHANCE_EFFECT = 1.15
 _LONG_RUN_VARIANCE = 6.0
 # With rare events, that relative variance was measured to be this many times larger.
 _LATENT_FACTOR = 3.0
-# Along one feature, dependent rows get their exact variance up to this number. It takes time in
-# proportion to the rows at every point, and past it windows are long enough for `inflation`.
-_MOST_EXACT_ROWS = 5000
 
 
 class DependentSample(NamedTuple):
@@ -129,7 +130,9 @@ def find_dependence(
     if correlation:
         model = _with_serial_part(sample, model, rest, correlation)
         neighbours = float(correlation(np.array([1.0 if correlation.by_rank else step]))[0])
-    is_exact = sample.n_features > 1 or sample.n_rows <= _MOST_EXACT_ROWS
+    # On a curve the exact variance takes a pass over the rows for each point. With more rows,
+    # windows are long enough for `inflation`.
+    is_exact = sample.n_features > 1 or sample.n_rows <= PROFILED_ROWS
     kept = dependence if is_exact or grouped else None
     model = replace(model, dependence=kept, is_exact=is_exact)
     return DependentSample(sample, model, neighbours)
@@ -154,7 +157,7 @@ def _curve_basis(sample: Sample) -> Basis:
 
 
 def are_too_many_for_groups(X: Array, n_levels: Array) -> bool:
-    return len(X) * _count_columns(X, n_levels) > _MOST_ENTRIES
+    return len(X) * _count_columns(X, n_levels) > MOST_ENTRIES
 
 
 def refuse_large_groups(X: Array, n_levels: Array) -> None:
@@ -162,15 +165,16 @@ def refuse_large_groups(X: Array, n_levels: Array) -> None:
     if are_too_many_for_groups(X, n_levels):
         raise ValueError(
             f"This is too large: with groups, {len(X):,} rows need a trend of "
-            f"{_count_columns(X, n_levels):,} columns, and the limit is {_MOST_ENTRIES:.0e} "
+            f"{_count_columns(X, n_levels):,} columns, and the limit is {MOST_ENTRIES:.0e} "
             "entries, or 1.6 GB. Fit on some of the groups, or drop features."
         )
 
 
 def _count_columns(X: Array, n_levels: Array) -> int:
-    most = _COLUMNS_IN_TABLE if X.shape[1] > 1 else _COLUMNS_ON_CURVE
+    """Return the size of the trend, on whose columns the groups' effects are held in memory."""
+    most = 1 + (WAVES if X.shape[1] > 1 else _MOST_WAVES // 2)
     n_values = np.array([len(np.unique(x)) for x in X[evenly_spaced(len(X), SEARCHED_ROWS)].T])
-    columns = np.where(n_levels, n_levels.clip(max=_LEVEL_COLUMNS), (n_values - 1).clip(max=most))
+    columns = np.where(n_levels, n_levels.clip(max=MOST_COLUMNS), (n_values - 1).clip(max=most))
     return int(columns.sum())
 
 

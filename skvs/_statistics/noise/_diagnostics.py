@@ -6,6 +6,8 @@ from itertools import product
 import numpy as np
 
 from ..._utils._arrays import Array
+from ..._utils._criteria import SURE_SCORE
+from ..fields._profiles import NO_NOISE
 
 
 def chord_contrast(x: Array) -> Array:
@@ -38,15 +40,13 @@ _LAGS = 1, 3, 6
 # All limits are tuned on the clean designs of the accuracy benchmark, so that few of those pass.
 # One comparison has this standard deviation, with its correlation to its neighbours.
 _COMPARISON_SD = 0.72
-# Noise is shared if the distances grow with the lag by this z-score and by this share. An AR(1) has
-# that share at ρ near 0.2, where a plain fit starts to follow the noise.
-_CLEAR, _LEAST = 3.2, 0.07
+# Shared noise makes the distances grow with the lag by at least this share. An AR(1) has that at ρ
+# near 0.2, where a plain fit starts to follow the noise.
+_LEAST = 0.07
 # Growth that speeds up by this much with the lag is a curve's.
 _SPEEDS_UP = 0.1
 # Squares this many times the usual ones belong to a feature of the curve.
 _FEATURE = 10.0
-# Distances below this share of y's standard deviation come from rounding.
-_ROUNDING = 1e-8
 # Differences of noise level off with the lag, and those of a curve grow faster than this.
 _LEVELS_OFF = 0.42
 # A code lies this many ranges of the other values away from them. There may be so many codes.
@@ -72,9 +72,9 @@ class SerialDiagnostic:
         usual = np.median(local)
         quiet = self.squares.compress(local <= _FEATURE * usual, axis=1)
         early, late = _growth(quiet)
-        least = max(_LEAST, _CLEAR * _COMPARISON_SD / quiet.shape[1] ** 0.5)
+        least = max(_LEAST, SURE_SCORE * _COMPARISON_SD / quiet.shape[1] ** 0.5)
         levels_off = late < min(early + _SPEEDS_UP / 2, _LEVELS_OFF)
-        return early > least and levels_off and bool(usual > _ROUNDING**2)
+        return early > least and levels_off and bool(usual > NO_NOISE)
 
     @property
     def score(self) -> float:

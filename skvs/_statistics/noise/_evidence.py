@@ -13,6 +13,7 @@ import numpy as np
 from scipy import optimize
 
 from ..._utils._arrays import Array, softmax
+from ..._utils._criteria import PARAMETER_COST, simplex_minimum
 from ..trend import GUESSED_NOISE, LEAST_FREEDOM, Expansion, Spectrum
 from ._covariance import Covariance, Units
 from ._diagnostics import serial_diagnostic
@@ -20,9 +21,8 @@ from ._serial import Correlation
 
 # The spline has these prior variances, over the noise along its leading direction.
 _AMPLITUDES = np.exp(np.arange(-3.0, 30.0, 0.75))[:, None]
-# A first parameter, a second lag and a nugget must gain this much log likelihood. A nugget lets the
-# noise imitate a slow curve, so it pays most.
-_FIRST_COST, _SECOND_COST, _NUGGET_COST = 2.0, 2.0, 6.0
+# A second lag is one parameter. A nugget lets the noise imitate a slow curve, and pays as three.
+_SECOND_COST, _NUGGET_COST = PARAMETER_COST, 3 * PARAMETER_COST
 # To count as noise, a correlation must beat a random walk by this much log likelihood, times the
 # variance of the mean of all rows over that of one row.
 _LEVEL_COST = 180.0
@@ -101,26 +101,26 @@ def choose_correlation(
         for _ in range(1 + grouped):
             found = _search(loss, partial(_with_first, found), (-_LIMIT / 2, _LIMIT))
             found = with_best_ratio(found)
-        candidates.append((found, _FIRST_COST))
+        candidates.append((found, PARAMETER_COST))
     if is_latent:
         starts = (replace(clocks[0], first=rho, nugget=share) for rho, share in _LATENT_STARTS)
         start = min((replace(plain, correlation=start) for start in starts), key=loss)
-        candidates.append((_refine(loss, start, "nugget"), _FIRST_COST))
+        candidates.append((_refine(loss, start, "nugget"), PARAMETER_COST))
     if min(loss(model) for model, _ in candidates[1:]) > loss(plain) - 1:
         return plain
     best = min((model for model, _ in candidates[1 : 1 + len(clocks)]), key=loss)
     if not is_latent and best.correlation:
         # Without a nugget, rows at nearly one time wreck all fits but that by rank.
         start = replace(best, correlation=replace(clocks[0], first=best.correlation.first))
-        candidates.append((_refine(loss, start, "nugget"), _FIRST_COST + _NUGGET_COST))
-    candidates.append((_refine(loss, best, "second"), _FIRST_COST + _SECOND_COST))
+        candidates.append((_refine(loss, start, "nugget"), PARAMETER_COST + _NUGGET_COST))
+    candidates.append((_refine(loss, best, "second"), PARAMETER_COST + _SECOND_COST))
     if grouped:
         # A smooth curve for each group is an interaction or a random effect, and no serial noise.
         curves = _search(loss, lambda u: Candidate(None, np.exp(u), np.exp(u)), _RATIO_LIMITS)
         curves = with_best_ratio(curves)
         start = replace(curves, correlation=clocks[0])
         both = _search(loss, partial(_with_first, start), (0.0, _LIMIT / 2))
-        candidates += [(curves, 2 * _FIRST_COST), (both, 3 * _FIRST_COST)]
+        candidates += [(curves, 2 * PARAMETER_COST), (both, 3 * PARAMETER_COST)]
     best = with_best_ratio(min(candidates, key=lambda pair: loss(pair[0]) + pair[1])[0])
     return best if grouped or not any(_is_misfit(stretch, best) for stretch in stretches) else plain
 
@@ -216,12 +216,8 @@ def _refine(loss: Callable[[Candidate], float], start: Candidate, name: str) -> 
 
     corner = np.array([np.arctanh(correlation.first), np.arctanh(correlation.nugget**0.5)])
     steps = [[0.3, 0.6], [0.6, 0.3]] if name == "nugget" else [[0.1, 0], [0, 0.2]]
-    simplex = corner + np.array([[0, 0], *steps])
-    options = {"initial_simplex": simplex, "xatol": 0.03, "fatol": 0.15, "maxfev": 36}
-    found = optimize.minimize(
-        lambda p: loss(make(p)), corner, method="Nelder-Mead", options=options
-    )
-    return make(found.x)
+    limits = {"xatol": 0.03, "fatol": 0.15, "maxfev": 36}
+    return make(simplex_minimum(lambda point: loss(make(point)), corner, steps, **limits))
 
 
 def _fitted_curve(stretch: Stretch, model: Candidate) -> Array:

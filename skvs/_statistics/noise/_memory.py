@@ -7,12 +7,13 @@ import numpy as np
 from ..._data._clock import lattice_step
 from ..._data._sample import Sample
 from ..._utils._arrays import run_lengths, run_starts
+from ..._utils._criteria import SURE_SCORE
 from ..fields._field import Field
 from ._diagnostics import chord_squares, least_step, middle_rows, serial_diagnostic, triples
 from ._model import NoiseModel
 
-# The z-scores from which a correlation is estimated, where x has even steps and where it has not.
-_SUSPECT = 2.7, 3.2
+# Even steps suggest a time, so there a correlation is estimated from this lower z-score on.
+_SUSPECT = 2.7
 # Readings come in runs if there are so many, of so many values, that last so many rows on average.
 _FEWEST_RUNS, _FEWEST_VALUES, _SHORTEST_RUN = 8, 5, 2.5
 
@@ -22,13 +23,13 @@ def may_share_noise(sample: Sample) -> bool:
     rows = middle_rows(len(sample.y))
     x, y = sample.X[rows, 0], sample.y[rows]
     if not lattice_step(x):
-        return serial_diagnostic(x, y).score > _SUSPECT[1]
+        return serial_diagnostic(x, y).score > SURE_SCORE
     # Faint noise with a long memory shows only in the sum over several lags.
     trend = np.polynomial.legendre.legvander(np.interp(x, x[[0, -1]], [-1, 1]), min(len(x) // 8, 8))
     rest = (y - trend @ np.linalg.lstsq(trend, y, rcond=1e-9)[0]) * np.sqrt(sample.precision[rows])
     lagged = np.array([rest[lag:] @ rest[:-lag] for lag in range(1, 6)]) / (rest @ rest + 1e-20)
     lagged = (lagged + trend.shape[1] / len(x)) * len(x) ** 0.5
-    return max(abs(lagged[0]), lagged.sum() / 5**0.5) > _SUSPECT[0]
+    return max(abs(lagged[0]), lagged.sum() / 5**0.5) > _SUSPECT
 
 
 def with_runs(sample: Sample, model: NoiseModel) -> NoiseModel | None:

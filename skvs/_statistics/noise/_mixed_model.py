@@ -9,8 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._utils._arrays import Array, covariance_root
+from ..._utils._criteria import PARAMETER_COST, SCORING_STEPS
 from ..trend import GUESSED_NOISE, LEAST_FREEDOM, Basis, Expansion, Pair, Sums, Trend, weigh_terms
-from ._covariance import Covariance, RandomEffects, Units
+from ._covariance import LEAST_NOISE, Covariance, RandomEffects, Units
 from ._one_effect import fit_one_effect
 from ._serial import Correlation
 
@@ -19,13 +20,8 @@ _ROUNDS, _TREND_UPDATES, _EFFECT_UPDATES = 4, 6, 12
 _MOST_EFFECTS = 5
 # Groups may differ along this many first columns of a bend, or of a feature's levels.
 _COLUMNS_PER_TERM = 2
-# A further effect must gain this much log likelihood for each of its parameters.
-_PARAMETER_COST = 1.5
-# The noise within groups is at least this share of the variance of y. Less would be lost in
-# rounding where y is constant within each group.
-_LEAST_NOISE = 1e-6
-# The regression for the log variance within groups takes so many steps, with this prior variance.
-_SPREAD_STEPS, _SPREAD_PRIOR = 4, 0.25
+# The regression for the log variance within groups has this prior variance.
+_SPREAD_PRIOR = 0.25
 # If a label is constant within groups, a correlation of 1 would force all within-group slopes to 0.
 # So the variance between groups is capped at this multiple of that within them.
 _MOST_RATIO = 3.0
@@ -79,7 +75,7 @@ def fit_random_effects(
             start = np.pad(found.loadings, (0, 1))
             start[-1, -1] = np.mean(covariance.serially(columns @ more[:, -1:]) ** 2) ** -0.5 / 2
             wider = _maximize(residuals, columns @ more, start)
-            cost = _PARAMETER_COST * len(start) + np.log(len(scores))
+            cost = PARAMETER_COST * len(start) + np.log(len(scores))
             if wider.log_likelihood < found.log_likelihood + cost:
                 break
             directions, found = more, wider
@@ -111,7 +107,7 @@ def _residuals(covariance: Covariance, units: Units, with_y: Array, trend: Trend
     left = covariance.serially(with_y @ root)
     lacking = max(LEAST_FREEDOM - (len(units) - covariance.freedom - trend.freedom.sum()), 0.0)
     whole = np.mean((units.root_precision * (units.y - units.y.mean())) ** 2)
-    guessed = (lacking * GUESSED_NOISE + _LEAST_NOISE * len(units)) * whole + 1e-24
+    guessed = (lacking * GUESSED_NOISE + LEAST_NOISE * len(units)) * whole + 1e-24
     return _Residuals(covariance, left, np.einsum("ij,ij", left, left), (guessed, lacking))
 
 
@@ -176,7 +172,7 @@ def _fit_spread(covariance: Covariance, columns: Array, residual: Array) -> Arra
     penalty = np.diag(np.full(columns.shape[1], 1 / _SPREAD_PRIOR))
     change = np.zeros(columns.shape[1])
     information = columns.T * freedom @ columns / 2 + penalty
-    for _ in range(_SPREAD_STEPS):
+    for _ in range(SCORING_STEPS):
         ratio = squares * np.exp(-columns @ change)
         # One wild row counts as its logarithm.
         excess = np.minimum(ratio - 1, 6 + np.log(np.maximum(ratio / 7, 1.0)))

@@ -7,10 +7,13 @@ from dataclasses import dataclass
 from typing import ClassVar, Final, NamedTuple
 
 import numpy as np
-from scipy import optimize, sparse, spatial, special
+from scipy import sparse, spatial, special
 from scipy.sparse.linalg import splu
 
 from ..._utils._arrays import CHUNK, Array, evenly_spaced, in_blocks
+from ..._utils._criteria import simplex_minimum
+from ..fields._bayes import matern
+from ._serial import Whitener, innovations
 
 # Each row is predicted from this many others, and the likelihood is that of so many rows.
 _NEIGHBOURS: Final = 14
@@ -30,11 +33,7 @@ class Matern:
 
     def __call__(self, distance: Array) -> Array:
         """Return the correlation of two different rows."""
-        if np.isinf(self.smoothness):
-            return (1 - self.nugget) * np.exp(-np.minimum(distance**2 / 2, 50.0))
-        t = np.minimum(np.sqrt(2 * self.smoothness) * distance, 50.0)
-        factor = 1 + t * (1 + t / 3 * (self.smoothness > 2)) if self.smoothness > 1 else 1.0
-        return (1 - self.nugget) * factor * np.exp(-t)
+        return (1 - self.nugget) * matern(distance, self.smoothness)
 
     def clock(self, places: Array) -> Array:
         return places / self.lengths
@@ -49,19 +48,13 @@ class Matern:
         return PlaceWhitener(self, places)
 
     def innovations(self, squares: Array, is_row: Array) -> Array:
-        """Return, for each set of places, the coefficients of the last one's standardized error.
-
-        `squares` are those of `_squared_offsets`.
-        """
-        size = is_row.shape[1]
-        (upper, lower), blocks = np.triu_indices(size, 1), np.ones((len(is_row), size, size))
-        shared = self(np.sqrt(squares @ self.lengths**-2.0)) * is_row[:, upper] * is_row[:, lower]
-        blocks[:, upper, lower] = blocks[:, lower, upper] = shared
-        last = np.linalg.solve(blocks, np.eye(size)[None, :, -1:])[..., 0]
-        return last / np.sqrt(last[:, -1:])
+        """Return those of the first row in each set, whose `_squared_offsets` are given."""
+        upper, lower = np.triu_indices(size := is_row.shape[1], 1)
+        shared = self(np.sqrt(squares @ self.lengths**-2.0))
+        return innovations(shared * is_row[:, upper] * is_row[:, lower], size)
 
 
-class PlaceWhitener:
+class PlaceWhitener(Whitener):
     """The L for which L ε is white. It is triangular once the rows are put in a random order."""
 
     def __init__(self, correlation: Matern, places: Array) -> None:
@@ -72,21 +65,17 @@ class PlaceWhitener:
             return correlation.innovations(_squared_offsets(places[sets[rows]]), sets[rows] >= 0)
 
         values = in_blocks(evaluate, len(sets), CHUNK // 8)
-        entries = values[sets >= 0], (sets[:, -1].repeat((sets >= 0).sum(axis=1)), sets[sets >= 0])
+        entries = values[sets >= 0], (sets[:, 0].repeat((sets >= 0).sum(axis=1)), sets[sets >= 0])
         self._matrix = sparse.csr_array(entries)
-        self.log_determinant = float(-2 * np.log(values[:, -1]).sum())
+        self.log_determinant = float(-2 * np.log(values[:, 0]).sum())
 
     def __call__(self, columns: Array, transposed: bool = False) -> Array:
         return (self._matrix.T if transposed else self._matrix) @ columns
 
     def on_innovations(self, weights: Array) -> Array:
-        """Turn each column of weights on the noise into weights on its innovations L ε."""
         triangle = sparse.csc_matrix(self._matrix[self._order][:, self._order])
         solved = splu(triangle, "NATURAL", 0.0).solve(weights[self._order], "T")
         return solved[np.argsort(self._order)]
-
-    def variance(self, weights: Array) -> Array:
-        return np.square(self.on_innovations(weights.T)).sum(axis=0)
 
 
 def _squared_offsets(places: Array) -> Array:
@@ -96,21 +85,21 @@ def _squared_offsets(places: Array) -> Array:
 
 
 def _conditioning_sets(places: Array, order: Array, ranks: Array) -> Array:
-    """Return the nearest rows that come earlier in `order` than those of some `ranks`, then those.
+    """Return the rows of some `ranks` in `order`, each followed by its nearest earlier ones.
 
     The first few rows have too few, and get −1 for the others.
     """
     sets, size = np.full((len(ranks), _NEIGHBOURS + 1), -1), len(order)
-    sets[:, -1] = order[ranks]
+    sets[:, 0] = order[ranks]
     while size > 1:
         # At least half of the first `size` rows come before each row of their second half.
         own = np.flatnonzero((size // 2 <= ranks) & (ranks < size))
         count = min(3 * _NEIGHBOURS, size)
-        near = spatial.KDTree(places[order[:size]]).query(places[sets[own, -1]], count)[1]
+        near = spatial.KDTree(places[order[:size]]).query(places[sets[own, 0]], count)[1]
         is_earlier = near < ranks[own, None]
         first = np.argsort(~is_earlier, axis=1, kind="stable")[:, :_NEIGHBOURS]
         chosen = np.take_along_axis(np.where(is_earlier, order[near], -1), first, 1)
-        sets[own, : chosen.shape[1]], size = chosen, size // 2
+        sets[own, 1 : 1 + chosen.shape[1]], size = chosen, size // 2
     return sets
 
 
@@ -135,18 +124,16 @@ def fit_places(places: Array, values: Array, smoothness: float, start: Matern | 
         correlation = Matern(smoothness, own_lengths, special.expit(logit))
         coefficients = correlation.innovations(squares, sets >= 0)
         variance = np.mean(np.sum(coefficients * own, axis=1) ** 2) + 1e-300
-        gain = len(sets) / 2 * np.log(np.mean(own[:, -1] ** 2) / variance + 1e-300)
-        return PlaceFit(correlation, variance, gain + np.log(coefficients[:, -1]).sum())
+        gain = len(sets) / 2 * np.log(np.mean(own[:, 0] ** 2) / variance + 1e-300)
+        return PlaceFit(correlation, variance, gain + np.log(coefficients[:, 0]).sum())
 
     first, second = np.log(lengths / spread)
     logit = special.logit(start.nugget) if start else -1.5
     corner = np.array([(first + second) / 2, (first - second) / 2, logit])
-    simplex = corner + np.array([[0, 0, 0], [-0.7, 0, 0], [0, 0.3, 0], [0, 0, -1.5]])
-    options = {"initial_simplex": simplex, "xatol": 0.3, "fatol": 0.3, "maxfev": 50}
-    found = optimize.minimize(
-        lambda p: -round(fit(p).gain, 5), corner, method="Nelder-Mead", options=options
+    steps, limits = [[-0.7, 0, 0], [0, 0.3, 0], [0, 0, -1.5]], {"xatol": 0.3, "fatol": 0.3}
+    return fit(
+        simplex_minimum(lambda p: -round(fit(p).gain, 5), corner, steps, **limits, maxfev=50)
     )
-    return fit(found.x)
 
 
 def fit_smoothness(places: Array, values: Array, orders: tuple[float, ...]) -> list[PlaceFit]:

@@ -4,11 +4,12 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, special
 
 from ..._data._repeats import find_pile
 from ..._data._sample import RawRows, Sample, Schema, build_sample
 from ..._utils._arrays import PROFILED_ROWS, Array, evenly_spaced, ramp, run_lengths, run_starts
+from ..._utils._criteria import SCORING_STEPS
 from ..._utils._messages import report
 from ..fields._field import Field
 from ..fields._profiles import MEDIAN_SQUARE, noise_from_squares
@@ -19,9 +20,10 @@ from ._diagnostics import least_step, missing_value_codes
 _SHAPES = (3.2, 6.0), (0.8, 4.2), (0.0, 2.6)
 # Each later pair must lower the variance by this factor, so that chance does not pick it.
 _SHAPE_COST = 1.06
-# The scale is that of residuals clipped at this multiple of it, which resists a few of them
-# being wild. Then follows the mean square of a standard normal that is clipped there.
-_CLIP, _CLIPPED_SQUARE = 1.5, 0.7785
+# Scales and offsets are those of residuals clipped at this multiple of the scale, as by Huber.
+_CLIP = 1.5
+# This is the mean square of a standard normal that is clipped there.
+_CLIPPED_SQUARE = special.chdtr(3, _CLIP**2) + _CLIP**2 * special.chdtrc(1, _CLIP**2)
 # This many fits come before the last. A long curve needs none: an average of its running medians
 # over so many rows is near enough.
 _ROUNDS, _MANY_ROWS, _AVERAGED = 4, 50_000, 31
@@ -210,10 +212,6 @@ def _efficiency(z: Array, mass: Array, shape: tuple[float, float]) -> tuple[floa
     return variance, float(np.clip(variance / of_mean, 1.0, 4.0))
 
 
-# Residuals count up to this many scales from their group's centre, which takes so many steps.
-_OFFSET_CLIP, _OFFSET_STEPS = 2.0, 3
-
-
 def robust_offsets(residuals: Array, group: Array) -> tuple[Array, Array]:
     """Return each row's offset, and the weight of its own residual in that."""
     by_group = np.argsort(group, kind="stable")
@@ -225,8 +223,8 @@ def robust_offsets(residuals: Array, group: Array) -> tuple[Array, Array]:
     starts = run_starts(group[order])
     size, code = run_lengths(starts, len(group)), np.searchsorted(group[order[starts]], group)
     centre = residuals[order[starts + np.array([size - 1, size]) // 2]].mean(axis=0)
-    for _ in range(_OFFSET_STEPS):
-        limit = _OFFSET_CLIP * within**0.5
+    for _ in range(SCORING_STEPS):
+        limit = _CLIP * within**0.5
         near = (residuals - centre[code]).clip(-limit, limit)
         centre += np.bincount(code, near) / size
     between = max(np.median(centre**2) / MEDIAN_SQUARE - np.median(within / size), 0.0)

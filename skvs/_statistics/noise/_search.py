@@ -13,22 +13,22 @@ from ..._data._clock import lattice_step
 from ..._data._rows import SEARCHED_ROWS
 from ..._data._sample import Sample
 from ..._utils._arrays import Array, evenly_spaced
+from ..._utils._criteria import PARAMETER_COST, SURE_SCORE, z_score
 from ..trend import additive_trend
 from ._diagnostics import MOST_ROWS, middle_rows, serial_diagnostic
 from ._places import Matern, fit_smoothness
 from ._serial import Correlation
 
-# The z-score from which a correlation is estimated, and what a split into series must add to it.
-_SUSPECT, _SPLIT_COST = 3.5, 2.0
+# A split into series must add this much to the z-score of a time.
+_SPLIT_COST = 2.0
 # A fainter correlation along an uneven number is mostly misfit, and marks no time.
 _FAINT = 0.15
 # So many columns are tried as the names of series, and so many as the coordinates of places.
 _MOST_NAMES, _MOST_COORDINATES = 6, 10
-# A rough field must gain this much log likelihood over independence, and a smooth surface this much
-# over the field. Where noise hides the difference, only the field keeps the tests honest.
-_FIELD_COST, _SMOOTH_COST = 10.0, 1.0
-# A place counts if its nearest neighbours have at most this share of the squared error of the
-# nearest neighbours in all columns, or in one of its two.
+# A smooth surface must gain this much log likelihood over a rough field. Where noise hides the
+# difference, only the field keeps the tests honest.
+_SMOOTH_COST = 1.0
+# One set of columns tells neighbours better than another if they leave this share of the error.
 _NEARER = 0.85
 
 
@@ -68,7 +68,7 @@ def find_time(
     sample: Sample, group: Array | None, is_allowed: Array, is_date: Array
 ) -> Shared | None:
     """Return the time along which the residuals are most alike, within any groups or series."""
-    X, best, most = sample.X, None, _SUSPECT
+    X, best, most = sample.X, None, SURE_SCORE
     seen = [np.unique(x) for x in X[evenly_spaced(len(X), MOST_ROWS)].T]
     counts, is_number = list(map(len, seen)), (sample.n_levels == 0) & (sample.period == 0)
     fits: dict[bool, Callable[[Array], Array]] = {}
@@ -142,13 +142,15 @@ def _is_coordinate(X: Array, left: Array, time: Shared, is_number: Array) -> boo
     """Whether rows are more alike if they are near in another column too, as sites on a map are."""
     X, left = X[(rows := middle_rows(len(X)))], left[rows]
     X, numbers = X / (X.std(axis=0) + 1e-12), np.flatnonzero(is_number).tolist()
-
-    def missed(columns: list[int]) -> float:
-        near = spatial.KDTree(X[:, columns]).query(X[:1000, columns], 4)[1]
-        return np.var(left[near] @ [3, -1, -1, -1])
-
     pairs = ([*time.columns, j] for j in numbers if j not in time.columns)
-    return min(map(missed, pairs), default=np.inf) < _NEARER * missed(time.columns)
+    least = min((_from_neighbours(X[:, pair], left)[1] for pair in pairs), default=np.inf)
+    return least < _NEARER * _from_neighbours(X[:, time.columns], left)[1]
+
+
+def _from_neighbours(points: Array, left: Array) -> tuple[float, float]:
+    """Return how surely a residual goes with the mean of its nearest three, and the error left."""
+    own, near = left[:1000], left[spatial.KDTree(points).query(points[:1000], [2, 3, 4])[1]]
+    return _mutual_score((own - own.mean()) * near.mean(axis=1)), np.var(own - near.mean(axis=1))
 
 
 def _clocks(values: dict[int, Array]) -> Iterator[Shared]:
@@ -215,8 +217,7 @@ def _score(time: Array, left: Array, series: Array, is_panel: bool, is_likely: b
     if (found.score < 1.5 and not is_likely) or found.is_noiseless or left.std() < 1e-6:
         return 0.0
     left = _centred(left, series)
-    products = (left[1:] * left[:-1])[np.diff(series) == 0]
-    return round(float(products.sum() / np.sqrt(products @ products + 1e-300)), 6)
+    return round(z_score((left[1:] * left[:-1])[np.diff(series) == 0]), 6)
 
 
 def find_place(
@@ -245,32 +246,26 @@ def find_place(
 
     def score(pair: tuple[int, int]) -> float:
         nearest = (squares[pair[0]] + squares[pair[1]]).argmin(axis=1)
-        return _z_score(values[:250] * values[nearest])
+        return _mutual_score(values[:250] * values[nearest])
 
     # The cheap score only picks the pair, which is then judged on more rows and neighbours.
-    if score(pair := max(combinations(numbers, 2), key=score)) < _SUSPECT / 2:
+    if score(pair := max(combinations(numbers, 2), key=score)) < SURE_SCORE / 2:
         return None
-    X, own = sample.X[rows] / (X.std(axis=0) + 1e-12), values[:600]
-
-    def from_neighbours(points: Array) -> Array:
-        near = spatial.KDTree(points).query(points[:600], [2, 3, 4])[1]
-        seen, at = np.unique(rows[near.ravel()], return_inverse=True)
-        return residuals(sample.X[seen], sample.y[seen])[at].reshape(-1, 3).mean(axis=1)
-
-    if _z_score(own * (near := from_neighbours(X[:, pair]))) < _SUSPECT:
-        return None
+    X, left = sample.X[rows] / (X.std(axis=0) + 1e-12), residuals(sample.X[rows], sample.y[rows])
+    likeness, error = _from_neighbours(X[:, pair], left)
     # What the neighbours in all columns share as well is a matter for the planes.
-    if np.var(own - near) > _NEARER * np.var(own - from_neighbours(X)):
+    if likeness < SURE_SCORE or error > _NEARER * _from_neighbours(X, left)[1]:
         return None
     # The trend has taken part of the field, so that is judged beside the other columns' lines.
     others = sample.X * ~np.isin(range(sample.n_features), pair)
     left = additive_residuals(replace(sample, X=others))
     *rough, smooth = fit_smoothness(sample.X[:, pair], left - left.mean(), (0.5, 1.5, np.inf))
-    if np.mean([fit.gain for fit in rough]) < max(_FIELD_COST, smooth.gain - _SMOOTH_COST):
+    # A field has two columns, two lengths and a nugget.
+    if np.mean([fit.gain for fit in rough]) < max(5 * PARAMETER_COST, smooth.gain - _SMOOTH_COST):
         return None
     return Shared(list(pair), [], None, max(rough, key=lambda fit: fit.gain).correlation)
 
 
-def _z_score(products: Array) -> float:
+def _mutual_score(products: Array) -> float:
     """Many a product comes twice, since two rows are often each other's neighbour."""
-    return round(products.sum() / np.sqrt(1.5 * products @ products + 1e-300), 6)
+    return round(z_score(products) / 1.5**0.5, 6)

@@ -8,8 +8,7 @@ from scipy import linalg, signal, sparse
 
 from ..._utils._arrays import Array
 
-# Each row is predicted from this many before it (Vecchia, 1988). That is exact for an AR(2) on even
-# steps, and close with gaps.
+# Each row is predicted from this many before it, which is exact for an AR(2) on even steps.
 _NEIGHBOURS: Final = 6
 _LONGEST_LAG: Final = 5000
 # A correlated part below this share of the noise is too faint for its length to matter.
@@ -71,6 +70,18 @@ class Correlation:
         return kind(self, time, series)
 
 
+def innovations(shared: Array, size: int) -> Array:
+    """Return the coefficients of a row's standardized error, given some others (Vecchia, 1988).
+
+    Each line of `shared` has the correlations of all pairs among `size` rows, of which it is first.
+    """
+    (upper, lower), blocks = np.triu_indices(size, 1), np.ones((len(shared), size, size))
+    blocks[:, upper, lower] = blocks[:, lower, upper] = shared
+    slopes = np.linalg.solve(blocks[:, 1:, 1:], blocks[:, 1:, :1])[:, :, 0]
+    left = np.maximum(1 - (slopes * blocks[:, 0, 1:]).sum(axis=1, keepdims=True), 1e-12)
+    return np.column_stack([np.ones(len(shared)), -slopes]) / np.sqrt(left)
+
+
 class Whitener:
     """The lower triangular L for which L ε is white. Rows are sorted by `series`, then by time."""
 
@@ -86,14 +97,10 @@ class Whitener:
         linked = (before >= 0) & (series[before.clip(0)] == series[:, None])
         times = time[before.clip(0)]
         upper, lower = np.triu_indices(order + 1, 1)
-        blocks = np.ones((len(time), order + 1, order + 1))
         shared = correlation(times[:, upper] - times[:, lower]) * linked[:, lower]
-        blocks[:, upper, lower] = blocks[:, lower, upper] = shared
-        slopes = np.linalg.solve(blocks[:, 1:, 1:], blocks[:, 1:, :1])[:, :, 0]
-        left = np.maximum(1 - (slopes * blocks[:, 0, 1:]).sum(axis=1), 1e-12)
         # The bands have one row for each diagonal, aligned with the rows of L.
-        self._bands = np.vstack([np.ones(len(time)), -slopes.T]) / np.sqrt(left)
-        self._bands = np.pad(self._bands, ((0, 0), (0, size - len(time))), "edge")
+        bands = innovations(shared, order + 1).T
+        self._bands = np.pad(bands, ((0, 0), (0, size - len(time))), "edge")
         self.log_determinant = float(-2 * np.log(self._bands[0]).sum())
 
     def __call__(self, columns: Array, transposed: bool = False) -> Array:

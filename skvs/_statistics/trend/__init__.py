@@ -15,11 +15,19 @@ from ._expansion import LONGEST_STEP, Expansion
 from ._monotone import monotone_projection
 from ._observations import Observations, Residuals
 from ._reach import unseen_range, with_reach
-from ._selection import additive_basis, additive_terms, additive_trend, fit_trend
+from ._selection import (
+    MOST_COLUMNS,
+    WAVES,
+    additive_basis,
+    additive_terms,
+    additive_trend,
+    fit_trend,
+)
 from ._smoothing import smoothing_map
 from ._stacking import HeldOut, HeldOutRows, WorkingSums, keep_whole, stack, stack_trend
 from ._sums import Sums, add_up_sums, response_sums, sandwich_middle, sums_of, sums_of_columns
 from ._terms import (
+    ADDED_COLUMNS,
     Bend,
     Bumps,
     Codes,

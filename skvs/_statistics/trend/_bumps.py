@@ -9,15 +9,15 @@ from ..._data._coordinates import Coordinates
 from ..._data._sample import Sample
 from ..._utils._arrays import Array, evenly_spaced, membership
 from ._observations import Residuals
-from ._terms import Bumps, Term, b_splines
+from ._terms import ADDED_COLUMNS, Bumps, Term, b_splines
 from ._trend import Trend
 
 # Bumps are tried with so many steps over a feature's range, on residuals summed in so many bins.
 _SCALES, _N_BINS = 2 ** np.arange(4, 11), 4096
 # Runs of so many neighbouring bumps are tested together. Long runs find faint, fast waves.
 _RUNS = 1, 5, 21, 85
-# Noise alone brings bumps into a trend with this probability. They may take so many columns.
-_FALSE_BUMPS, _MOST_COLUMNS = 0.01, 400
+# Noise alone brings bumps into a trend with this probability.
+_FALSE_BUMPS = 0.01
 # Neighbouring B-splines overlap, so this many count as one independent test.
 _OVERLAP = 1.6
 # The pooled noise variance round a bump is taken from this share of the rows.
@@ -36,7 +36,7 @@ def find_bumps(sample: Sample, trend: Trend, residuals: Residuals) -> list[Term]
     weighted = np.sign(residual) * np.sqrt(residuals.squares)
     skewness = np.mean(weighted**3) / (np.mean(weighted**2) ** 1.5 + 1e-300)
     least = skewness**2 / (skewness**2 + _SKEWED**2)
-    coordinates, room = trend.basis.coordinates, _MOST_COLUMNS
+    coordinates, room = trend.basis.coordinates, ADDED_COLUMNS
     order = trend.ranking
     features = order[((sample.n_levels == 0) & ~coordinates.is_straight)[order]].tolist()
     terms: list[Term] = []

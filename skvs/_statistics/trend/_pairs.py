@@ -10,7 +10,7 @@ from scipy import special
 from ..._data._sample import Sample
 from ..._utils._arrays import Array
 from ._observations import Observations, Residuals
-from ._terms import Inputs, Pair, Term, products
+from ._terms import ADDED_COLUMNS, Inputs, Pair, Term, products
 from ._trend import Trend
 
 # An interaction is a product of polynomials of the first degree, and is tested with the second.
@@ -21,9 +21,8 @@ _FINER_PAIRS, _FINER_COLUMNS = 2, 128
 FALSE_PAIRS = 0.02
 # Beside the stronger pairs, its p-value must still be below this.
 _STILL_NEEDED = 0.01
-# These bound the work: the columns of all pairs, and the factors whose products are tested.
-_PAIR_COLUMNS, _MOST_FACTORS = 400, 1000
-_MOST_PAIRS, _MOST_CROSSED_LEVELS = 8, 12
+# These bound the work: the factors that are tested, the pairs, and the levels that two may cross.
+_MOST_FACTORS, _MOST_PAIRS, _MOST_CROSSED_LEVELS = 1000, 8, 12
 
 
 class _Test(NamedTuple):
@@ -67,7 +66,7 @@ def find_pairs(
         tests |= strongest(Observations(sample).residuals(trend))
         tests = {pair: _whitened_test(pair, trend, X, left, whiten)[0] for pair in tests}
     found: list[Pair] = []
-    room = _PAIR_COLUMNS
+    room = ADDED_COLUMNS
     for pair in sorted(tests, key=lambda pair: -round(float(_excess(*tests[pair])), 6)):
         if tests[pair].p_value < level and pair.size * pair.other_size <= room:
             again, rest = _whitened_test(pair, trend, X, left, whiten)
@@ -125,7 +124,7 @@ def _whitened_test(
     """Return a pair's χ² beyond its features' own effects, and the white residuals it leaves."""
     coordinates = trend.basis.coordinates
     inputs, sizes = Inputs(coordinates, X), (pair.size, pair.other_size)
-    if pair.size * pair.other_size > _PAIR_COLUMNS:
+    if pair.size * pair.other_size > ADDED_COLUMNS:
         return _Test(0.0, 0), residuals
     first, second = (
         inputs.factor(j, size if coordinates.n_levels[j] else _TESTED_DEGREE)

@@ -21,7 +21,7 @@ from ._trend import Trend
 
 # Tuned on the benchmark's tables, and on small subsamples of them.
 # A bend has this many waves. Finer detail is left to the bumps and the planes.
-_WAVES = 12
+WAVES = 12
 # A stiff one has half as many, and at most one for so many values.
 _VALUES_PER_WAVE = 6
 
@@ -36,7 +36,7 @@ _CODE_PILE = 4.0
 _FEWEST_NAMES = 30
 
 # These bound the work: all bends together, and the levels of one feature, have so many columns.
-_BEND_COLUMNS, _LEVEL_COLUMNS = 500, 500
+MOST_COLUMNS = 500
 # The feature with the most levels becomes `ManyLevels` if it has 100 or more, and keeps up to 5000.
 # Their number times that of any other feature stays below `_MOST_CROSSED`.
 _MANY_LEVELS, _MOST_CROSSED = (100, 5000), 1_000_000
@@ -49,7 +49,7 @@ def additive_terms(sample: Sample, n_waves: int) -> list[Term]:
         if (n_values := len(values)) == 1:
             continue
         if sample.n_levels[feature]:
-            levels = Levels(feature, _commonest(sample, feature, _LEVEL_COLUMNS))
+            levels = Levels(feature, _commonest(sample, feature, MOST_COLUMNS))
             terms += [levels] * (levels.size > 0)
             continue
         size = min(n_waves + n_waves // 3, n_values)
@@ -68,7 +68,7 @@ def additive_basis(
     A basis that `is_stiff` has too few waves to pass through the values of any feature.
     """
     n_bending = sum(len(sample.distinct[j][0]) > 2 for j in np.flatnonzero(sample.n_levels == 0))
-    terms = additive_terms(sample, min(_WAVES, _BEND_COLUMNS // max(n_bending, 1)))
+    terms = additive_terms(sample, min(WAVES, MOST_COLUMNS // max(n_bending, 1)))
     if is_stiff:
         terms = [_stiffened(term, sample) for term in terms]
     else:
@@ -117,7 +117,7 @@ def _stiffened(term: Term, sample: Sample) -> Term:
     if not isinstance(term, Bend):
         return term
     size = len(sample.distinct[term.feature][0]) // _VALUES_PER_WAVE
-    return Bend(term.feature, int(np.clip(size, 1, min(term.size, _WAVES // 2))))
+    return Bend(term.feature, int(np.clip(size, 1, min(term.size, WAVES // 2))))
 
 
 def fit_trend(

@@ -17,6 +17,8 @@ from ..._utils._lazy import lazy
 BEND_DECAY, PAIR_DECAY = 2.0, 1.5
 # Past the data, a monotone feature goes on along its chord over this last share of its grid.
 _CHORD: Final = 0.2
+# A search adds terms of one kind with at most so many columns, which bounds the work.
+ADDED_COLUMNS: Final = 400
 
 
 class Inputs:

@@ -6,7 +6,7 @@ from typing import Any, Final, Protocol
 
 import numpy as np
 
-from ..._utils._arrays import DENSE_BLOCK, Array, Columnar, in_blocks
+from ..._utils._arrays import CACHE_BLOCK, DENSE_BLOCK, Array, Columnar, in_blocks
 
 # A bandwidth this many times the feature's range counts as infinite.
 FLAT: Final = 1e6
@@ -14,8 +14,6 @@ FLAT: Final = 1e6
 # A local line whose variance would pass this many σ² is faded out.
 _LEVERAGE_LIMIT: Final = 1000.0
 
-# One block of direct sums has this many pairs of a query and a row.
-_BLOCK = 1 << 17
 # A job with more kernel evaluations than this, about ten minutes' work, is refused.
 _WORK_LIMIT = 1e11
 # A matrix of weights may have this many entries, which take 2 GB.
@@ -72,7 +70,7 @@ def sum_in_blocks(
     evaluate: Callable[..., Array], n_rows: int, queries: Queries, *extras: Array
 ) -> Array:
     """Evaluate the queries, and their extras, in blocks that fit the cache and on threads."""
-    step = int(np.clip(_BLOCK // n_rows, 48 if n_rows < 50_000 else 8, 2048))
+    step = int(np.clip(CACHE_BLOCK // n_rows, 48 if n_rows < 50_000 else 8, 2048))
 
     def block(rows: slice) -> Array:
         return evaluate(queries[rows], *(extra[rows] for extra in extras))

@@ -12,7 +12,7 @@ import numpy as np
 
 from ... import _paper as paper
 from ..._paper._shares import weight_from_share
-from ..._utils._arrays import Array, ramp
+from ..._utils._arrays import MOST_ENTRIES, Array, ramp
 from ..._utils._threads import callers_blas_threads
 from ...kernels import GaussianKernel, Kernel, shape_of
 from ._interface import (
@@ -25,8 +25,6 @@ from ._interface import (
     sum_in_blocks,
 )
 
-# The table of products of features may have this many entries, which take 1.6 GB.
-_TABLE_LIMIT = 2e8
 # From this size on, BLAS's threads save time.
 _LARGE_TABLE = 2e6
 _WAY_OUT = (
@@ -231,10 +229,10 @@ class ProductSmoother:
 def refuse_large_table(n_rows: int, n_features: int) -> None:
     """Raise if the products of features for all rows would not fit in memory."""
     entries = n_rows * (n_features + 1) * (n_features + 2) / 2
-    if entries > _TABLE_LIMIT:
+    if entries > MOST_ENTRIES:
         raise ValueError(
             f"This is too large: {n_rows:,} rows of {n_features} features need "
-            f"{8e-9 * entries:.1f} GB, and the limit is {8e-9 * _TABLE_LIMIT:.1f} GB. {_WAY_OUT}"
+            f"{8e-9 * entries:.1f} GB, and the limit is {8e-9 * MOST_ENTRIES:.1f} GB. {_WAY_OUT}"
         )
 
 

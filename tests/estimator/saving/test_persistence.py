@@ -14,7 +14,6 @@ import scipy.linalg
 from numpy.testing import assert_allclose, assert_equal
 
 from skvs import CalibratedRegressorCV, Derivative, Difference, LocalLinear, VSWeightingCC
-from skvs._effects._sums import smoothers_of
 from skvs._estimator.saving._format import FORMAT, record_fields
 from skvs._estimator.saving._packing import pack, unpack
 from skvs._routes.table._fit import TableFit
@@ -120,7 +119,7 @@ def is_table(name):
     model = pickle.loads(SAVED[name].read_bytes())
     inner = model.estimator if isinstance(model, Derivative | Difference) else model
     inner = inner.estimator_ if isinstance(inner, CalibratedRegressorCV) else inner
-    return isinstance(smoothers_of(inner)[0]._full_fit(), TableFit)
+    return isinstance(inner._smoothers[0]._full_fit(), TableFit)
 
 
 def redrawn_band(name):

@@ -252,3 +252,22 @@ def test_a_measurement_that_tells_the_class_is_no_time():
     train, test = classes.folds(len(y))[0]
     model = KernelClassifier().fit(X.iloc[train], y[train])
     assert log_loss(y[test], model.predict_proba(X.iloc[test])) < 0.42
+
+
+@pytest.mark.parametrize("shape", [{"monotonic_cst": {"rain": 1}}, {"interactions": False}])
+def test_a_restricted_fit_gets_what_the_days_around_it_tell(shape, rng):
+    (X, y), is_seen = counted_days(rng), rng.random(1000) < 0.8
+    model = ConvexCombination(**shape).fit(X[is_seen], y[is_seen])
+    smooth = model.smooth_part()
+    assert (
+        smooth.score(X[~is_seen], y[~is_seen]) < 0.55 < 0.8 < model.score(X[~is_seen], y[~is_seen])
+    )
+    rise = model.predict(X.assign(rain=0.3)) - model.predict(X.assign(rain=0.0))
+    assert rise.min() > 0 and (model.interactions or np.ptp(rise) < 1e-9)
+    assert_allclose(model.smoother_weights(X[:3]) @ y[is_seen], model.predict(X[:3]), atol=1e-8)
+
+
+def test_neighbours_do_not_undo_a_monotone_time(rng):
+    X, y = counted_days(rng)
+    model = ConvexCombination(monotonic_cst={"day": 1}).fit(X, y + X.day / 200)
+    assert np.diff(model.predict(X.assign(rain=0.0))).min() >= -1e-12
