@@ -6,6 +6,7 @@ weights cannot affect a fit, and why weights equal repeated rows.
 
 import math
 from dataclasses import dataclass, field, replace
+from typing import Final
 
 import numpy as np
 
@@ -31,6 +32,8 @@ _TIED_IN_SIZE, _TIED_IN_RANGES = 2e-12, 1e-10
 _NEAR_BY_CHANCE = 1e-4
 # A place on a circle is rounded to this many decimals of a turn.
 _TURN_DIGITS = 11
+# The rows still support a domain or a slope that lies this share of their range past them.
+SUPPORTED: Final = 0.05
 
 
 @dataclass(frozen=True)

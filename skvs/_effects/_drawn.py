@@ -5,14 +5,12 @@ from typing import Any, Final, NamedTuple
 import numpy as np
 
 from .._data._rows import SEARCHED_ROWS
-from .._utils._arrays import Array, by_weight, evenly_spaced
+from .._utils._arrays import SCREENED_ROWS, Array, by_weight, evenly_spaced
 from ._sums import trend_at
 from ._varied import Rows
 
-# If the feature interacts on `_FIRST_ROWS` rows, the weights are calibrated against more, at
-# `_PROBES` of its values.
+# Where the feature interacts, the weights are calibrated at so many of its values.
 _PROBES: Final = 6
-_FIRST_ROWS: Final = 1000
 # Each class that is calibrated takes degrees of freedom from the draw.
 _MOST_CLASSES: Final = 6
 
@@ -48,7 +46,7 @@ def draw_rows(rows: Rows, settings: dict[int, list[Any]], size: int) -> Drawn:
     shares, rng = rows.shares[counted], np.random.default_rng(0)
     # Unequal rows are drawn by their weights, so that no heavy one is missed.
     chance, order = shares if np.ptp(shares) else None, rng.permutation(len(counted))
-    first = _trend_contrasts(rows, settings, counted[order[:_FIRST_ROWS]])
+    first = _trend_contrasts(rows, settings, counted[order[:SCREENED_ROWS]])
     controls = np.full((size, 1), size**-0.5)
     if (spread := np.ptp(first, axis=0).max(initial=0.0)) <= 1e-9:
         drawn = counted[rng.choice(len(counted), size, chance is not None, chance)]

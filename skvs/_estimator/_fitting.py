@@ -14,6 +14,7 @@ from .._model._fit import Fit
 from .._model._kriging import Neighbours, neighbours_in_noise, neighbours_on_map
 from .._model._missing import with_imputed_shares
 from .._model._model import Model
+from .._model._own_part import TUNED_BLOCK
 from .._model._problem import Choice, Problem, Request
 from .._model._series import Series
 from .._model._summary import held_out_squares
@@ -35,8 +36,6 @@ from ._setup import Setup, set_up
 
 # A key that rests on y alone is given up if it multiplies the held-out error by this.
 _MOST_LOSS = 1.3
-# A cluster with more distinct rows than this may hold clusters of its own.
-_LARGE_CLUSTER = 32
 _LEAST_STABILIZED = 0.5
 # So few sites can show a surface to a Gaussian process, though not to the planes.
 _FEW_SITES = 40, 300
@@ -65,10 +64,10 @@ def fit_model(settings: Settings, X: Any, y: Any, weight: Any, groups: Any) -> F
 def _is_doubtful(key: Key, known: KnownClusterFit) -> bool:
     """Whether a one-column key may explain only a small part of the dependence.
 
-    The rest would be correlation between clusters, which the planes would fit, or within large
-    ones.
+    The rest would be correlation between clusters, which the planes would fit, or within ones
+    too large for their own parts to be tuned whole.
     """
-    are_large = len(known.sample.y) > _LARGE_CLUSTER * known.clusters.count
+    are_large = len(known.sample.y) > TUNED_BLOCK * known.clusters.count
     is_whole_row = len(known.sample.y) == known.clusters.count
     return not (key.is_plain or is_whole_row) and (known.smooth.may_remember or are_large)
 

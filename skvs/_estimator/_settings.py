@@ -12,7 +12,7 @@ from .._data._containers import column_names
 from .._data._features import Features
 from .._data._repeats import WEIGHT_TYPES
 from .._data._restrictions import MOST_SMOOTHING, Restrictions
-from .._data._sample import Sample, Schema
+from .._data._sample import SUPPORTED, Sample, Schema
 from .._model.rules._bandwidth import RULES
 from .._utils._arrays import Array
 from ..design import Design
@@ -177,10 +177,6 @@ def check_quantiles(quantiles: Any) -> Array:
     if not (is_list and np.all((levels > 0) & (levels < 1))):
         raise ValueError(f"quantiles must be numbers between 0 and 1, got {quantiles!r}.")
     return levels.astype(float)
-
-
-# A domain may reach this far past the data, as a fraction of their range.
-_DOMAIN_MARGIN = 0.05
 
 
 def check_schema(settings: Settings, features: Features) -> Schema:
@@ -382,7 +378,7 @@ def check_domain(settings: Settings, features: Features, sample: Sample) -> Arra
             f"domain {domain!r} lies outside the data: feature {apart[0]} runs from {first:g} to "
             f"{last:g}. The {allowed}, that overlaps the data."
         )
-    return np.clip(ends, low - _DOMAIN_MARGIN, high + _DOMAIN_MARGIN)
+    return np.clip(ends, low - SUPPORTED, high + SUPPORTED)
 
 
 def data_settings(estimator: Any, **others: Any) -> Settings:

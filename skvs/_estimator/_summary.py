@@ -10,6 +10,7 @@ import numpy as np
 from .._model._findings import Finding, joint_p_value
 from .._model._summary import Learned, learned_by, p_values_of
 from .._utils._arrays import Array
+from .._utils._criteria import STRICT_SIGNIFICANCE
 from .._utils._messages import aligned
 from ._base import FittedSmoother, on_own_threads
 from ._setup import table_beside
@@ -17,8 +18,7 @@ from ._setup import table_beside
 # Each form says more than those before it.
 _FORMS: Final = "ignored", "line", "levels", "curve"
 _LEAST_SHOWN: Final = 1e-4
-# A feature is not called ignored below this p-value, or above this share of the spread of y.
-_SURE: Final = 0.01
+# A feature is not called ignored if it is plainly significant, or above this share of y's spread.
 _USED_SHARE: Final = 0.1
 
 
@@ -129,9 +129,11 @@ def _forms(smoother: Any, learned: Learned) -> list[str]:
     forms = np.array(list(smoother.feature_effects_.values()), object)
     sample = smoother._full_fit().sample
     is_large = learned.importance > _USED_SHARE * learned.unit
-    found = np.where(learned.p_nonlinear < _SURE, "curve", "line").astype(object)
+    found = np.where(learned.p_nonlinear < STRICT_SIGNIFICANCE, "curve", "line").astype(object)
     found[sample.n_levels[: len(forms)] > 0] = "levels"
-    forms = np.where((forms == "ignored") & (is_large | (learned.p_value < _SURE)), found, forms)
+    forms = np.where(
+        (forms == "ignored") & (is_large | (learned.p_value < STRICT_SIGNIFICANCE)), found, forms
+    )
     return np.where((forms == "curve") & np.isnan(learned.p_nonlinear), found, forms).tolist()
 
 

@@ -19,6 +19,7 @@ from .._model._shared import SharedFit
 from .._statistics.distributions._levels import LevelMap
 from .._statistics.trend import LONGEST_STEP
 from .._utils._arrays import Array
+from .._utils._criteria import SURE_SCORE
 from .._utils._lazy import Deferred
 from ._iteration import Round, Scoring
 from ._likelihood import Likelihood
@@ -26,8 +27,6 @@ from ._shared import fit_clusters, fit_neighbours, left_out_link
 
 # A mean may lie this far above the largest y before it levels off, on a log scale.
 _ABOVE_ALL = 0.1
-# A lower top replaces the shift if it saves a deviance of so many dispersions.
-_LEAST_SAVING = 9.0
 
 
 class Finished(NamedTuple):
@@ -101,7 +100,7 @@ def _with_lower_top(likelihood: Likelihood, link: Link, linear: Array, dispersio
     top = optimize.brentq(lambda top: likelihood.excess(under(top)), lowest, link.top)
     shifted = link.levelled(linear + link.shift, -np.inf, link.top)
     saving = likelihood.deviance(shifted) - likelihood.deviance(under(top))
-    return replace(link, top=top, shift=0.0) if saving > _LEAST_SAVING * dispersion else link
+    return replace(link, top=top, shift=0.0) if saving > SURE_SCORE**2 * dispersion else link
 
 
 def held_out_fit(fit: Fit) -> HeldOutFit:

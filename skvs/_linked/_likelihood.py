@@ -11,13 +11,12 @@ from .._data._repeats import Repeats, lone_rows, reweigh
 from .._data._sample import Sample
 from .._statistics.families import LEAST_EVENTS, Binomial, Family
 from .._statistics.trend import LONGEST_STEP, Expansion
-from .._utils._arrays import Array, run_lengths, run_starts
+from .._utils._arrays import ROUNDING, Array, run_lengths, run_starts
 from .._utils._lazy import lazy
 from ._dispersion import Dispersion, estimate_dispersion
 
 # The rule of three: a sample that should hold so many events seldom holds none.
 _UNSEEN_EVENTS = 3.0
-_ROUNDING = 1e-11
 
 
 class Working(NamedTuple):
@@ -141,7 +140,7 @@ class Likelihood:
         precision = dispersion.precision(self.total * weight) * self.share
         unit = float(precision.sum() / self.repeats.weight.sum())
         repeats, y = reweigh(self.repeats, at_rows + residual, precision / unit, unit)
-        if np.ptp(repeats.row_y) < _ROUNDING:
+        if np.ptp(repeats.row_y) < ROUNDING:
             # A constant y leaves only rounding errors, which a smoother would try to follow.
             repeats, y = reweigh(self.repeats, 0 * residual + y[0], precision / unit, unit)
         sample = replace(self.sample, y=y, y_centre=0.0, y_scale=1.0, repeats=repeats)

@@ -12,7 +12,15 @@ from .._statistics.noise._model import INDEPENDENT
 from .._statistics.noise._places import Matern, fit_smoothness
 from .._statistics.noise._search import Shared
 from .._statistics.noise._serial import Correlation
-from .._utils._arrays import DENSE_BLOCK, SURVEYED_ROWS, Array, blocks, evenly_spaced, ramp
+from .._utils._arrays import (
+    DENSE_BLOCK,
+    SCREENED_ROWS,
+    SURVEYED_ROWS,
+    Array,
+    blocks,
+    evenly_spaced,
+    ramp,
+)
 from .._utils._lazy import lazy
 from ._fit import Fit
 from ._shared import SharedFit
@@ -74,7 +82,7 @@ def neighbours_on_map(smooth: Fit, held_out_error: float) -> Neighbours | None:
     best = max(fit_smoothness(sample.X, left, (0.5, 1.5, 2.5)), key=lambda fit: fit.gain)
     variance, place = Field.constant(best.variance, 2 / len(left), 2), Shared([0, 1], [], None)
     found = Neighbours(place, best.correlation, _NEIGHBOURS[1], left, variance, mean)
-    rows = np.random.default_rng(0).permutation(len(left))[:1000]
+    rows = np.random.default_rng(0).permutation(len(left))[:SCREENED_ROWS]
     missed = (sample.y[rows] - KrigedFit.of(smooth, found).at_own_rows(rows)[0]) ** 2
     error = np.average(missed + (sample.scatter / sample.weight)[rows], weights=sample.weight[rows])
     # These rows may hold less of y's variance than all do, as where events are rare.

@@ -25,6 +25,7 @@ from .._statistics.distributions._profiles import (
 )
 from .._utils._arrays import (
     PROFILED_ROWS,
+    SCREENED_ROWS,
     Array,
     Columnar,
     even_shares,
@@ -48,9 +49,7 @@ _POOLED_COST: Final = 5.0
 # The exponential of Student's t explodes on few rows, so the log scale also pays this over their
 # number.
 _FEW_ROWS: Final = 10.0
-# The scales are compared on so many rows, before the best one's law is fitted to more.
-_COMPARED_ROWS: Final = 1000
-# Those fits add terms in so many rounds.
+# Terms are added in so many rounds to compare the scales on some rows, and to fit the best on more.
 _COMPARED_ROUNDS: Final = 3
 _FITTED_ROUNDS: Final = 6
 # A corrected law is judged by the probability within so many deviations of each y.
@@ -193,7 +192,7 @@ def fit_shape(
     rows = _Rows.of(errors, side, weight)
     rows, pile = _without_pile(rows, y, sample)
     scales = _scales(rows, -sample.y_centre / sample.y_scale, ends[0])
-    few, most = rows.thinned(_COMPARED_ROWS), rows.thinned(PROFILED_ROWS)
+    few, most = rows.thinned(SCREENED_ROWS), rows.thinned(PROFILED_ROWS)
     bases, fits = few.forecast.bases(sample, few.weight), []
     for scale in scales:
         found = few.fit(scale := rows.sized(scale, errors.count), bases, _COMPARED_ROUNDS)

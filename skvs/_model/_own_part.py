@@ -6,27 +6,25 @@ by the marginal likelihood. The own part is its posterior mean, and so is linear
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Final, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize, sparse
 
 from .._statistics.noise._covariance import LEAST_NOISE
-from .._utils._arrays import DENSE_BLOCK, Array, Columnar, blocks, evenly_spaced
+from .._utils._arrays import DENSE_BLOCK, NEGLIGIBLE, Array, Columnar, blocks, evenly_spaced
 from .._utils._lazy import lazy
 
 # A cluster's own part rests on at most so many rows. More would lower the squared error of a new y
 # by under a percent for each degree of freedom, at a cost that grows as their cube.
 MOST_MEMBERS = 256
 # The covariance is chosen on so many rows, in blocks of up to so many of one cluster.
-_TUNED_ROWS, _TUNED_BLOCK = 1500, 32
+_TUNED_ROWS, TUNED_BLOCK = 1500, 32
 _MOST_STEPS = 25
 # Each logarithm has a normal prior of this standard deviation about its start.
 _PRIOR_DEVIATION = 3.0
 # The curve's correlation length is at least this many standard deviations of a coordinate.
 _SHORTEST = 0.3
-# Where the noise is very low, this share of each variance keeps the equations positive definite.
-_ROUNDING: Final = 1e-12
 
 
 @dataclass(frozen=True)
@@ -89,7 +87,7 @@ class ClusterRows(NamedTuple):
         parts = [part * (is_row[:, None] & is_row[..., None]) for part in process._parts(at, at)]
         noise = np.where(is_row, process.noise_at(at) / self.precision[members], 1.0)
         diagonal = np.einsum("bii->bi", parts[0])
-        diagonal += noise + _ROUNDING * diagonal
+        diagonal += noise + NEGLIGIBLE * diagonal
         return parts[0], parts[1], parts[2]
 
     def whitening(self, process: Process, members: Array) -> Array:
@@ -122,11 +120,11 @@ def fit_process(
     sizes, places = np.bincount(rows.cluster), rows.places
     total, freedom = (part * (sizes[rows.cluster] == 1) for part in pure_error)
     # Large clusters are dealt into blocks, each of which spans its cluster.
-    n_blocks = -(-sizes // _TUNED_BLOCK)
+    n_blocks = -(-sizes // TUNED_BLOCK)
     rank = np.argsort(np.argsort(rows.cluster, kind="stable")) % n_blocks[rows.cluster]
     block = np.unique(rank * len(sizes) + rows.cluster, return_inverse=True)[1]
     some = evenly_spaced(block.max() + 1, max(_TUNED_ROWS * (block.max() + 1) // len(block), 1))
-    tables = members_by_size(block, _TUNED_BLOCK)
+    tables = members_by_size(block, TUNED_BLOCK)
     tables = [own for table in tables if len(own := table[np.isin(block[table[:, 0]], some)])]
     tied = np.flatnonzero(np.isin(block, some) & (freedom > 0))
     n_lines, n_bending = places.lines.shape[1], places.coordinates.shape[1]

@@ -15,14 +15,18 @@ Array = NDArray[Any]
 # in the processor's cache.
 CHUNK: Final = 1 << 15
 ROW_BLOCK: Final = 1 << 12
-# So many rows stand for a sample: where each costs a fit, where a mean or a quantile is wanted, and
-# where a function of the features is. More cost time, and barely move the estimate.
+# So many rows stand for a sample: where each costs a fit, for a first look, for a mean or a
+# quantile, and for a function of the features. More cost time, and barely move the estimate.
 CHECKED_ROWS: Final = 200
+SCREENED_ROWS: Final = 1000
 SURVEYED_ROWS: Final = 2000
 PROFILED_ROWS: Final = 5000
 # These are the entries of a block that stays in the cache, of a block of dense weights, and of the
 # largest working array, which takes 1.6 GB.
 CACHE_BLOCK, DENSE_BLOCK, MOST_ENTRIES = 1 << 17, 1 << 22, 2e8
+# A relative difference below the first is rounding. The second share keeps equations regular.
+ROUNDING: Final = 1e-9
+NEGLIGIBLE: Final = 1e-12
 
 
 def sort_with_order(values: Array) -> tuple[Array, Array]:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Final
 
 import numpy as np
-from scipy import optimize
+from scipy import optimize, special
 
 from ._arrays import Array
 
@@ -13,8 +13,9 @@ from ._arrays import Array
 PARAMETER_COST = 2.0
 # A search follows up a z-score above this, which chance gives less than once in a thousand tries.
 SURE_SCORE = 3.2
-# What is reported to the caller is tested at this level.
+# What is reported to the caller is tested at the first level, and what changes a fit at the second.
 SIGNIFICANCE: Final = 0.05
+STRICT_SIGNIFICANCE: Final = 0.01
 # Fisher scoring and other reweighted fits take so many steps, since they start near their end.
 SCORING_STEPS = 3
 
@@ -30,3 +31,8 @@ def simplex_minimum(
     """Return the minimum by Nelder and Mead's search, whose first corners lie at these `steps`."""
     corners = {"initial_simplex": np.vstack([start, start + steps])}
     return optimize.minimize(loss, start, method="Nelder-Mead", options=corners | options).x
+
+
+def capped_moment(cap: float, power: int) -> float:
+    """Return the mean of min(Z², `cap`) to the first or the second `power`, for a normal Z."""
+    return (2 * power - 1) * special.chdtr(2 * power + 1, cap) + cap**power * special.chdtrc(1, cap)

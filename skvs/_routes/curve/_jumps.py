@@ -12,11 +12,10 @@ from ..._data._sample import Sample
 from ..._statistics.fields._bayes import even_out, prior_components, spline_basis
 from ..._statistics.fields._field import Field
 from ..._utils._arrays import Array
+from ..._utils._criteria import SURE_SCORE
 
 # A step needs so many bins, and so many rows on either side.
 _FEWEST_BINS, _FEWEST_ROWS = 24, 3
-# A place is plausible if its χ² is within this of the best.
-_PLAUSIBLE = 10.0
 
 
 def find_jump(
@@ -27,7 +26,8 @@ def find_jump(
     The step pays for the search of its place against a plain spline. The pilot has searched too,
     for where to be steep, so against that only Akaike's criterion counts.
     """
-    if len(bins) < _FEWEST_BINS or (coarse := _StepFit.best(bins, noise, None)).gain < _PLAUSIBLE:
+    sure = SURE_SCORE**2
+    if len(bins) < _FEWEST_BINS or (coarse := _StepFit.best(bins, noise, None)).gain < sure:
         return None
     ends = np.append(bins.starts, len(sample.y)).take(coarse.edge + np.array([-2, 2]), mode="clip")
     X, y = sample.X[slice(*ends)], sample.y[slice(*ends)]
@@ -40,7 +40,7 @@ def find_jump(
         return None
     split = bins_at(sample, np.union1d(bins.starts, [row]))
     found = _StepFit.best(split, noise, int(np.searchsorted(split.starts, row)))
-    if found.gain < _PLAUSIBLE + 2 * np.log(len(sample.y)):
+    if found.gain < sure + 2 * np.log(len(sample.y)):
         return None
 
     def criterion(smooth: Array, step: Array | float, freedom: float) -> float:
@@ -50,7 +50,7 @@ def find_jump(
     own = criterion(found.smooth, found.size * (split.starts >= row), found.freedom)
     if own > criterion(np.interp(split.x, bins.x, mean), 0.0, freedom):
         return None
-    plausible = ends[0] + np.flatnonzero(squares < squares.min() + _PLAUSIBLE)
+    plausible = ends[0] + np.flatnonzero(squares < squares.min() + sure)
     return np.arange(plausible[0], min(plausible[-1] + 2, len(sample.y)))
 
 

@@ -13,15 +13,13 @@ from scipy import optimize, sparse
 from ..._model._averages import Averages, interpolation
 from ..._model._contrasts import Slope
 from ..._model._fit import Contrast
-from ..._utils._arrays import DENSE_BLOCK, Array, blocks, membership, mesh_over
+from ..._utils._arrays import DENSE_BLOCK, NEGLIGIBLE, Array, blocks, membership, mesh_over
 from ..._utils._lazy import lazy
 from ._fit import CurveFit
 
 # The curve is linear between so many knots, and between more at these distances past either end.
 _KNOTS: Final = 2048
 _PAST: Final = 2.0 ** np.arange(-8, 21)
-# A knot without rows has this share of their weight. It follows the others, and does not move them.
-_EMPTY: Final = 1e-12
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -74,8 +72,8 @@ class MonotoneCurveFit(CurveFit):
     def _mass(self) -> Array:
         """The share of the rows' weight that lies around each knot."""
         mass = self.sample.weight @ interpolation(self.sample.X[:, 0], self._knots)
-        # Far knots count least, since the free fit may be huge there.
-        return mass / mass.sum() + _EMPTY / (1 + self._knots**2)
+        # A knot without rows only follows the others. Far ones count least, as the fit may be huge.
+        return mass / mass.sum() + NEGLIGIBLE / (1 + self._knots**2)
 
     @lazy
     def _free(self) -> Array:

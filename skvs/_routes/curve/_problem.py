@@ -12,7 +12,7 @@ from ..._model._fit import Fit
 from ..._model._plans import Path, Plan, TabledPlan
 from ..._model._problem import Choice, Problem, Request
 from ..._model.rules._bandwidth import best_width, given, leave_out_loss
-from ..._model.rules._stabilization import asymptotic_target, stabilization_path
+from ..._model.rules._stabilization import TARGET_ROWS, asymptotic_target, stabilization_path
 from ..._statistics.fields._bayes import PriorFamily
 from ..._statistics.fields._field import Field
 from ..._statistics.fields._oracle import Derivatives
@@ -30,9 +30,6 @@ from ._monotone import MonotoneCurveFit
 from ._pilot import Pilot, fit_pilot, hides_structure, profile_smoother
 from ._risk import RiskAveraging, RiskTable, tabulate_risk
 from ._stabilization import stabilize_curve
-
-# This many points stand for the data when γ is surveyed. More only cost time.
-_SURVEYED_POINTS = 257
 
 
 class CurveProblem(Problem):
@@ -112,7 +109,7 @@ class CurveProblem(Problem):
         return self.build(stabilize_curve(plain, self, request, choice.target))
 
     def _representatives(self) -> tuple[Array, Array]:
-        x = mesh_over(self.sample.X[:, 0], _SURVEYED_POINTS)
+        x = mesh_over(self.sample.X[:, 0], TARGET_ROWS)
         return x[:, None], self.pilot.bins.mass_around(x)
 
     def _estimate_density(self) -> Field:

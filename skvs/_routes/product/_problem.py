@@ -96,9 +96,6 @@ _PLANE = 1e-13
 _STARTS = 0.0, 2.0, 5.0, 9.0
 # A window this near to flat (h is seven standard deviations) is not worth its time.
 _LEAST_BEND = 0.02
-# A feature pays this much log likelihood for each unit of log(1 + 1/h²). Less lets useless features
-# bend by chance, and more flattens faint curves.
-_BENDING_COST = 1.0
 
 
 def local_linear_bandwidths(sample: Sample) -> Array:
@@ -123,7 +120,8 @@ def local_linear_bandwidths(sample: Sample) -> Array:
         "SelectKBest in a pipeline), fit on a subsample, or give bandwidth as numbers.",
     )
     mass = weight[rows] / weight[rows].sum()
-    cost = 2 * _BENDING_COST / len(rows)
+    # Each unit of a feature's bend pays Akaike's penalty, or useless ones would bend by chance.
+    cost = 2 / len(rows)
 
     # The search is over a = log(1 + (spread/h)²), so that a = 0 is a bound it can rest on.
     def widths(bend: Array) -> Array:

@@ -25,8 +25,6 @@ _OTHER_SCALE = 0.08
 _FEWEST_ROWS = 100
 # Patterns are looked for in at most this many sets of coordinates of each size.
 _MOST_SETS = 276
-# The number of steps on many rows. Few rows get half, since more would follow their noise.
-_STEPS = 44
 # The size of a gradient step in the log of a scale. A ridge takes twice that, and the power half.
 _STEP = 0.18
 # The size of a step that rotates the metric. It is taken in full with so many rows for each angle.
@@ -104,7 +102,8 @@ def find_patterns(rows: ValidationRows) -> list[tuple[tuple[int, ...], int]]:
             # This sums the products of all pairs of rows that share a cell.
             null_variance = 2 * np.sum(squares**2 - fourths) + 1e-300
             scores[axes] = np.sum(total**2 - squares) / np.sqrt(null_variance)
-        best = max(scores, key=scores.__getitem__)
+        # Two columns that tell the same clusters tie, and rounding must not choose between them.
+        best = max(scores, key=lambda axes: round(scores[axes], 6))
         # A pattern along one coordinate has a lower threshold, since no other search would find it.
         if scores[best] > SURE_SCORE / (1 + (n_axes == 1)):
             found.append((tuple(axis + 1 for axis in best), side))
@@ -112,17 +111,17 @@ def find_patterns(rows: ValidationRows) -> list[tuple[tuple[int, ...], int]]:
 
 
 def learn_window(
-    validation: Validation, start: Window, effort: float, rival: Predictions | None = None
+    validation: Validation, start: Window, most_steps: int, rival: Predictions | None = None
 ) -> ValidatedWindow:
-    """Improve on `start` in the share `effort` of the usual steps, and shrink the planes.
+    """Improve on `start` by gradient steps, and shrink the planes.
 
     The coordinates of one feature share their scale and their ridge.
     """
     rows, block = validation.held_out, validation.embedding.block
     window, size = replace(start, usual_radius=0.0, flat_top=0.0), len(rows)
-    # This runs from 0 on few rows, which get half the steps and no rotation, to 1 on many.
+    # Few rows get half the steps and no rotation, since more would follow their noise.
     plenty = float(np.interp(size, [BATCH, 8 * BATCH], [0.0, 1.0]))
-    n_steps = round(effort * _STEPS * (1 + plenty) / 2)
+    n_steps = round(most_steps * (1 + plenty) / 2)
     # A gradient of the log error, times this, is one of the log likelihood of all held-out rows.
     count = effective_size(rows.weight) / 2
     turn_step = _TURN_STEP * plenty * min(size / (_ROWS_PER_TURN * len(block) ** 2), 1.0)

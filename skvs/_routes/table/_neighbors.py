@@ -13,7 +13,7 @@ from scipy import spatial
 
 from ..._data._rows import Rows
 from ..._data._sample import Sample
-from ..._utils._arrays import SURVEYED_ROWS, Array, evenly_spaced, in_blocks, membership
+from ..._utils._arrays import Array, evenly_spaced, in_blocks, membership
 from ..._utils._lazy import lazy
 
 # This gives the coordinates of some rows, and their residuals from the trend and each refit.
@@ -81,7 +81,7 @@ _DISTANCE_BLOCK = 1 << 19
 _TREE_COST = 12.0
 # A rough search looks only at branches that may hold a point this much nearer than those found.
 _SLACK = 1.2
-_LEAF_SIZE = 40
+_SURVEYED, _LEAF_SIZE = 1500, 40
 
 
 class Search:
@@ -90,7 +90,7 @@ class Search:
     def __init__(self, points: Array, metric: Array, count: int, rough: bool = False) -> None:
         """Prepare for about `count` neighbours a query. If `rough`, a few may be missed."""
         # A tree cuts along the axes, so those are turned to where the points spread.
-        some = points[evenly_spaced(len(points), SURVEYED_ROWS)] @ metric
+        some = points[evenly_spaced(len(points), _SURVEYED)] @ metric
         some -= some.mean(axis=0)
         # Another tree would miss other points, so rounding must decide neither the order of equal
         # eigenvalues nor the signs of the axes.
@@ -124,7 +124,7 @@ class Search:
         size = len(self._points)
         if size < _TREE_COST * self._count:
             return size
-        some = self._points[evenly_spaced(size, SURVEYED_ROWS)]
+        some = self._points[evenly_spaced(size, _SURVEYED)]
         offsets = np.abs(some - some[evenly_spaced(len(some), 10)[1:-1], None])
         rank = max(self._count * len(some) / size, 2.0)
         radius = np.partition(np.einsum("qij,qij->qi", offsets, offsets), int(rank))[:, int(rank)]

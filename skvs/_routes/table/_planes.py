@@ -12,7 +12,7 @@ from typing import Final
 
 import numpy as np
 
-from ..._utils._arrays import Array
+from ..._utils._arrays import ROUNDING, Array
 from ..._utils._kernel_shape import KernelShape
 from ..._utils._lazy import lazy
 
@@ -27,8 +27,6 @@ _SKEWED_RIDGE: Final = 0.1
 _MOST_GAIN = 12.0
 # For this share of the held-out rows, the nearest neighbour lies on the flat top of the window.
 _FLAT_SHARE = 0.3
-# A smaller step is a rounding error in the position on the path.
-_ROUNDING = 1e-9
 
 
 @dataclass(frozen=True)
@@ -78,7 +76,7 @@ class Window:
     def widened(self, step: float) -> "Window":
         """Return the window on exp(`step`) times the neighbours."""
         ridge, window = self.ridge * np.exp(step), self
-        if step < -_ROUNDING:
+        if step < -ROUNDING:
             # A window is narrowed only to raise the variance, which the ridge would hold down.
             ridge[0] = min(ridge[0], self.narrow_ridge) * np.exp(step)
         if step < self.plain_from:

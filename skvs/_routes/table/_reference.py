@@ -33,9 +33,8 @@ from ._confounding import explain_columns
 from ._stages import Stages
 
 # A term's prior variance is at least `_LEAST_PRIOR` sampling variances of the mean of y, as long as
-# those floors add up to no more than `_MOST_EXPECTED` noise variances.
+# those floors add up to no more than the noise variance.
 _LEAST_PRIOR: Final = 30.0
-_MOST_EXPECTED: Final = 1.0
 # The priors of lines and levels are widened by the first factor, and those of curves by the second.
 _OF_LINES: Final = 30.0
 _OF_CURVES: Final = 10.0
@@ -159,7 +158,7 @@ class Reference:
 
     @lazy
     def _least(self) -> float:
-        expected = _MOST_EXPECTED * self.sums.count / max(len(self.fitted.basis.terms), 1)
+        expected = self.sums.count / max(len(self.fitted.basis.terms), 1)
         return min(_LEAST_PRIOR, expected) / self.sums.products[0, 0]
 
     @lazy

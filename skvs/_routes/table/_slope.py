@@ -1,10 +1,10 @@
 """The derivatives of a table's fit."""
 
 from dataclasses import dataclass, replace
-from typing import Final
 
 import numpy as np
 
+from ..._data._sample import SUPPORTED
 from ..._model._contrasts import Slope
 from ..._model._intervals import Bias
 from ..._statistics.trend import Season, Trend
@@ -12,9 +12,6 @@ from ..._utils._arrays import Array
 from ...weights._sums import Queries, Summand
 from ._surface import in_threads
 from ._uncertainty import Sum, UncertainSurface
-
-# Within this share of a feature's range past the data, a slope is still supported by them.
-_NEAR: Final = 0.05
 
 
 class TableSlope(Slope[UncertainSurface]):
@@ -37,7 +34,7 @@ class TableSlope(Slope[UncertainSurface]):
         order = self.stencil.order
         variance, outside = np.zeros(len(X)), np.flatnonzero(distance)
         if len(outside):
-            factor = order * distance[outside] / (distance[outside] + _NEAR) ** (order + 1)
+            factor = order * distance[outside] / (distance[outside] + SUPPORTED) ** (order + 1)
             variance[outside] = self.fit.variance(X[outside]) * factor**2
         return variance
 

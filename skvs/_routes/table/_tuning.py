@@ -27,8 +27,8 @@ from ._tuned import DraftTable, TunedTable, leaf_means, stack_planes
 from ._validation import Validation, ValidationRows
 
 # All numbers here are tuned on the benchmarks of tables and shapes.
-# The fractions of the usual gradient steps that the first pass takes, and the pass after the refit.
-_FIRST_EFFORT, _SECOND_EFFORT = 0.65, 0.45
+# On many rows, a window's first pass takes so many gradient steps, and the pass after the refit.
+_FIRST_STEPS, _SECOND_STEPS = 29, 20
 # The trend is fitted again if the planes explain this share of its residual variance. That share
 # must not come from a row's own ties, or the trend would be refitted to its own errors.
 _WORTH_A_REFIT = 0.04
@@ -124,7 +124,7 @@ def _learn_on_subsample(first: FirstStage, searches: bool) -> TunedTable:
         unused = validation.validate(replace(start, shrinkage=0.0))
         return TunedTable(first, validation, unused)
     report("learning which rows are near")
-    return DraftTable(first, validation, learn_window(validation, start, _FIRST_EFFORT))
+    return DraftTable(first, validation, learn_window(validation, start, _FIRST_STEPS))
 
 
 def refit_trend(tuned: DraftTable) -> DraftTable:
@@ -146,7 +146,7 @@ def refit_trend(tuned: DraftTable) -> DraftTable:
 
 def _learn_on_all_rows(tuned: DraftTable) -> DraftTable:
     validation = _validation_on_rows(tuned.first, tuned.validation.embedding, uses_all=True)
-    second = learn_window(validation, tuned.validated.window, _SECOND_EFFORT)
+    second = learn_window(validation, tuned.validated.window, _SECOND_STEPS)
     # These rows have now trained the window and would flatter it, so the planes' weight may not
     # rise.
     shrinkage = min(second.window.shrinkage, tuned.validated.window.shrinkage)
@@ -168,7 +168,7 @@ def try_leaves(tuned: TunedTable) -> TunedTable:
             break
         report(f"adding up the rows in {2**depth:,} leaves")
         validation = _validation_on_leaves(first, tuned.validation, leaves)
-        window = learn_window(validation, window, _FIRST_EFFORT, rival).window
+        window = learn_window(validation, window, _FIRST_STEPS, rival).window
         if not window.shrinkage:
             break
         validated = validation.validate(window)

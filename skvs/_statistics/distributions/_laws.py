@@ -6,11 +6,9 @@ from typing import Final, Protocol
 import numpy as np
 from scipy import special
 
-from ..._utils._arrays import Array
+from ..._utils._arrays import NEGLIGIBLE, Array
 from ..._utils._lazy import lazy
 
-# The positive part of an amount has at least this squared coefficient of variation.
-_LEAST_SPREAD: Final = 1e-12
 # A probability underflows past this normal score, which then goes on with the logarithm of y.
 _LAST_SCORE: Final = 37.0
 # The log tail weight and the skew are held within these.
@@ -91,7 +89,7 @@ class Amounts:
 
     @lazy
     def _shape(self) -> Array:
-        return 1 / np.maximum((1 + self.variance / self.mean**2) * self.positive - 1, _LEAST_SPREAD)
+        return 1 / np.maximum((1 + self.variance / self.mean**2) * self.positive - 1, NEGLIGIBLE)
 
     def scores(self, y: Array) -> Array:
         shape, positive = self._shape, self.positive

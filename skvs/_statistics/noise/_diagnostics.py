@@ -37,14 +37,8 @@ def chord_squares(x: Array, y: Array, variance: Array | float = 1.0) -> Array:
 # Serial correlation is read from this many neighbouring rows, at these lags.
 MOST_ROWS = 3000
 _LAGS = 1, 3, 6
-# All limits are tuned on the clean designs of the accuracy benchmark, so that few of those pass.
 # One comparison has this standard deviation, with its correlation to its neighbours.
 _COMPARISON_SD = 0.72
-# Shared noise makes the distances grow with the lag by at least this share. An AR(1) has that at ρ
-# near 0.2, where a plain fit starts to follow the noise.
-_LEAST = 0.07
-# Growth that speeds up by this much with the lag is a curve's.
-_SPEEDS_UP = 0.1
 # Squares this many times the usual ones belong to a feature of the curve.
 _FEATURE = 10.0
 # Differences of noise level off with the lag, and those of a curve grow faster than this.
@@ -70,11 +64,11 @@ class SerialDiagnostic:
         # Round a sharp feature the distances grow with the lag, whatever the noise.
         local = np.convolve(self.squares.sum(axis=0), np.ones(_LAGS[-1]), "same")
         usual = np.median(local)
-        quiet = self.squares.compress(local <= _FEATURE * usual, axis=1)
-        early, late = _growth(quiet)
-        least = max(_LEAST, SURE_SCORE * _COMPARISON_SD / quiet.shape[1] ** 0.5)
-        levels_off = late < min(early + _SPEEDS_UP / 2, _LEVELS_OFF)
-        return early > least and levels_off and bool(usual > NO_NOISE)
+        quiet = SerialDiagnostic(self.squares.compress(local <= _FEATURE * usual, axis=1))
+        early, late = _growth(quiet.squares)
+        return bool(
+            quiet.score > SURE_SCORE and late < min(early, _LEVELS_OFF) and usual > NO_NOISE
+        )
 
     @property
     def score(self) -> float:

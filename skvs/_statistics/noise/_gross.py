@@ -15,8 +15,8 @@ from ..._utils._arrays import PROFILED_ROWS, Array, evenly_spaced
 # A gap between two ranked distances must span `_GAP` of Hill's indices on the log scale, and a
 # factor of `_RATIO`. The index is estimated from the next `_HILL_ROWS` rows.
 _GAP, _RATIO, _HILL_ROWS = 6.0, 3.0, 10
-# Ordinary rows lie within `_ORDINARY` median distances, and gross errors past `_WILD`.
-_ORDINARY, _WILD = 10.0, 12.0
+# Ordinary rows lie within so many median distances, and gross errors past that.
+_WILD = 12.0
 # At most this share of the rows are errors.
 _MOST_SHARE = 0.2
 
@@ -84,7 +84,7 @@ def _start_of_errors(distance: Array, y: Array, usual: float) -> float:
         has_no_tail = tail[k] < _WILD / 2 * usual and len(np.unique(y)) > len(y) / 2
         is_apart |= has_no_tail and gaps[k - 1] > np.log(2 * _RATIO)
         is_huge = gaps[k - 1] > _GAP * hill + np.log(_RATIO) * 2
-        if is_apart and (is_code or is_huge or tail[k] < _ORDINARY * usual):
+        if is_apart and (is_code or is_huge or tail[k] < _WILD * usual):
             return float(tail[k - 1])
     return np.inf
 

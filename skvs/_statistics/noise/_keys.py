@@ -7,7 +7,7 @@ the next as noise does.
 """
 
 from dataclasses import dataclass
-from typing import Final, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import spatial
@@ -16,12 +16,13 @@ from ..._data._rows import SEARCHED_ROWS, subsample, take_rows
 from ..._data._sample import Sample
 from ..._data._sketch import hash_rows
 from ..._utils._arrays import SURVEYED_ROWS, Array, evenly_spaced, weighted_quantile
+from ..._utils._criteria import PARAMETER_COST, SURE_SCORE, capped_moment
 from ..trend import additive_trend
 from ._diagnostics import chord_contrast, triples
 from ._one_effect import fit_one_effect
 
-# So many observations, and this share of them, must repeat the key of another.
-_FEWEST_REPEATS, _REPEATED_SHARE = 15, 0.15
+# This share of the observations must repeat the key of another.
+_REPEATED_SHARE = 0.15
 # The fewest clusters that a key of several columns, and of one column, must have; and the largest
 # share of the observations that one cluster may hold.
 _FEWEST_VALUES, _FEWEST_ALONE, _LARGEST_SHARE = 8, 20, 0.3
@@ -30,11 +31,6 @@ _FEWEST_VALUES, _FEWEST_ALONE, _LARGEST_SHARE = 8, 20, 0.3
 _PILE = 20.0
 # Up to so many values on a lattice are a design: hours, days of the month, or even doses.
 _MOST_DESIGNED = 31
-# A random intercept and slope must gain this much log likelihood.
-_LEAST_GAIN = 3.0
-# An effect counts if it has this share of the variance of the noise. In large clusters a smaller
-# one does, once it has three times the variance that the noise gives their means.
-_LEAST_RATIO = 0.03
 # A key that has more clusters than any of its columns has values must gain this much a row.
 _MUCH = 0.05
 # So many of the best single columns are grown into keys.
@@ -47,13 +43,11 @@ _LEAST_AGREEMENT, _SURE_AGREEMENT = 0.3, 0.85
 _TIED_TOGETHER, _RECODED = 5.0, 0.95
 # A category with this share of the clusters' number of levels already names them.
 _NAMED = 0.8
-# The cluster means scatter as noise if their squared second differences reach this z-score, and
-# grow by less than `_MOST_GROWTH` at twice the lag. Those of a curve grow faster.
-_LEAST_SCORE, _MOST_GROWTH = 3.0, 0.3
+# The squared second differences of clusters' means grow by less than this share at twice the lag.
+# Those of a curve grow faster.
+_MOST_GROWTH = 0.3
 # Each squared difference is capped at this, so that one true peak cannot decide the test.
 _LARGEST_SQUARE = 5.0
-# The capped square has this variance if the rows are independent.
-_NULL_VARIANCE: Final = 1.47
 # Residuals are held within this quantile of their size, for the same reason.
 _CLIPPED = 0.99
 
@@ -93,7 +87,7 @@ def find_key(sample: Sample, is_allowed: Array) -> Key | None:
         return None
     residuals = _Residuals.of(sample)
     gains = {j: residuals.gain(columns[j].codes) for j in starts}
-    starts = sorted((j for j in starts if gains[j] > _LEAST_GAIN), key=lambda j: -gains[j])
+    starts = sorted((j for j in starts if gains[j] > 2 * PARAMETER_COST), key=lambda j: -gains[j])
     found = [key for j in starts[:_MOST_STARTS] if (key := _finest_key(j, columns, residuals))]
     # Clusters within clusters would hide the outer ones, so they must explain twice as much.
     outer = [(set(own.columns), 2 * own.gain) for own in found]
@@ -149,7 +143,7 @@ def _is_a_surface(sample: Sample) -> bool:
         variance = nuggets + y.var() * sizes[:, None] * values.clip(0.0)
         losses.append((np.log(variance) + ((y - y.mean()) @ vectors) ** 2 / variance).sum(axis=2))
     least = np.min(losses, axis=(0, 2)) / 2
-    return bool(least[0] < least.min() + _LEAST_GAIN)
+    return bool(least[0] < least.min() + 2 * PARAMETER_COST)
 
 
 def with_partial_keys(codes: Array, X: Array, columns: Array, is_missing: Array) -> Array:
@@ -241,12 +235,10 @@ class _Residuals:
     def gain(self, codes: Array) -> float:
         """Return the log likelihood gained by a random intercept, and a slope along the fit."""
         means = np.bincount(codes, self.sample.precision * self.fitted) / self.sums(codes)[0]
-        counts, gain = ~_are_piles(self.sample, codes), 0.0
+        is_cluster, count, gain = ~_are_piles(self.sample, codes), self.sample.count.sum(), 0.0
         for column in (1.0, self.fitted - means[codes]):
-            precision, total = (part[counts] for part in self.sums(codes, column))
-            found = fit_one_effect(precision, total, self.squares.sum(), self.sample.count.sum())
-            size = precision @ precision / (precision.sum() + 1e-300)
-            gain += found.gain * (found.ratio > _LEAST_RATIO or found.ratio * size > 3)
+            precision, total = (part[is_cluster] for part in self.sums(codes, column))
+            gain += fit_one_effect(precision, total, self.squares.sum(), count).gain
         return round(float(gain), 6)
 
     def scatter_as_noise(self, column: _Column) -> bool:
@@ -262,9 +254,10 @@ class _Residuals:
             squares.append(distance**2 / (contrast**2 * variance[three]).sum(axis=0))
         near, far = squares
         excess = np.minimum(near, _LARGEST_SQUARE) - 1
-        spread = min(excess.var(), _NULL_VARIANCE)
+        first, second = (capped_moment(_LARGEST_SQUARE, power) for power in (1, 2))
+        spread = min(excess.var(), second - first**2)
         # Neighbouring triples overlap, which about doubles the variance of their sum.
-        is_sure = excess.sum() > _LEAST_SCORE * np.sqrt(2 * len(excess) * spread)
+        is_sure = excess.sum() > SURE_SCORE * np.sqrt(2 * len(excess) * spread)
         return bool(is_sure and np.mean((far - near) / (far + near + 1e-300)) < _MOST_GROWTH)
 
 
@@ -277,7 +270,7 @@ def _are_repeated(sample: Sample, codes: Array) -> bool:
     """Whether enough observations repeat another's code."""
     sizes = np.bincount(codes, sample.count)
     repeats = np.sum((sizes - 1).clip(0.0), where=~_are_piles(sample, codes))
-    return bool(repeats >= max(_FEWEST_REPEATS, _REPEATED_SHARE * sizes.sum()))
+    return bool(repeats >= _REPEATED_SHARE * sizes.sum())
 
 
 def _grow(

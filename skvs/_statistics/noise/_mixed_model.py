@@ -10,7 +10,16 @@ import numpy as np
 
 from ..._utils._arrays import Array, covariance_root
 from ..._utils._criteria import PARAMETER_COST, SCORING_STEPS
-from ..trend import GUESSED_NOISE, LEAST_FREEDOM, Basis, Expansion, Pair, Sums, Trend, weigh_terms
+from ..trend import (
+    GUESSED_NOISE,
+    LEAST_FREEDOM,
+    Basis,
+    Expansion,
+    Pair,
+    Sums,
+    Trend,
+    weigh_terms,
+)
 from ._covariance import LEAST_NOISE, Covariance, RandomEffects, Units
 from ._one_effect import fit_one_effect
 from ._serial import Correlation

@@ -4,12 +4,12 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage, special
+from scipy import ndimage
 
 from ..._data._repeats import find_pile
 from ..._data._sample import RawRows, Sample, Schema, build_sample
 from ..._utils._arrays import PROFILED_ROWS, Array, evenly_spaced, ramp, run_lengths, run_starts
-from ..._utils._criteria import SCORING_STEPS
+from ..._utils._criteria import SCORING_STEPS, capped_moment
 from ..._utils._messages import report
 from ..fields._field import Field
 from ..fields._profiles import MEDIAN_SQUARE, noise_from_squares
@@ -22,8 +22,6 @@ _SHAPES = (3.2, 6.0), (0.8, 4.2), (0.0, 2.6)
 _SHAPE_COST = 1.06
 # Scales and offsets are those of residuals clipped at this multiple of the scale, as by Huber.
 _CLIP = 1.5
-# This is the mean square of a standard normal that is clipped there.
-_CLIPPED_SQUARE = special.chdtr(3, _CLIP**2) + _CLIP**2 * special.chdtrc(1, _CLIP**2)
 # This many fits come before the last. A long curve needs none: an average of its running medians
 # over so many rows is near enough.
 _ROUNDS, _MANY_ROWS, _AVERAGED = 4, 50_000, 31
@@ -151,7 +149,7 @@ class _Reweighting:
         X, squares = self._X[some], residual[some] ** 2 + self._floor**2
         for _ in range(3 if first else 1):
             usual = self._scale(X) if self._scale else np.median(squares) / MEDIAN_SQUARE
-            clipped = np.minimum(squares, _CLIP**2 * usual) / _CLIPPED_SQUARE
+            clipped = np.minimum(squares, _CLIP**2 * usual) / capped_moment(_CLIP**2, 1)
             count = np.ones(len(some))
             self._scale = noise_from_squares(sample, self._at[some], clipped, count).variance
         assert self._scale is not None

@@ -12,7 +12,7 @@ from scipy import spatial
 from ..._data._clock import lattice_step
 from ..._data._rows import SEARCHED_ROWS
 from ..._data._sample import Sample
-from ..._utils._arrays import Array, evenly_spaced
+from ..._utils._arrays import SCREENED_ROWS, Array, evenly_spaced
 from ..._utils._criteria import PARAMETER_COST, SURE_SCORE, z_score
 from ..trend import additive_trend
 from ._diagnostics import MOST_ROWS, middle_rows, serial_diagnostic
@@ -149,7 +149,10 @@ def _is_coordinate(X: Array, left: Array, time: Shared, is_number: Array) -> boo
 
 def _from_neighbours(points: Array, left: Array) -> tuple[float, float]:
     """Return how surely a residual goes with the mean of its nearest three, and the error left."""
-    own, near = left[:1000], left[spatial.KDTree(points).query(points[:1000], [2, 3, 4])[1]]
+    own, near = (
+        left[:SCREENED_ROWS],
+        left[spatial.KDTree(points).query(points[:SCREENED_ROWS], [2, 3, 4])[1]],
+    )
     return _mutual_score((own - own.mean()) * near.mean(axis=1)), np.var(own - near.mean(axis=1))
 
 
@@ -228,12 +231,12 @@ def find_place(
     A smooth surface is an interaction of the two, and belongs to the fit.
     """
     rows = np.random.default_rng(0).permutation(len(sample.y))[:SEARCHED_ROWS]
-    X = sample.X[rows[:1000]]
+    X = sample.X[rows[:SCREENED_ROWS]]
     is_fine = np.array([len(np.unique(x)) > min(len(x) / 4, 40) for x in X.T])
     numbers = np.flatnonzero(is_allowed & is_fine & (sample.n_levels == 0) & (sample.period == 0))
     if len(X) < 100 or len(numbers) < 2:
         return None
-    values = residuals(X, sample.y[rows[:1000]])
+    values = residuals(X, sample.y[rows[:SCREENED_ROWS]])
     if (values := values - values.mean()).std() < 0.05 * sample.y.std():
         return None
     # A wide table's coordinates are looked for among the columns along which neighbours are alike.

@@ -8,6 +8,7 @@ from scipy import ndimage, sparse, special
 from ..._data._coordinates import Coordinates
 from ..._data._sample import Sample
 from ..._utils._arrays import Array, evenly_spaced, membership
+from ..._utils._criteria import STRICT_SIGNIFICANCE
 from ._observations import Residuals
 from ._terms import ADDED_COLUMNS, Bumps, Term, b_splines
 from ._trend import Trend
@@ -16,8 +17,6 @@ from ._trend import Trend
 _SCALES, _N_BINS = 2 ** np.arange(4, 11), 4096
 # Runs of so many neighbouring bumps are tested together. Long runs find faint, fast waves.
 _RUNS = 1, 5, 21, 85
-# Noise alone brings bumps into a trend with this probability.
-_FALSE_BUMPS = 0.01
 # Neighbouring B-splines overlap, so this many count as one independent test.
 _OVERLAP = 1.6
 # The pooled noise variance round a bump is taken from this share of the rows.
@@ -58,7 +57,7 @@ def find_bumps(sample: Sample, trend: Trend, residuals: Residuals) -> list[Term]
                 usual = residuals.noise or least * _usual_noise(left, mass)
                 variances = np.column_stack([own, usual * mass])
             along, spread = splines @ (total - weight * fitted), (squared @ variances).max(axis=1)
-            level = _FALSE_BUMPS / len(features) / len(_SCALES)
+            level = STRICT_SIGNIFICANCE / len(features) / len(_SCALES)
             if len(chosen := _standing_out(along, spread, level)):
                 cells = _cells_of_others(sample, trend, feature) if cells is None else cells
                 by_row = splines[:, place] * sample.weight

@@ -9,6 +9,7 @@ from scipy import special
 
 from ..._data._sample import Sample
 from ..._utils._arrays import Array
+from ..._utils._criteria import STRICT_SIGNIFICANCE
 from ._observations import Observations, Residuals
 from ._terms import ADDED_COLUMNS, Inputs, Pair, Term, products
 from ._trend import Trend
@@ -19,8 +20,6 @@ _DEGREE, _TESTED_DEGREE = 4, 3
 _FINER_PAIRS, _FINER_COLUMNS = 2, 128
 # Noise alone brings a pair into a trend with this probability.
 FALSE_PAIRS = 0.02
-# Beside the stronger pairs, its p-value must still be below this.
-_STILL_NEEDED = 0.01
 # These bound the work: the factors that are tested, the pairs, and the levels that two may cross.
 _MOST_FACTORS, _MOST_PAIRS, _MOST_CROSSED_LEVELS = 1000, 8, 12
 
@@ -70,7 +69,7 @@ def find_pairs(
     for pair in sorted(tests, key=lambda pair: -round(float(_excess(*tests[pair])), 6)):
         if tests[pair].p_value < level and pair.size * pair.other_size <= room:
             again, rest = _whitened_test(pair, trend, X, left, whiten)
-            if not found or again.p_value < _STILL_NEEDED:
+            if not found or again.p_value < STRICT_SIGNIFICANCE:
                 found.append(pair)
                 room, left = room - pair.size * pair.other_size, rest
     finer = [_finer(trend, pair) for pair in found[:_FINER_PAIRS]]

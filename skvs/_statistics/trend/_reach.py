@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..._data._clock import lattice_step
+from ..._data._restrictions import MOST_SMOOTHING
 from ..._data._sample import Sample
 from ..._utils._arrays import Array
 from ._sums import Sums
@@ -18,8 +19,6 @@ _FEW_ROWS = 500
 # A line is extrapolated in full once its squared t-statistic is this multiple of the χ² of its
 # bends.
 _SURE_LINE = 20.0
-# The line of a feature that is held straight goes on this many times as far.
-_ENDLESS = 1e12
 # Past the data, a bend lasts for (z / `_SURE_DEPARTURE`)⁴ + `_LEAST_PERSISTENCE` of their span,
 # where z is the score of its departure from a line at that end.
 _SURE_DEPARTURE, _LEAST_PERSISTENCE = 4.5, 0.015
@@ -44,7 +43,7 @@ def with_reach(trend: Trend, sums: Sums, sample: Sample) -> Trend:
     excess = (trend.explained_squares - 2 * trend.freedom).clip(0.0)
     bending = trend.per_feature(excess, Bend, Bumps, Pair)
     factor = np.maximum(score / (_SURE_LINE * (bending + 3)), 1.0) ** 2
-    factor[basis.coordinates.is_straight] = _ENDLESS
+    factor[basis.coordinates.is_straight] = MOST_SMOOTHING
     span = np.ptp(sample.quantiles([0.05, 0.95]), axis=0).clip(0.02)
     reach = _LEAST_REACH * unseen_range(sums.count) * span * factor
     basis = replace(basis, reach=reach, persistence=_persistence(trend, sample, sums.count))

@@ -6,15 +6,13 @@ from typing import Final
 import numpy as np
 from scipy import linalg
 
-from ..._utils._arrays import ROW_BLOCK, Array, covariance_root, in_blocks
+from ..._utils._arrays import ROUNDING, ROW_BLOCK, Array, covariance_root, in_blocks
 from ..._utils._lazy import lazy
 from ...kernels import Kernel, shape_of
 from ...weights._sums import FLAT
 from ._basis import Basis
 from ._terms import Bend, Bumps, Inputs, Levels, Line, ManyLevels, Pair, Term
 
-# Without noise, this share of what all terms explain is rounding.
-_ROUNDING: Final = 1e-9
 # A local line has about this many more degrees of freedom than a global one, divided by the
 # standard deviation of its window.
 _FREEDOM_TIMES_WIDTH: Final = 0.4
@@ -238,7 +236,7 @@ class Trend:
     def notable(self) -> Array:
         """Which terms explain more than chance would."""
         explained = self.explained_squares if self.evidence is None else self.evidence
-        rounding = _ROUNDING * self.explained_squares.sum()
+        rounding = ROUNDING * self.explained_squares.sum()
         return explained > self.least_explained + self.freedom + rounding
 
     def effects(self, bends: Array | bool = False) -> list[str]:

@@ -6,7 +6,7 @@ from typing import Final
 
 import numpy as np
 
-from ..._utils._arrays import CHUNK, Array, blocks, in_blocks
+from ..._utils._arrays import CHUNK, PROFILED_ROWS, Array, blocks, in_blocks
 from ..._utils._kernel_shape import CELL_NODES
 from ...kernels import Kernel, shape_of
 from ._compression import Source, polynomial_sums
@@ -17,9 +17,8 @@ from ._windows import Windows, chord_weights, place_windows, solve_lines
 _BLOCK = 1 << 14
 # Windows with fewer rows than this are summed row by row.
 _CROWDED = 64
-# Under a kernel with kinks, variances of larger samples come from cells of 1/128 to 1/256 of
+# Under a kernel with kinks, variances of large samples come from cells of 1/128 to 1/256 of
 # the window's radius, with three nodes each.
-_EXACT_VARIANCE_ROWS: Final = 5000
 _ROUGH_CELL: Final = 1 / 128
 _ROUGH_NODES: Final = 3
 
@@ -38,7 +37,7 @@ class LineSmoother:
 
     @property
     def has_exact_variance(self) -> bool:
-        return bool(self.shape.smooth_width) or len(self.x) <= _EXACT_VARIANCE_ROWS
+        return bool(self.shape.smooth_width) or len(self.x) <= PROFILED_ROWS
 
     def mean(self, y: Array) -> Evaluator:
         source = Source(self.x, [self.weight, self.weight * y], CELL_NODES)
