@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy import signal
 from sklearn.ensemble import HistGradientBoostingRegressor
 
 from skvs import ConvexCombination
@@ -79,6 +80,33 @@ def growth_rows() -> Iterator[list]:
         yield [n_features, large / small, memory, len(pickle.dumps(model)) / 1e6]
 
 
+def with_shared_noise(kind: str, n_rows: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return a table whose last two columns hold a key, a panel's series and time, or a place."""
+    rng = np.random.default_rng(FIRST_SEED)
+    X = rng.random((n_rows, 4))
+    if kind == "key":
+        X[:, 2:] = X[::10, 2:].repeat(10, axis=0)
+        shared = rng.normal(size=n_rows // 10).repeat(10)
+    elif kind == "time":
+        X[:, 2], X[:, 3] = np.divmod(np.arange(n_rows), n_rows // 20)
+        shared = signal.lfilter([0.5], [1, -0.85], rng.normal(size=n_rows))
+    else:
+        # Waves with Cauchy frequencies add up to a field with an exponential correlation.
+        waves = 20 * rng.normal(size=(400, 2)) / rng.normal(size=(400, 1))
+        shared = sum(np.cos(X[:, 2:] @ wave + 2 * np.pi * rng.random()) for wave in waves) / 14
+    return X, np.sin(5 * X[:, 0]) + shared + NOISE * rng.normal(size=n_rows)
+
+
+def shared_rows() -> Iterator[list]:
+    def run(X: np.ndarray, y: np.ndarray) -> None:
+        ConvexCombination().fit(X, y).predict(X[::5])
+
+    for kind in ("key", "time", "place"):
+        jobs = [partial(run, *with_shared_noise(kind, n_rows)) for n_rows in (20_000, 200_000)]
+        (small, large), (little, much) = seconds(jobs), map(peak_bytes, jobs)
+        yield [kind, large / small, much / little]
+
+
 def main() -> None:
     header = [f"{what}: {name}" for what in ("Time", "Error") for name in NAMES]
     table("Over gradient boosting's", ["Table", *header], race_rows())
@@ -86,6 +114,8 @@ def main() -> None:
     table("Cells against the exact route, at a given bandwidth", header, agreement_rows(), 3)
     header = ["Features", "Time, 10⁶ / 10⁵ rows", "Peak memory / X and y", "Saved model, MB"]
     table("Growth, at 10⁶ rows", header, growth_rows(), digits=1)
+    header = ["Rows share a", "Time", "Peak memory"]
+    table("Shared noise: 200,000 rows over 20,000", header, shared_rows(), digits=1)
 
 
 if __name__ == "__main__":

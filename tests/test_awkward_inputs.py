@@ -386,3 +386,22 @@ def test_values_that_lie_near_by_chance_cost_no_memory(rng):
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[1] < 1.2 * peaks[0]
+
+
+def test_six_rows_that_crowd_by_chance_are_not_warped():
+    x = np.array([0.8279, 0.8291, 0.8437, 1.454, 1.5069, 1.9859])
+    y = [13.785, 11.244, 11.065, 9.099, 8.91, 6.756]
+    assert 12 < ConvexCombination().fit(x[:, None], y).predict([[0.1]])[0] < 20
+
+
+@pytest.mark.slow
+def test_the_band_holds_beside_a_faint_jump(rng):
+    missed = 0
+    for _ in range(60):
+        x = np.sort(rng.random(2000))
+        truth = np.sin(4 * x) + 2.2 * (x > x[1000])
+        model = ConvexCombination().fit(x[:, None], truth + rng.normal(size=2000))
+        beside = np.r_[950:997, 1005:1050]
+        low, high = model.predict_interval(x[beside, None], 0.999, "simultaneous").T
+        missed += np.any((truth[beside] < low) | (high < truth[beside]))
+    assert missed <= 2
