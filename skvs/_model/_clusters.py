@@ -241,9 +241,8 @@ class KnownClusterFit(SharedFit):
         pull = ~is_lone * variance / (variance + noise)
         own += pull * (residuals[rows] - own)
         # Remove the row's leverage on the smooth part too, which a new row would not have.
-        local, leverage = self.smooth.own_pull(rows)
-        own -= is_lone * local
-        own -= is_lone * (residuals[rows] - own) * leverage / (1 - leverage)
+        own -= is_lone * self.smooth.own_pull(rows)
+        own -= is_lone * (residuals[rows] - own) * self.smooth.leverage_odds
         return self.own.fitted[rows] + own, variance * (1 - pull), is_lone
 
     def at_rows(self) -> Array:

@@ -187,9 +187,14 @@ class Fit:
         """Return the mean and its squared error at such rows, and whether each was left out."""
         return *self.mean_and_variance(self.sample.X[rows]), np.zeros(len(rows), dtype=bool)
 
-    def own_pull(self, rows: Array) -> tuple[Array, float]:
-        """Return what each distinct row adds to its own local fit, and the rest's mean leverage."""
-        return np.zeros(len(rows)), 0.0
+    def own_pull(self, rows: Array) -> Array:
+        """Return what each distinct row adds to its own local fit."""
+        return np.zeros(len(rows))
+
+    @property
+    def leverage_odds(self) -> float:
+        """h / (1 − h) for a trend's mean leverage h. Leaving a row out adds that to its error."""
+        return 0.0
 
     def queries(self, X: Array) -> Queries:
         """Return the points with their bandwidths and shares."""

@@ -68,7 +68,7 @@ def neighbours_in_noise(smooth: Fit, shared: Shared) -> Neighbours | None:
     # The share of the planes is that of least squares, on rows that are left out in turn.
     rows = evenly_spaced(len(left), SURVEYED_ROWS)
     weights = KrigedFit.of(smooth, found).krige(sample.X[rows], rows)[0]
-    planes, pull = fitted - smooth.without_planes.mean(sample.X), smooth.own_pull(rows)[0]
+    planes, pull = fitted - smooth.without_planes.mean(sample.X), smooth.own_pull(rows)
     errors = left[rows] + pull - weights @ left
     change = weights @ planes - weights.sum(axis=1).clip(0.0, 1.0) * (planes[rows] - pull)
     withheld = np.clip(change @ errors / (change @ change + 1e-300), 0.0, 1.0)
@@ -109,7 +109,8 @@ class KrigedFit(SharedFit):
         """Near known rows the process cancels the smooth fit's error, but not far from them."""
         weights, own = self.krige(X)
         unshared = 1 - weights.sum(axis=1).clip(0.0, 1.0)
-        return self._mean(X, weights), own + unshared**2 * self.smooth.mean_and_error(X)[1] + 1e-300
+        of_smooth = unshared**2 * self.smooth.mean_and_error(X)[1]
+        return self._mean(X, weights), self._with_trend(X, own) + of_smooth + 1e-300
 
     def row_weights(self, X: Array) -> Array:
         sample, local, smooth = self.sample, self.krige(X)[0], self.smooth
@@ -140,8 +141,14 @@ class KrigedFit(SharedFit):
         weights, variance = self.krige(X, np.where(is_lone, rows, -1))
         mean = self._mean(X, weights)
         if self.neighbours.mean is None:
-            mean -= is_lone * (1 - self._withheld(weights)) * self.smooth.own_pull(rows)[0]
-        return mean, variance, is_lone
+            mean -= is_lone * (1 - self._withheld(weights)) * self.smooth.own_pull(rows)
+            mean -= is_lone * (self.sample.y[rows] - mean) * self.smooth.leverage_odds
+        return mean, self._with_trend(X, variance), is_lone
+
+    def _with_trend(self, X: Array, variance: Array) -> Array:
+        """Add the error of the other features' effects, which no neighbour in time shares."""
+        odds = self.smooth.leverage_odds * (self.neighbours.mean is None)
+        return variance + odds * (variance + self.noise(X))
 
     def _mean(self, X: Array, weights: sparse.csr_array) -> Array:
         known, smooth = self.neighbours, self.smooth

@@ -123,10 +123,14 @@ class TableSurface(Fit):
         size = rows.weights * (y - np.average(y, weights=rows.weights))
         return weights + np.outer(mean - weights @ y, size / (size @ y + 1e-300))
 
-    def own_pull(self, rows: Array) -> tuple[Array, float]:
+    def own_pull(self, rows: Array) -> Array:
         X, trend, own = self.sample.X[rows], self.stages.trend, self.stages.own_neighbor(rows)
-        local = self.planes(X, fitted := trend.mean(X))[1] - self.planes(X, fitted, None, own)[1]
-        return local, min(trend.blended_freedom / self.sample.count.sum(), 0.5)
+        return self.planes(X, fitted := trend.mean(X))[1] - self.planes(X, fitted, None, own)[1]
+
+    @property
+    def leverage_odds(self) -> float:
+        leverage = min(self.stages.trend.blended_freedom / self.sample.count.sum(), 0.5)
+        return leverage / (1 - leverage)
 
     @property
     def directions(self) -> Array:

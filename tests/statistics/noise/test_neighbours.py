@@ -271,3 +271,15 @@ def test_neighbours_do_not_undo_a_monotone_time(rng):
     X, y = counted_days(rng)
     model = ConvexCombination(monotonic_cst={"day": 1}).fit(X, y + X.day / 200)
     assert np.diff(model.predict(X.assign(rain=0.0))).min() >= -1e-12
+
+
+@pytest.mark.slow
+def test_intervals_between_known_days_allow_for_the_error_of_other_effects(rng):
+    shares = []
+    for _ in range(20):
+        (X, y), is_seen = counted_days(rng, 250), rng.random(250) < 0.8
+        X = X.assign(wind=rng.random(250), useless=rng.random(250))
+        y += 0.5 * np.sin(4 * (X.wind * X.rain).to_numpy()) + 0.1 * rng.normal(size=250)
+        model = ConvexCombination().fit(X[is_seen], y[is_seen])
+        shares.append(held(model, X[~is_seen], y[~is_seen]))
+    assert np.mean(shares) == pytest.approx(0.9, abs=0.04)
