@@ -131,9 +131,8 @@ def _forms(smoother: Any, learned: Learned) -> list[str]:
     is_large = learned.importance > _USED_SHARE * learned.unit
     found = np.where(learned.p_nonlinear < STRICT_SIGNIFICANCE, "curve", "line").astype(object)
     found[sample.n_levels[: len(forms)] > 0] = "levels"
-    forms = np.where(
-        (forms == "ignored") & (is_large | (learned.p_value < STRICT_SIGNIFICANCE)), found, forms
-    )
+    is_used = is_large | (learned.p_value < STRICT_SIGNIFICANCE)
+    forms = np.where((forms == "ignored") & is_used, found, forms)
     return np.where((forms == "curve") & np.isnan(learned.p_nonlinear), found, forms).tolist()
 
 

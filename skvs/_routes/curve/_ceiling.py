@@ -28,6 +28,7 @@ def cap_curve(fit: CurveFit, estimates: Estimates, request: Request, plain: Plan
     """Turn the plan of the plain convex combination into one with a ceiling."""
     path, factor, sd = plain.path, fit.variance_factor, shape_of(fit.kernel).sd
     x, domain = fit.sample.X[:, 0], request.domain
+    # The ceiling must hold between the knots too, so they lie twice as close as a window needs.
     knots, base = first_mesh(x, path.bandwidth[0] * sd / 2), np.zeros(1)
     if domain is not None:
         knots = np.union1d(knots, domain.clip(x[0], x[-1]))

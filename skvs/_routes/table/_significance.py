@@ -92,9 +92,8 @@ def examine_columns(
         finding = findings[test.feature]
         if kind is Pair:
             (other,) = set(test.term.features) - {test.feature}
-            finding.partners.extend(
-                [other] * int(p_value * special.comb(n_columns, 2) < SIGNIFICANCE)
-            )
+            if p_value * special.comb(n_columns, 2) < SIGNIFICANCE:
+                finding.partners.append(other)
         p_value = min(p_value * {Pair: n_columns - 1, Bumps: _BUMP_CANDIDATES}.get(kind, 1), 1.0)
         tested = finding.of_line if kind in (Line, Levels) else finding.of_curve
         tested.append((p_value, _SHARES[kind]))

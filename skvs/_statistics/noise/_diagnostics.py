@@ -66,9 +66,8 @@ class SerialDiagnostic:
         usual = np.median(local)
         quiet = SerialDiagnostic(self.squares.compress(local <= _FEATURE * usual, axis=1))
         early, late = _growth(quiet.squares)
-        return bool(
-            quiet.score > SURE_SCORE and late < min(early, _LEVELS_OFF) and usual > NO_NOISE
-        )
+        levels_off = late < min(early, _LEVELS_OFF)
+        return bool(quiet.score > SURE_SCORE and levels_off and usual > NO_NOISE)
 
     @property
     def score(self) -> float:

@@ -48,7 +48,7 @@ class Matern:
         return PlaceWhitener(self, places)
 
     def innovations(self, squares: Array, is_row: Array) -> Array:
-        """Return those of the first row in each set, whose `_squared_offsets` are given."""
+        """Return the `innovations` of each set's first row, from the sets' `_squared_offsets`."""
         upper, lower = np.triu_indices(size := is_row.shape[1], 1)
         shared = self(np.sqrt(squares @ self.lengths**-2.0))
         return innovations(shared * is_row[:, upper] * is_row[:, lower], size)
@@ -130,10 +130,9 @@ def fit_places(places: Array, values: Array, smoothness: float, start: Matern | 
     first, second = np.log(lengths / spread)
     logit = special.logit(start.nugget) if start else -1.5
     corner = np.array([(first + second) / 2, (first - second) / 2, logit])
-    steps, limits = [[-0.7, 0, 0], [0, 0.3, 0], [0, 0, -1.5]], {"xatol": 0.3, "fatol": 0.3}
-    return fit(
-        simplex_minimum(lambda p: -round(fit(p).gain, 5), corner, steps, **limits, maxfev=50)
-    )
+    steps = [[-0.7, 0, 0], [0, 0.3, 0], [0, 0, -1.5]]
+    limits = {"xatol": 0.3, "fatol": 0.3, "maxfev": 50}
+    return fit(simplex_minimum(lambda p: -round(fit(p).gain, 5), corner, steps, **limits))
 
 
 def fit_smoothness(places: Array, values: Array, orders: tuple[float, ...]) -> list[PlaceFit]:

@@ -149,11 +149,9 @@ def _is_coordinate(X: Array, left: Array, time: Shared, is_number: Array) -> boo
 
 def _from_neighbours(points: Array, left: Array) -> tuple[float, float]:
     """Return how surely a residual goes with the mean of its nearest three, and the error left."""
-    own, near = (
-        left[:SCREENED_ROWS],
-        left[spatial.KDTree(points).query(points[:SCREENED_ROWS], [2, 3, 4])[1]],
-    )
-    return _mutual_score((own - own.mean()) * near.mean(axis=1)), np.var(own - near.mean(axis=1))
+    nearest = spatial.KDTree(points).query(points[:SCREENED_ROWS], [2, 3, 4])[1]
+    own, near = left[:SCREENED_ROWS], left[nearest].mean(axis=1)
+    return _mutual_score((own - own.mean()) * near), np.var(own - near)
 
 
 def _clocks(values: dict[int, Array]) -> Iterator[Shared]:
