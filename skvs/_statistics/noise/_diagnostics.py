@@ -66,7 +66,9 @@ class SerialDiagnostic:
         usual = np.median(local)
         quiet = SerialDiagnostic(self.squares.compress(local <= _FEATURE * usual, axis=1))
         early, late = _growth(quiet.squares)
-        levels_off = late < min(early, _LEVELS_OFF)
+        # A strong correlation levels off slowly, so growth may speed up by one standard error.
+        by_chance = 2 * _COMPARISON_SD / quiet.squares.shape[1] ** 0.5
+        levels_off = late < min(early + by_chance, _LEVELS_OFF)
         return bool(quiet.score > SURE_SCORE and levels_off and usual > NO_NOISE)
 
     @property

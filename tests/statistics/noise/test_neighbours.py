@@ -10,6 +10,7 @@ from sklearn.metrics import log_loss
 
 from benchmarks import classes, new_groups
 from skvs import ConvexCombination, GeneralizedRegressor, KernelClassifier
+from skvs._statistics.noise._diagnostics import serial_diagnostic
 
 
 def pupils(rng, count=250, tests=4):
@@ -283,3 +284,9 @@ def test_intervals_between_known_days_allow_for_the_error_of_other_effects(rng):
         model = ConvexCombination().fit(X[is_seen], y[is_seen])
         shares.append(held(model, X[~is_seen], y[~is_seen]))
     assert np.mean(shares) == pytest.approx(0.9, abs=0.04)
+
+
+def test_a_strong_correlation_along_an_uneven_time_is_not_taken_for_a_curve(rng):
+    times = np.sort(rng.random((100, 300)))
+    noises = signal.lfilter([1], [1, -0.95], rng.normal(size=times.shape))
+    assert sum(serial_diagnostic(*own).is_clear for own in zip(times, noises, strict=True)) >= 95
