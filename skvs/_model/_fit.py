@@ -334,7 +334,7 @@ def errors_at_rows(fit: Fit) -> Errors:
     if fit.errors_hold_offsets and model.dependence and model.offsets:
         # A new row is of a new group, so these errors get their groups' offsets back.
         y = y + model.dependence.taken_from(sample)[rows]
-        count = count / model.dependence.design_effect
+        count = count / model.dependence.design_effect(count)
         noise, between = model.restored * noise, model.offsets.effects.variance(X)[at]
     elif model.design_effect is not None:
         # The sample counts groups, and these are the errors of their single rows.

@@ -287,7 +287,7 @@ def _fit_dependent(table: Table, dependence: Dependence, start: Trend | None) ->
     marginal, share = None, 1.0
     if dependence.offsets:
         # The fit that ignores the groups must not count their rows as independent.
-        share = 1 / dependence.design_effect
+        share = 1 / dependence.design_effect()
         unwhitened = observations.marginal_sums(trend.basis)
         marginal = WorkingSums.of([part * share for part in unwhitened])
     some = evenly_spaced(len(units), SEARCHED_ROWS)

@@ -239,11 +239,11 @@ class Dependence:
             return 1.0
         return float(np.mean(np.sum(self._between_and_within, axis=0)))
 
-    @property
-    def design_effect(self) -> float:
-        """Kish's factor on the variance of a mean in which all units count alike."""
+    def design_effect(self, count: float = 0.0) -> float:
+        """Return Kish's factor on the variance of a mean of the units, or of their `count` rows."""
         sizes, (between, within) = np.bincount(self.units.group), self._between_and_within
-        return float(1 + (sizes.mean() - 1) * np.mean(between / (between + within)))
+        tied = max(count / len(self.units), 1.0)
+        return float(1 + (tied * sizes.mean() - 1) * np.mean(between / (between + tied * within)))
 
     @lazy
     def _between_and_within(self) -> tuple[Array, Array]:

@@ -64,9 +64,9 @@ def fit_random_effects(
     columns = with_y[:, :-1]
     # The columns along which groups differ are `columns` times these.
     directions, log_spread = np.eye(len(basis.term), 1), np.zeros(len(basis.term))
-    # The iteration starts from a large between-group variance. From a small one it would stall,
-    # since the trend would absorb the groups' effects.
-    loadings, trend = np.array([[4 / np.sqrt(np.mean(units.root_precision**2))]]), None
+    # The iteration starts from effects that are large beside a single row's noise. From small ones
+    # it would stall, since the trend would absorb them.
+    loadings, trend = np.array([[4.0]]), None
     at_candidates = columns @ (candidates := _candidates(basis, columns))
     for remaining in reversed(range(_ROUNDS)):
         effects, spread = columns @ (directions @ loadings), np.exp(columns @ log_spread)
