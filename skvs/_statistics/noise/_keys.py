@@ -285,13 +285,14 @@ def _grow(
     path = [(key, codes, gain := residuals.gain(codes))]
     while True:
         first, second = _tied_pairs(codes)
-        # Observations at one distinct row agree in all columns.
-        tied = (residuals.sample.count - 1).clip(0.0).sum()
-        tied *= len(first) / max(len(codes) - codes.max() - 1, 1) if len(first) else 1.0
+        # So often two observations of a cluster lie at one distinct row, and agree in all columns.
+        sizes = np.bincount(codes, count := residuals.sample.count)
+        tied = count @ ((count - 1).clip(0.0) / sizes[codes]) / (sizes - 1).clip(0.0).sum()
         agreement = {}
         for j in columns.keys() - key:
             own = columns[j]
-            share = (np.sum(own.codes[first] == own.codes[second]) + tied) / (len(first) + tied)
+            differ = np.sum(own.codes[first] != own.codes[second]) / max(len(first), 1)
+            share = 1 - (1 - tied) * differ
             agreement[j] = round((share - own.chance) / (1 - own.chance), 9)
         products = residuals.values[first] * residuals.values[second]
         joining = [j for j in sorted(agreement) if agreement[j] > _LEAST_AGREEMENT]
@@ -300,7 +301,7 @@ def _grow(
             agree = columns[j].codes[first] == columns[j].codes[second]
             parted, kept = products @ ~agree * agree.sum(), products @ agree * (~agree).sum()
             if agree.any() and parted < kept / 4:
-                joining += [j] * columns[j].goes_with(columns[start], residuals.sample.count)
+                joining += [j] * columns[j].goes_with(columns[start], count)
         before = codes.max()
         for j in sorted(joining, key=lambda j: -agreement[j]):
             finer = np.unique(codes * len(codes) + columns[j].codes, return_inverse=True)[1]

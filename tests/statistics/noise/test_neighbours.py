@@ -59,6 +59,14 @@ def test_replicates_are_clusters_only_if_they_share_noise(spread, key, rng):
     assert model.cluster_features_ == key
 
 
+def test_trials_under_a_few_conditions_leave_the_subject_as_the_key(rng):
+    who, condition = np.arange(1200) % 30, rng.integers(4, size=1200)
+    own = rng.normal(size=(30, 4))[who]
+    y = np.sin(condition) + 1.5 * own[:, 0] + rng.normal(size=1200)
+    model = ConvexCombination().fit(np.column_stack([own[:, 1:], condition]), y)
+    assert model.cluster_features_ == [0, 1, 2]
+
+
 def test_a_key_of_one_column_is_its_effect(rng):
     X = np.column_stack([rng.random(1500), rng.integers(1000, 1050, 1500)])
     y = rng.normal(size=1050)[X[:, 1].astype(int)] + 0.3 * rng.normal(size=1500)
