@@ -15,7 +15,14 @@ from .._statistics.noise._dependence import are_too_many_for_groups
 from .._statistics.noise._diagnostics import serial_diagnostic
 from .._statistics.noise._keys import Key, cluster_codes, find_key, with_partial_keys
 from .._statistics.noise._memory import may_share_noise
-from .._statistics.noise._search import ALONG_X, Shared, additive_residuals, find_place, find_time
+from .._statistics.noise._search import (
+    ALONG_X,
+    Shared,
+    additive_residuals,
+    find_place,
+    find_time,
+    time_of_clusters,
+)
 from .._statistics.series._periods import find_seasons
 from .._statistics.series._seasons import Seasons
 from .._statistics.trend import Bumps
@@ -35,14 +42,17 @@ def with_table_structure(
     samples = list(responses(sample)) or [sample]
     if sample.n_features > 1 and (seasons := _table_seasons(settings, given, samples[0])):
         sample, *samples = (replace(own, seasons=seasons) for own in (sample, *samples))
+    known = _is_complete(given), given.features.is_date
+
+    def at_distinct_rows(groups: Array | None) -> Array:
+        group = np.zeros(len(sample.y), dtype=np.intp)
+        group[sample.group] = 0 if groups is None else groups[sample.order]
+        return group
 
     def time_within(groups: Array | None) -> Shared | None:
         if not settings.looks_for_correlation or (sample.n_features == 1 and groups is None):
             return None
-        group = np.zeros(len(sample.y), dtype=np.intp)
-        group[sample.group] = 0 if groups is None else groups[sample.order]
-        known = _is_complete(given), given.features.is_date
-        return find_time(samples[0], None if groups is None else group, *known)
+        return find_time(samples[0], None if groups is None else at_distinct_rows(groups), *known)
 
     groups, key = _find_clusters(settings, given, samples)
     # The ties of one column may stem from a time, as a humidity's do. The likelihood decides.
@@ -51,6 +61,10 @@ def with_table_structure(
         groups, key = None, None
     else:
         time = time_within(groups)
+    if key and not time and settings.looks_for_correlation and sample.n_features > 1:
+        # The clusters keep their own parts, but a smooth fit may not take them as independent.
+        time = time_of_clusters(samples[0], at_distinct_rows(groups), key.columns, *known)
+        groups = None if time else groups
     return replace(given, groups=groups, shared=time), _in_order(sample, time), key
 
 

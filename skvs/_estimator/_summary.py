@@ -102,12 +102,14 @@ def summarize(title: str, smoothers: list[Any], head: dict[str, float]) -> Summa
             for own in zip(*partners, strict=True)
         ],
     }
-    sample = smoothers[0]._full_fit().sample
-    counts = {"rows": len(sample.order) or sample.n_rows}
+    fit = smoothers[0]._full_fit()
+    counts = {"rows": len(fit.sample.order) or fit.sample.n_rows}
     if clusters := smoothers[0]._fitted.clusters:
         key = (names[j] for j in clusters.key if j < len(names))
         title += f"\nRows that repeat {', '.join(key)} form clusters. Effects are for new clusters."
-        counts["clusters"] = clusters.count
+        counts["clusters"], dependence = clusters.count, fit.noise_model.dependence
+        if dependence and dependence.correlation and not dependence.offsets:
+            title += "\nClusters that are near in time share their noise."
     if near := next(filter(None, (one._fitted.neighbours for one in smoothers)), None):
         columns_and_series = near.shared.columns, near.shared.series
         nearness, series = (" and ".join(names[j] for j in own) for own in columns_and_series)

@@ -40,7 +40,7 @@ class Shared:
     series: list[int]
     # A time is the sum of its columns times these, since a date may be split. A place has None.
     scales: Array | None
-    # This is known from the search for a place, or from a family's first round.
+    # This is known from the search for a place or among clusters, or from a family's first round.
     correlation: Correlation | Matern | None = None
     # This is about the log likelihood that the correlation gains for each row.
     gain: float = 0.0
@@ -111,6 +111,42 @@ def find_time(
             if not _is_surface(X[own], left, found, along, sample.n_levels):
                 best, most = replace(found, gain=float(-np.log1p(-(along**2)) / 2)), score
     return best
+
+
+def time_of_clusters(
+    sample: Sample, cluster: Array, key: Array, is_allowed: Array, is_date: Array
+) -> Shared | None:
+    """Return a time in the key along which the clusters' means are alike, as those of days are.
+
+    The clusters' effects are then an AR(1), and the noise within them is its nugget.
+    """
+    others = replace(sample, X=sample.X * ~np.isin(range(sample.n_features), key))
+    left, weight = sample.y - _cubic_fit(others)(others.X), sample.precision
+    _, first, at = np.unique(cluster, return_index=True, return_inverse=True)
+    y = np.bincount(at, weight * left) / (size := np.bincount(at, weight))
+    means = replace(sample, X=(sample.X - others.X)[first], y=y, order=first[:0], repeats=None)
+    time = find_time(means, None, is_allowed, is_date)
+    if not time or (not is_date[time.columns[0]] and _recurs(sample, time, key)):
+        return None
+    squares, freedom = (part.sum() for part in sample.pure_error())
+    within = (weight @ (left - y[at]) ** 2 + squares) / max(len(at) - len(y) + freedom, 1.0)
+    position, series = time.position(means.X), joint_codes(means.X, time.series)
+    order = np.lexsort((position, series))
+    y, is_next = (y - _cubic_fit(means)(means.X))[order], np.diff(series[order]) == 0
+    lagged = np.mean((y[1:] * y[:-1])[is_next])
+    between = max(np.mean(y**2 - within / size[order]), lagged * (1 + 2 / len(y)))
+    step = np.median(np.diff(position[order])[is_next])
+    if min(lagged, step) <= 0:
+        return None
+    nugget = max(within / (within + between), 1e-3)
+    return replace(time, correlation=Correlation(lagged / between, nugget=nugget, step=step))
+
+
+def _recurs(sample: Sample, time: Shared, key: Array) -> bool:
+    """Whether it is part of a date whose rest lies outside the key, as a day of the year is."""
+    X, numbers = sample.X[evenly_spaced(len(sample.y), MOST_ROWS)], sample.n_levels == 0
+    dates = _clocks({j: np.unique(X[:, j]) for j in np.flatnonzero(numbers).tolist()})
+    return any(time.columns[0] in own.columns and not set(own.columns) <= set(key) for own in dates)
 
 
 def _centred(left: Array, series: Array) -> Array:

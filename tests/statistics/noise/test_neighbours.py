@@ -95,6 +95,41 @@ def field(rng, places, reach):
     return linalg.cholesky(covariance, lower=True) @ rng.normal(size=len(places)), covariance
 
 
+def sales(rng, rho, days=200):
+    day = np.arange(days).repeat(rng.poisson(5, days))
+    drifting, effect = (signal.lfilter([0.6], [1, -r], rng.normal(size=days)) for r in (0.8, rho))
+    X = pd.DataFrame({"useless": drifting[day], "size": rng.random(len(day))})
+    X["date"] = pd.Timestamp("2020") + pd.to_timedelta(day, "D")
+    return X, X["size"] + effect[day] + 0.7 * rng.normal(size=len(day))
+
+
+@pytest.mark.slow
+def test_days_with_several_rows_each_are_not_independent(rng):
+    shares, alarms = [], 0
+    for _ in range(12):
+        X, y = sales(rng, 0.8)
+        model = ConvexCombination().fit(X, y)
+        low, high = model.smooth_part().predict_interval(X).T
+        shares.append(np.mean((low < X["size"]) & (X["size"] < high)))
+        alarms += p_value(model, 0) < 0.05
+        assert model.cluster_features_ == ["useless", "date"] and model.correlation_ > 0.2
+    assert np.mean(shares) > 0.85 and alarms <= 2
+    assert "near in time" in str(model.summary())
+
+
+def test_independent_days_have_no_correlation(rng):
+    model = ConvexCombination().fit(*sales(rng, 0.0))
+    assert model.cluster_features_ == ["useless", "date"] and model.correlation_ == 0
+
+
+def test_a_day_of_the_year_is_no_time_of_its_clusters(rng):
+    year, day = np.divmod(np.arange(8 * 365), 365)
+    effect = signal.lfilter([0.6], [1, -0.8], rng.normal(size=365))
+    X = np.column_stack([year, day, rng.random(365)[day]])
+    model = ConvexCombination().fit(X, effect[day] + 0.5 * rng.normal(size=len(day)))
+    assert model.cluster_features_ == [1, 2] and model.correlation_ == 0
+
+
 def test_a_place_among_other_columns(rng):
     X = pd.DataFrame(rng.random((600, 4)), columns=["soil", "east", "rain", "north"])
     y = X.soil + field(rng, X[["east", "north"]], 0.1)[0] + 0.3 * rng.normal(size=600)
