@@ -230,8 +230,12 @@ def noise_from_squares(
         else ProfileSmoother(x, np.bincount(at, count), cyclic=period > 0)
         for (x, at), n_levels, period in zip(columns, sample.n_levels, sample.period, strict=True)
     ]
+    # Of two like features the first is selected, so the strongest goes first, wherever it stands.
+    excess = total / max(overall, floor) - freedom
+    strength = np.round([abs(excess @ at) / (at.std() + 1e-12) for _, at in columns], 6)
     for is_second in (False, True) if overall > NOISE_FLOOR else ():
-        for feature, ((x, at), profile) in enumerate(zip(columns, smoothers, strict=True)):
+        for feature in np.argsort(-strength * selects, kind="stable"):
+            (x, at), profile = columns[feature], smoothers[feature]
             if is_second and selects and not np.ptp(parts[feature].values[0]):
                 continue
             logarithm -= parts[feature].log(x[:, None])[at]
